@@ -1,0 +1,51 @@
+"""pfcore: how fast does this particle filter converge, and how many particles do I need?"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pfcore.errors import PfcoreError
+from pfcore.version import __version__
+
+if TYPE_CHECKING:
+    from pfcore.api.exact import exact_filter
+    from pfcore.api.filtering import resample, run_filter, simulate
+    from pfcore.api.studies import open_results, run_study
+    from pfcore.models import Diffusion, Model
+
+__all__ = [
+    "Diffusion",
+    "Model",
+    "PfcoreError",
+    "__version__",
+    "exact_filter",
+    "open_results",
+    "resample",
+    "run_filter",
+    "run_study",
+    "simulate",
+]
+
+# Imported on first use, so that the command line answers at once.
+_HOMES = {
+    "Diffusion": "models",
+    "Model": "models",
+    "exact_filter": "api.exact",
+    "open_results": "api.studies",
+    "resample": "api.filtering",
+    "run_filter": "api.filtering",
+    "run_study": "api.studies",
+    "simulate": "api.filtering",
+}
+_MODULES = ("analysis", "distributions", "math", "models")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"pfcore.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"pfcore.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'pfcore' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

@@ -1,0 +1,20 @@
+"""The errors that a user can cause."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class PfcoreError(Exception):
+    """Something is wrong with the input or the surroundings; the message says what to do."""
+
+
+class ModelError(PfcoreError):
+    """A model cannot be compiled, or gave a value that no law can have."""
+
+
+def suggest(name: object, valid: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest valid one, or else all of them."""
+    names = list(valid)
+    if nearest := get_close_matches(str(name).lower(), names, n=1):
+        return f'did you mean "{nearest[0]}"?'
+    return f"choose from {', '.join(names)}" if names else "there are none to choose from"

@@ -1,0 +1,9 @@
+"""The version of pfcore and of what it stores."""
+
+__version__ = "0.1.0"
+
+FORMAT_VERSION = 1
+"""Layout of the Zarr stores. Raising it requires a tested migration."""
+
+STREAM_VERSION = 1
+"""Raise it with any change that makes a seed give other particles."""
