@@ -1,0 +1,11 @@
+# A first run, in under half a minute: the growth model on a short simulated record.
+# It goes through every step of a study; fourth_moment.yaml is the same experiment at full size.
+seed: 2008
+model: growth
+records: {simulate: 1, steps: 40}
+filters:
+  plain: {}
+  modified: {threshold: 1e-4}
+particles: [64, 256, 1024, 2048, 4096, 8192]
+replications: 200
+moments: [2, 4]
