@@ -1,0 +1,1 @@
+"""Error moments, rates and verdicts: Dataset in, Dataset out."""
