@@ -1,0 +1,38 @@
+# Needs only make and Python 3.11 to 3.13.
+PYTHON ?= python3
+CORES ?= all
+BIN := .venv/bin
+
+.PHONY: study setup test lint benchmark pins
+.DELETE_ON_ERROR:
+
+study: setup
+	$(BIN)/snakemake --cores $(CORES)
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pfcore needs Python 3.11 or later: try make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# Tests that share an expensive fixture are in one file, so a file stays in one process.
+test: setup
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+benchmark: setup
+	$(BIN)/python benchmarks/peers.py
+
+# Pin anew after a change to pyproject.toml. Versions that still fit are kept.
+pins:
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet --output-file constraints.txt
