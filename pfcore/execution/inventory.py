@@ -1,0 +1,77 @@
+"""What a results folder holds, counted from its chunks and their checksums. Nothing here writes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pfcore.execution.aside import find_aside
+from pfcore.execution.chunks import checked_bytes, read_chunk
+from pfcore.execution.layout import ARRAYS, STORE, STREAMS, Cell, Layout, layout_of, stored_layout
+from pfcore.execution.shelf import locate
+from pfcore.execution.stores import is_whole, read_attributes
+from pfcore.variables import Status
+
+if TYPE_CHECKING:
+    from pfcore.study.study import Study
+
+
+class Progress(NamedTuple):
+    done: int
+    total: int
+
+
+@dataclass
+class Inventory:
+    missing: Counter[Cell] = field(default_factory=Counter)  # replications still to compute
+    streams: Counter[int] = field(default_factory=Counter)  # finished replications, by stream version
+    damaged: list[tuple[Cell, int]] = field(default_factory=list)  # blocks
+
+
+def take_inventory(folder: Path, stored: Layout, wanted: Layout) -> Inventory:
+    """Look for the replications of `wanted`, in a store that follows `stored` and on its shelf."""
+    inventory = Inventory()
+    for cell in wanted.cells():
+        for block in wanted.blocks:
+            count = wanted.wanted(block)
+            paths = {chunk: locate(folder, stored, chunk) for chunk in wanted.chunks(cell, block)}
+            versions = np.empty(0, int)
+            if all(checked_bytes(path) is not None for path in reversed(paths.values())):
+                by_array = {chunk.array: path for chunk, path in paths.items()}
+                status, streams = (
+                    read_chunk(by_array[name], ARRAYS[name].dtype) for name in ("status", STREAMS)
+                )
+                if status is not None and streams is not None:
+                    versions = streams[:count][status[:count] != Status.PENDING]
+            elif any(path.exists() for path in paths.values()):
+                inventory.damaged.append((cell, block))
+            inventory.streams.update(versions.tolist())
+            if len(versions) < count:
+                inventory.missing[cell] += count - len(versions)
+    return inventory
+
+
+def progress(study: Study, folder: Path) -> Progress:
+    """How many of the study's replications would not have to be computed, shelved ones included."""
+    folder, wanted = Path(folder), layout_of(study)
+    stored = stored_layout(folder)
+    if not (stored and stored.identity == wanted.identity):
+        earlier = find_aside(folder.resolve(), wanted)
+        if not (earlier and (stored := stored_layout(earlier))):
+            return Progress(0, wanted.total)
+        folder = earlier
+    return Progress(take_inventory(folder, stored, layout_of(study, stored)).streams.total(), wanted.total)
+
+
+def shows_study(study: Study, folder: Path) -> bool:
+    """Whether replications.zarr is whole and shows just this study, so that `replicate` has nothing to do."""
+    store, stored = Path(folder) / STORE, stored_layout(Path(folder))
+    return (
+        stored == layout_of(study, stored)
+        and read_attributes(store).get("study") == study.resolved()
+        and is_whole(store)
+    )

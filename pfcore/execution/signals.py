@@ -1,0 +1,40 @@
+"""Turn a request to stop into an exception, so that results are written and batch jobs cancelled."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def orderly_stop() -> Iterator[Callable[[], None]]:
+    """The first SIGINT, SIGTERM or SIGHUP raises. Later ones would cut the cleaning up short, and do not.
+
+    Yields a function to call when cleaning up begins; a signal after that is raised once it has ended.
+    Only Python's default handling is replaced, and only in the main thread, where signals arrive.
+    """
+    received: list[int] = []
+    cleaning_up = threading.Event()
+
+    def stop(number: int) -> BaseException:
+        return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+
+    def handle(number: int, _: object) -> None:
+        if cleaning_up.is_set():
+            received.append(number)
+        else:
+            cleaning_up.set()
+            raise stop(number)
+
+    replaced = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                replaced[number] = signal.signal(number, handle)
+    try:
+        yield cleaning_up.set
+    finally:
+        for number, handler in replaced.items():
+            signal.signal(number, handler)
+    if received:
+        raise stop(received[0])

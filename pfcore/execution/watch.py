@@ -1,0 +1,99 @@
+"""Keep an eye on the workers: Dask waits for ever for absent ones, and only warns of unfit ones."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from pkgutil import resolve_name
+from typing import Any
+
+import pfcore
+from pfcore.errors import PfcoreError
+from pfcore.execution.clusters import Connection
+from pfcore.execution.progress import format_duration
+from pfcore.execution.remote import refusal
+from pfcore.study.plan import check_memory
+from pfcore.study.study import Study
+
+_PROBE_SECONDS = 10
+
+
+def scheduler_lost(address: str) -> PfcoreError:
+    return PfcoreError(
+        f"lost the connection to the scheduler at {address}; run the same command again when it is back. "
+        "Finished work is kept."
+    )
+
+
+class Watch:
+    """Its coroutines run on the client's event loop, so that a slow answer never holds up the writer."""
+
+    def __init__(self, connection: Connection, studies: Sequence[Study]) -> None:
+        self.threads = 0  # of the workers that can take tasks now
+        self.address = connection.client.scheduler.address
+        self._connection, self._studies = connection, studies
+        self._vetted: set[str] = set()
+        self._sizes: set[int] = set()
+
+    async def run(self) -> None:
+        """Ends only by raising the reason why the run cannot go on."""
+        last_seen, ever = time.monotonic(), False
+        while True:
+            workers = await self.look()
+            if self.threads:
+                last_seen, ever = time.monotonic(), True
+            elif time.monotonic() - last_seen > self._connection.patience:
+                raise self._no_workers(workers, ever)
+            await asyncio.sleep(1.0 if self.threads else 0.2)
+
+    async def look(self) -> dict[str, Any]:
+        """Count the workers, and vet those that are new."""
+        client = self._connection.client
+        try:
+            identity = await asyncio.wait_for(
+                client.scheduler.identity(n_workers=-1), max(self._connection.patience, _PROBE_SECONDS)
+            )
+        except (OSError, AttributeError, RuntimeError):  # a client that has closed has no `scheduler`
+            raise scheduler_lost(self.address) from None
+        workers = identity["workers"]
+        self._vetted &= set(workers)
+        self.threads = sum(each["nthreads"] for each in workers.values() if each["status"] == "running")
+        if new := [address for address in workers if address not in self._vetted]:
+            await self._check_versions(new)
+            for address in new:
+                self._check_memory(address, workers[address]["memory_limit"])
+        return workers
+
+    async def _check_versions(self, addresses: list[str]) -> None:
+        # The question is put in the standard library's words, which a worker without pfcore understands.
+        asking = self._connection.client.run(
+            resolve_name, "pfcore:__version__", workers=addresses, on_error="return"
+        )
+        try:
+            answers = await asyncio.wait_for(asking, _PROBE_SECONDS)
+        except OSError:
+            return  # they are asked again, and each task checks for itself
+        for address, answer in answers.items():
+            if isinstance(answer, ImportError | AttributeError):
+                raise refusal(address, f"no pfcore that it can import ({answer})", pfcore.__version__)
+            if isinstance(answer, str):
+                if answer != pfcore.__version__:
+                    raise refusal(address, f"pfcore {answer}", pfcore.__version__)
+                self._vetted.add(address)
+
+    def _check_memory(self, address: str, limit: int | None) -> None:
+        if limit and limit not in self._sizes:
+            try:
+                for study in self._studies:
+                    check_memory(study, limit)
+            except PfcoreError as error:
+                raise PfcoreError(f"{error} (worker {address})") from None
+            self._sizes.add(limit)
+
+    def _no_workers(self, workers: dict[str, Any], ever: bool) -> PfcoreError:
+        waited = format_duration(self._connection.patience)
+        if any(each["status"] == "paused" for each in workers.values()):
+            return PfcoreError(f"every worker has been out of memory for {waited}; give the workers more")
+        what = "all workers have gone, and no worker came back" if ever else "no workers came"
+        return PfcoreError(
+            f"{what} to the scheduler at {self.address} in {waited}; {self._connection.advice}. Finished work is kept."
+        )
