@@ -32,11 +32,11 @@ def set_aside_if_changed(study: Study, folder: Path) -> list[str]:
                 if stored
                 else "the metadata that says what its replications are is lost"
             )
-            aside = folder.rename(_next_name(folder, "aside"))
+            aside = folder.rename(next_name(folder, "aside"))
             news.append(f"{folder}: {cause}; the old results are set aside in {aside}")
         if earlier := find_aside(folder, wanted):
             if folder.exists():  # it holds no replications, but perhaps the user's own files
-                news.append(f"{folder}: set aside in {folder.rename(_next_name(folder, 'aside'))}")
+                news.append(f"{folder}: set aside in {folder.rename(next_name(folder, 'aside'))}")
             earlier.rename(folder)
             news.append(f"{folder}: going on from this study's earlier results, which were in {earlier}")
             return news + set_aside_if_changed(study, folder)
@@ -45,7 +45,7 @@ def set_aside_if_changed(study: Study, folder: Path) -> list[str]:
 
 def find_aside(folder: Path, wanted: Layout) -> Path | None:
     """The latest set-aside folder from which this study can go on."""
-    for _, path in sorted(_numbered(folder, "aside").items(), reverse=True):
+    for _, path in sorted(numbered(folder, "aside").items(), reverse=True):
         if (layout := stored_layout(path)) and layout.identity == wanted.identity:
             return path
     return None
@@ -55,15 +55,15 @@ def _has_chunks(folder: Path) -> bool:
     return any((folder / STORE).glob("*/c*")) or any(shelved(folder))
 
 
-def _numbered(folder: Path, word: str) -> dict[int, Path]:
+def numbered(folder: Path, word: str) -> dict[int, Path]:
     pattern = re.compile(rf"{re.escape(folder.name)}\.{word}-(\d+)")
     return {
         int(match[1]): path for path in folder.parent.glob("*") if (match := pattern.fullmatch(path.name))
     }
 
 
-def _next_name(folder: Path, word: str) -> Path:
-    return folder.with_name(f"{folder.name}.{word}-{max(_numbered(folder, word), default=0) + 1}")
+def next_name(folder: Path, word: str) -> Path:
+    return folder.with_name(f"{folder.name}.{word}-{max(numbered(folder, word), default=0) + 1}")
 
 
 def _copy_if_a_filter_changed(folder: Path, stored: Layout, wanted: Layout) -> list[str]:
@@ -81,12 +81,12 @@ def _copy_if_a_filter_changed(folder: Path, stored: Layout, wanted: Layout) -> l
     shutil.rmtree(partial, ignore_errors=True)
     with writing(folder):
         shutil.copytree(folder, partial, True, shutil.ignore_patterns(SHELF), _share_or_copy)
-        copy = partial.rename(_next_name(folder, "before"))
+        copy = partial.rename(next_name(folder, "before"))
     return [f"{folder}: the options of {', '.join(changed)} have changed; the old results are kept in {copy}"]
 
 
 def _copies(folder: Path) -> list[Path]:
-    return list(_numbered(folder, "before").values())
+    return list(numbered(folder, "before").values())
 
 
 def _same_chunks(folder: Path, copy: Path) -> bool:

@@ -51,7 +51,8 @@ def connect(
 
                 cluster = stack.enter_context(batch.batch_cluster(where))
                 threads = batch.most_threads(where)
-                advice = f"see the queue and the jobs' logs in {batch.log_directory(where)}, check options.interface"
+                logs = batch.log_directory(where)
+                advice = f"look at the queue and the jobs' logs in {logs}, check options.interface"
 
             from distributed import Client
 

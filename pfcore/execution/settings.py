@@ -140,7 +140,8 @@ class ClusterSettings(Settings):
 
 
 def _check_size(key: str, size: Any) -> None:
-    if not re.fullmatch(r"(?i)\d+\.?\d* *([kmgt]i?b?|b|)", str(size)):
+    # Dask reads a bare number as bytes, which whoever writes 16 does not mean.
+    if not re.fullmatch(r"(?i)\d+\.?\d* *[kmgt]i?b?|\d{7,}", str(size)):
         raise KeyProblem(f"options.{key}", f"must be a size such as 2GB, not {size!r:.60}")
 
 

@@ -95,5 +95,6 @@ class Watch:
             return PfcoreError(f"every worker has been out of memory for {waited}; give the workers more")
         what = "all workers have gone, and no worker came back" if ever else "no workers came"
         return PfcoreError(
-            f"{what} to the scheduler at {self.address} in {waited}; {self._connection.advice}. Finished work is kept."
+            f"{what} to the scheduler at {self.address} in {waited}; {self._connection.advice}. "
+            "Finished work is kept."
         )
