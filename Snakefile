@@ -1,0 +1,35 @@
+# Convergence studies for particle filters: records -> reference and replications -> summary -> report.
+#
+#   snakemake --cores 8
+#   snakemake --cores 8 --config study=my.yaml results=out
+#   snakemake --cores 1 --config study=my.yaml scheduler=tcp://head:8786
+#   snakemake --cores 1 --config study=my.yaml cluster=config/clusters/slurm.yaml
+
+from pathlib import Path
+
+from pfcore.pipeline.jobs import Jobs
+
+
+configfile: Path(workflow.basedir, "config", "config.yaml")
+
+
+# Checks the studies and what is stored of them. A bad file stops the run here.
+jobs = Jobs.of(workflow, config)
+
+
+include: "workflow/rules/studies.smk"
+include: "workflow/rules/sweeps.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        jobs.targets(),
+
+
+onstart:
+    jobs.start()
+
+
+onerror:
+    jobs.abort()

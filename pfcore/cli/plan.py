@@ -1,0 +1,39 @@
+"""`pfcore plan`: how large a study is, and how much of it is done."""
+
+from pfcore.execution.progress import format_duration
+from pfcore.execution.settings import choose_cluster
+from pfcore.execution.tasks import count_tasks
+from pfcore.pipeline.run import Run
+from pfcore.study.plan import format_bytes, plan_study
+from pfcore.study.study import Study
+
+
+def plan(study_file: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> str:
+    """Make every check that `pfcore run` makes, and describe the work. Nothing is written or started."""
+    run = Run([study_file], results, choose_cluster(cluster, scheduler))
+    (study,) = run.studies
+    size, done = plan_study(study), run.replications_done(study)
+    time = f"about {format_duration(max(size.cpu_seconds, 1))}"
+    if cores and cores > 1:
+        time += f", or {format_duration(max(size.cpu_seconds / cores, 1))} on {cores} cores"
+    steps = dict.fromkeys(job.step.replace("_", " ") for job in run.work.left)
+    rows = {
+        "study": f"{study.name} ({study_file}) is valid",
+        "model": f"{study.resolved()['model']['name']}, {study.steps:,} steps",
+        "replications": f"{size.replications:,}{_factors(study)}",
+        "tasks": f"about {sum(count_tasks(part) for part in study.substudies()):,}",
+        "CPU time": time,
+        "disk": f"about {format_bytes(size.disk_bytes)}, in {run.site.folder(study)}",
+        "memory": f"about {format_bytes(size.task_bytes)} for the largest run",
+        "done": f"{done:,} of {size.replications:,} replications ({100 * done // size.replications}%)",
+        "left to do": ", ".join(steps) or "nothing",
+    }
+    return "\n".join(f"{name:<14}{text}" for name, text in rows.items())
+
+
+def _factors(study: Study) -> str:
+    if study.sweep:
+        return f", over {len(study.sweep.values)} values of {study.sweep.key}"
+    counts = {"record": study.n_records, "filter": len(study.filters), "particle count": len(study.particles)}
+    factors = [f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items()]
+    return f" = {' × '.join(factors)} × {study.replications:,}"

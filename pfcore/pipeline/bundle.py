@@ -1,0 +1,15 @@
+"""Where the Snakefile, its profile and the example studies are."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+# A wheel carries them inside the package; a checkout has them beside it.
+BUNDLE = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+SNAKEFILE = BUNDLE / "Snakefile"
+PROFILE = BUNDLE / "profiles" / "default"
+
+
+def examples() -> dict[str, Path]:
+    """The shipped study files, by name."""
+    return {path.stem: path for path in sorted((BUNDLE / "config" / "studies").glob("*.yaml"))}

@@ -1,0 +1,63 @@
+"""From Snakemake's `config` to a run."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pfcore.errors import PfcoreError, suggest
+from pfcore.pipeline.run import Run, choose_cluster
+from pfcore.study.settings import StudySettings
+
+_TEXT_KEYS = ("study", "results", "cluster", "scheduler")
+_KEYS = (*_TEXT_KEYS, "studies")
+
+
+def run_from_config(config: Mapping[str, Any], arguments: Sequence[str], configfiles: Sequence[Any]) -> Run:
+    """Check the merged configuration. `arguments` and `configfiles` are those of the command line."""
+    _refuse_unknown_keys(config, configfiles)
+    typed = _as_typed(arguments)
+    values = {**config, **{key: text for key, text in typed.items() if key in config}}
+    for key in _TEXT_KEYS:
+        if not isinstance(values.get(key), str | None):
+            raise PfcoreError(f"config: {key}: must be text, not {values[key]!r:.60}; put it in quotes")
+
+    studies = values.get("study", values.get("studies"))
+    studies = [studies] if isinstance(studies, str) else studies
+    if (
+        not studies
+        or not isinstance(studies, list)
+        or not all(path and isinstance(path, str) for path in studies)
+    ):
+        raise PfcoreError(
+            "config: no study is named; write --config study=my.yaml, or studies=[a.yaml,b.yaml]"
+        )
+    if not values.get("results"):
+        raise PfcoreError("config: results: must name a folder, as in --config results=out")
+
+    # The command line outranks a file's default, whichever of the two keys each of them uses.
+    place = {key: values.get(key) or None for key in ("cluster", "scheduler")}
+    given = {key: value for key, value in place.items() if key in typed and value}
+    return Run(studies, values["results"], choose_cluster(**(given or place)))
+
+
+def _refuse_unknown_keys(config: Mapping[str, Any], configfiles: Sequence[Any]) -> None:
+    unknown = [key for key in config if key not in _KEYS]
+    if not unknown:
+        return
+    if configfiles and "model" in unknown:
+        raise PfcoreError(
+            f"{configfiles[-1]}: is a study file, which --configfile would mix with other settings; "
+            f"run it with --config study={configfiles[-1]}"
+        )
+    if configfiles and "kind" in unknown:
+        raise PfcoreError(
+            f"{configfiles[-1]}: is a cluster file; use it with --config cluster={configfiles[-1]}"
+        )
+    if unknown[0] in StudySettings.model_fields:
+        raise PfcoreError(f"config: {unknown[0]}: belongs in a study file, which --config study=my.yaml runs")
+    raise PfcoreError(f"config: {unknown[0]}: unknown key; {suggest(unknown[0], _KEYS)}")
+
+
+def _as_typed(arguments: Sequence[str]) -> dict[str, str]:
+    """Snakemake reads `--config` values as YAML: `007` would become 7, and `run #2` would lose its end."""
+    pairs = (argument.removeprefix("--config=").partition("=") for argument in arguments)
+    return {key: text for key, equals, text in pairs if equals and key in _TEXT_KEYS}

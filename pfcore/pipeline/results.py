@@ -1,0 +1,80 @@
+"""A study's folder as a tree of datasets, with nothing in it that cannot be trusted."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from pfcore.errors import PfcoreError
+from pfcore.execution.inventory import take_inventory
+from pfcore.execution.layout import stored_layout
+from pfcore.execution.stores import is_whole, open_store, read_attributes
+from pfcore.pipeline.ledger import Ledger
+from pfcore.study.sweeps import label
+
+_STORES = ("records", "reference", "replications", "summary")
+
+
+def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
+    """What `open_results` returns."""
+    if not _holds_a_study(folder):
+        raise PfcoreError(f"{folder}: {_why_no_study(folder)}")
+    parts = _sweep_folders(folder)
+    # For each node: its store, and the step that makes it.
+    wanted = {"summary": (folder / "summary.zarr", "joint_summary")} if parts else {}
+    for part in parts or [""]:
+        wanted |= {f"{part}/{name}".lstrip("/"): (folder / part / f"{name}.zarr", name) for name in _STORES}
+
+    lacking = [node for node, (store, step) in wanted.items() if not _is_current(store, step)]
+    if lacking and not unfinished:
+        raise PfcoreError(
+            f"{folder}: the study is unfinished, or its {lacking[0]}.zarr is damaged; "
+            "run it again to finish it, or pass unfinished=True to open what there is"
+        )
+    datasets = {
+        node: open_store(store.absolute())
+        for node, (store, step) in wanted.items()
+        if node not in lacking or (step == "replications" and _marks_its_gaps(store))
+    }
+    attrs = {"unfinished": bool(lacking), "incomplete": lacking}
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=attrs), **datasets}, name=folder.resolve().name or None
+    )
+
+
+def _holds_a_study(folder: Path) -> bool:
+    return bool(Ledger(folder).identities) or any((folder / f"{name}.zarr").is_dir() for name in _STORES)
+
+
+def _why_no_study(folder: Path) -> str:
+    if not folder.is_dir():
+        return "no such folder; a study's results are in <results>/<name>"
+    if folder.suffix == ".zarr":
+        return f"is one store; open the study's folder, {folder.parent}, or use xarray.open_zarr"
+    if inside := [str(path) for path in sorted(folder.glob("*/")) if _holds_a_study(path)]:
+        return f"holds studies; open one of them: {', '.join(inside[:8])}"
+    return "holds no results; a study's results are in <results>/<name>"
+
+
+def _sweep_folders(folder: Path) -> list[str]:
+    if places := Ledger(folder).identities:
+        return [place for place in places if place != "."]
+    sweep = read_attributes(folder / "summary.zarr").get("study", {}).get("sweep") or {}
+    return [label(key, value) for key, values in sweep.items() for value in values]
+
+
+def _is_current(store: Path, step: str) -> bool:
+    """Whole, and not left over from before an edit. Stores that were copied without their ledger count."""
+    ledger = Ledger(store.parent)
+    # A sweep's replications are in the ledger of the whole sweep; the store itself says if it is done.
+    outdated = ledger.identities and step != "replications" and step not in ledger.finished
+    return not outdated and is_whole(store)
+
+
+def _marks_its_gaps(store: Path) -> bool:
+    """Whether every replication that is not there has the status 0, pending."""
+    layout = stored_layout(store.parent)
+    if layout is None or not read_attributes(store):
+        return False
+    damaged = take_inventory(store.parent, layout, layout).damaged
+    places = (layout.place(layout.chunks(cell, block)[-1]) for cell, block in damaged)
+    return not any((store / str(status)).exists() for status in places)

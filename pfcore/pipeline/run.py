@@ -1,0 +1,179 @@
+"""One run of one or more studies: checked, surveyed, claimed, and performed a job at a time."""
+
+from __future__ import annotations
+
+import os
+import time
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pfcore.errors import PfcoreError
+from pfcore.execution.files import writing
+from pfcore.execution.inventory import progress
+from pfcore.execution.lock import hold_results
+from pfcore.execution.progress import say
+from pfcore.execution.settings import ClusterSettings
+from pfcore.pipeline.folders import identities, make_room
+from pfcore.pipeline.graph import Job, Work, survey
+from pfcore.pipeline.ledger import Ledger
+from pfcore.pipeline.steps import STEPS, Site, restate_study
+from pfcore.study.loading import load_study
+from pfcore.study.plan import check_disk, check_memory, plan_study
+from pfcore.study.study import Study
+from pfcore.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class Run:
+    """Making one refuses whatever can be refused before any work, and writes nothing."""
+
+    def __init__(
+        self,
+        studies: Sequence[Any],
+        results: Any,
+        cluster: ClusterSettings | Client,
+        *,
+        announce: bool = False,
+    ) -> None:
+        #: The folder to which the user's paths are relative.
+        self.origin = Path.cwd()
+        self.studies = [load_study(study) for study in studies]
+        _refuse_namesakes(self.studies)
+        self.site = Site(_results_folder(results, self.studies), cluster)
+        self._announce = announce
+        self.work = self._survey()
+        self._now = Work({}, [])
+        self._spared: set[Job] = set()
+        for study in self.studies:
+            if Job("replications", study) in self.work.left:
+                self._check_size(study)
+
+    def replications_done(self, study: Study) -> int:
+        return sum(progress(part, self.site.folder(part)).done for part in study.substudies())
+
+    @contextmanager
+    def claim(self, cores: int | None) -> Iterator[None]:
+        """Lock the studies' folders, and set aside what does not belong in them."""
+        self.site = self.site._replace(cores=cores)
+        with ExitStack() as locks:
+            for study in self.studies:
+                locks.enter_context(hold_results(self.site.folder(study)))
+            for study in self.studies:
+                with writing(self.site.folder(study)):
+                    for line in make_room(study, self.site):
+                        say(line)
+            # The first survey was made without the lock, and before any folder was moved.
+            self._now = self._survey()
+            self._spared = set(self.work.left) - set(self._now.left)
+            for study in dict.fromkeys(job.study for job in self.work.needs):
+                with writing(folder := self.site.folder(study)):
+                    steps = [job.step for job in self._now.left if job.study is study]
+                    Ledger(folder).begin(identities(study), steps)
+                    (folder / "logs").mkdir(exist_ok=True)
+            yield
+
+    def perform(self, job: Job) -> None:
+        """Do a job, under `claim`, and enter it in the ledger."""
+        if job in self._spared:
+            return
+        for need in self._now.needs[job]:
+            if need in self._now.left:  # only if its results were set aside after the first survey
+                self.perform(need)
+                self._spared.add(need)
+        if self._announce:
+            say(f"{job.study.folder}: {job.step.replace('_', ' ')}")
+        step, folder = STEPS[job.step], self.site.folder(job.study)
+        with _logged(self.log(job)), writing(folder):
+            step.perform(job.study, self.site)
+            Ledger(folder).enter(job.step, job.fingerprint(), step.products)
+            if job.step == "summary":
+                for kept in ("records", "reference"):
+                    if restate_study(self.site.store(job.study, kept), job.study):
+                        Ledger(folder).enter(kept, Job(kept, job.study).fingerprint(), STEPS[kept].products)
+        if job in self._now.left:
+            self._now.left.remove(job)
+
+    def log(self, job: Job) -> Path:
+        return self.site.folder(job.study) / "logs" / f"{job.step}.log"
+
+    def closing_text(self) -> str:
+        """Each study's slopes and intervention counts, and where its results are."""
+        from pfcore.report.console import closing_text
+
+        texts = (
+            []
+            if self.work.left or not self._announce
+            else ["Nothing to be done: the results are up to date."]
+        )
+        for study in self.studies:
+            folder = self.site.folder(study)
+            if ("joint_report" if study.sweep else "report") in Ledger(folder).finished:
+                texts.append(closing_text(self.site.read(study, "summary"), folder).strip("\n"))
+            else:
+                texts.append(f"{folder}: some steps are left; run the whole workflow to finish them")
+        return "\n" + "\n\n".join(texts)
+
+    def _survey(self) -> Work:
+        works = [survey(study, self.site) for study in self.studies]
+        needs = {job: needs for work in works for job, needs in work.needs.items()}
+        return Work(needs, [job for work in works for job in work.left])
+
+    def _check_size(self, study: Study) -> None:
+        done = self.replications_done(study)
+        check_disk(study, self.site.results, done)
+        cluster = self.site.cluster
+        # Workers that are already running are asked for their memory once they are reached.
+        known = isinstance(cluster, ClusterSettings) and (cluster.kind == "local" or cluster.worker_bytes)
+        if known and done < plan_study(study).replications:
+            check_memory(study, cluster.worker_bytes)
+
+
+@contextmanager
+def _logged(path: Path) -> Iterator[None]:
+    """Keep when a job ran, how long it took and, if it failed, the whole traceback."""
+    started, outcome = time.perf_counter(), "finished"
+    header = f"started {datetime.now().astimezone():%Y-%m-%d %H:%M:%S %z} by pfcore {__version__}\n"
+    try:
+        yield
+    except BaseException:
+        outcome = f"{traceback.format_exc()}stopped"
+        raise
+    finally:
+        with suppress(OSError):  # on a full disk, the job's own error is the one to tell
+            text = f"{header}{outcome} after {time.perf_counter() - started:.2f} s\n"
+            path.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _refuse_namesakes(studies: Sequence[Study]) -> None:
+    seen: dict[str, Study] = {}
+    for study in studies:
+        # Some file systems do not tell the cases apart.
+        if (first := seen.setdefault(study.folder.casefold(), study)) is not study:
+            raise PfcoreError(
+                f'{first.path} and {study.path} are both named "{study.name}", so they would share one '
+                "results folder; give one of them another `name`"
+            )
+
+
+def _results_folder(results: Any, studies: Sequence[Study]) -> Path:
+    if not isinstance(results, str | os.PathLike) or not os.fspath(results) or "\0" in str(results):
+        raise PfcoreError(f"results: must name a folder, not {results!r:.60}")
+    results = Path(os.path.expanduser(results))  # noqa: PTH111 - pathlib's raises on an unknown user
+    for study in studies:
+        folder = results / study.folder
+        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise PfcoreError(f"{nearest}: is not a folder, so it cannot hold results; choose another")
+        # Setting the folder aside would take the study file with it.
+        if study.path and study.path.resolve().is_relative_to(folder.resolve()):
+            raise PfcoreError(
+                f"{study.path}: lies inside its own results folder, {folder}; "
+                "move the file, or choose another results folder"
+            )
+    return results

@@ -1,0 +1,162 @@
+"""What the command line and Snakemake's configuration accept and refuse, short of running a study."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+import pfcore
+from pfcore.cli import main
+from pfcore.pipeline.bundle import BUNDLE, examples
+from pfcore.pipeline.config import run_from_config
+from pfcore.study.loading import load_study
+
+DEFAULTS = yaml.safe_load((BUNDLE / "config" / "config.yaml").read_text())
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def configured(*entries: str, defaults=DEFAULTS):
+    from snakemake.cli import parse_config
+
+    return run_from_config(defaults | parse_config(entries), ["snakemake", "--config", *entries], [])
+
+
+def test_version_and_help_import_no_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "pfcore", "--version"], capture_output=True, text=True
+    )
+    assert done.stdout == f"pfcore {pfcore.__version__}\n"
+    assert "numpy" not in done.stderr and "pydantic" not in done.stderr
+
+
+def test_checking_a_study_imports_no_heavy_library(write_study, tmp_path):
+    write_study(tmp_path)
+    code = "import sys, pfcore.cli; pfcore.cli.main(['plan', 'study.yaml']); print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert not {"numba", "matplotlib", "distributed", "xarray", "scipy.stats"} & set(modules.split())
+
+
+@pytest.mark.parametrize("command", ["plan", "run"])
+@pytest.mark.parametrize(
+    ("changes", "options", "named"),
+    [
+        ({"replicatoins": 5}, [], 'replicatoins: unknown option; did you mean "replications"?'),
+        ({"model": {"name": "growth", "parameters": {"process_variance": -1}}}, [], "process_variance"),
+        ({"particles": [0, 10]}, [], "particles"),
+        ({"records": {"files": ["gone.csv"]}}, [], "gone.csv"),
+        ({"records": {"simulate": 10**4, "steps": 10**4}, "replications": 10**7}, [], "disk"),
+        ({}, ["--cluster", "gone.yaml"], "gone.yaml"),
+        ({}, ["--cluster", "study.yaml"], "study.yaml: name: unknown option"),
+        ({}, ["--scheduler", "head"], "tcp://head:8786"),
+        ({}, ["--results", "model.py/out"], "model.py: is not a folder"),
+        ({}, ["--results", ""], "results: must name a folder"),
+    ],
+)
+def test_a_mistake_gets_one_line_that_names_it(
+    write_study, tmp_path, capsys, command, changes, options, named
+):
+    write_study(tmp_path, **changes)
+    assert main([command, "study.yaml", *options]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert named in line
+    assert not Path("results").exists()
+
+
+@pytest.mark.parametrize(
+    "options", [["--cores", "0"], ["--cores", "two"], ["--cluster", "a", "--scheduler", "b"]]
+)
+def test_a_wrong_command_line_has_status_2(options):
+    with pytest.raises(SystemExit, match="2"):
+        main(["run", "study.yaml", *options])
+
+
+def test_a_study_inside_its_own_results_folder_is_refused(write_study, tmp_path, capsys):
+    assert main(["run", str(write_study(tmp_path / "walk")), "--results", "."]) == 1
+    assert "inside its own results folder" in capsys.readouterr().err
+
+
+def test_plan_gives_the_sizes_and_writes_nothing(write_study, tmp_path, capsys):
+    write_study(tmp_path)
+    assert main(["plan", "study.yaml"]) == 0
+    rows = {line[:14].strip(): line[14:] for line in capsys.readouterr().out.splitlines()}
+    assert rows["replications"] == "240 = 1 record × 2 filters × 3 particle counts × 40"
+    assert rows["done"].startswith("0 of 240")
+    assert {"tasks", "CPU time", "disk"} <= rows.keys()
+    assert not Path("results").exists()
+
+
+def test_init_overwrites_nothing_and_leaves_no_half(capsys):
+    Path("model.py").write_text("mine")
+    assert main(["init", "."]) == 1
+    assert "model.py: already exists" in capsys.readouterr().err
+    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("model.py", "mine")]
+
+
+def test_the_template_is_valid_with_every_commented_key_switched_on():
+    assert main(["init", "new"]) == 0
+    path = Path("new/study.yaml")
+    text = path.read_text()
+    for key in ("name", "modified", "adaptive", "target_errors", "exceedances", "sweep"):
+        assert f"# {key}: " in text
+        text = text.replace(f"# {key}: ", f"{key}: ")
+    path.write_text(text)
+    study = load_study(path)
+    assert (study.name, len(study.filters), len(study.substudies())) == ("my_study", 4, 3)
+
+
+@pytest.mark.parametrize("name", examples())
+def test_a_copied_example_is_the_same_study(name):
+    assert main(["init", "my copy", "--example", name]) == 0
+    copy, original = load_study(Path("my copy", f"{name}.yaml")), load_study(examples()[name])
+    assert [part.identity for part in copy.substudies()] == [part.identity for part in original.substudies()]
+
+
+def test_an_unknown_example_is_named(capsys):
+    assert main(["init", ".", "--example", "qick"]) == 1
+    assert 'did you mean "quick"' in capsys.readouterr().err
+
+
+def test_the_default_studies_are_the_paper_s(monkeypatch, tmp_path):
+    monkeypatch.chdir(BUNDLE)
+    run = configured(f"results={tmp_path}")
+    assert [study.name for study in run.studies] == ["fourth_moment", "interventions"]
+    assert run.site.cluster.kind == "local"
+
+
+@pytest.mark.parametrize("name", ["007", "1e3", "true", "{a}", "[a]", "a: b", "a #b", "a=b"])
+def test_a_path_stays_as_it_was_typed(write_study, tmp_path, name):
+    write_study(tmp_path)
+    assert configured("study=study.yaml", f"results={name}").site.results == Path(name)
+
+
+def test_the_command_line_outranks_the_configured_cluster(write_study, tmp_path):
+    write_study(tmp_path)
+    Path("two.yaml").write_text("kind: local\noptions: {n_workers: 2}")
+    defaults = DEFAULTS | {"cluster": "two.yaml", "studies": ["study.yaml"]}
+    assert configured(defaults=defaults).site.cluster.options == {"n_workers": 2}
+    assert configured("cluster=", defaults=defaults).site.cluster.options == {}
+    assert configured("scheduler=tcp://127.0.0.1:1", defaults=defaults).site.cluster.kind == "scheduler"
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        (["studdy=study.yaml"], 'did you mean "study"'),
+        (["study=study.yaml", "replications=5"], "belongs in a study file"),
+        (["study="], "no study is named"),
+        (["study=study.yaml", "results="], "must name a folder"),
+        (["study=study.yaml", "scheduler=tcp://127.0.0.1:1", "cluster=c.yaml"], "not both"),
+        (["studies=[study.yaml,other/study.yaml]"], 'study.yaml and other/study.yaml are both named "WALK"'),
+    ],
+)
+def test_a_wrong_configuration_is_refused(write_study, tmp_path, entries, message):
+    write_study(tmp_path)
+    write_study(tmp_path / "other", name="WALK")
+    with pytest.raises(pfcore.PfcoreError, match=message):
+        configured(*entries)

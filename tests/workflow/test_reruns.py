@@ -1,0 +1,242 @@
+"""What an edit or an accident makes a run do again, and what `open_results` says meanwhile."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pfcore
+from pfcore.execution.settings import ClusterSettings
+from pfcore.pipeline.graph import Job
+from pfcore.pipeline.run import Run
+
+EVERYTHING = ["records", "reference", "replications", "summary", "report"]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, write_study, client):
+    home = tmp_path_factory.mktemp("finished")
+    pfcore.run_study(write_study(home), results=home / "results", client=client)
+    return home
+
+
+@pytest.fixture
+def folder(finished, tmp_path, monkeypatch):
+    """A copy of the finished study's results, with its study file in the working folder."""
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "results" / "walk"
+
+
+def steps_left() -> list[str]:
+    return [job.step for job in Run(["study.yaml"], "results", ClusterSettings()).work.left]
+
+
+def run_steps(client, *steps: str) -> None:
+    """Begin a run and do only these steps of it."""
+    run = Run(["study.yaml"], "results", client)
+    with run.claim(cores=1):
+        for step in steps:
+            run.perform(Job(step, run.studies[0]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, []),
+        ({"particles": [512, 32, 128]}, []),
+        ({"replications": 50}, EVERYTHING[2:]),
+        ({"filters": {"plain": {}}}, EVERYTHING[2:]),
+        ({"reference": "grid"}, EVERYTHING[1:]),
+        ({"seed": 8}, EVERYTHING),
+        ({"functionals": ["x**2"]}, EVERYTHING),
+        ({"records": {"simulate": 2, "steps": 20}}, EVERYTHING),
+        ({"model": {"name": "model.py:Walk", "parameters": {"sd": 2}}}, EVERYTHING),
+    ],
+    ids=str,
+)
+def test_an_edit_outdates_just_what_depends_on_it(folder, write_study, tmp_path, changes, expected):
+    write_study(tmp_path, **changes)
+    assert steps_left() == expected
+
+
+@pytest.mark.parametrize("harm", ["delete", "truncate"])
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        ("records.zarr/observation/c*", EVERYTHING),
+        ("reference.zarr/expectation/c*", ["reference", "summary", "report"]),
+        ("reference.zarr/zarr.json", ["reference", "summary", "report"]),
+        ("replications.zarr/estimate/c*", EVERYTHING[2:]),
+        ("replications.zarr/zarr.json", EVERYTHING[2:]),
+        ("summary.zarr/slope/c*", EVERYTHING[3:]),
+        ("report.html", ["report"]),
+        ("rates.csv", ["report"]),
+        ("figures/*.png", ["report"]),
+        ("steps.json", EVERYTHING),
+    ],
+)
+def test_a_harmed_file_is_noticed(folder, pattern, expected, harm):
+    path = min(folder.glob(pattern))
+    if harm == "delete":
+        path.unlink()
+    else:
+        path.write_bytes(path.read_bytes()[:-3])
+    assert steps_left() == expected
+    if ".zarr" in pattern:
+        with pytest.raises(pfcore.PfcoreError, match=pattern.partition("/")[0]):
+            pfcore.open_results(folder)
+        tree = pfcore.open_results(folder, unfinished=True)
+        assert tree.attrs["incomplete"] == [pattern.partition(".")[0]]
+        assert pattern.partition(".")[0] not in tree
+
+
+def test_harmed_results_are_remade_as_they_were(folder, finished, client):
+    shutil.rmtree(folder / "reference.zarr")
+    min(folder.glob("replications.zarr/estimate/c*")).write_bytes(b"")
+    (folder / "report.html").unlink()
+    remade = pfcore.run_study("study.yaml", client=client)
+    original = pfcore.open_results(finished / "results" / "walk")
+    for name in ("records", "reference", "replications"):
+        xr.testing.assert_identical(remade[name].to_dataset(), original[name].to_dataset())
+    xr.testing.assert_identical(remade["summary"]["error_moment"], original["summary"]["error_moment"])
+    assert (folder / "report.html").exists()
+    assert steps_left() == []
+
+
+def test_other_moments_need_no_filter_no_reference_and_no_cluster(
+    folder, write_study, stamps, tmp_path, client
+):
+    def chunks():
+        return {name: stamps(folder / f"{name}.zarr", "c.*") for name in EVERYTHING[:3]}
+
+    before, tasks = chunks(), client.cluster.scheduler.n_tasks
+    results = pfcore.run_study(write_study(tmp_path, moments=[1, 4]), client=client)
+    assert all(before.values()) and chunks() == before
+    assert client.cluster.scheduler.n_tasks == tasks
+    assert results["summary"]["order"].values.tolist() == [1, 4]
+    assert [node.attrs["study"]["moments"] for node in results.children.values()] == [[1, 4]] * 4
+    assert steps_left() == []
+
+
+def test_an_edited_model_sets_the_whole_folder_aside_until_the_edit_is_undone(
+    folder, stamps, tmp_path, client
+):
+    (folder / "notes.txt").write_text("mine")
+    before, model = stamps(folder), tmp_path / "model.py"
+    source = model.read_text()
+    model.write_text(source.replace("0.9", "0.5"))
+    run_steps(client, "records", "replications")
+    aside = folder.with_name("walk.aside-1")
+    assert stamps(aside) == before
+    old, new = pfcore.open_results(aside), pfcore.open_results(folder, unfinished=True)
+    assert (old["replications"]["estimate"] != new["replications"]["estimate"]).all()
+
+    model.write_text(source)
+    pfcore.run_study("study.yaml", client=client)
+    assert stamps(folder) == before
+
+
+def test_a_report_kept_without_its_replications_is_set_aside_too(folder, write_study, tmp_path, client):
+    shutil.rmtree(folder / "replications.zarr")
+    write_study(tmp_path, seed=8)
+    run_steps(client)
+    assert (folder.with_name("walk.aside-1") / "report.html").exists()
+    assert not (folder / "report.html").exists()
+
+
+def test_a_sweep_and_a_single_study_never_share_a_folder(folder, write_study, stamps, tmp_path, client):
+    before, sweep = stamps(folder), {"model.parameters.sd": [1, 2]}
+    write_study(tmp_path, sweep=sweep)
+    run_steps(client)
+    assert stamps(folder.with_name("walk.aside-1")) == before
+    (folder / "notes.txt").write_text("of the sweep")
+
+    write_study(tmp_path, sweep=sweep, seed=8)
+    run_steps(client)
+    assert not (folder / "notes.txt").exists()
+    write_study(tmp_path)
+    pfcore.run_study("study.yaml", client=client)
+    assert stamps(folder) == before
+    write_study(tmp_path, sweep=sweep)
+    run_steps(client)
+    assert (folder / "notes.txt").exists()
+
+
+def test_an_outdated_summary_is_never_passed_off_as_the_grown_study_s(folder, write_study, tmp_path, client):
+    write_study(tmp_path, replications=50)
+    run_steps(client, "replications")
+    with pytest.raises(pfcore.PfcoreError, match="unfinished"):
+        pfcore.open_results(folder)
+    tree = pfcore.open_results(folder, unfinished=True)
+    assert tree.attrs["unfinished"] and set(tree.children) == {"records", "reference", "replications"}
+
+
+def test_stores_copied_without_the_ledger_still_open(folder):
+    (folder / "steps.json").unlink()
+    tree = pfcore.open_results(folder)
+    assert not tree.attrs["unfinished"] and list(tree.children) == EVERYTHING[:4]
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("results", "open one of them: results/walk"),
+        ("results/walk/summary.zarr", "is one store"),
+        ("results/wlak", "no such folder"),
+        ("study.yaml", "no such folder"),
+        (None, "must name"),
+    ],
+)
+def test_open_results_says_what_to_open_instead(folder, path, message):
+    with pytest.raises(pfcore.PfcoreError, match=message):
+        pfcore.open_results(path)
+
+
+def test_a_continuous_time_study_of_a_class_that_no_file_holds(tmp_path, client):
+    from pfcore.distributions import Normal
+
+    class Reverting(pfcore.Diffusion):
+        def initial(self):
+            return Normal(0.0, 1.0)
+
+        def drift(self, x):
+            return -x
+
+        def diffusion(self, x):
+            return 1.0
+
+        def sensor(self, x):
+            return x
+
+    study = {
+        "name": "reverting",
+        "model": Reverting,
+        "records": {"simulate": 1, "horizon": 2, "steps": 400, "report_every": 0.5},
+        "filters": {"classic": {"alpha": 0, "correction_interval": 0.25}},
+        "particles": [16, 64, 256],
+        "replications": 100,
+        "moments": [2],
+    }
+    results = pfcore.run_study(study, results=tmp_path, client=client)
+    assert results["records"].sizes["time"] == 400
+    np.testing.assert_allclose(results["replications"]["time"], [0.5, 1, 1.5, 2])
+    # The mean square error falls as 1/N.
+    summary = results["summary"].to_dataset().sel(n_particles=[64, 256]).squeeze()
+    scaled, errors = (summary[name].values * [64, 256] for name in ("error_moment", "error_moment_se"))
+    assert abs(scaled[0] - scaled[1]) < 4 * np.hypot(*errors)
+    assert (tmp_path / "reverting" / "report.html").exists()
+
+
+def test_run_study_refuses_what_is_no_client(folder):
+    with pytest.raises(pfcore.PfcoreError, match=r"distributed\.Client"):
+        pfcore.run_study("study.yaml", client="tcp://127.0.0.1:1")
+
+
+def test_plan_counts_what_is_done(folder, write_study, tmp_path, capsys):
+    from pfcore.cli import main
+
+    write_study(tmp_path, replications=160)
+    assert main(["plan", "study.yaml"]) == 0
+    assert "240 of 960 replications (25%)" in capsys.readouterr().out

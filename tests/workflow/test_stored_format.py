@@ -1,0 +1,49 @@
+"""Results stored by an earlier release open in this one.
+
+stored/format_1.zip stands for the results on users' disks, so it is not remade once format 1 is released.
+A new format gets an archive of its own, from `python tests/workflow/test_stored_format.py`.
+"""
+
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pfcore
+from pfcore.execution.inventory import progress
+from pfcore.study.loading import load_study
+from pfcore.variables import REPLICATIONS
+from pfcore.version import FORMAT_VERSION
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_results_open_whole_and_count_as_done(tmp_path, version):
+    shutil.unpack_archive(STORED / f"format_{version}.zip", tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tree = pfcore.open_results(tmp_path).load()
+    assert list(tree.children) == ["records", "reference", "replications", "summary"]
+    assert set(REPLICATIONS) <= set(tree["replications"].data_vars)
+    assert (tree["replications"]["status"] == 1).all()
+
+    # The stores still agree with one another.
+    error = tree["replications"]["estimate"] - tree["reference"]["expectation"]
+    moment = tree["summary"]["error_moment"].sel(order=2)
+    np.testing.assert_allclose((error**2).mean(["replication", "time"]), moment, rtol=1e-12)
+    assert progress(load_study(STORED / f"format_{version}.yaml"), tmp_path) == (36, 36)
+
+
+if __name__ == "__main__":
+    name = f"format_{FORMAT_VERSION}"
+    with tempfile.TemporaryDirectory() as results:
+        pfcore.run_study(STORED / f"{name}.yaml", results=results)
+        folder = Path(results, name)
+        (folder / "report.html").unlink()
+        for bulky in ("figures", "logs"):
+            shutil.rmtree(folder / bulky)
+        print(shutil.make_archive(str(STORED / name), "zip", folder))
