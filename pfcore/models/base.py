@@ -1,0 +1,75 @@
+"""What a user subclasses: a model is its parameters and its laws, written for one particle."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, dataclass_transform
+
+from pfcore.errors import PfcoreError, suggest
+from pfcore.models.parameters import as_plain, parameter_checks
+
+
+@dataclass_transform(eq_default=False)
+class Parametrised:
+    """Annotated class attributes are parameters, checked against their types."""
+
+    def __init__(self, *values: Any, **named: Any) -> None:
+        names = list(parameter_checks(type(self)))
+        if len(values) > len(names) or set(names[: len(values)]) & set(named):
+            raise PfcoreError(f"{type(self).__name__} takes each of these once: {', '.join(names)}")
+        given = dict(zip(names, values, strict=False)) | named
+        for name in given:
+            if name not in names:
+                raise PfcoreError(f"{name}: unknown parameter of {type(self).__name__}; {suggest(name, names)}")
+        for name in names:
+            if name not in given and not hasattr(self, name):
+                raise PfcoreError(f"{name}: {type(self).__name__} needs a value for this parameter")
+            setattr(self, name, given[name] if name in given else getattr(self, name))
+        try:
+            self.check()
+        except (ValueError, AssertionError) as error:
+            raise PfcoreError(str(error)) from None
+
+    def check(self) -> None:
+        """Override it to refuse a combination of parameters, by raising ValueError."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        check = parameter_checks(type(self)).get(name)
+        super().__setattr__(name, check(value) if check else value)
+
+    def __repr__(self) -> str:
+        parameters = ", ".join(f"{name}={value!r:.80}" for name, value in parameters_of(self).items())
+        return f"{type(self).__name__}({parameters})"
+
+
+class Model(Parametrised):
+    """A hidden Markov model in discrete time. A subclass defines three methods that return laws:
+
+    initial(self)               the law of x_0
+    transition(self, x, t)      the law of x_{t+1} given x_t, t = 0, 1, ...
+    observation(self, x, t)     the law of y_t given x_t, t = 1, 2, ...
+
+    and, for the guided and auxiliary filters, with y = y_{t+1}:
+
+    proposal(self, x, y, t)     a law for x_{t+1} given x_t and y
+    lookahead(self, x, y, t)    a number near log p(y | x_t)
+    """
+
+
+class Diffusion(Parametrised):
+    """A scalar model in continuous time: dX = drift(X) dt + diffusion(X) dV, dY = sensor(X) dt + dW.
+
+    A subclass defines `initial(self)`, which returns a law, and `drift(self, x)`, `diffusion(self, x)`
+    and `sensor(self, x)`, which return numbers.
+    """
+
+
+AnyModel = TypeVar("AnyModel", bound=Parametrised)
+
+
+def parameters_of(model: Parametrised) -> dict[str, Any]:
+    """Every parameter, as numbers and lists."""
+    return {name: as_plain(getattr(model, name)) for name in parameter_checks(type(model))}
+
+
+def with_parameters(model: AnyModel, overrides: Mapping[str, Any] | None) -> AnyModel:
+    """A checked copy with some parameters changed."""
+    return type(model)(**{**parameters_of(model), **overrides}) if overrides else model

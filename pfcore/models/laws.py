@@ -1,0 +1,117 @@
+"""A model's laws as expressions in the state, the time and the observation."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+
+from pfcore.distributions import Distribution
+from pfcore.errors import ModelError, PfcoreError
+from pfcore.limits import MAX_DIMENSION
+from pfcore.models.base import Diffusion, Model, Parametrised
+from pfcore.models.methods import Traced, first_problem, trace_method
+from pfcore.symbolic.arrays import vector
+from pfcore.symbolic.frozen import freeze
+from pfcore.symbolic.graph import Expr, Value, evaluate, symbol
+
+TIME = symbol("t")
+
+
+def symbols(name: str, size: int) -> tuple[Expr, ...]:
+    return tuple(symbol(f"{name}:{index}") for index in range(size))
+
+
+class _TracedModel:
+    """The part that discrete and continuous time share."""
+
+    t = TIME
+    channels = 1
+
+    def __init__(self, model: Parametrised) -> None:
+        self.model = model
+        self.name = type(model).__name__
+        self.methods: dict[str, Traced] = {}
+        self.initial: Distribution = self._trace("initial")
+        self.dimension, self.vector_state = self.initial.size, self.initial.is_vector
+        self.x = symbols("x", self.dimension)
+        self._state = vector(self.x) if self.vector_state else self.x[0]
+
+    def _trace(self, name: str, *args: Value) -> Any:
+        self.methods[name] = trace_method(self.model, name, *args)
+        law = self.methods[name].result
+        if isinstance(law, Distribution) and law.size > MAX_DIMENSION:
+            raise ModelError(f"{self.name}.{name}: {law.size} components; the limit on dimension is {MAX_DIMENSION}")
+        return law
+
+    def _digest(self, *names: str) -> str:
+        traced = [self.methods[name] for name in names]
+        kinds = ",".join(type(method.result).__name__ for method in traced)
+        return f"{kinds}:{freeze(number for method in traced for number in method.numbers()).digest}"
+
+
+class Laws(_TracedModel):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.transition = self._next_state("transition", self._state, TIME)
+        self.observation: Distribution = self._trace("observation", self._state, TIME)
+        self.channels = self.observation.size
+        self.y = symbols("y", self.channels)
+        self._observed = vector(self.y) if self.observation.is_vector else self.y[0]
+        self.digest = self._digest("initial", "transition", "observation")
+
+    @cached_property
+    def proposal(self) -> Distribution | None:
+        if getattr(self.model, "proposal", None) is None:
+            return None
+        return self._next_state("proposal", self._state, self._observed, TIME)
+
+    @cached_property
+    def lookahead(self) -> Value:
+        if getattr(self.model, "lookahead", None) is None:
+            return None
+        return self._trace("lookahead", self._state, self._observed, TIME)
+
+    def at(self, method: str, x: Sequence[Any] = (), t: Any = 0) -> Distribution:
+        """The law that `method` returns at these states, with arrays for parameters."""
+        traced = self.methods[method]
+        bindings = {TIME: t, **dict(zip(self.x, x, strict=False))}
+        if problem := first_problem(traced.requirements, bindings):
+            when = f" at t = {t:g}" if np.ndim(t) == 0 and method != "initial" else ""
+            raise ModelError(f"{self.name}.{method}{when}: {problem}")
+        values = iter(evaluate(traced.numbers(), bindings))
+        return traced.result.mapped(lambda _: next(values))
+
+    def _next_state(self, name: str, *args: Value) -> Distribution:
+        law = self._trace(name, *args)
+        if law.size != self.dimension:
+            raise ModelError(
+                f"{self.name}.{name}: its law has {law.size} components, but the state from initial has {self.dimension}"
+            )
+        return law
+
+
+class DiffusionLaws(_TracedModel):
+    def __init__(self, model: Diffusion) -> None:
+        super().__init__(model)
+        if self.vector_state:
+            raise ModelError(f"{self.name}.initial: a Diffusion has a scalar state")
+        self.drift = self._trace("drift", self._state)
+        self.diffusion = self._trace("diffusion", self._state)
+        self.sensor = self._trace("sensor", self._state)
+        self.digest = self._digest("initial", "drift", "diffusion", "sensor")
+
+
+@overload
+def trace_model(model: Model) -> Laws: ...
+@overload
+def trace_model(model: Diffusion) -> DiffusionLaws: ...
+@overload
+def trace_model(model: Parametrised) -> Laws | DiffusionLaws: ...
+def trace_model(model: Parametrised) -> Laws | DiffusionLaws:
+    if isinstance(model, Model):
+        return Laws(model)
+    if isinstance(model, Diffusion):
+        return DiffusionLaws(model)
+    given = f"the class itself; write {model.__name__}()" if isinstance(model, type) else f"{model!r:.60}"
+    raise PfcoreError(f"model: must be an instance of a pfcore.Model or pfcore.Diffusion, not {given}")

@@ -1,0 +1,66 @@
+"""The operations that a graph may hold, each with its meaning in NumPy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(value: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(value)
+
+    return function
+
+
+_UFUNCS = """
+    add subtract multiply divide power negative absolute minimum maximum floor rint fmod copysign
+    sqrt cbrt hypot exp expm1 log log1p sin cos tan arcsin arccos arctan arctan2
+    sinh cosh tanh arcsinh arccosh arctanh less less_equal equal not_equal isnan
+    logical_and logical_or logical_not
+"""
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _UFUNCS.split()},
+    "where": lambda condition, yes, no: np.where(np.not_equal(condition, 0), yes, no),
+    "lgamma": _special("gammaln"),
+    "gamma": _special("gamma"),
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
+}
+
+CONDITIONS = frozenset(
+    ["less", "less_equal", "equal", "not_equal", "isnan", "logical_and", "logical_or", "logical_not"]
+)
+"""Operations whose value is 0 or 1."""
+
+DERIVED: dict[str, Callable[..., Any]] = {
+    "positive": lambda a: a,
+    "conjugate": lambda a: a,
+    "greater": lambda a, b: np.less(b, a),
+    "greater_equal": lambda a, b: np.less_equal(b, a),
+    "square": lambda a: a * a,
+    "reciprocal": lambda a: 1.0 / a,
+    "fabs": np.absolute,
+    "float_power": np.power,
+    "ceil": lambda a: -np.floor(-a),
+    "trunc": lambda a: np.copysign(np.floor(np.absolute(a)), a),
+    "floor_divide": lambda a, b: np.floor(a / b),
+    "remainder": lambda a, b: a - b * np.floor(a / b),
+    "sign": lambda a: np.where(a > 0, 1.0, np.where(a < 0, -1.0, a)),
+    "heaviside": lambda a, at_zero: np.where(a == 0, at_zero, np.maximum(np.sign(a), 0.0)),
+    "exp2": lambda a: np.power(2.0, a),
+    "log2": lambda a: np.log(a) / np.log(2.0),
+    "log10": lambda a: np.log(a) / np.log(10.0),
+    "logaddexp": lambda a, b: np.maximum(a, b) + np.log1p(np.exp(np.where(a == b, 0.0, -abs(a - b)))),
+    "deg2rad": lambda a: a * (np.pi / 180),
+    "radians": lambda a: a * (np.pi / 180),
+    "rad2deg": lambda a: a * (180 / np.pi),
+    "degrees": lambda a: a * (180 / np.pi),
+    "isfinite": lambda a: np.absolute(a) < np.inf,
+    "isinf": lambda a: np.absolute(a) == np.inf,
+    "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
+}
+"""NumPy functions that are written with the operations above when an argument is a symbol."""
