@@ -5,10 +5,17 @@ A figure that cannot be had is NaN (an int8 flag: -1). Variables are always pres
 dimension is empty if the study asks for none. Intervals (`_low`, `_high`) are at 95%.
 """
 
+from collections.abc import Mapping
 from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from pfcore import variables
 from pfcore.variables import Variable
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 NORM = "norm"  # the functional that is added for a vector state
 BAND = 0.15  # a rate is confirmed if its interval lies within this fraction of the theory's slope
@@ -46,6 +53,7 @@ COORDINATES = variables.COORDINATES | {
     "scaled_error": "centre of a bin of the scaled error",
     "target": "index of the target RMS error",
     "sweep": "swept value",
+    "resample": "bootstrap resample of whole replications",
 }
 
 CELL = ("record", "filter", "n_particles")
@@ -106,12 +114,17 @@ DIAGNOSTICS = {
     **_with_se("squared_bias", ERROR, "squared mean error, averaged over time (unbiased, so can be < 0)"),
     "error_variance": Variable(ERROR, "Monte Carlo variance of the estimate, averaged over time"),
     **_with_se("bias_share", ERROR, "squared bias over mean square error"),
-    "bias_floor": Variable(SERIES, "RMS bias that more particles do not remove (NaN if none is seen)"),
     "relative_bias": Variable(ERROR, "RMS bias over the RMS of the expectation"),
     "reference_ratio": Variable(ERROR, "RMS of the reference's error bound over the RMS error"),
     "reference_matters": Variable(ERROR, "1 if the reference's error is large enough to matter", "int8"),
     "expectation_rms": Variable(("record", "functional"), "RMS over time of the exact expectation"),
     "posterior_sd_rms": Variable(("record", "functional"), "RMS over time of the exact posterior sd"),
+}
+
+# Passed from `error_moments` to the functions that give intervals; not stored in a summary.
+RESAMPLES = {
+    "resampled_error_moment": Variable((*CELL, "resample", "order", "functional"), "bootstrap error_moment"),
+    "resampled_sup_error": Variable((*CELL, "resample", "functional"), "bootstrap sup_error"),
 }
 
 # Means over all replications, collapsed or not.
@@ -128,6 +141,7 @@ RUNS = {
 
 RATES = {
     "expected_slope": Variable(("order",), "the theory's slope, -p/2"),
+    "bias_floor": Variable(SERIES, "RMS bias that more particles do not remove (NaN if none is seen)"),
     **_rate("", RATE, "error_moment"),
     **_rate("sup_", SERIES, "sup_error"),  # the theory's slope is -1/2
 }
@@ -180,3 +194,23 @@ SPREAD = {
 SUMMARY = (
     ERRORS | DIAGNOSTICS | RUNS | RATES | PREDICTIONS | CONDITIONS | PARTICLES_NEEDED | COMPARISONS | SPREAD
 )
+
+
+def blank(registry: Mapping[str, Variable], coords: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """An array for each variable, filled with its mark for "cannot be had"."""
+    return {
+        name: np.full([len(coords[dim]) for dim in entry.dims], missing(entry.dtype), entry.dtype)
+        for name, entry in registry.items()
+    }
+
+
+def missing(dtype: str) -> Any:
+    return {"float64": np.nan, "object": "", "int8": -1, "int64": 0}[dtype]
+
+
+def labelled(values: Mapping[str, Any], coords: Mapping[str, Any]) -> "xr.Dataset":
+    """The arrays as a Dataset, with the coordinates that they use."""
+    registry = SUMMARY | RESAMPLES
+    used = {dim for name in values for dim in registry[name].dims}
+    labels = {dim: np.asarray(coords[dim]) for dim in coords if dim in used}
+    return variables.make_dataset(registry, values, labels, long_names=COORDINATES)

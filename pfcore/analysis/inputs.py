@@ -1,0 +1,136 @@
+"""What the analysis is given, checked and brought to one shape."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pfcore.analysis.variables import NORM
+from pfcore.errors import PfcoreError
+from pfcore.variables import RUN
+
+Numbers = float | Iterable[float]
+
+
+def study_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """The resolved study that made a dataset; empty for one that no study made."""
+    study = dataset.attrs.get("study", {})
+    return json.loads(study) if isinstance(study, str) else dict(study)
+
+
+def options_of(dataset: xr.Dataset, name: str) -> dict[str, Any]:
+    """A filter's options, without those that are off."""
+    options = study_of(dataset).get("filters", {}).get(name) or {}
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def wrong_parameters(dataset: xr.Dataset, name: str) -> list[str]:
+    """The parameters in which a filter's belief differs from the model."""
+    true = study_of(dataset).get("model", {}).get("parameters", {})
+    believed = options_of(dataset, name).get("parameters", {})
+    return [key for key in believed if not np.array_equal(np.ravel(believed[key]), np.ravel(true.get(key)))]
+
+
+def holding(dataset: Any, names: Iterable[str], expected: str) -> xr.Dataset:
+    """The dataset (or a DataTree's node as one), which must have these variables."""
+    if isinstance(dataset, xr.DataTree):
+        dataset = dataset.to_dataset()
+    if not isinstance(dataset, xr.Dataset):
+        raise PfcoreError(f"expected {expected}, a Dataset, not a {type(dataset).__name__}")
+    for name in names:
+        if name not in dataset:
+            raise PfcoreError(f'expected {expected}, but this dataset has no "{name}"')
+    return dataset
+
+
+def with_dims(dataset: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
+    """Give back dimensions that a selection dropped, or that `run_filter` and `exact_filter` leave out."""
+    defaults = {"record": 0, "filter": "filter", "replication": 0}
+    for dim in dims:
+        if dim not in dataset.coords and dim not in dataset.dims:
+            if dim not in defaults:
+                raise PfcoreError(f'the dataset has no "{dim}"; add it with .assign_coords({dim}=...)')
+            dataset = dataset.assign_coords({dim: defaults[dim]})
+        if dim not in dataset.dims:
+            dataset = dataset.expand_dims(dim)
+        if dataset.sizes[dim] == 0:
+            raise PfcoreError(f'the dataset is empty along "{dim}"; select at least one value')
+    return dataset
+
+
+def as_replications(replications: Any) -> xr.Dataset:
+    """Replications with every dimension, in the stored order, on an ascending ladder."""
+    runs = holding(replications, ("estimate", "status"), "the replications")
+    runs = with_dims(runs, RUN)
+    for dim in ("time", "functional"):
+        if dim not in runs.dims:
+            raise PfcoreError(f'the replications have no "{dim}" dimension; select with {dim}=[...]')
+    ladder = runs.indexes["n_particles"]
+    if not ladder.is_unique:
+        raise PfcoreError("a particle count stands twice in the replications; keep each once")
+    if not ladder.is_monotonic_increasing:
+        runs = runs.sortby("n_particles")
+    return runs.transpose(*RUN, "time", "functional", ...)
+
+
+def as_reference(reference: Any, runs: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
+    """The reference, in memory, at the labels that the replications have along `dims`."""
+    exact = holding(reference, ("expectation",), "the reference")
+    if "record" not in exact.coords and runs.sizes["record"] == 1:
+        exact = exact.assign_coords(record=runs["record"].values[0])
+    exact = with_dims(exact, ("record",))
+    for dim in dims:
+        if dim not in exact.dims:
+            raise PfcoreError(f'the reference has no "{dim}" dimension; pass it whole')
+        places = exact.get_index(dim).get_indexer(runs.get_index(dim))
+        if (places < 0).any():
+            label = runs[dim].values[places < 0][0]
+            raise PfcoreError(f"the reference has no {dim} {label}; is it from the same study?")
+        exact = exact.isel({dim: places})
+    return exact.transpose("record", "time", "functional", ...).compute(scheduler="synchronous")
+
+
+def positive_numbers(values: Numbers, name: str) -> np.ndarray:
+    """The distinct values in the order given, as integers if they were."""
+    array = np.ravel(list(values) if isinstance(values, Iterable) else values)  # type: ignore[arg-type]
+    if array.dtype.kind not in "iuf" or not (np.isfinite(array) & (array > 0)).all():
+        raise PfcoreError(f"{name}: must be positive numbers, not {values!r:.60}")
+    return array[np.sort(np.unique(array, return_index=True)[1])]
+
+
+def orders_of(runs: xr.Dataset, orders: Numbers | None) -> np.ndarray:
+    checked = positive_numbers(
+        study_of(runs).get("moments", (1, 2, 4)) if orders is None else orders, "orders"
+    )
+    if not checked.size:
+        raise PfcoreError("orders: give at least one")
+    return checked
+
+
+def components_of(runs: xr.Dataset) -> list[int]:
+    """Where the state's components x[0], x[1], ... stand among the functionals: `norm` is made of them."""
+    places: dict[int, int] = {}
+    for place, text in enumerate(runs["functional"].values):
+        if match := re.fullmatch(r"x\[(\d+)\]", "".join(str(text).split())):
+            places.setdefault(int(match[1]), place)
+    return list(places.values())
+
+
+def coordinates_of(runs: xr.Dataset) -> dict[str, Any]:
+    """The summary's coordinates that come from the replications."""
+    coords: dict[str, Any] = {dim: runs[dim].values for dim in ("record", "n_particles", "time")}
+    coords["filter"] = [str(name) for name in runs["filter"].values]
+    coords["functional"] = [str(text) for text in runs["functional"].values]
+    if components_of(runs):
+        coords["functional"].append(NORM)
+    return coords
+
+
+def with_norm(values: np.ndarray, components: list[int]) -> np.ndarray:
+    """Append the Euclidean length of the components to the last axis, if there are any."""
+    if not components:
+        return values
+    return np.concatenate([values, np.linalg.norm(values[..., components], axis=-1, keepdims=True)], axis=-1)
