@@ -1,0 +1,1 @@
+"""The validated study, its records and its plan."""

@@ -1,0 +1,99 @@
+"""From a study file, or a mapping with its keys, to a `Study`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pfcore.errors import PfcoreError, suggest
+from pfcore.study.building import Sources, build_study
+from pfcore.study.places import located
+from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
+from pfcore.study.study import Study, Sweep
+from pfcore.study.sweeps import label, parse_sweep, shown, with_value
+from pfcore.study.yaml_file import read_yaml
+
+
+def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:
+    """A study with its files read, its model traced and every filter checked.
+
+    Paths are relative to the study file, and in a mapping to the working folder.
+    """
+    if isinstance(source, Study):
+        return source
+    if isinstance(source, Mapping):
+        return _load(source, None)
+    if not isinstance(source, str | os.PathLike):
+        raise PfcoreError(
+            f"a study is the path of a study file, or a mapping of its keys; not {source!r:.60}"
+        )
+    if "\n" in str(source) or "\0" in str(source):
+        raise PfcoreError(
+            f"{source!r:.60} is not a path; save the study in a file, or pass its keys as a dict"
+        )
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's own raises for an unknown user)
+    with located(str(path)):
+        return _load(_read_keys(path), path)
+
+
+def _read_keys(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in (".py", ".csv", ".tsv", ".npy"):
+        raise PfcoreError("is not a study file; name it in one, as `pfcore init` shows")
+    values = read_yaml(path, TEXT_KEYS)
+    if not isinstance(values, dict):
+        raise PfcoreError(
+            f"{'is empty' if values is None else 'is not a study file'}; a study has lines of `key: value` "
+            "for model, records, particles and replications, and `pfcore init` writes one"
+        )
+    if "kind" in values and "model" not in values:
+        raise PfcoreError("is a cluster file, not a study; give it as --cluster, or as cluster= to Snakemake")
+    return values if values.get("name") is not None else values | {"name": path.stem}
+
+
+def _load(given: Mapping[str, Any], path: Path | None) -> Study:
+    for key in given:
+        if key not in StudySettings.model_fields:
+            raise PfcoreError(f"{key}: unknown key; {suggest(key, StudySettings.model_fields)}")
+    values = spelled_out(given)
+    sources = Sources(path)
+    if "sweep" not in values:
+        return build_study(values, sources)
+    with located("sweep"):
+        sweep = parse_sweep(values.pop("sweep"))
+    parts = [_substudy(values, sweep.key, value, sources) for value in sweep.values]
+    return _joined(parts, sweep)
+
+
+def _substudy(values: Mapping[str, Any], key: str, value: Any, sources: Sources) -> Study:
+    with located("sweep"):
+        changed = with_value(values, key, value)
+    try:
+        part = build_study(changed, sources)
+    except PfcoreError as error:
+        place = f"sweep, at {key} = {shown(value)}" if str(error) != _problem(values, sources) else ""
+        with located(place):
+            raise
+    return replace(part, folder=f"{part.name}/{label(key, value)}", sweep_value=value)
+
+
+def _problem(values: Mapping[str, Any], sources: Sources) -> str | None:
+    """What is wrong with a study apart from its sweep."""
+    try:
+        build_study(values, sources)
+    except PfcoreError as error:
+        return str(error)
+    return None
+
+
+def _joined(parts: list[Study], sweep: Sweep) -> Study:
+    first = parts[0]
+    description = first.resolved() | {"sweep": {sweep.key: sweep.values}}
+    # A default that follows the swept value has no one value to be filled in with.
+    if any(part.functionals != first.functionals for part in parts):
+        description["functionals"] = None
+    if any(part.steps != first.steps for part in parts):
+        description["records"]["steps"] = None
+    return replace(
+        first, folder=first.name, description=description, sweep=sweep, sweep_value=None, parts=tuple(parts)
+    )

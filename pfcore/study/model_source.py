@@ -1,0 +1,97 @@
+"""From a study's `model` key to a model."""
+
+from collections.abc import Mapping
+from copy import copy
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+from pfcore.errors import ModelError, PfcoreError, suggest
+from pfcore.models import BUILT_IN, Diffusion, Model
+from pfcore.models.base import with_parameters
+from pfcore.study.model_file import ModelFile
+from pfcore.study.places import located
+from pfcore.study.text import locate
+
+
+class ModelSource(NamedTuple):
+    """Where a model comes from: pfcore itself, a file, or the caller's own Python."""
+
+    name: str
+    template: Any  # a class or an instance
+    file: ModelFile | None = None
+
+    def build(self, parameters: Mapping[str, Any]) -> Model | Diffusion:
+        try:
+            if isinstance(self.template, type):
+                return self.template(**parameters)
+            # A copy, so that changing the instance later does not change the study.
+            return copy(with_parameters(self.template, parameters))
+        except PfcoreError:
+            raise
+        except Exception as error:  # from the user's own __init__ or check
+            raise ModelError(
+                f"{_class_of(self.template).__name__} cannot be made: {type(error).__name__}: {error!s:.300}"
+            ) from None
+
+    def fingerprint(self, digest: str) -> list[str]:
+        """What identifies the model's code, given the digest of its traced laws."""
+        if self.file is not None:
+            return [digest, *sorted(self.file.sources.values())]
+        return [self.name] if _built_in_name(self.template) else [digest]
+
+
+def find_model(named: Any, folder: Path) -> ModelSource:
+    """The model that a study in `folder` names."""
+    if _is_model(named):
+        return ModelSource(_built_in_name(named) or _class_of(named).__name__, named)
+    if not isinstance(named, str):
+        raise PfcoreError(
+            f"must be a built-in model's name, file.py:Class or a pfcore.Model, not {named!r:.60}"
+        )
+    if named in BUILT_IN:
+        return ModelSource(named, BUILT_IN[named])
+    file_name, class_name = (named, "") if named.lower().endswith(".py") else named.rpartition(":")[::2]
+    if not file_name:
+        raise PfcoreError(
+            f'unknown model "{named:.60}"; {suggest(named, BUILT_IN)} (your own is written file.py:Class)'
+        )
+    with located(file_name):
+        path = locate(file_name.strip(), folder)
+        if not path.is_file():
+            raise PfcoreError("is not a Python file; write file.py:Class")
+    file = ModelFile(path)
+    with located(file_name):
+        class_name = _choose_class(vars(file.module), class_name.strip())
+    return ModelSource(f"{without_root(file_name)}:{class_name}", getattr(file.module, class_name), file)
+
+
+def without_root(name: str) -> str:
+    """A file's name as results record it: an absolute path would tie them to one machine."""
+    return PurePath(name).name if PurePath(name).is_absolute() else name
+
+
+def _choose_class(members: Mapping[str, Any], name: str) -> str:
+    models = [key for key, member in members.items() if _is_model(member)]
+    own = [key for key in models if not _built_in_name(members[key])]
+    if name in models:
+        return name
+    if name in members:
+        raise PfcoreError(f"{name} is not a model; it must derive from pfcore.Model or pfcore.Diffusion")
+    if not own:
+        raise PfcoreError("defines no class that derives from pfcore.Model or pfcore.Diffusion")
+    if not name and len(own) == 1:
+        return own[0]
+    problem = f"defines no {name}" if name else "defines several models, so write file.py:Class"
+    raise PfcoreError(f"{problem}; its models are {', '.join(own)}")
+
+
+def _class_of(model: Any) -> type:
+    return model if isinstance(model, type) else type(model)
+
+
+def _is_model(value: Any) -> bool:
+    return issubclass(_class_of(value), Model | Diffusion) and _class_of(value) not in (Model, Diffusion)
+
+
+def _built_in_name(model: Any) -> str | None:
+    return next((name for name, built_in in BUILT_IN.items() if built_in is _class_of(model)), None)

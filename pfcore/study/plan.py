@@ -1,0 +1,121 @@
+"""How large a study is, and whether it fits."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.errors import PfcoreError
+from pfcore.study.study import Study
+from pfcore.variables import REPLICATIONS
+
+# Python, NumPy, Numba and Dask in a worker that has compiled a filter.
+WORKER_BASE_BYTES = 300 * 10**6
+# The exact filter holds a few numbers for each record, time and functional.
+_REFERENCE_VARIABLES = 4
+
+
+class Plan(NamedTuple):
+    """The sizes of a study, summed over its sub-studies."""
+
+    replications: int  # runs of a filter: records × filters × particle counts × replications
+    cpu_seconds: float  # a rough estimate, without the reference
+    disk_bytes: int  # before compression, which gains little on estimates
+    task_bytes: int  # the memory of the largest single run
+
+
+def plan_study(study: Study) -> Plan:
+    """Size a study without running any of it."""
+    plans = [_plan(part) for part in study.substudies()]
+    return Plan(
+        replications=sum(plan.replications for plan in plans),
+        cpu_seconds=sum(plan.cpu_seconds for plan in plans),
+        disk_bytes=sum(plan.disk_bytes for plan in plans),
+        task_bytes=max(plan.task_bytes for plan in plans),
+    )
+
+
+def _plan(study: Study) -> Plan:
+    repeats = study.n_records * study.replications
+    runs = repeats * len(study.filters) * len(study.particles)
+    seconds = sum(each.estimated_seconds(n) for each in study.sizing.values() for n in study.particles)
+    reference = 8 * _REFERENCE_VARIABLES * study.n_records * _times(study) * len(study.functionals)
+    memory = max(each.bytes_needed(study.particles[-1]) for each in study.sizing.values())
+    return Plan(
+        replications=runs,
+        cpu_seconds=repeats * seconds,
+        disk_bytes=runs * replication_bytes(study) + record_bytes(study) + reference,
+        task_bytes=int(memory) + replication_bytes(study),
+    )
+
+
+def _times(study: Study) -> int:
+    return study.steps if study.clock is None else len(study.clock.times)
+
+
+def replication_bytes(study: Study) -> int:
+    """What one run adds to replications.zarr."""
+    sizes = {"time": _times(study), "functional": len(study.functionals)}
+    return sum(
+        np.dtype(variable.dtype).itemsize * int(np.prod([sizes.get(dim, 1) for dim in variable.dims]))
+        for variable in REPLICATIONS.values()
+    )
+
+
+def record_bytes(study: Study) -> int:
+    """The size of all the records, with their states if they are simulated."""
+    width = study.channels + (study.dimension if study.observations is None else 0)
+    return 8 * study.n_records * study.steps * width
+
+
+def check_disk(study: Study, results: Path, done: int = 0) -> None:
+    """Refuse a study whose remainder, after `done` stored runs, would not fit on the disk of `results`."""
+    plan = plan_study(study)
+    needed = plan.disk_bytes * max(plan.replications - done, 0) // plan.replications
+    results = results.absolute()
+    try:
+        free = shutil.disk_usage(next(path for path in (results, *results.parents) if path.exists())).free
+    except OSError as error:
+        raise PfcoreError(f"{results}: cannot hold results: {error.strerror}") from None
+    if needed > free:
+        raise PfcoreError(
+            f"{study.path or study.name}: the results need about {format_bytes(needed)} of disk, and "
+            f"{results} has {format_bytes(free)} free; "
+            "ask for fewer replications, steps or functionals, or choose another results folder"
+        )
+
+
+def check_memory(study: Study, worker_bytes: int | None = None) -> None:
+    """Refuse a study whose largest run would not fit a worker's memory (by default, this machine's)."""
+    available = worker_bytes or machine_memory()
+    for part in study.substudies():
+        needed = WORKER_BASE_BYTES + _plan(part).task_bytes
+        if needed > available:
+            raise PfcoreError(
+                f"{study.path or study.name}: particles: one run with N = {part.particles[-1]} needs about "
+                f"{format_bytes(needed)} of memory, and a worker has {format_bytes(available)}; "
+                "lower N, or use workers with more memory"
+            )
+
+
+def machine_memory() -> int:
+    """The memory of this machine, or of its container if that is less."""
+    import psutil
+
+    sizes = [psutil.virtual_memory().total]
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            sizes.append(int(Path(limit).read_text()))
+        except (OSError, ValueError):  # no container, or "max"
+            continue
+    return int(min(sizes))
+
+
+def format_bytes(size: float) -> str:
+    """A size in decimal units, to three figures."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

@@ -1,0 +1,1 @@
+"""Observations from CSV and TSV files: the clean result, or a message with the line and the cause."""
