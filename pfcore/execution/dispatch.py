@@ -33,7 +33,7 @@ class Dispatcher:
     """The tasks in flight. Leaving its context withdraws them."""
 
     def __init__(self, connection: Connection, studies: Sequence[Study]) -> None:
-        self._client = connection.client
+        self._client: Any = connection.client
         self._expected_threads = connection.expected_threads
         self.watch = Watch(connection, studies)
         self._watching = self._start(self.watch.run())
