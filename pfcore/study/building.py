@@ -17,7 +17,8 @@ from pfcore.models.laws import trace_model
 from pfcore.study.model_source import ModelSource, find_model, without_root
 from pfcore.study.places import located
 from pfcore.study.record_files import read_records
-from pfcore.study.settings import RecordSettings, StudySettings
+from pfcore.study.record_settings import RecordSettings
+from pfcore.study.settings import StudySettings
 from pfcore.study.study import Study
 
 
@@ -91,9 +92,7 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
         channels=laws.channels,
         path=sources.path,
         folder=settings.name,
-        identity=_identity(
-            source.fingerprint(laws.digest), parameters, settings.seed, steps, clock, observations
-        ),
+        identity=_identity(source.fingerprint(laws), parameters, settings.seed, steps, clock, observations),
         observations=observations,
         sizing=sizing,
         description=_as_json(

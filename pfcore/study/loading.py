@@ -88,7 +88,7 @@ def _problem(values: Mapping[str, Any], sources: Sources) -> str | None:
 
 def _joined(parts: list[Study], sweep: Sweep) -> Study:
     first = parts[0]
-    description = first.resolved() | {"sweep": {sweep.key: sweep.values}}
+    description: dict[str, Any] = first.resolved() | {"sweep": {sweep.key: sweep.values}}
     # A default that follows the swept value has no one value to be filled in with.
     if any(part.functionals != first.functionals for part in parts):
         description["functionals"] = None

@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from pfcore.errors import ModelError
+from pfcore.study.places import located
 from pfcore.study.text import decode, read_bytes
 
 _LOADS = itertools.count()
@@ -41,7 +42,8 @@ class ModelFile:
         module.__package__ = name if is_package else name.rpartition(".")[0]
         if path.is_dir():
             return module
-        source = self.sources[path] = _read_source(path)
+        with located(path.name):
+            source = self.sources[path] = _read_source(path)
         vars(module).update(__file__=str(path), __builtins__=vars(builtins) | {"__import__": self._import})
         # Messages quote the user's line; an entry without a time stamp is never checked against the disk.
         linecache.cache[str(path)] = (len(source), None, source.splitlines(keepends=True), str(path))

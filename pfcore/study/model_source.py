@@ -1,6 +1,6 @@
 """From a study's `model` key to a model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 from pfcore.errors import ModelError, PfcoreError, suggest
 from pfcore.models import BUILT_IN, Diffusion, Model
 from pfcore.models.base import with_parameters
+from pfcore.models.laws import DiffusionLaws, Laws
 from pfcore.study.model_file import ModelFile
 from pfcore.study.places import located
 from pfcore.study.text import locate
+from pfcore.symbolic.frozen import freeze
 
 
 class ModelSource(NamedTuple):
@@ -33,11 +35,22 @@ class ModelSource(NamedTuple):
                 f"{_class_of(self.template).__name__} cannot be made: {type(error).__name__}: {error!s:.300}"
             ) from None
 
-    def fingerprint(self, digest: str) -> list[str]:
-        """What identifies the model's code, given the digest of its traced laws."""
-        if self.file is not None:
-            return [digest, *sorted(self.file.sources.values())]
-        return [self.name] if _built_in_name(self.template) else [digest]
+    def fingerprint(self, laws: Laws | DiffusionLaws) -> list[str]:
+        """What identifies the model's code. A class from a notebook has no text, only what it computes."""
+        if self.file is None and _built_in_name(self.template):
+            return [self.name]
+        texts = sorted(self.file.sources.values()) if self.file else []
+        return [laws.digest, *_optional_methods(laws), *texts]
+
+
+def _optional_methods(laws: Laws | DiffusionLaws) -> Iterator[str]:
+    for name in ("proposal", "lookahead"):
+        try:
+            result = getattr(laws, name, None)
+        except PfcoreError:  # a filter that needs the method reports this
+            continue
+        if result is not None:
+            yield f"{name}:{type(result).__name__}:{freeze(laws.methods[name].numbers()).digest}"
 
 
 def find_model(named: Any, folder: Path) -> ModelSource:

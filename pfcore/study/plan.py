@@ -88,7 +88,14 @@ def check_disk(study: Study, results: Path, done: int = 0) -> None:
 
 def check_memory(study: Study, worker_bytes: int | None = None) -> None:
     """Refuse a study whose largest run would not fit a worker's memory (by default, this machine's)."""
-    available = worker_bytes or machine_memory()
+    own = machine_memory()
+    available = worker_bytes or own
+    # The driver holds the records of every sub-study, and a copy while it writes them.
+    if (records := 2 * sum(map(record_bytes, study.substudies()))) > own:
+        raise PfcoreError(
+            f"{study.path or study.name}: records: they need about {format_bytes(records)} of memory, "
+            f"and this machine has {format_bytes(own)}; ask for fewer or shorter records"
+        )
     for part in study.substudies():
         needed = WORKER_BASE_BYTES + _plan(part).task_bytes
         if needed > available:

@@ -8,7 +8,7 @@ import numpy as np
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_STEPS
 from pfcore.study.places import located
-from pfcore.study.settings import RecordSettings
+from pfcore.study.record_settings import RecordSettings
 from pfcore.study.tables.reading import read_table
 from pfcore.study.text import locate, read_bytes
 
@@ -51,7 +51,7 @@ def _check_horizon(span: float, steps: int, settings: RecordSettings) -> None:
     if settings.horizon and abs(span - settings.horizon) > settings.horizon * max(0.5 / steps, 1e-6):
         raise PfcoreError(
             f"its {steps} increments span a time of {span:.7g}, and records.horizon is {settings.horizon:g}; "
-            "correct the horizon, or the file (each row is the increment that ends at its time: none at time 0)"
+            "correct the horizon, or the file (a row is the increment that ends at its time: none at time 0)"
         )
 
 
@@ -60,8 +60,10 @@ def _read_array(path: Path) -> np.ndarray:
         raise PfcoreError("is not a .npy file; write it with numpy.save")
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, OSError, EOFError):
-        raise PfcoreError("is cut short, or holds Python objects; save an array of floats again") from None
+    except Exception:  # NumPy lets the errors of Python's parser through
+        raise PfcoreError(
+            "is cut short, or damaged, or holds Python objects; save an array of floats"
+        ) from None
     if array.dtype.kind not in "biuf":
         raise PfcoreError(f"holds values of type {array.dtype}; save an array of real numbers")
     if not 1 <= array.ndim <= 3:
@@ -92,10 +94,6 @@ def _read_store(path: Path, settings: RecordSettings) -> np.ndarray:
             "is not a whole records.zarr with observation(record, time, channel); copy or make it again"
         )
     study = store.attrs.get("study")
-    if isinstance(study, str) and study.startswith("{"):
-        import json
-
-        study = json.loads(study)
     if isinstance(study, dict) and study.get("continuous", False) != (settings.horizon is not None):
         kinds = ("observations in discrete time", "the increments of a diffusion")
         raise PfcoreError(
@@ -135,6 +133,8 @@ def _check_shape(observations: np.ndarray, settings: RecordSettings, channels: i
             f"has {steps} steps, and records.steps is {settings.steps}; a file needs no records.steps"
         )
     wrong = ~np.isfinite(observations) if settings.horizon else np.isinf(observations)
+    if np.isnan(observations).all():
+        raise PfcoreError("every observation is missing")
     if wrong.any():
         record, step, _ = np.argwhere(wrong)[0]
         where = f"record {record}, step {step + 1}" if len(observations) > 1 else f"step {step + 1}"

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pfcore.study.places import located
 from pfcore.study.study import Study
 from pfcore.variables import RECORDS, make_dataset
 
@@ -26,8 +27,9 @@ def make_records(study: Study) -> "xr.Dataset":
     state = np.empty((study.n_records, study.steps, study.dimension))
     observation = np.empty((study.n_records, study.steps, study.channels))
     for record in range(study.n_records):
-        state[record], observation[record] = simulate_record(
-            study.model, study.steps, study.seed, record=record, clock=study.clock
-        )
+        with located(f"{study.path or study.name}: simulating record {record}"):
+            state[record], observation[record] = simulate_record(
+                study.model, study.steps, study.seed, record=record, clock=study.clock
+            )
     coords["component"] = np.arange(study.dimension)
     return make_dataset(RECORDS, {"observation": observation, "state": state}, coords)

@@ -1,53 +1,25 @@
 """The keys of a study file, and every check that needs neither the model nor the records."""
 
-import codecs
 import re
-from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+from unicodedata import normalize
 
-import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from pfcore import limits
 from pfcore.errors import suggest
 from pfcore.filters.options import FilterOptions
-from pfcore.validation import Integer, KeyProblem, Number, Settings
+from pfcore.study.fields import Ascending, Count, Limit, Positives, Text, Texts, listed
+from pfcore.study.record_settings import RecordSettings
+from pfcore.validation import Integer, KeyProblem, Settings
 
 # Keys whose values are text even when they look like numbers: `name: 1.10` is not the study "1.1".
 TEXT_KEYS = ("name", "functionals", "records.files", "records.columns", "records.missing")
 DEFAULT_FILTERS: dict[str, Any] = {"bootstrap": {}}
 _MAX_NAME_BYTES = 150  # leaves room, in a file name's 255, for the suffix of results that are set aside
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
-
-
-def _listed(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.tolist()
-    return list(value) if isinstance(value, list | tuple | range) else [value]
-
-
-def _distinct(values: list[Any]) -> list[Any]:
-    if not values:
-        raise ValueError("is empty; give at least one value, or leave the key out if it has a default")
-    value, count = Counter(values).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{value} is listed {count} times; list it once")
-    return values
-
-
-def _within(limit: int, shown: str) -> AfterValidator:
-    def check(value: int) -> int:
-        if value > limit:
-            raise ValueError(f"{value} is above the limit of {shown} = {limit}")
-        return value
-
-    return AfterValidator(check)
-
-
-def _whole(value: Any) -> Any:
-    # pydantic calls 1e30 unparsable; as an integer it meets the limit's own message.
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _folder_name(name: str) -> str:
@@ -64,86 +36,12 @@ def _folder_name(name: str) -> str:
         )
     if len(name.encode()) > _MAX_NAME_BYTES:
         raise ValueError(f"is too long for the results folder; the limit is {_MAX_NAME_BYTES} bytes")
-    return name
-
-
-def _as_text(value: Any) -> Any:
-    return value if isinstance(value, bool | Mapping | list | None) else str(value)
-
-
-Count = Annotated[Integer, Field(ge=1, json_schema_extra={"minimum": 1}), BeforeValidator(_whole)]
-Positive = Annotated[Number, Field(gt=0)]
-Text = Annotated[str, BeforeValidator(_as_text)]
-_LISTED, _DISTINCT, _SORTED = BeforeValidator(_listed), AfterValidator(_distinct), AfterValidator(sorted)
-Texts = Annotated[list[Text], _LISTED, _DISTINCT]
-Positives = Annotated[list[Positive], _LISTED, _DISTINCT, _SORTED]
+    return normalize("NFC", name)
 
 
 class ModelSettings(Settings):
     name: Any = Field(description="A built-in model, or file.py:Class.", json_schema_extra={"type": "string"})
     parameters: dict[str, Any] | None = Field(None, description="Values in place of the model's defaults.")
-
-
-class TableSettings(Settings):
-    """How to read a table, where the file itself leaves it open."""
-
-    columns: Texts | None = Field(None, description="A column for each channel: names, or positions from 1.")
-    time_column: Annotated[str | bool | None, BeforeValidator(_as_text)] = Field(
-        None, description="The column of times, or false for none."
-    )
-    gaps: Literal["refuse", "missing", "ignore"] = Field("refuse", description="What a gap in time means.")
-    blank_lines: Literal["missing", "skip"] | None = Field(None, description="What an empty row means.")
-    missing: Texts | None = Field(None, description="Further marks of a missing value, such as -999.")
-    header_line: Annotated[Integer, Field(ge=0)] | None = Field(
-        None, description="Line of the names; 0: none."
-    )
-    delimiter: Literal[",", ";", "\t", "|", " "] | None = Field(None, description="What separates the cells.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    date_format: str | None = Field(None, description="A strptime format, such as %d/%m/%Y.")
-    encoding: str | None = Field(None, description="An encoding, such as cp1251.")
-
-    @field_validator("time_column")
-    @classmethod
-    def _none_or_named(cls, column: str | bool | None) -> str | bool | None:
-        if column is True:
-            raise ValueError("must be a column's name, or false")
-        return column
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, encoding: str | None) -> str | None:
-        try:
-            codecs.lookup(encoding or "utf-8")
-            "0".encode(encoding or "utf-8")
-        except LookupError:
-            raise ValueError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or cp1251") from None
-        return encoding
-
-
-class RecordSettings(TableSettings):
-    """Records to simulate, or files to read."""
-
-    simulate: Annotated[Count, _within(limits.MAX_REPLICATIONS, "10^7")] | None = Field(
-        None, description="How many records to simulate."
-    )
-    files: Texts | None = Field(None, description="Tables, .npy files or records.zarr stores.")
-    steps: Annotated[Count, _within(limits.MAX_STEPS, "10^7")] | None = Field(
-        None, description="Record length."
-    )
-    horizon: Positive | None = Field(None, description="Continuous time: the time at which a record ends.")
-    report_every: Positive | None = Field(None, description="Continuous time: the time between estimates.")
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if self.files and self.simulate:
-            raise KeyProblem("simulate", "cannot be combined with files; keep one of them")
-        if not self.files:
-            for key, field in TableSettings.model_fields.items():
-                if getattr(self, key) != field.default:
-                    raise KeyProblem(key, "applies only to records that are read from files")
-            if self.steps is None:
-                raise KeyProblem("steps", "is required to simulate records; or give files to read")
-        return self
 
 
 class StudySettings(Settings):
@@ -152,7 +50,7 @@ class StudySettings(Settings):
     name: Annotated[Text, AfterValidator(_folder_name)] = Field(
         "study", description="Default: the file's stem."
     )
-    seed: Annotated[Integer, Field(ge=0), _within(limits.MAX_SEED, "2^64 - 1")] = Field(
+    seed: Annotated[Integer, Field(ge=0), Limit(limits.MAX_SEED, "2^64 - 1")] = Field(
         0, description="Seed of the simulated records and of every replication."
     )
     model: ModelSettings = Field(description="The model, by name or with parameters.")
@@ -160,14 +58,14 @@ class StudySettings(Settings):
     filters: dict[Text, FilterOptions] = Field(
         DEFAULT_FILTERS, validate_default=True, description="The filters to compare, by name."
     )
-    particles: Annotated[
-        list[Annotated[Count, _within(limits.MAX_PARTICLES, "2^27")]], _LISTED, _DISTINCT, _SORTED
-    ] = Field(description="The ladder of particle counts N.")
-    replications: Annotated[Count, _within(limits.MAX_REPLICATIONS, "10^7")] = Field(
+    particles: Annotated[list[Annotated[Count, Limit(limits.MAX_PARTICLES, "2^27")]], Ascending] = Field(
+        description="The ladder of particle counts N."
+    )
+    replications: Annotated[Count, Limit(limits.MAX_REPLICATIONS, "10^7")] = Field(
         description="Independent runs for each record, filter and N."
     )
     functionals: Texts | None = Field(None, description="Expressions in x. Default: the state.")
-    moments: Annotated[list[Annotated[Count, Field(le=32)]], _LISTED, _DISTINCT, _SORTED] = Field(
+    moments: Annotated[list[Annotated[Count, Field(le=32)]], Ascending] = Field(
         [1, 2, 4], description="Orders p of the error moments."
     )
     exceedances: Positives | None = Field(None, description="Levels e of P(|error| > e).")
@@ -209,6 +107,16 @@ class StudySettings(Settings):
         if not isinstance(records, Mapping):
             raise ValueError("must be like {simulate: 1, steps: 250} or {files: [record.csv]}")
         return records
+
+    @field_validator("functionals", mode="before")
+    @classmethod
+    def _not_cut_at_a_comma(cls, functionals: Any) -> Any:
+        for text, following in pairwise(map(str, listed(functionals))):
+            if text.count("(") > text.count(")") and following.count(")") >= following.count("("):
+                raise ValueError(
+                    f'"{text:.60}" lacks a ")"; put quotes around one with a comma: ["max(x, 0)"]'
+                )
+        return functionals
 
     @field_validator("reference", mode="before")
     @classmethod

@@ -3,7 +3,9 @@
 import codecs
 import re
 from collections.abc import Iterable
+from difflib import get_close_matches
 from pathlib import Path
+from unicodedata import normalize
 
 from pfcore.errors import PfcoreError
 
@@ -36,13 +38,17 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
             return file.read(limit)
     except FileNotFoundError:
         raise PfcoreError(f"no such file{_nearest_file(path)}") from None
+    except IsADirectoryError:
+        raise PfcoreError("is a folder; name the file in it") from None
     except OSError as error:
         raise PfcoreError(f"cannot be read: {error.strerror}") from None
 
 
 def locate(name: str, folder: Path) -> Path:
     """The file that a study in `folder` calls `name`, which may have been typed on Windows."""
-    for spelling in (name, name.replace("\\", "/")):
+    slashed = name.replace("\\", "/")
+    # macOS and Linux spell an accent in a file's name differently.
+    for spelling in (name, normalize("NFD", slashed), normalize("NFC", slashed)):
         try:
             path = folder / Path(spelling).expanduser()
             if path.exists():
@@ -53,8 +59,6 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def _nearest_file(path: Path) -> str:
-    from difflib import get_close_matches
-
     try:
         names = {other.name.lower(): other.name for other in path.parent.iterdir()}
     except (OSError, ValueError):
@@ -82,7 +86,10 @@ def decode(data: bytes, encoding: str | None = None, expected: Iterable[str] = (
             raise PfcoreError(f"line {line}: is not valid {encoding}; save the file again as UTF-8") from None
         text, guessed = data.decode(_code_page(data, list(expected)), "replace"), True
     if "\0" in text:
-        raise PfcoreError("is not plain text, or is damaged: it holds zero bytes")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise PfcoreError(
+            f"line {line}: holds a zero byte, so it is damaged or no text; save it again as UTF-8"
+        )
     if "\r" in text:
         # Python's csv module, used without newline="" on Windows, ends lines in \r\r\n.
         text = text.replace("\r\r\n", "\n") if text.count("\r\r\n") == text.count("\n") else text

@@ -12,7 +12,8 @@ from pfcore.errors import PfcoreError
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "missing"}
 )
-MISSING |= {".", "..", "-", "--", "–", "—"}
+DASHES = frozenset({"-", "--", "–", "—"})
+MISSING |= DASHES | {".", ".."}
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _VALUE = re.compile(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pfcore.study.tables.cells import Column, plain
 
-_DAY_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m/%d", "%y/%m/%d")
+_DAY_FORMATS: tuple[str, ...] = ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m/%d", "%y/%m/%d")
 _DAY_FORMATS += tuple(
     f"{day}/{year}" for day in ("%d/%b", "%d/%B", "%b/%d", "%B/%d") for year in ("%Y", "%y")
 )
@@ -40,8 +40,9 @@ def date_readings(column: Column, date_format: str | None) -> list[np.ndarray]:
     row = max((int(dates.isna().argmax()) for dates in attempts), default=0)
     raise column.error(
         row,
-        f"{column.quoted(row)} is not a time or date like the others; correct it, start the line with # if it "
-        "is a note, or set records.date_format (records.time_column: false reads the file without times)",
+        f"{column.quoted(row)} is not a time or date like the others; correct it, "
+        "start the line with # if it is a note, or set records.date_format "
+        "(records.time_column: false reads the file without times)",
     )
 
 

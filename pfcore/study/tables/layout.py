@@ -7,12 +7,15 @@ from itertools import compress
 from typing import NamedTuple
 
 from pfcore.errors import PfcoreError
-from pfcore.study.settings import TableSettings
-from pfcore.study.tables.cells import Column, is_missing, looks_like_value, plain
+from pfcore.study.record_settings import TableSettings
+from pfcore.study.tables.cells import DASHES, Column, is_missing, looks_like_value, plain
 from pfcore.study.tables.rows import find_delimiter, is_comment, numbered_lines, split_columns, split_line
 
 _SAMPLE = 400  # lines from which the layout is judged
 _UNIT = re.compile(r"[(\[].*[)\]]|units?", re.IGNORECASE)
+_SYMBOL = re.compile(r"[-–—%a]|°\w?|yr|min|deg|rad|[kcmµ]?[mgslLWV][23²³]?(/\w+)?")
+# Neither a name nor a unit: taking a row of these for part of the header would lose a step.
+_NO_VALUE = re.compile(r"#[A-Z/0]+[!?]|[?*]+|#{2,}|n\.?d\.?|err(or)?", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -97,13 +100,18 @@ def _find_header(
         # The fullest row that is not one of units names the columns; a title names none.
         headers = [row for row in headers[:-1] if _filled(row) > 1 or width == 1] + headers[-1:]
         headers.reverse()
-        headers.sort(key=lambda row: (any(_UNIT.fullmatch(cell.strip()) for cell in row), -_filled(row)))
+        headers.sort(key=lambda row: (_holds_units(row), -_filled(row)))
     if headers:
         if delimiter == " " and len(headers[0]) == width - 1:  # R leaves the column of row names unnamed
             headers[0].insert(0, "")
         # A cell under no name is more likely half of a number that holds the delimiter.
         width = max(map(len, headers)) if _filled(headers[0]) > 1 else width
     return headers, labels[-1] + 1 if labels else first, width
+
+
+def _holds_units(row: list[str]) -> bool:
+    cells = [cell.strip() for cell in row if cell.strip()]
+    return any(map(_UNIT.fullmatch, cells)) or all(map(_SYMBOL.fullmatch, cells))
 
 
 def _filled(row: list[str]) -> int:
@@ -115,14 +123,22 @@ def _label_rows(rows: dict[int, list[str]], numeric: list[int], marks: Collectio
     labels: list[int] = []
     for index, row in rows.items():
         cells = [row[i] for i in numeric if i < len(row)]
-        values = [looks_like_value(cell) or is_missing(cell, marks) for cell in cells]
+        values = [
+            looks_like_value(cell)
+            or is_missing(cell, marks)
+            or bool(labels and _NO_VALUE.fullmatch(cell.strip()))
+            for cell in cells
+        ]
         if not _filled(row):
             continue
         if not labels and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
             return [index]  # pandas, with columns that have no names
         if all(values) and len(cells) == len(numeric) and _filled(cells):
             break
-        if not any(value and cell.strip() for value, cell in zip(values, cells, strict=True)):
+        # A dash among words is a column without a unit.
+        if not any(
+            value and cell.strip() not in {"", *DASHES} for value, cell in zip(values, cells, strict=True)
+        ):
             labels = [*labels, index] if labels[-1:] == [index - 1] else [index]
         elif len(row) > 2 and sum(values) < len(values) / 2:
             labels = [index]  # names, one of which begins with a digit

@@ -5,10 +5,11 @@ import re
 import numpy as np
 
 from pfcore.errors import PfcoreError
-from pfcore.study.settings import TableSettings
-from pfcore.study.tables.cells import read_numbers
+from pfcore.study.record_settings import TableSettings
+from pfcore.study.tables.cells import DASHES, Column, read_numbers
 from pfcore.study.tables.layout import Table, parse_table
 from pfcore.study.tables.roles import choose_columns
+from pfcore.study.tables.rows import ABSENT
 from pfcore.study.tables.times import check_times
 from pfcore.study.text import decode
 
@@ -28,7 +29,7 @@ def read_table(data: bytes, settings: TableSettings, channels: int) -> tuple[np.
             raise column.error(
                 -1, f"{column.quoted(-1)} begins a row of totals; delete it, or start it with #"
             )
-    observed, time_columns = choose_columns(table.columns, settings, channels)
+    observed, time_columns = _choose_below_units(table.columns, settings, channels)
     values = read_numbers(observed, settings.decimal, table.delimiter, settings.missing or ())
     if np.isnan(values).all():
         raise PfcoreError(f"column {observed[0].label}: every observation is missing; check records.columns")
@@ -44,6 +45,25 @@ def read_table(data: bytes, settings: TableSettings, channels: int) -> tuple[np.
     return record, spacing
 
 
+def _choose_below_units(
+    columns: list[Column], settings: TableSettings, channels: int
+) -> tuple[list[Column], list[Column]]:
+    """Dashes under the header may say that the columns have no units, or that a first step is missing."""
+    marks = {column.cells[0].strip() for column in columns} - {"", ABSENT}
+    if not marks or marks - DASHES or len(columns[0].cells) == 1 or not any(c.names for c in columns):
+        return choose_columns(columns, settings, channels)
+    below = [column._replace(cells=column.cells[1:], lines=column.lines[1:]) for column in columns]
+    observed, times = choose_columns(below, settings, channels)
+    if times:
+        return observed, times
+    if marks <= set(settings.missing or ()):
+        return [columns[column.position] for column in observed], []
+    raise PfcoreError(
+        f"line {columns[0].lines[0]}: the dashes may be units, or a missing observation; "
+        f'start the line with # if they are units, or else set records.missing to ["{min(marks)}"]'
+    )
+
+
 def _empty_steps(table: Table, meaning: str | None) -> list[int]:
     """The empty lines that stand for a missing observation, in a table with no times to tell."""
     if meaning is not None:
@@ -55,7 +75,7 @@ def _empty_steps(table: Table, meaning: str | None) -> list[int]:
         if has_cells and number < last:
             steps.append(number)
         elif has_cells or (number < last and len(table.columns) == 1):
-            # A spreadsheet saves an empty cell of a lone column, and a formatted row below a table, like this.
+            # So a spreadsheet saves an empty cell of a lone column, but also a formatted row below a table.
             raise PfcoreError(
                 f"line {number}: is empty, and no time column tells whether an observation is missing there; "
                 "write NA in it, or set records.blank_lines to missing or skip"

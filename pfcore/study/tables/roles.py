@@ -1,10 +1,11 @@
 """Decide which columns are times and which are observations."""
 
 import re
+from collections import Counter
 from itertools import pairwise
 
 from pfcore.errors import PfcoreError, suggest
-from pfcore.study.settings import TableSettings
+from pfcore.study.record_settings import TableSettings
 from pfcore.study.tables.cells import Column, as_number, is_missing, looks_like_value
 from pfcore.study.tables.layout import header_key
 from pfcore.study.tables.rows import ABSENT
@@ -55,11 +56,10 @@ def choose_columns(
     others = [column for column in columns if all(column is not other for other in chosen)]
     if len(others) + len(chosen) != len(columns):
         raise PfcoreError("records.columns names one column twice")
+    unchecked = _time_columns(others, len(columns))
     if isinstance(settings.time_column, str):
         times = [_named(columns, settings.time_column, "records.time_column")]
-        unchecked = [column for column in others if _is_time(column, len(columns))]
     else:
-        unchecked = [column for column in others if _is_time(column, len(columns))]
         times = [] if settings.time_column is False else unchecked
     if not chosen:
         taken = {column.position for column in times + unchecked}
@@ -95,33 +95,49 @@ def _named(columns: list[Column], name: str, key: str) -> Column:
     raise PfcoreError(f'has no column "{name}" ({key}); {advice}')
 
 
-def _is_time(column: Column, width: int) -> bool:
-    name = bare_name(column)
-    cells = [cell.strip() for cell in column.cells[:_SAMPLE] if not is_missing(cell) and cell != ABSENT]
-    if not cells or _OBSERVATION.fullmatch(name):
-        return False
-    if name in _TIME_WORDS or 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells):
-        return True
-    numbers = [
-        number for cell in cells if (number := as_number(cell, ".") or as_number(cell, ",")) is not None
+def _time_columns(columns: list[Column], width: int) -> list[Column]:
+    candidates = [c for c in columns if _sample(c) and not _OBSERVATION.fullmatch(bare_name(c))]
+    certain = {column.position for column in candidates if _is_called_or_spelt_as_time(column)}
+    return [
+        column
+        for column in candidates
+        if column.position in certain or (width > 1 and _moves_like_time(column, trust_name=not certain))
     ]
+
+
+def _sample(column: Column) -> list[str]:
+    return [cell.strip() for cell in column.cells[:_SAMPLE] if not is_missing(cell) and cell != ABSENT]
+
+
+def _is_called_or_spelt_as_time(column: Column) -> bool:
+    cells = _sample(column)
+    return bare_name(column) in _TIME_WORDS or 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells)
+
+
+def _moves_like_time(column: Column, trust_name: bool) -> bool:
+    name = bare_name(column)
+    readings = (as_number(cell, ".") or as_number(cell, ",") for cell in _sample(column))
+    numbers = [number for number in readings if number is not None]
     steps = [round(after - before, 9) for before, after in pairwise(numbers)]
-    if width == 1 or not steps or 2 * len(set(numbers)) <= len(numbers):
+    if not steps or 2 * len(set(numbers)) <= len(numbers):
         return False
     # "t" may be a temperature and "reaction time" a measurement, so these must also run one way.
     words = re.split(r"[\W_]+", name)
-    if name in ("t", "k", "n") or ("per" not in words and {words[0], words[-1]} & _TIME_WORDS):
+    if trust_name and (
+        name in ("t", "k", "n") or ("per" not in words and {words[0], words[-1]} & _TIME_WORDS)
+    ):
         rising = sum(step > 0 for step in steps)
         return max(rising, len(steps) - rising) >= (0.8 if len(steps) > 10 else 0.6) * len(steps)
-    # Under any other name, or none: a column that counts.
-    counted = max(steps.count(1), steps.count(-1))
-    return 2 * counted > len(steps) and (len(steps) >= 4 or not name) and all(n.is_integer() for n in numbers)
+    # Under any other name, or none: a column that mostly moves by one amount.
+    usual, count = Counter(steps).most_common(1)[0]
+    counts_rows = not name and abs(usual) == 1 and all(number.is_integer() for number in numbers)
+    return 2 * count > len(steps) and usual != 0 and (len(steps) >= 4 or counts_rows)
 
 
 def _obvious(candidates: list[Column], columns: list[Column], channels: int) -> list[Column]:
     named = [column for column in candidates if _OBSERVATION.fullmatch(bare_name(column))]
     if len(named) == channels:
-        return named
+        return sorted(named, key=lambda column: int("0" + re.sub(r"\D", "", bare_name(column))))
     numeric = [column for column in candidates if any(map(looks_like_value, column.cells))]
     if len(numeric) == channels and all(any(column is other for other in numeric) for column in named):
         return numeric

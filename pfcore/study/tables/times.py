@@ -6,7 +6,7 @@ import numpy as np
 
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_STEPS
-from pfcore.study.settings import TableSettings
+from pfcore.study.record_settings import TableSettings
 from pfcore.study.tables.cells import Column, as_number, is_missing, read_numbers
 from pfcore.study.tables.roles import CALENDAR, bare_name
 
@@ -91,8 +91,9 @@ def _readings(
     if numbers[0] >= 1e5:
         from pfcore.study.tables.dates import compact_dates
 
-        if dates := compact_dates(numbers):
-            return [*dates, numbers], False
+        # Numbers that rise evenly need no calendar, and may only look like dates.
+        if len(set(np.diff(numbers))) > 1 and (dates := compact_dates(numbers)):
+            return dates, False
     return [numbers], True
 
 
@@ -117,7 +118,8 @@ def _place(times: np.ndarray, column: Column, gaps: str) -> np.ndarray:
     if uneven.any():
         raise error(
             uneven.argmax(),
-            "the times are unevenly spaced; correct them, or set records.gaps to ignore to take each row as one step",
+            "the times are unevenly spaced; correct them, "
+            "or set records.gaps to ignore to take each row as one step",
         )
     if gaps == "refuse" and (counts > 1).any():
         step = (counts > 1).argmax()
