@@ -122,6 +122,8 @@ def _decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
     whole = padded = False
     for column in columns:
         for row, cell in enumerate(column.cells):
+            if whole and "." not in cell and "," not in cell:  # it has nothing more to tell
+                continue
             point, comma = as_number(cell, "."), as_number(cell, ",")
             if point == comma:
                 whole |= point is not None

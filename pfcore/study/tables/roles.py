@@ -36,6 +36,8 @@ CALENDAR = {
 }
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "step", "timestep", "week", "period", "index"}
 _TIME_WORDS |= {"zeit", "datum", "temps", "fecha", "tiempo", "дата", "время"}.union(*CALENDAR.values())
+_MAYBE_TIME = {"t", "k", "n", "i", "id", "row", "frame", "sample", "epoch", "elapsed", "steps", "times"}
+_MAYBE_TIME |= {"ms", "sec", "secs", "seconds", "minutes", "hours", "days", "weeks", "months"}
 _OBSERVATION = re.compile(r"(d?y|obs|observations?|increments?)[ _\[]?\d*\]?")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}[-/ ]?[-/QM]\d\d?$|\d\d?:\d\d|(\d\d?\W)?[A-Za-z]{3,9}\W+\d{2,4}"
@@ -123,9 +125,7 @@ def _moves_like_time(column: Column, trust_name: bool) -> bool:
         return False
     # "t" may be a temperature and "reaction time" a measurement, so these must also run one way.
     words = re.split(r"[\W_]+", name)
-    if trust_name and (
-        name in ("t", "k", "n") or ("per" not in words and {words[0], words[-1]} & _TIME_WORDS)
-    ):
+    if trust_name and (name in _MAYBE_TIME or ("per" not in words and {words[0], words[-1]} & _TIME_WORDS)):
         rising = sum(step > 0 for step in steps)
         return max(rising, len(steps) - rising) >= (0.8 if len(steps) > 10 else 0.6) * len(steps)
     # Under any other name, or none: a column that mostly moves by one amount.

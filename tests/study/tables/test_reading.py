@@ -218,6 +218,11 @@ def test_dates_that_read_two_ways_need_their_format():
     )
 
 
+@pytest.mark.parametrize("name", ["days", "Seconds", "time_s", "id"])
+def test_uneven_times_are_refused(name):
+    assert "unevenly spaced" in refusal(timed(name, [0, 3, 4, 9, 11, 20]), columns="y")
+
+
 def test_a_measurement_is_not_taken_for_a_time():
     assert_array_equal(read("year,T\n1871,14.2\n1872,13.1\n1873,15\n1874,12.7\n"), [14.2, 13.1, 15, 12.7])
     assert_array_equal(read("t,y\n1,1\n2,2\n3,3\n4,4\n5,5\n6,6\n"), [1, 2, 3, 4, 5, 6])
