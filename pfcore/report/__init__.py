@@ -1,0 +1,1 @@
+"""Tables, figures and a page of findings, from a summary alone."""

@@ -1,0 +1,85 @@
+"""Points with their intervals, in colours and shapes that survive colour blindness and a grey print."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pfcore.analysis.variables import BAND
+from pfcore.report.figures.sheet import Sheet
+from pfcore.report.selection import each
+
+# Okabe and Ito's palette. Seven colours and eight markers give 56 different pairs.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+MARKERS = "os^Dv<P>"
+THEORY: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
+GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1.1}
+PARTICLES = "number of particles N"
+MAX_POINTS = 500  # of a series in time
+_Z = 1.96
+_EXTREME = 1e140  # beyond it and its inverse, an axis's margins overflow
+
+Style = dict[str, Any]
+Estimate = tuple[np.ndarray, np.ndarray, np.ndarray]  # value, low, high
+
+
+def style_of(place: int) -> Style:
+    return {"color": COLOURS[place % len(COLOURS)], "marker": MARKERS[place % len(MARKERS)]}
+
+
+def by_filter(
+    sheet: Sheet, data: xr.Dataset, only: list[str] | None = None
+) -> Iterator[tuple[xr.Dataset, Style]]:
+    """Each filter's selection and style, which is the same in every figure. Enters them in the legend."""
+    for place, (name, series) in enumerate(each(data, "filter")):
+        if only is None or name in only:
+            sheet.key(name, **style_of(place))
+            yield series, style_of(place)
+
+
+def drawable(values: Any, log: bool = True) -> np.ndarray:
+    """The values, with NaN for those that the axis has no place for."""
+    values = np.asarray(values, float)
+    return np.where((np.abs(values) < _EXTREME) & ((values > 1 / _EXTREME) | (not log)), values, np.nan)
+
+
+def estimate(data: xr.Dataset, name: str, scale: Any = 1.0) -> Estimate:
+    """A variable and its 95% interval. From a standard error, the interval is symmetric in the logarithm."""
+    value = data[name].values
+    if f"{name}_low" in data:
+        low, high = data[f"{name}_low"].values, data[f"{name}_high"].values
+    else:
+        spread = np.exp(_Z * data[f"{name}_se"].values / value)
+        low, high = value / spread, value * spread
+    return value * scale, low * scale, high * scale
+
+
+def points(panel: Axes, x: Any, values: Estimate, style: Style, **changes: Any) -> None:
+    """Set the panel's scales first."""
+    log = panel.get_yscale() == "log"
+    x = drawable(x, panel.get_xscale() == "log")
+    value, low, high = (drawable(part, log) for part in values)
+    panel.plot(x, value, **style | changes)
+    # All the bars as one broken line, which is drawn many times faster than `errorbar`.
+    ends = np.column_stack([np.where(np.isnan(low), value, low), high, np.full_like(high, np.nan)])
+    ends[np.isnan(value)] = np.nan
+    panel.plot(np.repeat(x, 3), ends.ravel(), color=style["color"], linewidth=0.9)
+
+
+def through_time(panel: Axes, times: np.ndarray, values: np.ndarray, style: Style) -> None:
+    """A series in time; a long one as the means of equal stretches."""
+    if len(times) > MAX_POINTS:
+        starts = np.linspace(0, len(times), MAX_POINTS // 2, endpoint=False).astype(int)
+        lengths = np.diff(starts, append=len(times))
+        times, values = (np.add.reduceat(part, starts) / lengths for part in (times, values))
+    marker = style.get("marker", "_") if len(times) <= 25 else ""
+    panel.plot(times, drawable(values), **{"linewidth": 0.9} | style | {"marker": marker})
+
+
+def band(sheet: Sheet, panel: Axes, order: float) -> None:
+    """The theory's slope, and the band in which an interval confirms it."""
+    panel.axhspan(-order / 2 * (1 + BAND), -order / 2 * (1 - BAND), color="0.93", zorder=0)
+    panel.axhline(-order / 2, **THEORY)
+    sheet.key(f"theory, ± {BAND:.0%}", **THEORY)

@@ -1,0 +1,143 @@
+"""Figures along the values of a sweep, from the joint summary's first record."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pfcore.report import phrases, selection
+from pfcore.report.figures import marks
+from pfcore.report.figures.marks import GUIDE, PARTICLES, Style
+from pfcore.report.figures.sheet import Sheet
+
+MAX_CURVES = 8  # swept values that get a curve of their own
+MAX_PANELS = 6  # filters that get a panel of their own
+
+
+def _key(joint: xr.Dataset) -> str:
+    return str(joint.attrs["sweep_key"]).rpartition(".")[2]
+
+
+def _along(panel: Axes, joint: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
+    """Set up the axis of swept values. Returns the summary in the axis's order, and each value's place."""
+    if joint["sweep"].dtype.kind in "iuf":
+        joint = joint.sortby("sweep")
+        places = joint["sweep"].values.astype(float)
+        panel.set_xscale("log" if places[0] > 0 and places[-1] >= 8 * places[0] else "linear")
+        return joint, places
+    places = np.arange(joint.sizes["sweep"])
+    shown = places[:: len(places) // MAX_CURVES + 1]
+    labels = [phrases.one_line(text, max(40 // len(shown), 6)) for text in joint["sweep"].values[shown]]
+    panel.set_xticks(shown, labels, fontsize=7)
+    panel.set_xlim(-0.5, len(places) - 0.5)
+    return joint, places
+
+
+def _at_top(joint: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """Each value's selection at its own largest N, and that N in words."""
+    top = joint["n_particles"].where((joint["replications"] > 0).any("filter")).max("n_particles").astype(int)
+    counts = np.unique(top)
+    return joint.sel(n_particles=top), f"N = {counts[0]}" if len(counts) == 1 else "each value's largest N"
+
+
+def _top_error(joint: xr.Dataset, name: str, meaning: str) -> Sheet:
+    functionals, (top, where) = selection.leading_functionals(joint), _at_top(joint)
+    sheet = Sheet(f"The {meaning} along the sweep, at {where}, with 95% intervals.", len(functionals), 3)
+    for panel, functional in zip(sheet.panels, functionals, strict=True):
+        panel.set_yscale("log")
+        data, places = _along(panel, top.sel(functional=functional))
+        for series, style in marks.by_filter(sheet, data):
+            marks.points(panel, places, marks.estimate(series, name), style)
+        sheet.label(panel, _key(joint), meaning, f"{functional}, {where}")
+    return sheet
+
+
+def error(joint: xr.Dataset) -> Sheet:
+    return _top_error(joint, "rms_error", "RMS error")
+
+
+def relative_error(joint: xr.Dataset) -> Sheet | None:
+    if not selection.is_continuous(joint):
+        return None
+    return _top_error(joint, "final_relative_error", "relative error at the final time")
+
+
+def slopes(joint: xr.Dataset) -> Sheet | None:
+    if joint["slope"].isnull().all():
+        return None
+    functional = selection.leading_functionals(joint)[0]
+    rates = selection.rates_of(joint.sel(functional=functional))
+    sheet = Sheet("The slope along the sweep, with 95% intervals.", len(rates), columns=3)
+    for panel, rate in zip(sheet.panels, rates, strict=True):
+        data, places = _along(panel, rate.data)
+        for series, style in marks.by_filter(sheet, data):
+            marks.points(panel, places, marks.estimate(series, "slope"), style)
+        marks.band(sheet, panel, rate.order)
+        sheet.label(panel, _key(joint), "slope", f"{rate.name} of {functional}")
+    return sheet
+
+
+def _curves(sheet: Sheet, joint: xr.Dataset, names: list[str]) -> Iterator[tuple[Axes, xr.Dataset, Style]]:
+    """For a panel per filter, a curve per swept value: the leading functional and order."""
+    functional, order = selection.leading_functionals(joint)[0], selection.leading_order(joint)
+    parts = selection.sweep_parts(joint.expand_dims("record"))
+    for panel, name in zip(sheet.panels, names, strict=True):
+        panel.set_yscale("log")
+        for place, (value, part) in enumerate(parts[:: (len(parts) - 1) // MAX_CURVES + 1]):
+            labels = {"filter": name, "functional": functional, "order": order}
+            if all(label in part.indexes[dim] for dim, label in labels.items()):
+                sheet.key(f"{_key(joint)} = {value}", **marks.style_of(place))
+                yield panel, part.isel(record=0).sel(labels), marks.style_of(place)
+
+
+def _label(sheet: Sheet, joint: xr.Dataset, names: list[str], x: str, y: str) -> Sheet:
+    for panel, name in zip(sheet.panels, names, strict=True):
+        sheet.label(panel, x, y, f"{name}: {selection.leading_functionals(joint)[0]}")
+    return sheet
+
+
+def rates(joint: xr.Dataset) -> Sheet | None:
+    if joint.sizes["n_particles"] < 2:
+        return None
+    names, order = joint["filter"].values.tolist()[:MAX_PANELS], selection.leading_order(joint)
+    moment = phrases.moment_name(order)
+    sheet = Sheet(f"{moment} against N for the swept values, with 95% intervals.", len(names), columns=3)
+    for panel, series, style in _curves(sheet, joint, names):
+        panel.set_xscale("log")
+        marks.points(panel, series["n_particles"], marks.estimate(series, "error_moment"), style)
+    ladder = joint["n_particles"].values[[0, -1]]
+    for panel in sheet.panels:
+        panel.plot(ladder, marks.drawable(panel.dataLim.minposy * (ladder / ladder[1]) ** (-order / 2)), **GUIDE)
+    sheet.key("theory's slope", **GUIDE)
+    return _label(sheet, joint, names, PARTICLES, moment)
+
+
+def error_by_time(joint: xr.Dataset) -> Sheet | None:
+    if joint.sizes["time"] < 2:
+        return None
+    names, order = joint["filter"].values.tolist()[:MAX_PANELS], selection.leading_order(joint)
+    constant = phrases.constant_name(order)
+    sheet = Sheet(f"{constant} at each time for the swept values, at {_at_top(joint)[1]}.", len(names), 3)
+    for panel, series, style in _curves(sheet, joint, names):
+        scaled = series["error_moment_by_time"] * series["n_particles"].astype(float) ** (order / 2)
+        marks.through_time(panel, series["time"].values, scaled.isel(n_particles=-1).values, style)
+    return _label(sheet, joint, names, "time", constant)
+
+
+def comparisons(joint: xr.Dataset) -> Sheet | None:
+    baseline, *names = joint["filter"].values.tolist()[: MAX_PANELS + 1]
+    if not names or joint.sizes["n_particles"] < 2:
+        return None
+    moment = phrases.moment_name(selection.leading_order(joint))
+    caption = f"Each filter's {moment} over that of {phrases.quoted(baseline)}, with paired 95% intervals."
+    sheet = Sheet(caption, len(names), columns=3)
+    for panel, series, style in _curves(sheet, joint, names):
+        panel.set_xscale("log")
+        if baseline in series.indexes["baseline"]:
+            ratio = marks.estimate(series.sel(baseline=baseline), "moment_ratio")
+            marks.points(panel, series["n_particles"], ratio, style)
+    for panel in sheet.panels:
+        panel.plot(joint["n_particles"].values[[0, -1]], [1, 1], **GUIDE)
+    sheet.key(f"{baseline} (baseline)", **GUIDE)
+    return _label(sheet, joint, names, PARTICLES, f"{moment} over the baseline's")

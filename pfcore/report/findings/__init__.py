@@ -1,0 +1,1 @@
+"""What a study found, in plain sentences. Each topic is a function from a summary to its paragraphs."""

@@ -1,0 +1,112 @@
+"""Sentences that help to choose a filter and its N."""
+
+import numpy as np
+import xarray as xr
+
+from pfcore.report import selection
+from pfcore.report.phrases import listed, number, quoted, stretches, whole, with_interval, with_se
+from pfcore.report.selection import each
+
+
+def particles_needed(record: xr.Dataset) -> list[str]:
+    paragraphs = []
+    for functional, runs in each(record, "functional"):
+        for name, series in each(runs, "filter"):
+            clauses = [
+                f"{number(target['target_error'])} {_needs(target)}"
+                for _, target in each(series, "target")
+                if not np.isnan(target["particles_needed"])
+            ]
+            if clauses:
+                paragraphs.append(f"With {quoted(name)}, an RMS error in {functional} of {'; '.join(clauses)}.")
+    return paragraphs
+
+
+def _needs(target: xr.Dataset) -> str:
+    if np.isinf(target["particles_needed"]):
+        return "is out of reach, because of the bias"
+    outside = ", by extrapolation" if target["extrapolated"] == 1 else ""
+    return f"needs N = {with_interval(target, 'particles_needed', particle_count)}{outside}"
+
+
+def particle_count(value: float) -> str:
+    """An estimated N, without false precision."""
+    return whole(float(f"{value:.3g}"))
+
+
+def interventions(record: xr.Dataset) -> list[str]:
+    paragraphs = []
+    for name, runs in each(record.sel(filter=selection.with_threshold(record)), "filter"):
+        ladder = runs["n_particles"].values.tolist()
+        if not (runs["interventions"] > 0).any():
+            paragraphs.append(f"{quoted(name)} never intervenes.")
+            continue
+        ends = [
+            f"{with_se(cell, 'interventions')} steps of a run at N = {count} ({number(cell['redraws'])} redraws)"
+            for count, cell in each(runs.sel(n_particles=sorted({ladder[0], ladder[-1]})), "n_particles")
+        ]
+        text = f"{quoted(name)} intervenes in {listed(ends)}."
+        if (exhausted := runs["exhausted"].values > 0).any():
+            text += (
+                f" At N = {stretches(ladder, exhausted)} some steps use every redraw and still fall short: up to "
+                f"{number(runs['exhausted'].max(), 2)} a run."
+            )
+        paragraphs.append(text)
+    return paragraphs
+
+
+def comparisons(record: xr.Dataset, with_cost: bool = True) -> list[str]:
+    """Each filter against the first."""
+    baseline, *others = record["filter"].values.tolist()
+    paragraphs = []
+    for name in others:
+        sentences = []
+        for functional, series in each(record.sel(filter=name, baseline=baseline), "functional"):
+            for title, _, rate in selection.rates_of(series):
+                if outcome := _outcome(rate):
+                    sentences.append(f"{title} of {functional} is {outcome}.")
+        if with_cost and "cpu_seconds" in record:
+            costs = record["cpu_seconds"]
+            ratio = (costs.sel(filter=name) / costs.sel(filter=baseline)).values
+            ends = {int(record["n_particles"][at]): ratio[at] for at in (0, -1) if np.isfinite(ratio[at])}
+            if ends:
+                times = listed(f"{number(value, 2)} at N = {count}" for count, value in ends.items())
+                sentences.append(f"The ratio of CPU times is {times}.")
+        if sentences:
+            paragraphs.append(f"{quoted(name)} against {quoted(baseline)}: {' '.join(sentences)}")
+    return paragraphs
+
+
+def _outcome(rate: xr.Dataset) -> str:
+    """Where the paired interval lies below 1, and where above, with the clearest ratio of each."""
+    ladder, clauses = rate["n_particles"].values.tolist(), []
+    low, high = rate["moment_ratio_low"].values, rate["moment_ratio_high"].values
+    if np.isnan(low).all():
+        return ""
+    for word, margin in (("lower", 1 - high), ("higher", low - 1)):
+        if (differs := margin > 0).any():
+            clearest = rate.isel(n_particles=int(np.nanargmax(margin)))
+            at = f" at {clearest['n_particles'].item()}" if differs.sum() > 1 else ""
+            ratio = with_interval(clearest, "moment_ratio")
+            clauses.append(f"{word} at N = {stretches(ladder, differs)}, with a ratio{at} of {ratio}")
+    if clauses:
+        return ", and ".join(clauses)
+    return "the same at every N" if (low == high).all() else "not measurably different at any N"
+
+
+def best_for_a_budget(record: xr.Dataset) -> list[str]:
+    """At the rate 1/N, the CPU time to reach an error is proportional to mean square error times CPU time."""
+    if record.sizes["filter"] < 2 or "cpu_seconds" not in record:
+        return []
+    top = record.isel(n_particles=-1, functional=0)
+    price = (top["rms_error"] ** 2 * top["cpu_seconds"]).where(top["bias_floor"].isnull() & (top["collapsed"] == 0))
+    ranked = sorted(pair for pair in zip(price.values, top["filter"].values, strict=True) if pair[0] > 0)
+    if len(ranked) < 2:
+        return []
+    (lowest, best), *rest = ranked
+    others = listed(f"{quoted(name)} takes {number(value / lowest, 2)} times" for value, name in rest)
+    return [
+        f"For a given CPU time near N = {top['n_particles'].item()}, {quoted(best)} has the lowest mean square "
+        f"error in {top['functional'].item()}. For the same error, {others} as long. "
+        f"Timings vary with the machine's load, so read ratios near 1 as ties."
+    ]

@@ -1,0 +1,120 @@
+"""Sentences on what may stand between the numbers and the theory."""
+
+import numpy as np
+import xarray as xr
+
+from pfcore.analysis.inputs import options_of, wrong_parameters
+from pfcore.report import phrases, selection
+from pfcore.report.phrases import listed, number, percent, quoted
+from pfcore.report.selection import each
+
+NOTABLE_SHARE = 0.2  # of a moment, for one replication to carry
+
+
+def collapses(summary: xr.Dataset) -> list[str]:
+    if not (note := selection.collapse_note(summary)):
+        return []
+    return [
+        f"In {int(summary['collapsed'].sum())} of {int(summary['replications'].sum())} runs every particle's "
+        f"weight reached zero. {note} The errors at those N are the survivors', and flatter the filter."
+    ]
+
+
+def lost_tracks(record: xr.Dataset) -> list[str]:
+    if record["lost_tracks"].isnull().all():
+        return []
+    order, ladder = record["order"].values.max(), record["n_particles"].values
+    moment, paragraphs = phrases.moment_name(order), []
+    for name, runs in each(record.sel(order=order), "filter"):
+        series = runs.isel(functional=int(runs["lost_tracks"].fillna(0).sum("n_particles").argmax("functional")))
+        lost, shares = series["lost_tracks"].values, np.nan_to_num(series["largest_share"].values)
+        if not (lost > 0).any():
+            continue
+        first, last = np.flatnonzero(lost > 0)[[0, -1]]
+        text = f"{quoted(name)} loses the track of {series['functional'].item()} in "
+        text += listed(f"{percent(lost[at])} of runs at N = {ladder[at]}" for at in sorted({first, last}))
+        text += f", where those steps carry {percent(series['lost_share'].values[last])} of {moment}."
+        if last + 1 < len(ladder):
+            text += f" No run loses it from N = {ladder[last + 1]} up."
+        else:
+            text += " Tracks are still being lost at the top of the ladder."
+        if shares.max() > NOTABLE_SHARE and series["replications"].max() * NOTABLE_SHARE > 2:
+            text += f" At N = {ladder[shares.argmax()]} one run carries {percent(shares.max())} of {moment}."
+        paragraphs.append(text)
+    meaning = "an error of more than three standard deviations of the exact filter"
+    if not paragraphs:
+        return [f"No run has {meaning}, so no track is lost."]
+    return [f"A run loses the track if at some time it has {meaning}.", *paragraphs]
+
+
+def bias(record: xr.Dataset) -> list[str]:
+    top, continuous = record.isel(n_particles=-1), selection.is_continuous(record)
+    paragraphs, clear = [], []
+    for name, runs in each(top, "filter"):
+        for functional, cell in each(runs, "functional"):
+            if not np.isfinite(cell["bias_floor"]):
+                clear.append(cell["bias_share"].item())
+                continue
+            relative = cell["relative_bias"].item()
+            paragraphs.append(
+                f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
+                f"{number(cell['bias_floor'])} RMS"
+                + (f", or {percent(relative)} of the exact value. " if np.isfinite(relative) else ". ")
+                + f"At N = {top['n_particles'].item()} it makes {percent(cell['bias_share'].item())} of the mean "
+                f"square error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
+                + _cause(record, name, continuous)
+            )
+    if shares := [share for share in clear if np.isfinite(share)]:
+        paragraphs.append(
+            f"{'Elsewhere no' if paragraphs else 'No'} lasting bias{' from the time step' * continuous} stands "
+            f"out from the Monte Carlo error. At N = {top['n_particles'].item()} the squared bias is estimated at "
+            f"no more than {percent(max(*shares, 0))} of the mean square error."
+        )
+    return [text.strip() for text in paragraphs]
+
+
+def _cause(record: xr.Dataset, name: str, continuous: bool) -> str:
+    if wrong := wrong_parameters(record, name):
+        return f"The filter believes in another {listed(wrong)} than the model has."
+    if not continuous:
+        return ""
+    if isinstance(alpha := options_of(record, name).get("alpha", 0), str):
+        return f"It is the time step's bias, which only more steps lower, provided that {alpha} falls to zero."
+    if alpha == 0:
+        return "It is the time step's bias, which only more steps lower."
+    return "It comes from the fixed alpha, which keeps the Gaussians wide, and from the time step."
+
+
+def errors_at_top(record: xr.Dataset) -> list[str]:
+    """Each filter's error at the largest N, split into bias and Monte Carlo error where it has a bias."""
+    paragraphs = []
+    for functional, top in each(record.isel(n_particles=-1), "functional"):
+        errors = []
+        for name, cell in each(top, "filter"):
+            text = f"{phrases.with_se(cell, 'rms_error')} for {quoted(name)}"
+            if cell["bias_share"] > max(3 * cell["bias_share_se"].item(), 0.1):
+                parts = (number(np.sqrt(cell[part]), 2) for part in ("squared_bias", "error_variance"))
+                text += " (bias {}, Monte Carlo error {})".format(*parts)
+            errors.append(text)
+        paragraphs.append(f"At N = {top['n_particles'].item()} the RMS error of {functional} is {listed(errors)}.")
+    return paragraphs
+
+
+def reference(summary: xr.Dataset) -> list[str]:
+    method, reason = (summary.attrs.get(f"reference_{key}", "") for key in ("method", "method_reason"))
+    sentences = [f"Errors are measured against the {quoted(method)} reference."] if method else []
+    if reason:
+        sentences.append(f"{reason[0].upper()}{reason[1:].rstrip('.')}.")
+    ratio = np.fmax.reduce(summary["reference_ratio"].values, axis=None)
+    if (matters := summary["reference_matters"] == 1).any():
+        ladder = summary["n_particles"].values.tolist()
+        where = phrases.stretches(ladder, matters.any(["record", "filter", "functional"]).values)
+        sentences.append(
+            f"Its own error bound reaches {percent(ratio)} of the measured RMS error. That is large enough to "
+            f"matter at N = {where}: there the error may be the reference's."
+        )
+    elif ratio < 1e-3:
+        sentences.append("Its own error is under 0.1% of the smallest error measured.")
+    elif np.isfinite(ratio):
+        sentences.append(f"Its own error bound is at most {percent(ratio)} of the RMS error: too little to matter.")
+    return [" ".join(sentences)] if sentences else []

@@ -1,0 +1,93 @@
+"""report.html: findings, figures, tables and how to reproduce them, in one file that needs no other."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+import pandas as pd
+import xarray as xr
+import yaml
+
+from pfcore.analysis.inputs import study_of
+from pfcore.analysis.variables import BAND
+from pfcore.report import phrases, selection
+from pfcore.report.figures.sheet import Picture
+from pfcore.report.findings import topics, verdicts
+from pfcore.report.listings import listings
+from pfcore.version import __version__
+
+_DERIVED = ("continuous", "vector_state")  # in a resolved study, but not keys of a study file
+
+
+def render(
+    summary: xr.Dataset,
+    frames: Mapping[str, pd.DataFrame],
+    pictures: Mapping[str, Picture],
+    parts: Sequence[str],
+) -> str:
+    study, is_sweep = study_of(summary), "sweep" in summary.dims
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    template = files("pfcore.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        name=study.get("name", "study"),
+        setting=_setting(summary, study),
+        headline=verdicts.headline(summary),
+        scope=_scope(summary),
+        topics=topics.sweep_topics(summary) if is_sweep else topics.study_topics(summary),
+        parts={part: f"./{quote(part)}/report.html" for part in parts},
+        is_sweep=is_sweep,
+        pictures=pictures,
+        listings=listings(summary, frames),
+        band=f"{BAND:.0%}",
+        study_file=study_file(study),
+        version=summary.attrs.get("pfcore_version", __version__),
+    )
+
+
+def study_file(study: Mapping[str, Any]) -> str:
+    """A study file that gives the same results, without the options that are off."""
+    if not study:
+        return ""
+
+    def given(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in values.items() if value not in (None, []) and key not in _DERIVED}
+
+    keys = given(study)
+    keys["records"] = given(keys.get("records", {}))
+    keys["filters"] = {name: given(options or {}) for name, options in keys.get("filters", {}).items()}
+    return str(yaml.safe_dump(keys, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100))
+
+
+def _setting(summary: xr.Dataset, study: Mapping[str, Any]) -> str:
+    ladder = summary["n_particles"].values
+    facts = [
+        f"model {study['model'].get('name', '')}" if study.get("model") else "",
+        phrases.counted(summary.sizes["record"], "record"),
+        phrases.counted(summary.sizes["filter"], "filter"),
+        f"N = {ladder[0]}" + (f" to {ladder[-1]}" if len(ladder) > 1 else ""),
+        phrases.counted(summary["replications"].max(), "replication"),
+    ]
+    if "sweep" in summary.dims:
+        facts.append(f"{phrases.counted(summary.sizes['sweep'], 'value')} of {summary.attrs['sweep_key']}")
+    return " · ".join(filter(None, facts))
+
+
+def _scope(summary: xr.Dataset) -> str:
+    """What the sentences and figures leave to the tables."""
+    shown, limits = selection.leading_functionals(summary), []
+    if summary.sizes["record"] > 1:
+        limits.append("the first record")
+    if len(shown) < summary.sizes["functional"]:
+        limits.append(phrases.listed(shown))
+    if not limits:
+        return ""
+    return (
+        f"The counts above cover every record and functional. The details and figures below are for "
+        f"{' and for '.join(limits)}, unless they say otherwise; the CSV tables hold the rest."
+    )

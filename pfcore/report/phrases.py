@@ -1,0 +1,107 @@
+"""Numbers, names and lists as a reader meets them."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_SUPERSCRIPTS = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
+ABSENT = "n/a"
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """To a few significant digits, with an exponent only for the very large and the very small."""
+    value = float(value)
+    if not math.isfinite(value):
+        return ABSENT if math.isnan(value) else str(value)
+    rounded = float(f"{value:.{digits}g}")
+    if rounded == 0 or 1e-3 <= abs(rounded) < 1e5:
+        return f"{rounded + 0:g}"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    return f"{float(mantissa):g}e{int(exponent)}"
+
+
+def fixed(value: Any) -> str:
+    """A slope."""
+    return f"{float(value):.2f}" if math.isfinite(value) else ABSENT
+
+
+def whole(value: Any) -> str:
+    """A count, which a summary may hold as a float."""
+    return f"{float(value):.0f}" if abs(value) < 1e10 else number(value)
+
+
+def instant(value: Any) -> str:
+    return f"{float(value):.10g}"
+
+
+def percent(value: Any) -> str:
+    if not math.isfinite(value):
+        return ABSENT
+    return f"{number(100 * float(value), 3 if value > 0.99 else 2)}%"
+
+
+def with_interval(point: Any, name: str, shown: Any = number) -> str:
+    """`name` of a table's row, or of a selection that has no dimensions left, with its 95% interval."""
+    value, low, high = (float(point[name + end]) for end in ("", "_low", "_high"))
+    if math.isnan(value) or math.isnan(low):
+        return shown(value)
+    return f"{shown(value)} ({shown(low)} to {shown(high)})"
+
+
+def with_se(point: Any, name: str) -> str:
+    value, se = float(point[name]), float(point[f"{name}_se"])
+    return f"{number(value)} ± {number(se, 2)}" if math.isfinite(se) and se > 0 else number(value)
+
+
+def one_line(text: Any, width: int = 10**6) -> str:
+    """A user's text without line breaks or control characters. If too long, it loses its middle."""
+    line = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    return line if len(line) <= width else f"{line[: width // 2]}…{line[-((width - 1) // 2) :]}"
+
+
+def quoted(name: Any) -> str:
+    return f'"{one_line(name)}"'
+
+
+def listed(items: Iterable[Any], limit: int = 8) -> str:
+    """As in a sentence: "a, b and c"."""
+    texts = [str(item) for item in items]
+    if len(texts) > limit:
+        texts = [*texts[: limit - 1], f"{len(texts) - limit + 1} more"]
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{int(count)} {noun}{'' if count == 1 else 's'}"
+
+
+def stretches(ladder: Sequence[int], chosen: Iterable[bool]) -> str:
+    """The chosen particle counts, with three or more neighbours on the ladder written as a range."""
+    runs: list[list[int]] = [[]]
+    for n_particles, is_chosen in zip(ladder, chosen, strict=True):
+        if is_chosen:
+            runs[-1].append(n_particles)
+        else:
+            runs.append([])
+    return listed(text for run in runs for text in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else run))
+
+
+def raised(power: Any) -> str:
+    """An exponent, to follow its base."""
+    if power == 1:
+        return ""
+    return f"{power:.0f}".translate(_SUPERSCRIPTS) if float(power).is_integer() else f"^{power:g}"
+
+
+def moment_name(order: Any) -> str:
+    return f"E|error|{raised(order)}"
+
+
+def constant_name(order: Any) -> str:
+    """The moment over the theory's power of N."""
+    return f"{'√N' if order == 1 else 'N' + raised(order / 2)} {moment_name(order)}"
+
+
+def wrapped(text: str, width: int, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, width, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False)

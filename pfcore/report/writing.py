@@ -1,0 +1,43 @@
+"""Write a summary's tables, figures and report into its folder."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from pfcore.report import page, tables
+from pfcore.report.figures import catalogue
+
+
+def write_report(summary: xr.Dataset, folder: Path | str) -> None:
+    """The CSV tables, figures/ and report.html of one study."""
+    write_sweep_report(summary, folder)
+
+
+def write_sweep_report(summary: xr.Dataset, folder: Path | str, parts: Sequence[str] = ()) -> None:
+    """The same for a joint summary. `parts` names each swept value's sub-folder, to link to its report."""
+    folder, summary = Path(folder), summary.compute(scheduler="synchronous")
+    frames = {name: tables.tidy_table(summary, name) for name in tables.TABLES}
+    files = {f"{name}.csv": tables.as_csv(frame) for name, frame in frames.items() if len(frame)}
+    pictures = catalogue.pictures(summary)
+    for name, picture in pictures.items():
+        files |= {f"figures/{name}.png": picture.png, f"figures/{name}.pdf": picture.pdf}
+    files["report.html"] = page.render(summary, frames, pictures, parts).encode(errors="backslashreplace")
+
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
+    for name in _ours():
+        if name not in files:  # left by an earlier form of the study
+            (folder / name).unlink(missing_ok=True)
+    for name, content in files.items():
+        partial = (folder / name).with_name(".report.partial")
+        try:
+            partial.write_bytes(content)
+            partial.replace(folder / name)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _ours() -> Iterable[str]:
+    yield from (f"{name}.csv" for name in tables.TABLES)
+    for name in catalogue.STUDY_FIGURES | catalogue.SWEEP_FIGURES:
+        yield from (f"figures/{name}.png", f"figures/{name}.pdf")
