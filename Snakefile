@@ -31,5 +31,9 @@ onstart:
     jobs.start()
 
 
+onsuccess:
+    jobs.succeed()
+
+
 onerror:
     jobs.abort()

@@ -3,6 +3,7 @@
 from pfcore.execution.progress import format_duration
 from pfcore.execution.settings import choose_cluster
 from pfcore.execution.tasks import count_tasks
+from pfcore.pipeline.folders import is_of_another
 from pfcore.pipeline.run import Run
 from pfcore.study.plan import format_bytes, plan_study
 from pfcore.study.study import Study
@@ -28,6 +29,8 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
         "done": f"{done:,} of {size.replications:,} replications ({100 * done // size.replications}%)",
         "left to do": ", ".join(steps) or "nothing",
     }
+    if is_of_another(run.site.folder(study), study):
+        rows["set aside"] = f"{run.site.folder(study)}, which holds results from before the study changed"
     return "\n".join(f"{name:<14}{text}" for name, text in rows.items())
 
 

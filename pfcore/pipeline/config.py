@@ -1,10 +1,13 @@
 """From Snakemake's `config` to a run."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from pfcore.errors import PfcoreError, suggest
-from pfcore.pipeline.run import Run, choose_cluster
+from pfcore.execution.settings import choose_cluster
+from pfcore.pipeline.bundle import BUNDLE, examples
+from pfcore.pipeline.run import Run
 from pfcore.study.settings import StudySettings
 
 _TEXT_KEYS = ("study", "results", "cluster", "scheduler")
@@ -30,6 +33,8 @@ def run_from_config(config: Mapping[str, Any], arguments: Sequence[str], configf
         raise PfcoreError(
             "config: no study is named; write --config study=my.yaml, or studies=[a.yaml,b.yaml]"
         )
+    if "study" not in values:
+        studies = [_default_study(path) for path in studies]
     if not values.get("results"):
         raise PfcoreError("config: results: must name a folder, as in --config results=out")
 
@@ -37,6 +42,12 @@ def run_from_config(config: Mapping[str, Any], arguments: Sequence[str], configf
     place = {key: values.get(key) or None for key in ("cluster", "scheduler")}
     given = {key: value for key, value in place.items() if key in typed and value}
     return Run(studies, values["results"], choose_cluster(**(given or place)))
+
+
+def _default_study(path: str) -> Path:
+    """The shipped defaults are also found from elsewhere, as under `--directory` or `--snakefile`."""
+    shipped = BUNDLE / path
+    return shipped if shipped in examples().values() and not Path(path).exists() else Path(path)
 
 
 def _refuse_unknown_keys(config: Mapping[str, Any], configfiles: Sequence[Any]) -> None:

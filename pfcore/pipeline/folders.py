@@ -27,12 +27,12 @@ def make_room(study: Study, site: Site) -> Iterator[str]:
     folder = site.folder(study)
     folder = folder.resolve() if folder.is_symlink() else folder
     has_replications = site.store(study, "replications").exists()
-    if (has_replications and study.sweep) or (not has_replications and _is_of_another(folder, study)):
+    if (has_replications and study.sweep) or (not has_replications and is_of_another(folder, study)):
         aside = folder.rename(next_name(folder, "aside"))
         yield f"{folder}: the study has changed; the old results are set aside in {aside}"
     if study.sweep and not folder.exists():
         for _, earlier in sorted(numbered(folder, "aside").items(), reverse=True):
-            if identities(study).items() & Ledger(earlier).identities.items() and not _is_of_another(
+            if identities(study).items() & Ledger(earlier).identities.items() and not is_of_another(
                 earlier, study
             ):
                 earlier.rename(folder)
@@ -40,9 +40,11 @@ def make_room(study: Study, site: Site) -> Iterator[str]:
                 break
     for part in study.substudies():
         yield from set_aside_if_changed(part, site.folder(part))
+    folder.mkdir(parents=True, exist_ok=True)  # or a link to it would be left dangling
 
 
-def _is_of_another(folder: Path, study: Study) -> bool:
+def is_of_another(folder: Path, study: Study) -> bool:
+    """Whether the ledger in `folder` is that of another model, record, seed or set of functionals."""
     stored, wanted = Ledger(folder).identities, identities(study)
     if stored and ("." in stored) != ("." in wanted):
         return True

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from pfcore.errors import PfcoreError
+from pfcore.execution.progress import say
 from pfcore.pipeline.config import run_from_config
 from pfcore.pipeline.graph import Job
 from pfcore.pipeline.interrupts import Interrupts
@@ -40,6 +41,8 @@ class Jobs:
         try:
             if workflow.subprocess_exec or workflow.remote_exec:
                 raise PfcoreError("pfcore's rules run in Snakemake's own process; add --force-use-threads")
+            if getattr(workflow.execution_settings, "no_hooks", False):
+                raise PfcoreError("pfcore locks its results in Snakemake's `onstart`; leave out --no-hooks")
             run = cls.handed_over or run_from_config(config, sys.argv, workflow.overwrite_configfiles or [])
             return cls(run, workflow)
         except PfcoreError as error:
@@ -52,6 +55,8 @@ class Jobs:
         self._interrupts = Interrupts()
         self._turn = threading.Lock()
         self._failures: list[str] = []
+        # Read now, since Zarr's threads are gone by the time that it is printed.
+        self._closing_text = "" if run.work.left else self._findings()
         atexit.register(self._finish)
 
         self._labels: dict[str, str] = {}
@@ -104,6 +109,7 @@ class Jobs:
         try:
             with self._turn, contextlib.chdir(self._run.origin), self._interrupts.welcome():
                 self._run.perform(self._jobs[step, label])
+            self._file(self._jobs[step, label]).touch()
         except KeyboardInterrupt:
             self._failures.append("Interrupted. What is finished is stored, and the same command resumes.")
             raise PfcoreError("interrupted") from None
@@ -111,25 +117,28 @@ class Jobs:
             self._failures.append(str(error) if isinstance(error, PfcoreError) else traceback.format_exc())
             raise
 
+    def succeed(self) -> None:
+        """End a run whose jobs are all done."""
+        self._closing_text = self._findings()
+
     def abort(self) -> None:
         """End a failed run. Its reasons are printed last of all."""
         if self._failures:
             sys.exit(128 + self._interrupts.signal if self._interrupts.signal else 1)
 
+    def _findings(self) -> str:
+        with contextlib.chdir(self._run.origin):
+            return self._run.closing_text()
+
     def _finish(self) -> None:
-        """Say how the run ended. Snakemake has no handler for a run that has nothing to do."""
-        executed = self._workflow.scheduler is not None and not (
-            self._workflow.dryrun or self._workflow.touch
-        )
-        try:
-            if self._failures:
-                print("", *dict.fromkeys(self._failures), sep="\n", file=sys.stderr)
-            elif executed:
-                with contextlib.chdir(self._run.origin):
-                    print(self._run.closing_text())
-        finally:
-            self._held.close()
-            shutil.rmtree(self._scratch, ignore_errors=True)
+        """Say how the run ended, after Snakemake's own lines. It has no handler for a run with no work."""
+        self._held.close()
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        if self._failures:
+            say("\n".join(["", *dict.fromkeys(self._failures)]))
+        elif self._closing_text and self._workflow.scheduler and not self._workflow.dryrun:
+            with contextlib.suppress(OSError):  # a reader that has gone, such as `head`
+                print(self._closing_text, flush=True)
 
     def _file(self, job: Job) -> Path:
         return self._scratch / self._labels[job.study.folder] / f"{job.step}.done"

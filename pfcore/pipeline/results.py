@@ -5,9 +5,10 @@ from pathlib import Path
 import xarray as xr
 
 from pfcore.errors import PfcoreError
+from pfcore.execution.attributes import read_attributes
 from pfcore.execution.inventory import take_inventory
 from pfcore.execution.layout import stored_layout
-from pfcore.execution.stores import is_whole, open_store, read_attributes
+from pfcore.execution.stores import is_whole, open_store
 from pfcore.pipeline.ledger import Ledger
 from pfcore.study.sweeps import label
 

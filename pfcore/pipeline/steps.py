@@ -7,9 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from pfcore.execution.attributes import read_attributes
 from pfcore.execution.files import read_json, update_file
 from pfcore.execution.layout import layout_of
-from pfcore.execution.stores import open_store, write_store
+from pfcore.execution.stores import is_whole, open_store, write_store
 from pfcore.study.study import Study
 from pfcore.version import FORMAT_VERSION, __version__
 
@@ -40,7 +41,14 @@ class Site(NamedTuple):
 def make_records(study: Study, site: Site) -> None:
     from pfcore.study import records
 
-    write_store(records.make_records(study), site.store(study, "records"), study)
+    store, made = site.store(study, "records"), records.make_records(study)
+    if read_attributes(store).get("identity") == study.identity and is_whole(store):
+        # Another type of CPU, or later random streams, would simulate other records than those that
+        # the stored replications have filtered.
+        kept = site.read(study, "records").isel(record=slice(study.n_records))
+        for name in made.data_vars:
+            made[name].values[: kept.sizes["record"]] = kept[name].values
+    write_store(made.assign_attrs(identity=study.identity), store, study)
 
 
 def compute_reference(study: Study, site: Site) -> None:
@@ -84,7 +92,8 @@ def join_summaries(study: Study, site: Site) -> None:
 def write_joint_report(study: Study, site: Site) -> None:
     from pfcore.report import writing
 
-    writing.write_sweep_report(site.read(study, "summary"), site.folder(study))
+    parts = [site.folder(part).name for part in study.substudies()]
+    writing.write_sweep_report(site.read(study, "summary"), site.folder(study), parts)
 
 
 def restate_study(store: Path, study: Study) -> bool:

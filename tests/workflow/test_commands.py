@@ -46,7 +46,7 @@ def test_checking_a_study_imports_no_heavy_library(write_study, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "options", "named"),
     [
-        ({"replicatoins": 5}, [], 'replicatoins: unknown option; did you mean "replications"?'),
+        ({"replicatoins": 5}, [], 'replicatoins: unknown key; did you mean "replications"?'),
         ({"model": {"name": "growth", "parameters": {"process_variance": -1}}}, [], "process_variance"),
         ({"particles": [0, 10]}, [], "particles"),
         ({"records": {"files": ["gone.csv"]}}, [], "gone.csv"),
@@ -122,8 +122,9 @@ def test_an_unknown_example_is_named(capsys):
     assert 'did you mean "quick"' in capsys.readouterr().err
 
 
-def test_the_default_studies_are_the_paper_s(monkeypatch, tmp_path):
-    monkeypatch.chdir(BUNDLE)
+@pytest.mark.parametrize("working_folder", [BUNDLE, "."], ids=["checkout", "elsewhere"])
+def test_the_default_studies_are_the_paper_s(monkeypatch, tmp_path, working_folder):
+    monkeypatch.chdir(working_folder)
     run = configured(f"results={tmp_path}")
     assert [study.name for study in run.studies] == ["fourth_moment", "interventions"]
     assert run.site.cluster.kind == "local"

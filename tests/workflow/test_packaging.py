@@ -67,6 +67,8 @@ def run(*arguments, folder: Path, **variables: str) -> str:
 @pytest.fixture(scope="module")
 def repository(tmp_path_factory):
     """The working tree, committed to a repository of its own."""
+    if not shutil.which("git"):
+        pytest.skip("git is not installed")
     clone = tmp_path_factory.mktemp("repository")
     for name in ("pfcore", "workflow", "profiles", "config", "data"):
         shutil.copytree(ROOT / name, clone / name)

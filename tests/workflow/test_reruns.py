@@ -8,8 +8,11 @@ import xarray as xr
 
 import pfcore
 from pfcore.execution.settings import ClusterSettings
+from pfcore.execution.stores import write_store
 from pfcore.pipeline.graph import Job
 from pfcore.pipeline.run import Run
+from pfcore.study.loading import load_study
+from pfcore.study.records import make_records
 
 EVERYTHING = ["records", "reference", "replications", "summary", "report"]
 
@@ -164,6 +167,25 @@ def test_a_sweep_and_a_single_study_never_share_a_folder(folder, write_study, st
     assert (folder / "notes.txt").exists()
 
 
+def test_a_linked_folder_is_set_aside_where_it_really_lies(folder, write_study, tmp_path, client):
+    folder.symlink_to(folder.rename(tmp_path / "large disk"))
+    write_study(tmp_path, sweep={"model.parameters.sd": [1, 2]})
+    run_steps(client)
+    assert (tmp_path / "large disk.aside-1" / "report.html").exists()
+    assert folder.is_symlink() and (folder / "sd=2").is_dir()
+
+
+def test_more_records_keep_those_that_another_machine_simulated(folder, write_study, tmp_path, client):
+    foreign = xr.load_dataset(folder / "records.zarr")
+    foreign["observation"] += 1e-13
+    study = load_study(write_study(tmp_path, records={"simulate": 2, "steps": 20}))
+    write_store(foreign, folder / "records.zarr", study)
+    run_steps(client, "records")
+    observations = xr.load_dataset(folder / "records.zarr")["observation"]
+    np.testing.assert_array_equal(observations[0], foreign["observation"][0])
+    np.testing.assert_array_equal(observations[1], make_records(study)["observation"][1])
+
+
 def test_an_outdated_summary_is_never_passed_off_as_the_grown_study_s(folder, write_study, tmp_path, client):
     write_study(tmp_path, replications=50)
     run_steps(client, "replications")
@@ -234,9 +256,15 @@ def test_run_study_refuses_what_is_no_client(folder):
         pfcore.run_study("study.yaml", client="tcp://127.0.0.1:1")
 
 
-def test_plan_counts_what_is_done(folder, write_study, tmp_path, capsys):
+def test_plan_counts_what_is_done_and_warns_of_setting_aside(folder, write_study, tmp_path, capsys):
     from pfcore.cli import main
 
     write_study(tmp_path, replications=160)
     assert main(["plan", "study.yaml"]) == 0
-    assert "240 of 960 replications (25%)" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "240 of 960 replications (25%)" in printed and "set aside" not in printed
+
+    write_study(tmp_path, seed=8)
+    assert main(["plan", "study.yaml"]) == 0
+    printed = capsys.readouterr().out
+    assert " 0 of 240 replications" in printed and "set aside" in printed

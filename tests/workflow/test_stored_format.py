@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
+import yaml
 
 import pfcore
 from pfcore.execution.inventory import progress
@@ -36,6 +38,20 @@ def test_stored_results_open_whole_and_count_as_done(tmp_path, version):
     moment = tree["summary"]["error_moment"].sel(order=2)
     np.testing.assert_allclose((error**2).mean(["replication", "time"]), moment, rtol=1e-12)
     assert progress(load_study(STORED / f"format_{version}.yaml"), tmp_path) == (36, 36)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_results_are_extended_and_keep_their_numbers(tmp_path, client, version):
+    """Nothing here is compared with a new run, so it holds whatever the random streams have become."""
+    name = f"format_{version}"
+    shutil.unpack_archive(STORED / f"{name}.zip", tmp_path / name)
+    old = pfcore.open_results(tmp_path / name).load()
+    study = yaml.safe_load((STORED / f"{name}.yaml").read_text()) | {"name": name, "replications": 9}
+    new = pfcore.run_study(study, results=tmp_path, client=client)
+    xr.testing.assert_equal(new["records"].dataset, old["records"].dataset)
+    runs = new["replications"].to_dataset()
+    xr.testing.assert_equal(runs.isel(replication=slice(6)), old["replications"].to_dataset())
+    assert runs.sizes["replication"] == 9 and (runs["status"] == 1).all()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@
 
 rule make_records:
     output:
-        touch(jobs.done("records")),
+        jobs.done("records"),
     log:
         jobs.log("records"),
     threads: workflow.cores
@@ -20,7 +20,7 @@ rule compute_reference:
     input:
         jobs.needs("reference"),
     output:
-        touch(jobs.done("reference")),
+        jobs.done("reference"),
     log:
         jobs.log("reference"),
     # Ahead of the replications, so that a model without an exact filter fails early.
@@ -37,7 +37,7 @@ rule run_replications:
     input:
         jobs.needs("replications"),
     output:
-        touch(jobs.done("replications")),
+        jobs.done("replications"),
     log:
         jobs.log("replications"),
     threads: workflow.cores
@@ -51,7 +51,7 @@ rule summarise_errors:
     input:
         jobs.needs("summary"),
     output:
-        touch(jobs.done("summary")),
+        jobs.done("summary"),
     log:
         jobs.log("summary"),
     threads: workflow.cores
@@ -65,7 +65,7 @@ rule write_report:
     input:
         jobs.needs("report"),
     output:
-        touch(jobs.done("report")),
+        jobs.done("report"),
     log:
         jobs.log("report"),
     threads: workflow.cores

@@ -5,7 +5,7 @@ rule join_summaries:
     input:
         jobs.needs("joint_summary"),
     output:
-        touch(jobs.done("joint_summary")),
+        jobs.done("joint_summary"),
     log:
         jobs.log("joint_summary"),
     threads: workflow.cores
@@ -19,7 +19,7 @@ rule write_joint_report:
     input:
         jobs.needs("joint_report"),
     output:
-        touch(jobs.done("joint_report")),
+        jobs.done("joint_report"),
     log:
         jobs.log("joint_report"),
     threads: workflow.cores
