@@ -1,0 +1,1 @@
+"""Exact filters: what the particle estimates are measured against. Arrays in, arrays out."""
