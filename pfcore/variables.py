@@ -65,7 +65,11 @@ def make_dataset(
     def coordinate(name: str, labels: Any) -> tuple[str, np.ndarray, dict[str, str]]:
         array = np.asarray(labels)
         # Fixed-width unicode has no Zarr specification, and warns.
-        return name, array.astype(object) if array.dtype.kind == "U" else array, {"long_name": long_names[name]}
+        return (
+            name,
+            array.astype(object) if array.dtype.kind == "U" else array,
+            {"long_name": long_names[name]},
+        )
 
     def variable(name: str, array: Any) -> tuple[tuple[str, ...], Any, dict[str, str]]:
         dims = tuple(dim for dim in registry[name].dims if dim not in without)

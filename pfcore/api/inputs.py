@@ -31,12 +31,16 @@ def as_observations(observations: Any) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise PfcoreError(f"observations: must be numbers, with NaN where one is missing ({error})") from None
     if values.ndim not in (1, 2) or not values.size:
-        raise PfcoreError(f"observations: need a row for each time step, and at least one; their shape is {values.shape}")
+        raise PfcoreError(
+            f"observations: need a row for each time step, and at least one; their shape is {values.shape}"
+        )
     if len(values) > MAX_STEPS:
         raise PfcoreError(f"observations: {len(values)} steps; the limit is {MAX_STEPS}")
     values = values.reshape(len(values), -1)
     if (infinite := np.isinf(values).any(axis=1)).any():
-        raise PfcoreError(f"observations: the value at time {infinite.argmax() + 1} is infinite; use NaN if it is missing")
+        raise PfcoreError(
+            f"observations: the value at time {infinite.argmax() + 1} is infinite; use NaN if it is missing"
+        )
     return values
 
 
@@ -48,5 +52,7 @@ def as_clock(model: object, steps: int, horizon: float | None, report_every: flo
         return Clock.checked({"horizon": horizon, "steps": steps, "report_every": report_every})
     for name, value in (("horizon", horizon), ("report_every", report_every)):
         if value is not None:
-            raise PfcoreError(f"{name}: applies in continuous time only, and {type(model).__name__} is no Diffusion")
+            raise PfcoreError(
+                f"{name}: applies in continuous time only, and {type(model).__name__} is no Diffusion"
+            )
     return None

@@ -61,7 +61,9 @@ class Distribution:
         dataclasses.dataclass(cls, eq=False, init="__init__" not in vars(cls))
         for name in ("draw", "log_density", "support"):
             method = vars(cls).get(name)
-            if isinstance(method, FunctionType) and not is_library(cls.__module__, method.__code__.co_filename):
+            if isinstance(method, FunctionType) and not is_library(
+                cls.__module__, method.__code__.co_filename
+            ):
                 setattr(cls, name, _on_symbols(method))
 
     def __post_init__(self) -> None:
@@ -168,11 +170,15 @@ def finite(name: str, value: Value) -> Requirement:
 
 
 def not_negative(name: str, value: Value) -> Requirement:
-    return Requirement((value >= 0) & (value < math.inf), f"{name} is {{value}}, but must be finite and not negative", value)
+    return Requirement(
+        (value >= 0) & (value < math.inf), f"{name} is {{value}}, but must be finite and not negative", value
+    )
 
 
 def positive(name: str, value: Value) -> Requirement:
-    return Requirement((value > 0) & (value < math.inf), f"{name} is {{value}}, but must be finite and positive", value)
+    return Requirement(
+        (value > 0) & (value < math.inf), f"{name} is {{value}}, but must be finite and positive", value
+    )
 
 
 def named_requirements(law: Distribution) -> list[Requirement]:
@@ -207,10 +213,14 @@ class Either(Distribution):
         return where(self.condition, self.yes.log_density(value), self.no.log_density(value))
 
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
-        return where(self.condition, *(law.marginal_log_density(values, missing) for law in (self.yes, self.no)))
+        return where(
+            self.condition, *(law.marginal_log_density(values, missing) for law in (self.yes, self.no))
+        )
 
     def support(self) -> tuple[Value, Value]:
-        low, high = (where(self.condition, a, b) for a, b in zip(self.yes.support(), self.no.support(), strict=True))
+        low, high = (
+            where(self.condition, a, b) for a, b in zip(self.yes.support(), self.no.support(), strict=True)
+        )
         return low, high
 
     def requirements(self) -> Iterable[Requirement]:

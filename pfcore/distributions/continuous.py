@@ -4,7 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pfcore.distributions.base import Distribution, Gaussian, Noise, Requirement, finite, not_negative, positive
+from pfcore.distributions.base import (
+    Distribution,
+    Gaussian,
+    Noise,
+    Requirement,
+    finite,
+    not_negative,
+    positive,
+)
 from pfcore.math import cos, exp, inf, lgamma, log, log1p, minimum, pi, sqrt, where
 from pfcore.symbolic.graph import Value, apply
 

@@ -88,7 +88,9 @@ class Binomial(Distribution):
 
     def requirements(self) -> Iterable[Requirement]:
         trials, p = self.trials, self.probability
-        yield Requirement(_is_count(trials) & (trials < inf), "trials is {value}, but must be a whole number", trials)
+        yield Requirement(
+            _is_count(trials) & (trials < inf), "trials is {value}, but must be a whole number", trials
+        )
         yield Requirement((p >= 0) & (p <= 1), "probability is {value}, but must lie between 0 and 1", p)
 
     def support(self) -> tuple[Value, Value]:

@@ -3,7 +3,15 @@
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 
-from pfcore.distributions.base import Distribution, Gaussian, Noise, Requirement, finite, named_requirements, nested
+from pfcore.distributions.base import (
+    Distribution,
+    Gaussian,
+    Noise,
+    Requirement,
+    finite,
+    named_requirements,
+    nested,
+)
 from pfcore.distributions.continuous import LOG_ROOT_TWO_PI
 from pfcore.math import inf, where
 from pfcore.symbolic.arrays import dot
@@ -75,7 +83,9 @@ class MultivariateNormal(_VectorLaw):
             raise TypeError("MultivariateNormal's mean must be a vector")
         rows = self.covariance if isinstance(self.covariance, tuple) else ()
         if [isinstance(row, tuple) and len(row) for row in rows] != [self.size] * self.size:
-            raise TypeError(f"MultivariateNormal's covariance must be {self.size} by {self.size}, like its mean")
+            raise TypeError(
+                f"MultivariateNormal's covariance must be {self.size} by {self.size}, like its mean"
+            )
 
     @property
     def size(self) -> int:
@@ -89,7 +99,10 @@ class MultivariateNormal(_VectorLaw):
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
         # A missing component is cut loose from the others, which leaves them their marginal law.
         loosened = [
-            [item if i == j else where(apply("logical_or", missing[i], missing[j]), 0.0, item) for j, item in enumerate(row)]
+            [
+                item if i == j else where(apply("logical_or", missing[i], missing[j]), 0.0, item)
+                for j, item in enumerate(row)
+            ]
             for i, row in enumerate(self.covariance)
         ]
         z: list[Value] = []

@@ -12,7 +12,11 @@ from pfcore.symbolic.graph import symbol
 from pfcore.validation import Integer, KeyProblem, Number, Settings
 
 SCHEMES = ("multinomial", "stratified", "systematic", "residual", "tree", "deterministic", "branching")
-_CHOICES = {"threshold_on": ("mean", "sum"), "resampling": SCHEMES, "proposal": ("bootstrap", "guided", "auxiliary")}
+_CHOICES = {
+    "threshold_on": ("mean", "sum"),
+    "resampling": SCHEMES,
+    "proposal": ("bootstrap", "guided", "auxiliary"),
+}
 DISCRETE_ONLY = ("threshold", "threshold_on", "max_redraws", "ess_threshold", "proposal", "mixing", "move")
 CONTINUOUS_ONLY = ("alpha", "beta", "steps", "correction_interval")
 _MAX_COUNT = 10**9
@@ -77,7 +81,9 @@ class FilterOptions(Settings):
             return self.alpha or 0.0
         alpha = read_formula(self.alpha, {"n": float(n_particles)})
         if math.isnan(alpha) or not 0 <= alpha <= 1:
-            raise PfcoreError(f'alpha: "{self.alpha}" is {alpha:g} at n = {n_particles}, but must lie in [0, 1]')
+            raise PfcoreError(
+                f'alpha: "{self.alpha}" is {alpha:g} at n = {n_particles}, but must lie in [0, 1]'
+            )
         return alpha
 
     @property

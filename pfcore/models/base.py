@@ -18,7 +18,9 @@ class Parametrised:
         given = dict(zip(names, values, strict=False)) | named
         for name in given:
             if name not in names:
-                raise PfcoreError(f"{name}: unknown parameter of {type(self).__name__}; {suggest(name, names)}")
+                raise PfcoreError(
+                    f"{name}: unknown parameter of {type(self).__name__}; {suggest(name, names)}"
+                )
         for name in names:
             if name not in given and not hasattr(self, name):
                 raise PfcoreError(f"{name}: {type(self).__name__} needs a value for this parameter")

@@ -27,9 +27,13 @@ class Clock(Settings):
     def _reports_fall_on_steps(self) -> Self:
         if self.report_every is not None:
             if whole_steps(self.horizon, self.report_every) is None:
-                raise KeyProblem("report_every", f"{self.report_every:g} must divide the horizon, {self.horizon:g}")
+                raise KeyProblem(
+                    "report_every", f"{self.report_every:g} must divide the horizon, {self.horizon:g}"
+                )
             if self.steps % self.n_reports:
-                raise KeyProblem("report_every", f"{self.report_every:g} is no multiple of the step, {self.dt:g}")
+                raise KeyProblem(
+                    "report_every", f"{self.report_every:g} is no multiple of the step, {self.dt:g}"
+                )
         return self
 
     @property

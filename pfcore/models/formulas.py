@@ -57,7 +57,9 @@ def _value(tree: ast.expr, names: Mapping[str, Value]) -> Value:
         case ast.Subscript(ast.Name(name), ast.Constant(int() as index)):
             components = names[name] if isinstance(names[name], tuple) else (names[name],)
             if index >= len(components):
-                raise PfcoreError(f"index {index} is past the end of {name}, whose last is {len(components) - 1}")
+                raise PfcoreError(
+                    f"index {index} is past the end of {name}, whose last is {len(components) - 1}"
+                )
             return components[index]
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             return apply(_OPERATORS[type(op)], _value(operand, names))
@@ -67,7 +69,9 @@ def _value(tree: ast.expr, names: Mapping[str, Value]) -> Value:
             raise PfcoreError("^ is not allowed; write a power with **")
         case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
             sides = [_value(side, names) for side in (left, *others)]
-            tests = [apply(_OPERATORS[type(op)], a, b) for op, a, b in zip(ops, sides, sides[1:], strict=False)]
+            tests = [
+                apply(_OPERATORS[type(op)], a, b) for op, a, b in zip(ops, sides, sides[1:], strict=False)
+            ]
             return functools.reduce(lambda a, b: apply("logical_and", a, b), tests)
         case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
             return apply(_FUNCTIONS[name], _value(argument, names))

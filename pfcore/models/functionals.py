@@ -34,7 +34,9 @@ class Functional:
         return as_polynomial(self.expr, self.x)
 
 
-def parse_functionals(texts: Iterable[str] | str | None, laws: Laws | DiffusionLaws) -> tuple[Functional, ...]:
+def parse_functionals(
+    texts: Iterable[str] | str | None, laws: Laws | DiffusionLaws
+) -> tuple[Functional, ...]:
     """Read the functionals of a model's state. None gives the state's components."""
     if texts is None:
         texts = [f"x[{index}]" for index in range(laws.dimension)] if laws.vector_state else ["x"]

@@ -41,7 +41,9 @@ class _TracedModel:
         self.methods[name] = trace_method(self.model, name, *args)
         law = self.methods[name].result
         if isinstance(law, Distribution) and law.size > MAX_DIMENSION:
-            raise ModelError(f"{self.name}.{name}: {law.size} components; the limit on dimension is {MAX_DIMENSION}")
+            raise ModelError(
+                f"{self.name}.{name}: {law.size} components; the limit on dimension is {MAX_DIMENSION}"
+            )
         return law
 
     def _digest(self, *names: str) -> str:

@@ -62,7 +62,11 @@ class LinearGaussian(Model):
 
     def check(self) -> None:
         system = self._system
-        covariances = {"process_covariance": system.q, "observation_covariance": system.r, "initial_covariance": system.p}
+        covariances = {
+            "process_covariance": system.q,
+            "observation_covariance": system.r,
+            "initial_covariance": system.p,
+        }
         for name, matrix in covariances.items():
             if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
                 raise ValueError(f"{name}: must be symmetric")
@@ -81,7 +85,9 @@ class LinearGaussian(Model):
             value = getattr(self, name)
             value = np.atleast_2d(value) if value.ndim else value * np.eye(rows)
             if value.shape != (rows, columns):
-                raise ValueError(f"{name}: must be {rows} by {columns}, not {' by '.join(map(str, value.shape))}")
+                raise ValueError(
+                    f"{name}: must be {rows} by {columns}, not {' by '.join(map(str, value.shape))}"
+                )
             return value
 
         if self.initial_mean.shape not in ((), (dimension,)):

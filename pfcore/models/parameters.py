@@ -13,7 +13,9 @@ from pfcore.validation import explain
 
 
 def _as_array(value: Any, ndim: int | None = None) -> np.ndarray:
-    kind = {1: "a list of numbers", 2: "a list of rows of numbers, all of one length"}.get(ndim or 0, "numbers")
+    kind = {1: "a list of numbers", 2: "a list of rows of numbers, all of one length"}.get(
+        ndim or 0, "numbers"
+    )
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -75,4 +77,6 @@ def _checker(name: str, kind: Any) -> Callable[[Any], Any]:
 @functools.lru_cache(maxsize=256)
 def parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
     """For each annotated attribute of a model's class, in order, a function that checks a value."""
-    return {name: _checker(name, kind) for name, kind in _annotations(cls).items() if not name.startswith("_")}
+    return {
+        name: _checker(name, kind) for name, kind in _annotations(cls).items() if not name.startswith("_")
+    }

@@ -20,14 +20,21 @@ from pfcore.symbolic.graph import Expr, Untraceable, Value, apply
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xarray", "pydantic", "pfcore.symbolic", "pfcore.math")
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-_NUMPY_NAMES = {"pow": "power", **{f"a{name}": f"arc{name}" for name in "sin cos tan tan2 sinh cosh tanh".split()}}
+_NUMPY_NAMES = {
+    "pow": "power",
+    **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
+}
 
 
 def is_library(module: str | None, file: str | None) -> bool:
     """Whether this is code that the user did not write, and that is called as it stands."""
     if f"{module}.".startswith(tuple(f"{name}." for name in (*_LIBRARIES, "pfcore.distributions"))):
         return True
-    return not file or file.startswith("<frozen") or (file.startswith(_STANDARD_LIBRARY) and "-packages" not in file)
+    return (
+        not file
+        or file.startswith("<frozen")
+        or (file.startswith(_STANDARD_LIBRARY) and "-packages" not in file)
+    )
 
 
 class View:
@@ -43,7 +50,9 @@ class View:
         return adapt(value)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise Untraceable(f"it assigns to {name}, but a model keeps nothing between calls; put it in the state")
+        raise Untraceable(
+            f"it assigns to {name}, but a model keeps nothing between calls; put it in the state"
+        )
 
 
 class _NumPy(View):
@@ -58,12 +67,16 @@ class _NumPy(View):
 
 class _Random:
     def __getattr__(self, name: str) -> Any:
-        raise Untraceable("it draws random numbers of its own; return a distribution, and pfcore draws from it")
+        raise Untraceable(
+            "it draws random numbers of its own; return a distribution, and pfcore draws from it"
+        )
 
 
 def adapt(value: Any) -> Any:
     """What traced code gets when it reads `value` from a global, a closure or an attribute."""
-    value = value.py_func if type(value).__module__.startswith("numba.") and hasattr(value, "py_func") else value
+    value = (
+        value.py_func if type(value).__module__.startswith("numba.") and hasattr(value, "py_func") else value
+    )
     if isinstance(value, ModuleType):
         if value.__name__ in ("random", "numpy.random"):
             return _Random()
@@ -119,7 +132,11 @@ def _names(code: CodeType) -> Iterator[str]:
 def _rebound(function: FunctionType) -> FunctionType:
     original = function.__globals__
     scope = {name: adapt(original[name]) for name in _names(function.__code__) if name in original}
-    scope |= {"__builtins__": _BUILTINS, "__name__": original.get("__name__"), "__package__": original.get("__package__")}
+    scope |= {
+        "__builtins__": _BUILTINS,
+        "__name__": original.get("__name__"),
+        "__package__": original.get("__package__"),
+    }
     closure = tuple(map(_rebound_cell, function.__closure__ or ()))
     copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, closure)
     copy.__kwdefaults__ = function.__kwdefaults__

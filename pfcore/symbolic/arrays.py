@@ -78,7 +78,9 @@ def look_up(table: np.ndarray, index: Any) -> Value:
     def choose(column: np.ndarray) -> Value:
         if not holds_symbols(column):
             return node("lookup", [position], column.astype(np.float64).tobytes())
-        return functools.reduce(lambda other, k: apply("where", position == k, column[k], other), range(size), math.nan)
+        return functools.reduce(
+            lambda other, k: apply("where", position == k, column[k], other), range(size), math.nan
+        )
 
     columns = np.asarray(table).reshape(size, -1).T
     chosen = wrap(_objects([choose(column) for column in columns]).reshape(table.shape[1:]))
@@ -140,7 +142,9 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[
         array = _objects(args[0])
         if kept.get("axis", 0) is None:
             array, kept = array.ravel(), {}
-        result = wrap(getattr(_elementwise(ufunc.__name__, 2), method)(array, *map(_objects, args[1:]), **kept))
+        result = wrap(
+            getattr(_elementwise(ufunc.__name__, 2), method)(array, *map(_objects, args[1:]), **kept)
+        )
     elif ufunc is np.matmul:
         result = _matmul(*args)
     else:

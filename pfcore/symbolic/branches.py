@@ -147,7 +147,9 @@ class _Search:
             if not path.taken or (isinstance(error, LookupError) and not path.guessed_index):
                 raise
             self.failure = error
-            require(False, str(error) if isinstance(error, _PathFails) else f"{type(error).__name__}: {error}")
+            require(
+                False, str(error) if isinstance(error, _PathFails) else f"{type(error).__name__}: {error}"
+            )
             return _FAILED
         finally:
             _paths.reset(token)

@@ -69,7 +69,9 @@ class Expr:
         return enumerate_index(self)
 
     def __float__(self) -> NoReturn:
-        raise Untraceable("it needs a plain number; use arithmetic and the functions of pfcore.math, math or numpy")
+        raise Untraceable(
+            "it needs a plain number; use arithmetic and the functions of pfcore.math, math or numpy"
+        )
 
     __int__ = __complex__ = __float__
 
@@ -205,6 +207,16 @@ def in_order(values: Iterable[Value]) -> list[Expr]:
         else:
             done[stack.pop()] = None
     return list(done)
+
+
+def substitute(values: Iterable[Value], replacements: Mapping[Expr, Value]) -> list[Value]:
+    """The values with some of their nodes replaced."""
+    values, known = list(values), dict(replacements)
+    for expr in in_order(values):
+        if expr not in known:
+            args = [known[arg] if isinstance(arg, Expr) else arg for arg in expr.args]
+            known[expr] = apply(expr.op, *args) if expr.op in OPERATIONS else node(expr.op, args, expr.data)
+    return [known[value] if isinstance(value, Expr) else value for value in values]
 
 
 def evaluate(values: Iterable[Value], bindings: Mapping[Expr, Any]) -> list[Any]:

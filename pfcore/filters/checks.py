@@ -1,0 +1,66 @@
+"""What must hold of each particle. A pass only notices that something failed; this says what."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pfcore.models.laws import DiffusionLaws, Laws
+from pfcore.models.methods import first_problem
+from pfcore.symbolic.branches import Requirement
+from pfcore.symbolic.frozen import FrozenGraph, freeze
+from pfcore.symbolic.graph import Expr, Value, apply, substitute, symbol
+
+
+class Check(NamedTuple):
+    method: str
+    time: Value
+    """The method's argument t."""
+    requirement: Requirement
+
+    def unless(self, excuse: Value) -> "Check":
+        holds = apply("logical_or", self.requirement.holds, excuse)
+        return self._replace(requirement=self.requirement._replace(holds=holds))
+
+
+def method_checks(
+    laws: Laws | DiffusionLaws, method: str, time: Value, at: Mapping[Expr, Value]
+) -> list[Check]:
+    """A method's requirements, with its arguments replaced by `at`."""
+    checks = []
+    for item in laws.methods[method].requirements:
+        holds, value = substitute([item.holds, item.value], at)
+        checks.append(Check(f"{laws.name}.{method}", time, Requirement(holds, item.problem, value)))
+    return checks
+
+
+def finite_draws(method: str, time: Value, drawn: Sequence[Value]) -> list[Check]:
+    return [
+        Check(method, time, Requirement(abs(value) < math.inf, "a draw from it is {value}", value))
+        for value in drawn
+    ]
+
+
+def new_state(component: int) -> Expr:
+    return symbol(f"new:{component}")
+
+
+class Checks(NamedTuple):
+    """Checks as plain data. They read the new state from where the pass left it, and so need no noise."""
+
+    texts: tuple[tuple[str, str], ...]
+    graph: FrozenGraph
+
+    @classmethod
+    def of(cls, checks: Sequence[Check], drawn: Sequence[Value]) -> "Checks":
+        stored = {value: new_state(k) for k, value in enumerate(drawn) if isinstance(value, Expr)}
+        values = [part for _, time, (holds, _, value) in checks for part in (time, holds, value)]
+        texts = tuple((check.method, check.requirement.problem) for check in checks)
+        return cls(texts, freeze(substitute(values, stored)))
+
+    def first_failure(self, bindings: Mapping[Expr, Any]) -> tuple[str, Value, str] | None:
+        """The method, its time and the problem."""
+        values = iter(self.graph.thaw())
+        for (method, problem), time, holds, value in zip(self.texts, values, values, values, strict=True):
+            if found := first_problem([Requirement(holds, problem, value)], bindings):
+                return method, time, found
+        return None

@@ -1,0 +1,91 @@
+"""A record drawn from a model: one path, step by step."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.distributions.base import Noise
+from pfcore.errors import ModelError
+from pfcore.filters.checks import Check, Checks, finite_draws, method_checks, new_state
+from pfcore.models.base import Parametrised
+from pfcore.models.clock import Clock
+from pfcore.models.laws import TIME, DiffusionLaws, Laws, trace_model
+from pfcore.simd.recursion import run_recursion
+from pfcore.simd.streams import Purpose, start_streams
+from pfcore.symbolic.graph import Value, apply, evaluate, substitute
+
+
+class _Step(NamedTuple):
+    """The next state followed by its observation, in the present state and time."""
+
+    values: list[Value]
+    checks: list[Check]
+
+
+def _discrete_step(laws: Laws) -> _Step:
+    noise = Noise()
+    state = laws.transition.draw_components(noise)
+    at = {TIME: TIME + 1, **dict(zip(laws.x, state, strict=True))}
+    observation = substitute(laws.observation.draw_components(noise), at)
+    checks = method_checks(laws, "transition", TIME, {}) + finite_draws(
+        f"{laws.name}.transition", TIME, state
+    )
+    checks += method_checks(laws, "observation", TIME + 1, at)
+    return _Step(
+        state + observation, checks + finite_draws(f"{laws.name}.observation", TIME + 1, observation)
+    )
+
+
+def _euler_step(laws: DiffusionLaws, dt: float) -> _Step:
+    noise = Noise()
+    state = laws.x[0] + laws.drift * dt + laws.diffusion * math.sqrt(dt) * noise.normal()
+    increment = laws.sensor * dt + math.sqrt(dt) * noise.normal()
+    checks = [
+        check
+        for name in ("drift", "diffusion", "sensor")
+        for check in method_checks(laws, name, TIME * dt, {})
+    ]
+    return _Step([state, increment], checks + finite_draws(f"{laws.name}.drift", TIME * dt, [state]))
+
+
+def simulate_record(
+    model: Parametrised, steps: int, seed: int, record: int = 0, clock: Clock | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states (time, component) and observations (time, channel). A longer record starts like a shorter one."""
+    laws = trace_model(model)
+    if isinstance(laws, Laws):
+        step = _discrete_step(laws)
+    else:
+        assert clock is not None
+        step = _euler_step(laws, clock.dt)
+    stream = start_streams(Purpose.SIMULATION, seed, record)
+    first = laws.initial.draw_components(Noise())
+    start = _Step(first, finite_draws(f"{laws.name}.initial", 0.0, first))
+    (state,) = _follow(laws, start, np.zeros(laws.dimension), 1, stream, record)
+    path = _follow(laws, step, state, steps, stream, record)
+    return path[:, : laws.dimension].copy(), path[:, laws.dimension :].copy()
+
+
+def _follow(
+    laws: Laws | DiffusionLaws,
+    step: _Step,
+    state: Sequence[float],
+    steps: int,
+    stream: np.ndarray,
+    record: int,
+) -> np.ndarray:
+    holds: Value = 1.0
+    for check in step.checks:
+        holds = apply("logical_and", holds, check.requirement.holds)
+    path, done = run_recursion(step.values, holds, laws.x, TIME, state, steps, stream)
+    if done == steps:
+        return path
+    bindings = {TIME: done, **dict(zip(laws.x, path[done - 1] if done else state, strict=False))}
+    bindings |= {new_state(k): value for k, value in enumerate(path[done])}
+    failure = Checks.of(step.checks, step.values).first_failure(bindings)
+    method, time, problem = failure or (laws.name, done, "a law's parameter is outside its range")
+    raise ModelError(
+        f"{method} at time {float(evaluate([time], bindings)[0]):g}, simulating record {record}: {problem}"
+    )
