@@ -88,7 +88,10 @@ _LISTINGS: dict[str, tuple[str, dict[str, Column]]] = {
             "extrapolated": _flag("extrapolated"),
         },
     ),
-    "comparisons": ("Paired comparisons with the first filter", {"ratio of moments": _interval("moment_ratio")}),
+    "comparisons": (
+        "Paired comparisons with the first filter",
+        {"ratio of moments": _interval("moment_ratio")},
+    ),
     "exceedances": ("Large errors", {"probability": _interval("exceedance_probability")}),
 }
 _LABELS = ("sweep", "record", "filter", "baseline", "functional", "order", "exceedance", "n_particles")

@@ -56,7 +56,9 @@ def study_file(study: Mapping[str, Any]) -> str:
         return ""
 
     def given(values: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in values.items() if value not in (None, []) and key not in _DERIVED}
+        return {
+            key: value for key, value in values.items() if value not in (None, []) and key not in _DERIVED
+        }
 
     keys = given(study)
     keys["records"] = given(keys.get("records", {}))

@@ -91,7 +91,7 @@ def sweep_parts(joint: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 
 def collapse_note(summary: xr.Dataset) -> str:
-    """The count of collapsed runs, by filter, to stand beside whatever they affect; empty if there are none."""
+    """Each filter's collapsed runs, to stand beside whatever they affect; empty if there are none."""
     collapsed = summary["collapsed"]
     others = [dim for dim in collapsed.dims if dim not in ("filter", "n_particles")]
     counts, totals = (

@@ -42,6 +42,7 @@ def interventions(record: xr.Dataset) -> Sheet | None:
         if not log:
             panel.set_ylim(0, None if (record[name] > 0).any() else 1)
         sheet.label(panel, PARTICLES, f"{name} per run")
+    sheet.panels[1].set_xlim(sheet.panels[0].get_xlim())
     return sheet
 
 

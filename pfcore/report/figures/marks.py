@@ -75,7 +75,7 @@ def through_time(panel: Axes, times: np.ndarray, values: np.ndarray, style: Styl
         lengths = np.diff(starts, append=len(times))
         times, values = (np.add.reduceat(part, starts) / lengths for part in (times, values))
     marker = style.get("marker", "_") if len(times) <= 25 else ""
-    panel.plot(times, drawable(values), **{"linewidth": 0.9} | style | {"marker": marker})
+    panel.plot(times, drawable(values), **style | {"marker": marker, "linewidth": 0.9})
 
 
 def band(sheet: Sheet, panel: Axes, order: float) -> None:

@@ -91,7 +91,9 @@ def constants(record: xr.Dataset) -> Sheet | None:
     ladder = record["n_particles"].values.astype(float)
     for panel, functional, rate in panels:
         for series, style in marks.by_filter(sheet, rate.data):
-            marks.points(panel, ladder, marks.estimate(series, "error_moment", ladder ** (rate.order / 2)), style)
+            marks.points(
+                panel, ladder, marks.estimate(series, "error_moment", ladder ** (rate.order / 2)), style
+            )
         if (constant := _predicted(rate)) > 0:
             sheet.key("predicted", **THEORY)
             panel.plot(ladder[[0, -1]], [constant, constant], **THEORY)

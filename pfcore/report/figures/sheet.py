@@ -76,10 +76,15 @@ class Sheet:
         panel.set_ylabel(phrases.one_line(y, 36))
         panel.set_title(phrases.one_line(title, room))
 
-    def render(self) -> Picture:
+    def finish(self) -> Figure:
+        """Place the ticks, panels, legend and note. Call it once, when all is drawn."""
         for panel in self.panels:
             place_ticks(panel)
         self._arrange()
+        return self.figure
+
+    def render(self) -> Picture:
+        self.finish()
         png, pdf = io.BytesIO(), io.BytesIO()
         # Without dates, equal results give equal files.
         self.figure.savefig(png, format="png", dpi=DPI, metadata={"Software": None})

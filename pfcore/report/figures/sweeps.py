@@ -25,6 +25,8 @@ def _along(panel: Axes, joint: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
         joint = joint.sortby("sweep")
         places = joint["sweep"].values.astype(float)
         panel.set_xscale("log" if places[0] > 0 and places[-1] >= 8 * places[0] else "linear")
+        if len(places) <= 6:
+            panel.set_xticks(places, [phrases.number(place, 4) for place in places])
         return joint, places
     places = np.arange(joint.sizes["sweep"])
     shown = places[:: len(places) // MAX_CURVES + 1]
@@ -84,6 +86,8 @@ def _curves(sheet: Sheet, joint: xr.Dataset, names: list[str]) -> Iterator[tuple
     parts = selection.sweep_parts(joint.expand_dims("record"))
     for panel, name in zip(sheet.panels, names, strict=True):
         panel.set_yscale("log")
+        if panel is not sheet.panels[0]:
+            panel.sharey(sheet.panels[0])
         for place, (value, part) in enumerate(parts[:: (len(parts) - 1) // MAX_CURVES + 1]):
             labels = {"filter": name, "functional": functional, "order": order}
             if all(label in part.indexes[dim] for dim, label in labels.items()):
@@ -108,7 +112,9 @@ def rates(joint: xr.Dataset) -> Sheet | None:
         marks.points(panel, series["n_particles"], marks.estimate(series, "error_moment"), style)
     ladder = joint["n_particles"].values[[0, -1]]
     for panel in sheet.panels:
-        panel.plot(ladder, marks.drawable(panel.dataLim.minposy * (ladder / ladder[1]) ** (-order / 2)), **GUIDE)
+        panel.plot(
+            ladder, marks.drawable(panel.dataLim.minposy * (ladder / ladder[1]) ** (-order / 2)), **GUIDE
+        )
     sheet.key("theory's slope", **GUIDE)
     return _label(sheet, joint, names, PARTICLES, moment)
 

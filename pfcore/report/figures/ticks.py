@@ -12,7 +12,7 @@ from pfcore.report import phrases
 
 def place_ticks(panel: Axes) -> None:
     if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in panel.lines):
-        panel.set(xscale="linear", yscale="linear", xticks=[], yticks=[])
+        panel.set_axis_off()
         panel.text(0.5, 0.5, "every value is zero or undefined", ha="center", transform=panel.transAxes)
         return
     for axis, limits in ((panel.xaxis, panel.get_xlim()), (panel.yaxis, panel.get_ylim())):

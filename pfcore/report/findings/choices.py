@@ -18,7 +18,9 @@ def particles_needed(record: xr.Dataset) -> list[str]:
                 if not np.isnan(target["particles_needed"])
             ]
             if clauses:
-                paragraphs.append(f"With {quoted(name)}, an RMS error in {functional} of {'; '.join(clauses)}.")
+                paragraphs.append(
+                    f"With {quoted(name)}, an RMS error in {functional} of {'; '.join(clauses)}."
+                )
     return paragraphs
 
 
@@ -42,14 +44,15 @@ def interventions(record: xr.Dataset) -> list[str]:
             paragraphs.append(f"{quoted(name)} never intervenes.")
             continue
         ends = [
-            f"{with_se(cell, 'interventions')} steps of a run at N = {count} ({number(cell['redraws'])} redraws)"
+            f"{with_se(cell, 'interventions')} steps of a run at N = {count} "
+            f"({number(cell['redraws'])} redraws)"
             for count, cell in each(runs.sel(n_particles=sorted({ladder[0], ladder[-1]})), "n_particles")
         ]
         text = f"{quoted(name)} intervenes in {listed(ends)}."
         if (exhausted := runs["exhausted"].values > 0).any():
             text += (
-                f" At N = {stretches(ladder, exhausted)} some steps use every redraw and still fall short: up to "
-                f"{number(runs['exhausted'].max(), 2)} a run."
+                f" At N = {stretches(ladder, exhausted)} some steps use every redraw and still fall short: "
+                f"up to {number(runs['exhausted'].max(), 2)} a run."
             )
         paragraphs.append(text)
     return paragraphs
@@ -99,14 +102,16 @@ def best_for_a_budget(record: xr.Dataset) -> list[str]:
     if record.sizes["filter"] < 2 or "cpu_seconds" not in record:
         return []
     top = record.isel(n_particles=-1, functional=0)
-    price = (top["rms_error"] ** 2 * top["cpu_seconds"]).where(top["bias_floor"].isnull() & (top["collapsed"] == 0))
+    price = (top["rms_error"] ** 2 * top["cpu_seconds"]).where(
+        top["bias_floor"].isnull() & (top["collapsed"] == 0)
+    )
     ranked = sorted(pair for pair in zip(price.values, top["filter"].values, strict=True) if pair[0] > 0)
     if len(ranked) < 2:
         return []
     (lowest, best), *rest = ranked
     others = listed(f"{quoted(name)} takes {number(value / lowest, 2)} times" for value, name in rest)
     return [
-        f"For a given CPU time near N = {top['n_particles'].item()}, {quoted(best)} has the lowest mean square "
-        f"error in {top['functional'].item()}. For the same error, {others} as long. "
+        f"For a given CPU time near N = {top['n_particles'].item()}, {quoted(best)} has the lowest mean "
+        f"square error in {top['functional'].item()}. For the same error, {others} as long. "
         f"Timings vary with the machine's load, so read ratios near 1 as ties."
     ]

@@ -33,8 +33,8 @@ def _h0(summary: xr.Dataset) -> str:
         return ""
     lowest = np.arange(len(limits)) == np.nanargmin(limits)
     text = (
-        f"H0, checked exactly, holds for any threshold γ below {number(limits[lowest][0])}: that is the smallest "
-        f"predictive density, at {_where(summary, 'largest_threshold_time', lowest)}."
+        f"H0, checked exactly, holds for any threshold γ below {number(limits[lowest][0])}: that is the "
+        f"smallest predictive density, at {_where(summary, 'largest_threshold_time', lowest)}."
     )
     holding = summary["filter"].values[(summary["h0_holds"] == 1).all("record").values]
     return f"{text} It holds for {listed(map(quoted, holding))}." if len(holding) else text
@@ -44,8 +44,8 @@ def failures_of_h0(summary: xr.Dataset) -> list[str]:
     if "h0_holds" not in summary:
         return []
     return [
-        f"H0 fails for {quoted(name)}, first at {_where(runs, 'h0_time', fails)}: its threshold is not below the "
-        "predictive density there, so its interventions will not vanish as N grows."
+        f"H0 fails for {quoted(name)}, first at {_where(runs, 'h0_time', fails)}: its threshold is not "
+        "below the predictive density there, so its interventions will not vanish as N grows."
         for name, runs in each(summary, "filter")
         if (fails := runs["h0_holds"].values == 0).any()
     ]
@@ -62,7 +62,9 @@ def _h1(summary: xr.Dataset) -> str:
 
 
 def _h2(summary: xr.Dataset) -> str:
-    holding, unchecked, failing = [], [], []
+    holding: list[str] = []
+    unchecked: list[str] = []
+    failing = []
     for functional, series in each(summary, "functional"):
         holds = series["h2_holds"].values
         if functional == NORM:

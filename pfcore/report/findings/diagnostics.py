@@ -26,7 +26,9 @@ def lost_tracks(record: xr.Dataset) -> list[str]:
     order, ladder = record["order"].values.max(), record["n_particles"].values
     moment, paragraphs = phrases.moment_name(order), []
     for name, runs in each(record.sel(order=order), "filter"):
-        series = runs.isel(functional=int(runs["lost_tracks"].fillna(0).sum("n_particles").argmax("functional")))
+        series = runs.isel(
+            functional=int(runs["lost_tracks"].fillna(0).sum("n_particles").argmax("functional"))
+        )
         lost, shares = series["lost_tracks"].values, np.nan_to_num(series["largest_share"].values)
         if not (lost > 0).any():
             continue
@@ -60,15 +62,15 @@ def bias(record: xr.Dataset) -> list[str]:
                 f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
                 f"{number(cell['bias_floor'])} RMS"
                 + (f", or {percent(relative)} of the exact value. " if np.isfinite(relative) else ". ")
-                + f"At N = {top['n_particles'].item()} it makes {percent(cell['bias_share'].item())} of the mean "
-                f"square error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
+                + f"At N = {top['n_particles'].item()} it makes {percent(cell['bias_share'].item())} of "
+                f"the mean square error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
                 + _cause(record, name, continuous)
             )
     if shares := [share for share in clear if np.isfinite(share)]:
         paragraphs.append(
-            f"{'Elsewhere no' if paragraphs else 'No'} lasting bias{' from the time step' * continuous} stands "
-            f"out from the Monte Carlo error. At N = {top['n_particles'].item()} the squared bias is estimated at "
-            f"no more than {percent(max(*shares, 0))} of the mean square error."
+            f"{'Elsewhere no' if paragraphs else 'No'} lasting bias{' from the time step' * continuous} "
+            f"stands out from the Monte Carlo error. At N = {top['n_particles'].item()} the squared bias is "
+            f"estimated at no more than {percent(max(*shares, 0))} of the mean square error."
         )
     return [text.strip() for text in paragraphs]
 
@@ -79,7 +81,9 @@ def _cause(record: xr.Dataset, name: str, continuous: bool) -> str:
     if not continuous:
         return ""
     if isinstance(alpha := options_of(record, name).get("alpha", 0), str):
-        return f"It is the time step's bias, which only more steps lower, provided that {alpha} falls to zero."
+        return (
+            f"It is the time step's bias, which only more steps lower, provided that {alpha} falls to zero."
+        )
     if alpha == 0:
         return "It is the time step's bias, which only more steps lower."
     return "It comes from the fixed alpha, which keeps the Gaussians wide, and from the time step."
@@ -96,7 +100,9 @@ def errors_at_top(record: xr.Dataset) -> list[str]:
                 parts = (number(np.sqrt(cell[part]), 2) for part in ("squared_bias", "error_variance"))
                 text += " (bias {}, Monte Carlo error {})".format(*parts)
             errors.append(text)
-        paragraphs.append(f"At N = {top['n_particles'].item()} the RMS error of {functional} is {listed(errors)}.")
+        paragraphs.append(
+            f"At N = {top['n_particles'].item()} the RMS error of {functional} is {listed(errors)}."
+        )
     return paragraphs
 
 
@@ -110,11 +116,13 @@ def reference(summary: xr.Dataset) -> list[str]:
         ladder = summary["n_particles"].values.tolist()
         where = phrases.stretches(ladder, matters.any(["record", "filter", "functional"]).values)
         sentences.append(
-            f"Its own error bound reaches {percent(ratio)} of the measured RMS error. That is large enough to "
-            f"matter at N = {where}: there the error may be the reference's."
+            f"Its own error bound reaches {percent(ratio)} of the measured RMS error. That is large enough "
+            f"to matter at N = {where}: there the error may be the reference's."
         )
     elif ratio < 1e-3:
         sentences.append("Its own error is under 0.1% of the smallest error measured.")
     elif np.isfinite(ratio):
-        sentences.append(f"Its own error bound is at most {percent(ratio)} of the RMS error: too little to matter.")
+        sentences.append(
+            f"Its own error bound is at most {percent(ratio)} of the RMS error: too little to matter."
+        )
     return [" ".join(sentences)] if sentences else []

@@ -43,6 +43,6 @@ def sweep_topics(joint: xr.Dataset) -> list[Topic]:
             record = part.isel(record=0).sel(functional=selection.leading_functionals(part))
             paragraphs = [verdicts.headline(part), *diagnostics.errors_at_top(record)]
             paragraphs += choices.comparisons(record.isel(functional=[0]), with_cost=False)
-            paragraphs += conditions.failures_of_h0(part) + [selection.collapse_note(part)]
+            paragraphs += [*conditions.failures_of_h0(part), selection.collapse_note(part)]
             topics.append(Topic(f"{joint.attrs['sweep_key']} = {value}", list(filter(None, paragraphs))))
     return [topic for topic in topics if topic.paragraphs]

@@ -41,7 +41,9 @@ def headline(summary: xr.Dataset) -> str:
         filters = summary["filter"].values
         whose = "every filter" if len(filters) > 3 else listed(map(quoted, filters))
         return f"The theory's rate of convergence is confirmed for {names}, with {whose}."
-    sentences = [f"The theory's rate is confirmed in {confirmed or 'none'} of {phrases.counted(total, 'case')}."]
+    sentences = [
+        f"The theory's rate is confirmed in {confirmed or 'none'} of {phrases.counted(total, 'case')}."
+    ]
     for (verdict, reason), count in tally.most_common():
         because = _BECAUSE.get(reason, "see the table of rates")
         sentences.append(f"{count} {'is' if count == 1 else 'are'} {verdict}: {because}.")
@@ -67,7 +69,8 @@ def rates(record: xr.Dataset) -> list[str]:
             if confirmed:
                 paragraphs.append(f"{subject}: confirmed. {'. '.join(confirmed)}.")
             paragraphs += [
-                f"{subject}: {verdict} for {listed(titles)}. {why}" for (verdict, why), titles in others.items()
+                f"{subject}: {verdict} for {listed(titles)}. {why}"
+                for (verdict, why), titles in others.items()
             ]
     return paragraphs
 
