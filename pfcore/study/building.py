@@ -16,10 +16,13 @@ from pfcore.models.functionals import parse_functionals
 from pfcore.models.laws import trace_model
 from pfcore.study.model_source import ModelSource, find_model, without_root
 from pfcore.study.places import located
+from pfcore.study.plan import format_bytes, machine_memory
 from pfcore.study.record_files import read_records
 from pfcore.study.record_settings import RecordSettings
 from pfcore.study.settings import StudySettings
 from pfcore.study.study import Study
+
+_SCHEDULE_BYTES = 32  # about what a prepared filter keeps for each step, beside the observation
 
 
 class Sources:
@@ -28,6 +31,7 @@ class Sources:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self._folder = (path.parent if path else Path()).absolute()
+        self._held = 0
         self._models: dict[str, ModelSource] = {}
         self._records: dict[tuple[str, int], np.ndarray] = {}
 
@@ -37,6 +41,15 @@ class Sources:
         if named not in self._models:
             self._models[named] = find_model(named, self._folder)
         return self._models[named]
+
+    def hold(self, size: int) -> None:
+        """Count what the prepared filters are about to take, and refuse before the system kills for it."""
+        self._held += size
+        if self._held > (available := machine_memory()) / 2:
+            raise PfcoreError(
+                f"records: a copy for each filter needs {format_bytes(self._held)} of memory or more, and this "
+                f"machine has {format_bytes(available)}; ask for fewer steps, filters or swept values"
+            )
 
     def observations(self, settings: RecordSettings, channels: int) -> np.ndarray:
         key = settings.model_dump_json(), channels
@@ -68,7 +81,8 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
         grid = {"horizon": records.horizon, "steps": steps, "report_every": records.report_every}
         clock = Clock.checked(grid) if records.horizon else None
 
-    # A record that is yet to be simulated is stood in for by one of its shape, which takes no memory.
+    sources.hold(len(settings.filters) * steps * (8 * laws.channels + _SCHEDULE_BYTES))
+    # A record that is yet to be simulated is stood in for by one of its shape.
     blank = np.broadcast_to(0.0 if clock else np.nan, (steps, laws.channels))
     sizing = _prepare(model, blank if observations is None else observations[0], functionals, settings, clock)
     _check_reference(model, settings.reference)

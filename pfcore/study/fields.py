@@ -72,6 +72,7 @@ class _Distinct:
 
 
 Ascending = _Distinct(ascending=True)
+Whole = Annotated[Integer, Field(ge=0), BeforeValidator(_whole)]
 Count = Annotated[Integer, Field(ge=1), BeforeValidator(_whole)]
 Positive = Annotated[Number, Field(gt=0)]
 Positives = Annotated[list[Positive], Ascending]

@@ -79,6 +79,8 @@ def _read_store(path: Path, settings: RecordSettings) -> np.ndarray:
 
     if (path / "records.zarr").is_dir():
         raise PfcoreError("is a folder of results; name the records.zarr inside it")
+    if path.suffix != ".zarr" and not (path / "observation").is_dir():
+        raise PfcoreError("is a folder; list the files in it under records.files")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about stray files, and metadata that is not consolidated

@@ -11,9 +11,9 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from pfcore import limits
 from pfcore.errors import suggest
 from pfcore.filters.options import FilterOptions
-from pfcore.study.fields import Ascending, Count, Limit, Positives, Text, Texts, listed
+from pfcore.study.fields import Ascending, Count, Limit, Positives, Text, Texts, Whole, listed
 from pfcore.study.record_settings import RecordSettings
-from pfcore.validation import Integer, KeyProblem, Settings
+from pfcore.validation import KeyProblem, Settings
 
 # Keys whose values are text even when they look like numbers: `name: 1.10` is not the study "1.1".
 TEXT_KEYS = ("name", "functionals", "records.files", "records.columns", "records.missing")
@@ -50,7 +50,7 @@ class StudySettings(Settings):
     name: Annotated[Text, AfterValidator(_folder_name)] = Field(
         "study", description="Default: the file's stem."
     )
-    seed: Annotated[Integer, Field(ge=0), Limit(limits.MAX_SEED, "2^64 - 1")] = Field(
+    seed: Annotated[Whole, Limit(limits.MAX_SEED, "2^64 - 1")] = Field(
         0, description="Seed of the simulated records and of every replication."
     )
     model: ModelSettings = Field(description="The model, by name or with parameters.")

@@ -137,7 +137,10 @@ class _Builder:
                 raise _at(event, "a key must be plain text; put quotes around it")
             key = self.text(event)
             inner = f"{path}.{key}" if path else key
-            value = self.value(next(self.events), inner, depth)
+            start = next(self.events)
+            value = self.value(start, inner, depth)
+            if value in ("null", "~") and _is_bare(start):  # under a text key too, it asks for the default
+                value = None
             if key == "<<" and not event.style:
                 for source in reversed(value if isinstance(value, list) else [value]):
                     if not isinstance(source, dict):
@@ -169,6 +172,10 @@ class _Builder:
         if _FLOAT.fullmatch(number):
             return float(number)
         return float(text.replace(".", "")) if re.fullmatch(r"(?i)[-+]?\.inf|\.nan", text) else text
+
+
+def _is_bare(event: Any) -> bool:
+    return isinstance(event, yaml.ScalarEvent) and not event.style and not event.tag
 
 
 def _at(event: Any, problem: str) -> PfcoreError:

@@ -45,7 +45,7 @@ class Desk:
     def text(self, lines="", **keys):
         """The small study, with `keys` changed and `lines` as typed in place of the keys that they give."""
         values = {key: value for key, value in (SMALL | keys).items() if f"\n{key}:" not in f"\n{lines}"}
-        return yaml.safe_dump(values, sort_keys=False) + lines + "\n"
+        return (yaml.safe_dump(values, sort_keys=False) if values else "") + lines + "\n"
 
     def load(self, lines="", **keys):
         return load_study(self.write("my.yaml", self.text(lines, **keys)))

@@ -51,6 +51,13 @@ def test_records_larger_than_the_drivers_memory_are_refused(desk):
         check_memory(desk.load(records={"simulate": 10**6, "steps": 10**6}), 10**15)
 
 
+def test_filters_that_would_fill_the_drivers_memory_are_refused_before_they_do(desk):
+    model = {"name": "linear_gaussian", "parameters": {"initial_mean": [0] * 8}}
+    filters = {f"filter {number}": {} for number in range(20_000)}
+    with pytest.raises(PfcoreError, match=r"records: a copy for each filter needs 19.2 TB of memory"):
+        desk.mapping(model=model, records={"steps": 10**7}, filters=filters)
+
+
 @pytest.mark.parametrize(("size", "text"), [(12, "12 B"), (999_600, "1 MB"), (1_234_000_000, "1.23 GB")])
 def test_sizes_read_well(size, text):
     assert format_bytes(size) == text

@@ -1,6 +1,7 @@
 """Records: simulated, from arrays, from stores, and the shipped data."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pfcore.execution.stores import write_store
+from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 
 DATA = Path(__file__).parents[2] / "data"
@@ -106,6 +108,7 @@ def test_files_that_do_not_fit_the_study(desk):
     assert "has 3 steps, and flow.csv has 2" in desk.refusal(records={"files": ["flow.csv", "long.csv"]})
     assert "records.steps is 5" in desk.refusal(records={"files": "flow.csv", "steps": 5})
     assert "the model observes 2 channel(s)" in desk.refusal(model=PAIR, records={"files": "flow.csv"})
+    assert ".: is a folder" in desk.refusal(records={"files": "."})
     assert 'did you mean "flow.csv"?' in desk.refusal(records={"files": "Flow1.csv"})
 
 
@@ -157,3 +160,12 @@ def test_the_shipped_data(desk):
     path = DATA / "growth" / "record.csv"
     growth = observed(desk.load(records={"files": str(path)}))
     assert_array_equal(growth.ravel(), np.loadtxt(path, delimiter=",", skiprows=1)[:, 1])
+
+
+def test_the_manuals_table_reads_as_the_manual_says(desk):
+    page = (DATA.parent / "docs" / "study-file.md").read_text(encoding="utf-8")
+    for name, content in re.findall(r'title="(gauge\.\w+)"\n(.*?)```', page, re.DOTALL):
+        desk.write(name, content)
+    assert_array_equal(
+        observed(load_study(desk.folder / "gauge.yaml")).ravel(), [1120.5, np.nan, np.nan, 1210]
+    )
