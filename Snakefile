@@ -25,6 +25,8 @@ rule all:
     default_target: True
     input:
         jobs.targets(),
+    message:
+        "every step is done"
 
 
 onstart:

@@ -1,17 +1,16 @@
 """`pfcore plan`: how large a study is, and how much of it is done."""
 
+from pfcore.cli.checks import checked_run
 from pfcore.execution.progress import format_duration
-from pfcore.execution.settings import choose_cluster
 from pfcore.execution.tasks import count_tasks
 from pfcore.pipeline.folders import is_of_another
-from pfcore.pipeline.run import Run
 from pfcore.study.plan import format_bytes, plan_study
 from pfcore.study.study import Study
 
 
 def plan(study_file: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> str:
     """Make every check that `pfcore run` makes, and describe the work. Nothing is written or started."""
-    run = Run([study_file], results, choose_cluster(cluster, scheduler))
+    run = checked_run(study_file, results, cluster, scheduler)
     (study,) = run.studies
     size, done = plan_study(study), run.replications_done(study)
     time = f"about {format_duration(max(size.cpu_seconds, 1))}"

@@ -1,21 +1,25 @@
 """`pfcore run`: the bundled Snakefile, from any folder."""
 
+import contextlib
+import io
+import logging
 import os
 import tempfile
 from pathlib import Path
 
-from pfcore.execution.settings import choose_cluster
+from pfcore.cli.checks import checked_run
 from pfcore.pipeline.bundle import PROFILE, SNAKEFILE
-from pfcore.pipeline.jobs import Jobs
-from pfcore.pipeline.run import Run
+from pfcore.pipeline.jobs import SNAKEMAKE_LOG, Jobs
 
 
 def run(study: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> int:
     """Run a study through Snakemake, in this process, and return its exit status."""
-    Jobs.handed_over = Run([study], results, choose_cluster(cluster, scheduler), announce=True)
+    Jobs.handed_over = checked_run(study, results, cluster, scheduler)
 
-    from snakemake.cli import main
+    from snakemake.cli import args_to_api, parse_args
 
+    # The run names its own steps. Unlike `--quiet all`, this leaves Snakemake's errors to be seen.
+    SNAKEMAKE_LOG.addFilter(lambda record: record.levelno >= logging.ERROR)
     # Snakemake's own bookkeeping would otherwise litter the user's folder.
     with tempfile.TemporaryDirectory(prefix="pfcore-", ignore_cleanup_errors=True) as scratch:
         if not _has_cache_folder():  # Snakemake would stop, as on a node whose home folder is read-only
@@ -26,13 +30,10 @@ def run(study: str, results: str, cores: int | None, cluster: str | None, schedu
             "--cores": cores or "all",
             "--profile": "none",
             "--workflow-profile": PROFILE,
-            "--quiet": "all",
         }
-        try:
-            main([f"{flag}={value}" for flag, value in settings.items()])
-        except SystemExit as ending:
-            return int(ending.code or 0)
-    return 0
+        with contextlib.redirect_stderr(io.StringIO()):  # it announces the profile
+            parser, arguments = parse_args([f"{flag}={value}" for flag, value in settings.items()])
+        return 0 if args_to_api(arguments, parser) else 1
 
 
 def _has_cache_folder() -> bool:

@@ -26,7 +26,7 @@ from pfcore.pipeline.graph import Job
 from pfcore.pipeline.interrupts import Interrupts
 from pfcore.pipeline.run import Run
 
-_SNAKEMAKE_LOG = logging.getLogger("snakemake.logging")
+SNAKEMAKE_LOG = logging.getLogger("snakemake.logging")
 
 
 class Jobs:
@@ -91,9 +91,9 @@ class Jobs:
 
     def start(self) -> None:
         """Claim the results. Snakemake calls this only when there is work, and never in a dry run."""
+        os.chdir(self._run.origin)  # `pfcore run` started Snakemake in a scratch folder
         try:
-            with contextlib.chdir(self._run.origin):
-                self._held.enter_context(self._run.claim(self._workflow.cores))
+            self._held.enter_context(self._run.claim(self._workflow.cores))
         except PfcoreError as error:
             self._failures.append(str(error))
             self.abort()
@@ -102,12 +102,12 @@ class Jobs:
                 (self._scratch / label / "logs").symlink_to(self._run.log(job).parent.absolute())
         self._interrupts.listen()
         # Once pfcore has the reason for a failure, Snakemake's pages about it only bury it.
-        _SNAKEMAKE_LOG.addFilter(lambda _: not self._failures)
+        SNAKEMAKE_LOG.addFilter(lambda _: not self._failures)
 
     def perform(self, step: str, label: str) -> None:
         """Do one job. Jobs take turns, since Matplotlib and the tracing of models are not thread-safe."""
         try:
-            with self._turn, contextlib.chdir(self._run.origin), self._interrupts.welcome():
+            with self._turn, self._interrupts.welcome():
                 self._run.perform(self._jobs[step, label])
             self._file(self._jobs[step, label]).touch()
         except KeyboardInterrupt:

@@ -129,8 +129,9 @@ class Run:
         check_disk(study, self.site.results, done)
         cluster = self.site.cluster
         # Workers that are already running are asked for their memory once they are reached.
-        known = isinstance(cluster, ClusterSettings) and (cluster.kind == "local" or cluster.worker_bytes)
-        if known and done < plan_study(study).replications:
+        if not isinstance(cluster, ClusterSettings) or done == plan_study(study).replications:
+            return
+        if cluster.kind == "local" or cluster.worker_bytes:
             check_memory(study, cluster.worker_bytes)
 
 

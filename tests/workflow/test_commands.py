@@ -122,6 +122,11 @@ def test_an_unknown_example_is_named(capsys):
     assert 'did you mean "quick"' in capsys.readouterr().err
 
 
+def test_the_name_of_an_example_is_told_how_to_become_a_file(capsys):
+    assert main(["run", "quick"]) == 1
+    assert "pfcore init . --example quick" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("working_folder", [BUNDLE, "."], ids=["checkout", "elsewhere"])
 def test_the_default_studies_are_the_paper_s(monkeypatch, tmp_path, working_folder):
     monkeypatch.chdir(working_folder)
