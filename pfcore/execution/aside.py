@@ -2,25 +2,36 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import os
 import re
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pfcore.execution.files import writing
-from pfcore.execution.layout import SHELF, STORE, Layout, layout_of, stored_layout
+from pfcore.execution.files import read_json, update_file, writing
+from pfcore.execution.layout import COSTS, RECORD_DIGESTS, SHELF, STORE, Layout, layout_of, stored_layout
 from pfcore.execution.shelf import shelved
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from pfcore.study.study import Study
 
 
 def set_aside_if_changed(study: Study, folder: Path) -> list[str]:
     """Make `folder` fit to hold this study, and return what the user should be told."""
-    folder = Path(folder)
-    if folder.is_symlink():
-        folder = folder.resolve()
+    link = Path(folder)
+    if not link.is_symlink():
+        return _set_aside(study, link)
+    news = _set_aside(study, target := link.resolve())
+    with writing(link):
+        target.mkdir(exist_ok=True)  # or the link would lead nowhere
+    return news
+
+
+def _set_aside(study: Study, folder: Path) -> list[str]:
     wanted, stored = layout_of(study), stored_layout(folder)
     if stored and stored.identity == wanted.identity:
         return _copy_if_a_filter_changed(folder, stored, wanted)
@@ -39,7 +50,35 @@ def set_aside_if_changed(study: Study, folder: Path) -> list[str]:
                 news.append(f"{folder}: set aside in {folder.rename(next_name(folder, 'aside'))}")
             earlier.rename(folder)
             news.append(f"{folder}: going on from this study's earlier results, which were in {earlier}")
-            return news + set_aside_if_changed(study, folder)
+            return news + _set_aside(study, folder)
+    return news
+
+
+def set_aside_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -> list[str]:
+    """Remember each record's values, and part with replications that were computed on other ones.
+
+    The identity knows a simulated record only by its seed. Another type of CPU, or other random streams,
+    can make another record of it. The folder's other stores already show the new one, so they stay.
+    """
+    identity, observations = layout_of(study).identity, records["observation"].values
+    digests = [hashlib.sha256(record.tobytes()).hexdigest()[:16] for record in observations]
+    known = read_json(folder / RECORD_DIGESTS).get(identity, [])
+    differing = [index for index, (new, old) in enumerate(zip(digests, known, strict=False)) if new != old]
+    news = []
+    with writing(folder):
+        if differing:
+            (kept := next_name(folder.resolve(), "before")).mkdir()
+            for name in (STORE, COSTS, SHELF):  # the digests leave last, in case of a kill
+                if (folder / name).exists():
+                    (folder / name).rename(kept / name)
+            known = []
+            news.append(
+                f"{folder}: record {differing[0]} is not the one that the stored replications were computed "
+                "on, most likely because another type of CPU or another pfcore has simulated it again; "
+                f"they are set aside in {kept}"
+            )
+        content = json.dumps({identity: digests + known[len(digests) :]})
+        update_file(folder / RECORD_DIGESTS, content.encode(), durable=True)
     return news
 
 

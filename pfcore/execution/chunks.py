@@ -4,6 +4,7 @@ Replications are written with these functions rather than through Zarr's arrays,
 chunk files about and must tell a missing chunk from one of fill values.
 """
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,10 @@ CODECS: list[dict[str, Any]] = [
     },
     {"name": "crc32c"},
 ]
+
+
+def fill_value(dtype: str) -> float:
+    return np.nan if np.dtype(dtype).kind == "f" else 0
 
 
 def _checksum(data: Any) -> bytes:
@@ -45,7 +50,9 @@ def checked_bytes(path: Path) -> memoryview | None:
     return content[:-4] if len(content) > 4 and _checksum(content[:-4]) == content[-4:] else None
 
 
-def read_chunk(path: Path, dtype: str) -> np.ndarray | None:
-    """The chunk's values, flat, or None if it is missing or damaged."""
-    data = checked_bytes(path)
-    return None if data is None else np.frombuffer(_blosc().decode(data), np.dtype(dtype).newbyteorder("<"))
+def read_chunk(path: Path, dtype: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The chunk's values, or None if it is missing, damaged or of another size."""
+    if (data := checked_bytes(path)) is None:
+        return None
+    values = np.frombuffer(_blosc().decode(data), np.dtype(dtype).newbyteorder("<"))
+    return values.reshape(shape) if values.size == math.prod(shape) else None

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pfcore.errors import PfcoreError
-from pfcore.execution.files import read_json, update_file
-from pfcore.execution.layout import Cell, Layout, stored_layout
+from pfcore.execution.files import read_file
+from pfcore.execution.layout import COSTS, Cell, Layout, stored_layout
 from pfcore.variables import RUN, Variable, make_dataset
 
 if TYPE_CHECKING:
@@ -18,26 +19,42 @@ if TYPE_CHECKING:
 
 _REGISTRY = {"cpu_seconds": Variable(RUN[:3], "mean CPU seconds of one replication")}
 
+_Timings = dict[str, tuple[float, int]]  # by cell: CPU seconds, and the number of replications timed
+
 
 class Costs:
-    """Total CPU seconds and the number of replications timed, for each cell."""
+    """A log that only grows, so that it is cheap to save before every block: what is stored is timed."""
 
     def __init__(self, folder: Path, layout: Layout) -> None:
-        self._path = folder / "costs.json"
+        self._path = folder / COSTS
         self._identity = layout.identity
-        stored = read_json(self._path)
-        self._cells = stored.get("cells", {}) if stored.get("identity") == layout.identity else {}
+        self._all: _Timings = {}
+        self._unsaved: _Timings = {}
+        for line in (read_file(self._path) or b"").splitlines():
+            with suppress(ValueError, TypeError):  # cut short by a kill or a full disk
+                identity, cell, seconds, count = json.loads(line)
+                if identity == layout.identity:
+                    _add(self._all, cell, seconds, count)
 
     def add(self, cell: Cell, seconds: float, replications: int) -> None:
-        earlier_seconds, earlier_count = self._cells.get(str(cell), (0.0, 0))
-        self._cells[str(cell)] = (earlier_seconds + seconds, earlier_count + replications)
+        for timings in (self._all, self._unsaved):
+            _add(timings, str(cell), float(seconds), replications)
 
     def mean(self, cell: Cell) -> float | None:
-        seconds, count = self._cells.get(str(cell), (0.0, 0))
+        seconds, count = self._all.get(str(cell), (0.0, 0))
         return seconds / count if count else None
 
     def save(self) -> None:
-        update_file(self._path, json.dumps({"identity": self._identity, "cells": self._cells}).encode())
+        if self._unsaved:
+            with self._path.open("a", encoding="ascii") as file:
+                # The line break leads, to part this line from one that was cut short.
+                file.writelines(f"\n{json.dumps([self._identity, c, *t])}" for c, t in self._unsaved.items())
+            self._unsaved.clear()
+
+
+def _add(timings: _Timings, cell: str, seconds: float, count: int) -> None:
+    earlier_seconds, earlier_count = timings.get(cell, (0.0, 0))
+    timings[cell] = (earlier_seconds + seconds, earlier_count + count)
 
 
 def read_costs(folder: Path) -> xr.DataArray:

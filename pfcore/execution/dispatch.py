@@ -27,6 +27,8 @@ from pfcore.study.study import Study
 # A prepared filter holds its record. A small one rides with each task; a large one is sent once.
 _INLINE_BYTES = 2**17
 _PREPARED_KEPT = 2
+# Results beyond these wait on their workers, so a slow disk and a large cluster cannot swamp the driver.
+_RESULTS_HELD = 16
 
 
 class Dispatcher:
@@ -38,6 +40,7 @@ class Dispatcher:
         self.watch = Watch(connection, studies)
         self._watching = self._start(self.watch.run())
         self._in_flight: dict[Future[Any], Batch] = {}
+        self._places = asyncio.Semaphore(_RESULTS_HELD)
         self._prepared: OrderedDict[tuple[int, int, str], Any] = OrderedDict()
 
     def __enter__(self) -> Self:
@@ -83,6 +86,8 @@ class Dispatcher:
         failure = None
         for future in done - {self._watching}:
             batch = self._in_flight.pop(future)
+            with suppress(RuntimeError):
+                self._client.loop.asyncio_loop.call_soon_threadsafe(self._places.release)
             outcome = CancelledError() if future.cancelled() else future.result()
             if isinstance(outcome, BaseException):
                 failure = (batch, outcome)
@@ -103,6 +108,8 @@ class Dispatcher:
 
     async def _outcome(self, future: Any) -> Any:
         try:
+            await future.exception(asynchronous=True)  # only to wait until the task has ended
+            await self._places.acquire()
             return await self._client.gather(future, asynchronous=True)
         except Exception as error:
             return error

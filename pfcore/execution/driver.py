@@ -37,7 +37,7 @@ def replicate(
 
     The caller holds the folders' lock. No cluster is started if nothing is missing.
     """
-    parts = [Part(study, records, Writer(study, folder)) for study, records, folder in jobs]
+    parts = [Part(study, records, Writer(study, records, folder)) for study, records, folder in jobs]
     for part in parts:
         for line in part.writer.news:
             say(line)

@@ -7,14 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from pfcore.execution.aside import find_aside
-from pfcore.execution.chunks import checked_bytes, read_chunk
-from pfcore.execution.layout import ARRAYS, STORE, STREAMS, Cell, Layout, layout_of, stored_layout
+from pfcore.execution.attributes import read_attributes
+from pfcore.execution.blocks import check_block
+from pfcore.execution.layout import STORE, Cell, Layout, layout_of, stored_layout
 from pfcore.execution.shelf import locate
-from pfcore.execution.stores import is_whole, read_attributes
-from pfcore.variables import Status
+from pfcore.execution.stores import is_whole
 
 if TYPE_CHECKING:
     from pfcore.study.study import Study
@@ -38,17 +36,11 @@ def take_inventory(folder: Path, stored: Layout, wanted: Layout) -> Inventory:
     for cell in wanted.cells():
         for block in wanted.blocks:
             count = wanted.wanted(block)
-            paths = {chunk: locate(folder, stored, chunk) for chunk in wanted.chunks(cell, block)}
-            versions = np.empty(0, int)
-            if all(checked_bytes(path) is not None for path in reversed(paths.values())):
-                by_array = {chunk.array: path for chunk, path in paths.items()}
-                status, streams = (
-                    read_chunk(by_array[name], ARRAYS[name].dtype) for name in ("status", STREAMS)
-                )
-                if status is not None and streams is not None:
-                    versions = streams[:count][status[:count] != Status.PENDING]
-            elif any(path.exists() for path in paths.values()):
+            files = {chunk: locate(folder, stored, chunk) for chunk in wanted.chunks(cell, block)}
+            rows = check_block(wanted, files)
+            if rows.damaged:
                 inventory.damaged.append((cell, block))
+            versions = rows.streams[:count][rows.done[:count]]
             inventory.streams.update(versions.tolist())
             if len(versions) < count:
                 inventory.missing[cell] += count - len(versions)

@@ -19,8 +19,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pfcore.execution.attributes import read_attributes
 from pfcore.execution.files import read_json
-from pfcore.execution.stores import read_attributes
 from pfcore.study.plan import replication_bytes
 from pfcore.variables import REPLICATIONS, RUN, Variable
 
@@ -30,13 +30,17 @@ if TYPE_CHECKING:
 STORE = "replications.zarr"
 SHELF = "shelf"
 SPARE_LAYOUT = f"{SHELF}/layout.json"
+RECORD_DIGESTS = f"{SHELF}/records.json"
+COSTS = "costs.jsonl"
 PROVENANCE = "provenance"
 STREAMS = f"{PROVENANCE}/stream_version"
+SEALS = f"{PROVENANCE}/seal"
 
 # `status` comes last: a block is written in this order, so no row is marked done before its data.
 ARRAYS = {
     **{name: variable for name, variable in REPLICATIONS.items() if name != "status"},
     STREAMS: Variable(RUN, "version of the random streams that made the replication (0 pending)", "int16"),
+    SEALS: Variable(RUN, "checksum of the replication's values and of its place (0 pending)", "uint64"),
     "status": REPLICATIONS["status"],
 }
 
@@ -113,8 +117,18 @@ class Layout:
         full_index = (*index, chunk.piece, 0)[: len(ARRAYS[chunk.array].dims)]
         return f"{chunk.array}/c.{'.'.join(map(str, full_index))}"
 
+    def files(self, store: Path, cell: Cell, block: int) -> dict[Chunk, Path]:
+        return {chunk: store / str(self.place(chunk)) for chunk in self.chunks(cell, block)}
+
     def as_json(self) -> dict[str, Any]:
         return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: Any) -> Layout | None:
+        try:
+            return cls(**fields)
+        except TypeError:
+            return None
 
 
 def report_times(study: Study) -> np.ndarray:
@@ -165,9 +179,5 @@ def layout_of(study: Study, stored: Layout | None = None) -> Layout:
 
 def stored_layout(folder: Path) -> Layout | None:
     """The layout that the chunks in `folder` follow, from the store or else from its spare copy."""
-    for fields in (read_attributes(folder / STORE).get("layout", {}), read_json(folder / SPARE_LAYOUT)):
-        try:
-            return Layout(**fields)
-        except TypeError:
-            continue
-    return None
+    in_store = Layout.from_json(read_attributes(folder / STORE).get("layout"))
+    return in_store or Layout.from_json(read_json(folder / SPARE_LAYOUT))

@@ -13,8 +13,10 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pfcore
 from pfcore.execution.settings import ClusterSettings, LocalOptions
 from pfcore.study.plan import WORKER_BASE_BYTES, machine_memory
 
@@ -44,6 +46,15 @@ def worker_threads(settings: ClusterSettings, cores: int | None, task_bytes: int
     return [max((cores + index) // processes, 1) for index in range(processes)]
 
 
+def _worker_environment() -> dict[str, str]:
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    environment = {**os.environ, **threads}
+    # The driver may have found pfcore in a checkout that is not the installed one.
+    if (home := Path(pfcore.__file__).parents[1]).name not in ("site-packages", "dist-packages"):
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, (str(home), os.environ.get("PYTHONPATH"))))
+    return environment
+
+
 class _WorkerProcess:
     """A worker that is started again whenever it is killed."""
 
@@ -67,7 +78,7 @@ class _WorkerProcess:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             bufsize=0,
-            env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+            env=_worker_environment(),
             start_new_session=True,  # Ctrl-C is for the driver alone
         )
 

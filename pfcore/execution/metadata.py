@@ -8,20 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.execution.chunks import CODECS
+from pfcore.execution.attributes import common_attributes
+from pfcore.execution.chunks import CODECS, fill_value
 from pfcore.execution.files import PARTIAL, read_json, update_file
 from pfcore.execution.layout import ARRAYS, PROVENANCE, Layout, report_times
-from pfcore.execution.stores import common_attributes, consolidating
+from pfcore.execution.stores import consolidating
 from pfcore.variables import COORDINATES
 
 if TYPE_CHECKING:
     from pfcore.study.study import Study
 
 _COORDINATE_CHUNK = 2**16
-
-
-def fill_value(dtype: str) -> float:
-    return np.nan if np.dtype(dtype).kind == "f" else 0
 
 
 class Metadata:

@@ -48,7 +48,7 @@ def shelve(folder: Path, old: Layout, new: Layout) -> None:
 def unshelve(folder: Path, layout: Layout) -> None:
     """Put into the store each shelved chunk that has a place there."""
     for chunk in sorted(shelved(folder), key=lambda chunk: chunk.array == "status"):
-        if place := layout.place(chunk):
-            path = folder / STORE / place
+        # Only a copy laid over the folder leaves a chunk in both homes, and then the store's is the later.
+        if (place := layout.place(chunk)) and not (path := folder / STORE / place).exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             shelf_path(folder, chunk).replace(path)

@@ -1,4 +1,4 @@
-"""What all four Zarr stores share: their attributes, and how they are written, opened and checked."""
+"""How the four Zarr stores are written, opened and checked."""
 
 from __future__ import annotations
 
@@ -12,30 +12,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pfcore.errors import PfcoreError
+from pfcore.execution.attributes import common_attributes, read_attributes
+from pfcore.execution.blocks import check_block
 from pfcore.execution.chunks import CODECS, checked_bytes
 from pfcore.execution.files import read_json, writing
-from pfcore.version import FORMAT_VERSION, __version__
+from pfcore.execution.layout import ARRAYS, Layout
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from pfcore.study.study import Study
 
-
-def common_attributes(study: Study) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "pfcore_version": __version__, "study": study.resolved()}
-
-
-def read_attributes(path: Path) -> dict[str, Any]:
-    """A store's attributes; empty if it is absent or damaged. Refuses the format of a later pfcore."""
-    attributes = read_json(Path(path) / "zarr.json").get("attributes", {})
-    if attributes.get("format_version", 0) > FORMAT_VERSION:
-        raise PfcoreError(
-            f"{path}: has format {attributes['format_version']}, written by pfcore "
-            f"{attributes.get('pfcore_version')}; pfcore {__version__} reads formats up to {FORMAT_VERSION}. "
-            "Upgrade pfcore."
-        )
-    return attributes
+__all__ = ["consolidating", "is_whole", "open_store", "read_attributes", "write_store"]
 
 
 @contextmanager
@@ -99,12 +87,25 @@ def is_whole(path: Path) -> bool:
     if "format_version" not in attributes or not attributes.get("complete", True):
         return False
     nodes = (read_json(path / "zarr.json").get("consolidated_metadata") or {}).get("metadata", {})
-    return bool(nodes) and all(_node_is_whole(path / name, node) for name, node in nodes.items())
+    if not nodes or not all(read_json(path / name / "zarr.json") for name in nodes):
+        return False
+    if "complete" in attributes and "status" in nodes:
+        layout = Layout.from_json(attributes.get("layout"))
+        if layout is None or not _every_replication_is_sealed(path, layout):
+            return False
+        nodes = {name: node for name, node in nodes.items() if name not in ARRAYS}
+    return all(_node_is_whole(path / name, node) for name, node in nodes.items())
+
+
+def _every_replication_is_sealed(store: Path, layout: Layout) -> bool:
+    return all(
+        check_block(layout, layout.files(store, cell, block)).done[: layout.wanted(block)].all()
+        for cell in layout.cells()
+        for block in layout.blocks
+    )
 
 
 def _node_is_whole(folder: Path, node: dict[str, Any]) -> bool:
-    if not read_json(folder / "zarr.json"):
-        return False
     if node["node_type"] == "group":
         return True
     chunk_shape = node["chunk_grid"]["configuration"]["chunk_shape"]

@@ -24,11 +24,16 @@ def scheduler_lost(address: str) -> PfcoreError:
     )
 
 
+def _at_work(worker: dict[str, Any]) -> bool:
+    """A task that nearly fills a worker's memory makes Dask pause the worker, but goes on running."""
+    return bool(worker["status"] == "running" or worker["metrics"].get("task_counts", {}).get("executing"))
+
+
 class Watch:
     """Its coroutines run on the client's event loop, so that a slow answer never holds up the writer."""
 
     def __init__(self, connection: Connection, studies: Sequence[Study]) -> None:
-        self.threads = 0  # of the workers that can take tasks now
+        self.threads = 0  # of the workers that run or can take tasks now
         self.address = connection.client.scheduler.address
         self._connection, self._studies = connection, studies
         self._vetted: set[str] = set()
@@ -56,7 +61,7 @@ class Watch:
             raise scheduler_lost(self.address) from None
         workers = identity["workers"]
         self._vetted &= set(workers)
-        self.threads = sum(each["nthreads"] for each in workers.values() if each["status"] == "running")
+        self.threads = sum(each["nthreads"] for each in workers.values() if _at_work(each))
         if new := [address for address in workers if address not in self._vetted]:
             await self._check_versions(new)
             for address in new:

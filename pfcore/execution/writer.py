@@ -10,45 +10,37 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfcore.errors import PfcoreError
-from pfcore.execution.aside import set_aside_if_changed
-from pfcore.execution.chunks import read_chunk, write_chunk
+from pfcore.execution.aside import set_aside_if_changed, set_aside_if_records_differ
+from pfcore.execution.blocks import Block, load_block, save_block
+from pfcore.execution.chunks import read_chunk
 from pfcore.execution.costs import Costs
 from pfcore.execution.files import update_file, writing
 from pfcore.execution.inventory import take_inventory
-from pfcore.execution.layout import (
-    ARRAYS,
-    SPARE_LAYOUT,
-    STORE,
-    STREAMS,
-    Cell,
-    Chunk,
-    layout_of,
-    stored_layout,
-)
-from pfcore.execution.metadata import Metadata, fill_value, mark_unfinished
+from pfcore.execution.layout import SPARE_LAYOUT, STORE, STREAMS, Cell, Chunk, layout_of, stored_layout
+from pfcore.execution.metadata import Metadata, mark_unfinished
 from pfcore.execution.shelf import shelve, unshelve
 from pfcore.variables import REPLICATIONS, Status
 from pfcore.version import STREAM_VERSION
 
 if TYPE_CHECKING:
-    from pfcore.study.study import Study
+    import xarray as xr
 
-Block = dict[str, np.ndarray]  # each array's rows, with time padded to whole pieces
+    from pfcore.study.study import Study
 
 
 class Writer:
     """The caller holds the folder's lock. `news` is what the user should be told about the store."""
 
-    def __init__(self, study: Study, folder: Path) -> None:
+    def __init__(self, study: Study, records: xr.Dataset, folder: Path) -> None:
         self.folder = Path(folder)
         self.store = self.folder / STORE
         self.news = set_aside_if_changed(study, self.folder)
+        self.news += set_aside_if_records_differ(study, records, self.folder)
         stored = stored_layout(self.folder)
         self.layout = layout_of(study, stored)
         self.costs = Costs(self.folder, self.layout)
         self._metadata = Metadata(study, self.layout)
         self._open: dict[tuple[Cell, int], Block] = {}
-        self._costs_changed = False
         with writing(self.store):
             if stored != self.layout:
                 if stored:
@@ -73,16 +65,17 @@ class Writer:
         versions = set(self._streams) | ({STREAM_VERSION} if self.missing else set())
         self._metadata.write(self.store, complete=not self.missing, stream_versions=versions)
         for cell, block in inventory.damaged:
-            self._discard(cell, block)
+            self._mend(cell, block)
         if count := len(inventory.damaged):
             self.news.append(
-                f"{self.store}: blocks with a missing or damaged chunk, to compute again: {count}"
+                f"{self.store}: blocks with a missing, damaged or foreign chunk, to compute again: {count}"
             )
 
     def pending(self, cell: Cell, block: int) -> np.ndarray:
         """The block's replications that the study wants and the disk lacks."""
         rows = np.arange(self.layout.wanted(block))
-        status = read_chunk(self._path(Chunk(cell, block, "status", 0)), ARRAYS["status"].dtype)
+        path = self.store / str(self.layout.place(Chunk(cell, block, "status", 0)))
+        status = read_chunk(path, REPLICATIONS["status"].dtype, (self.layout.rows,))
         return block * self.layout.rows + (rows if status is None else rows[status[rows] == Status.PENDING])
 
     def add(
@@ -91,13 +84,13 @@ class Writer:
         """Take in replications of one block. A full block is written at once, any other by `flush`."""
         block = int(replications[0]) // self.layout.rows
         if (cell, block) not in self._open:
-            self._open[cell, block] = self._load(cell, block)
+            self._open[cell, block], _ = load_block(self.layout, self.layout.files(self.store, cell, block))
         arrays, rows = self._open[cell, block], replications % self.layout.rows
-        for name, array in arrays.items():  # `status` last, in case of an interrupt
-            index = (rows, slice(self.layout.times)) if array.ndim > 1 else rows
-            array[index] = values[name] if name in REPLICATIONS else STREAM_VERSION
         self.costs.add(cell, seconds, len(rows))
-        self._costs_changed = True
+        arrays[STREAMS][rows] = STREAM_VERSION
+        for name in sorted(REPLICATIONS, key=lambda name: name == "status"):  # last, in case of an interrupt
+            index = (rows, slice(self.layout.times)) if arrays[name].ndim > 1 else rows
+            arrays[name][index] = values[name]
         if (arrays["status"][: self.layout.wanted(block)] != Status.PENDING).all():
             self._save(cell, block)
 
@@ -107,10 +100,6 @@ class Writer:
 
     def flush(self) -> None:
         """Write all that has been added, and free its memory."""
-        if self._costs_changed:
-            with writing(self.store):
-                self.costs.save()
-            self._costs_changed = False
         for cell, block in list(self._open):
             self._save(cell, block)
 
@@ -125,45 +114,18 @@ class Writer:
                 "run; run the same command again to compute them"
             )
 
-    def _path(self, chunk: Chunk) -> Path:
-        return self.store / str(self.layout.place(chunk))
-
-    def _piece(self, arrays: Block, chunk: Chunk) -> np.ndarray:
-        array, span = arrays[chunk.array], self.layout.span
-        return array[:, chunk.piece * span : (chunk.piece + 1) * span] if array.ndim > 1 else array
-
-    def _blank(self) -> Block:
-        arrays = {}
-        for name, variable in ARRAYS.items():
-            shape = list(self.layout.chunk_shape(name)[3:])
-            if "time" in variable.dims:
-                shape[1] *= self.layout.pieces(name)
-            arrays[name] = np.full(shape, fill_value(variable.dtype), variable.dtype)
-        return arrays
-
-    def _load(self, cell: Cell, block: int) -> Block:
-        arrays, chunks = self._blank(), self.layout.chunks(cell, block)
-        if not self._path(chunks[-1]).exists():
-            return arrays
-        for chunk in chunks:
-            values, piece = (
-                read_chunk(self._path(chunk), ARRAYS[chunk.array].dtype),
-                self._piece(arrays, chunk),
-            )
-            if values is None:
-                with writing(self.store):
-                    self._discard(cell, block)
-                return self._blank()
-            piece[...] = values.reshape(piece.shape)
-        return arrays
-
     def _save(self, cell: Cell, block: int) -> None:
-        # Each chunk keeps the rows that it had, so the old `status` stays true until it is replaced.
         with writing(self.store):
-            for chunk in self.layout.chunks(cell, block):
-                write_chunk(self._path(chunk), self._piece(self._open[cell, block], chunk))
+            self.costs.save()
+            save_block(self.layout, self.layout.files(self.store, cell, block), self._open[cell, block])
         del self._open[cell, block]
 
-    def _discard(self, cell: Cell, block: int) -> None:
-        for chunk in reversed(self.layout.chunks(cell, block)):
-            self._path(chunk).unlink(missing_ok=True)
+    def _mend(self, cell: Cell, block: int) -> None:
+        """Leave only the replications that can be trusted, so that `status` tells the truth again."""
+        files = self.layout.files(self.store, cell, block)
+        arrays, rows = load_block(self.layout, files)
+        if rows.done.any():
+            save_block(self.layout, files, arrays)
+        else:
+            for path in reversed(files.values()):
+                path.unlink(missing_ok=True)

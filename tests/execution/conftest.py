@@ -16,6 +16,7 @@ from distributed import Client
 
 from pfcore.execution.driver import replicate
 from pfcore.execution.stores import is_whole
+from pfcore.execution.writer import Writer
 from pfcore.filters.prepared import prepare_filter
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
@@ -45,6 +46,9 @@ class Bench:
     def run(self, where, cores=None, **changes):
         study = self.study(**changes)
         return replicate([(study, make_records(study), self.folder)], where, cores)
+
+    def writer(self, study):
+        return Writer(study, make_records(study), self.folder)
 
     def open(self, store=None, **options):
         with warnings.catch_warnings():

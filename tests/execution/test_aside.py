@@ -3,7 +3,9 @@
 import pytest
 
 from pfcore.execution.aside import set_aside_if_changed
+from pfcore.execution.driver import replicate
 from pfcore.execution.inventory import progress
+from pfcore.study.records import make_records
 
 CHANGES = {
     "seed": {"seed": 8},
@@ -57,3 +59,29 @@ def test_a_folder_without_replications_is_left_alone(bench):
     assert set_aside_if_changed(bench.study(), bench.folder) == []
     assert progress(bench.study(), bench.folder) == (0, 40)
     assert not bench.folder.parent.exists()
+
+
+def test_a_record_that_is_simulated_otherwise_is_not_mixed_in(bench, client, capsys):
+    """The same seed can give another record on another type of CPU, or with later random streams."""
+    two = {"records": {"simulate": 2, "steps": 12}}
+    bench.run(client, **two)
+    bench.run(client)  # the second record now waits on the shelf
+    study = bench.study(**two)
+    records = make_records(study)
+    records["observation"][1, -1] += 1e-9
+    assert replicate([(study, records, bench.folder)], client) == 80
+    kept = bench.folder.with_name("small.before-1")
+    assert f"set aside in {kept}" in capsys.readouterr().err
+    bench.check(kept / "replications.zarr")
+    assert replicate([(study, records, bench.folder)], client) == 0
+
+
+def test_a_folder_that_is_a_link_stays_one(bench, client, tmp_path):
+    (tmp_path / "scratch").mkdir()
+    bench.folder.parent.mkdir()
+    bench.folder.symlink_to(tmp_path / "scratch")
+    bench.run(client)
+    assert bench.run(client, seed=8) == 40
+    bench.check(tmp_path / "scratch" / "replications.zarr", seed=8)
+    assert bench.run(client) == 0
+    bench.check()

@@ -8,16 +8,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
+from distributed import Event, Status
 
 import pfcore
 from pfcore.distributions import Normal
 from pfcore.errors import ModelError
 from pfcore.execution import progress, remote, tasks
+from pfcore.execution.clusters import Connection
 from pfcore.execution.dispatch import Dispatcher
 from pfcore.execution.driver import replicate
 from pfcore.execution.inventory import progress as stored_progress
 from pfcore.execution.settings import ClusterSettings
-from pfcore.execution.writer import Writer
+from pfcore.execution.watch import Watch
 from pfcore.study.records import make_records
 
 # A few seconds of work, in a few dozen tasks.
@@ -37,7 +39,7 @@ def workers_of(process):
 
 def test_tasks_cover_what_is_missing_once_and_come_costliest_first(bench):
     study = bench.study(particles=[10, 10**5, 1000], replications=5000)
-    wanted = tasks.shortfalls([tasks.Part(study, None, Writer(study, bench.folder))])
+    wanted = tasks.shortfalls([tasks.Part(study, None, bench.writer(study))])
     batches = list(tasks.batches(wanted, lambda: 2))
     covered = [(each.shortfall.cell.n_particles, i) for each in batches for i in each.replications]
     assert covered == [(n, i) for n in (10**5, 1000, 10) for i in range(5000)]
@@ -56,6 +58,48 @@ def test_tasks_in_flight_are_bounded_and_leave_nothing_behind(bench, client, mon
     assert max(in_flight) <= 5
     bench.check()
     until(lambda: not client.cluster.scheduler.tasks)
+
+
+def test_results_wait_on_the_workers_for_a_slow_writer(bench, client, monkeypatch, until):
+    monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
+    study = bench.study()
+    wanted = tasks.shortfalls([tasks.Part(study, make_records(study), bench.writer(study))])
+    with Dispatcher(Connection(client, 100, 60.0, ""), [study]) as dispatcher:
+        for batch in tasks.batches(wanted, dispatcher.threads):
+            dispatcher.submit(batch)
+        states = client.cluster.scheduler.tasks
+        until(lambda: [task.state for task in list(states.values())] == ["memory"] * (40 - 16))
+        rounds = []
+        while len(dispatcher):
+            rounds.append(len(list(dispatcher.finished(1.0))))
+    assert (max(rounds), sum(rounds)) == (16, 40)
+
+
+def test_a_worker_that_is_paused_for_memory_is_waited_for_while_it_computes(client, until):
+    (worker,) = client.cluster.workers.values()
+    watch = Watch(Connection(client, 1, 60.0, ""), [])
+
+    def threads_when(executing):
+        def seen():
+            (state,) = client.sync(watch.look).values()
+            counts = state["metrics"]["task_counts"]
+            return state["status"] == "paused" and counts.get("executing", 0) == executing
+
+        until(seen)
+        return watch.threads
+
+    release = Event(client=client)
+    task = client.submit(lambda event: event.wait(), release)
+    until(lambda: worker.state.executing)
+    client.loop.add_callback(setattr, worker, "status", Status.paused)
+    try:
+        assert threads_when(executing=1) == 2
+        release.set()
+        task.result()
+        assert threads_when(executing=0) == 0
+    finally:
+        release.set()
+        client.loop.add_callback(setattr, worker, "status", Status.running)
 
 
 def test_substudies_share_a_cluster(bench, client, tmp_path):

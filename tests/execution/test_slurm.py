@@ -24,10 +24,11 @@ def why_no_slurm():
     if not shutil.which("sinfo"):
         return "sinfo is not installed"
     try:
-        ask("sinfo")
+        nodes = set(ask("sinfo", "--noheader", "--format=%o").split())
     except subprocess.SubprocessError:
         return "sinfo does not answer"
-    return None
+    # On a login node, `make test` must not queue jobs on a real cluster.
+    return None if nodes <= {"127.0.0.1", "localhost"} else "this Slurm has nodes beyond this machine"
 
 
 class Slurm:

@@ -16,7 +16,6 @@ from pfcore.execution.costs import read_costs
 from pfcore.execution.inventory import progress, shows_study
 from pfcore.execution.settings import ClusterSettings
 from pfcore.execution.stores import is_whole
-from pfcore.execution.writer import Writer
 
 # Reaching it would fail, so a run that is sent here shows that it started no cluster.
 NOWHERE = object()
@@ -152,7 +151,7 @@ def test_a_deleted_store_is_computed_again(bench, client):
 
 def test_an_unfinished_store_is_marked(bench, client):
     bench.run(client)
-    Writer(bench.study(replications=30), bench.folder)
+    bench.writer(bench.study(replications=30))
     found = bench.open()
     assert found.attrs["complete"] is False
     assert not is_whole(bench.store)
@@ -190,13 +189,13 @@ def test_a_kill_at_any_point_of_a_new_layout_loses_nothing(bench, client, tmp_pa
     for step in itertools.count():
         shutil.rmtree(bench.folder)
         shutil.copytree(original, bench.folder)
-        if not killed_at(step, monkeypatch, lambda: Writer(new, bench.folder)):
+        if not killed_at(step, monkeypatch, lambda: bench.writer(new)):
             break
         assert is_whole(bench.store) == (step == 0)
         assert progress(new, bench.folder) == (20, 40)
-        assert not Writer(old, bench.folder).missing
+        assert not bench.writer(old).missing
         assert {path: (bench.folder / path).read_bytes() for path in chunks} == chunks
-    assert step > 21  # 14 chunks shelved and 7 brought back
+    assert step > 24  # 16 chunks shelved and 8 brought back
 
 
 def test_a_kill_while_a_block_is_extended_keeps_its_earlier_rows(bench, client, monkeypatch):
@@ -204,7 +203,7 @@ def test_a_kill_while_a_block_is_extended_keeps_its_earlier_rows(bench, client, 
     study = bench.study(particles=[8], replications=21)
     wrong = {name: np.ones_like(each.values[0, 0, 0, :1]) for name, each in bench.open().items()}
     for step in range(len(layout.ARRAYS)):
-        opened = Writer(study, bench.folder)
+        opened = bench.writer(study)
         (cell,) = opened.missing
         assert killed_at(step, monkeypatch, lambda w=opened, c=cell: w.add(c, np.array([20]), wrong, 1.0))
         assert progress(study, bench.folder) == (20, 21)
@@ -215,7 +214,7 @@ def test_a_kill_while_a_block_is_extended_keeps_its_earlier_rows(bench, client, 
 def test_a_full_disk_is_told(bench, client):
     bench.run(client)
     values = {name: each.values[0, 0, 0, :1] for name, each in bench.open().items()}
-    opened = Writer(bench.study(replications=21), bench.folder)
+    opened = bench.writer(bench.study(replications=21))
     if not os.access("/dev/full", os.W_OK):
         pytest.skip("this system has no /dev/full")
     (bench.store / "ess/.partial").symlink_to("/dev/full")
@@ -257,8 +256,19 @@ def test_costs_follow_their_cells(bench, client):
     assert after.dims == ("record", "filter", "n_particles")
     assert (after > 0).all()
     xr.testing.assert_identical(after.sel(filter=["plain"], n_particles=[8, 32]), before)
-    (bench.folder / "costs.json").write_text("{")
+    (bench.folder / "costs.jsonl").write_text('["cut sh')
     assert read_costs(bench.folder).isnull().all()
+    bench.run(client, particles=[8, 64])
+    assert read_costs(bench.folder).notnull().values.tolist() == [[[False, True]]]
+
+
+def test_a_stored_replication_has_its_cost_whenever_the_run_is_killed(bench, client):
+    bench.run(client, particles=[8])
+    values = {name: each.values[0, 0, 0] for name, each in bench.open().items()}
+    opened = bench.writer(bench.study(particles=[16]))
+    opened.add(next(iter(opened.missing)), np.arange(20), values, 5.0)  # and no flush
+    assert progress(bench.study(particles=[16]), bench.folder) == (20, 20)
+    assert read_costs(bench.folder).item() == 0.25
 
 
 def test_a_later_format_is_left_alone(bench, client):
