@@ -22,7 +22,7 @@ from pfcore.study.record_settings import RecordSettings
 from pfcore.study.settings import StudySettings
 from pfcore.study.study import Study
 
-_SCHEDULE_BYTES = 32  # about what a prepared filter keeps for each step, beside the observation
+_SCHEDULE_BYTES = 12  # what a prepared filter keeps for each step beside the observation: its time and flags
 
 
 class Sources:
@@ -47,7 +47,7 @@ class Sources:
         self._held += size
         if self._held > (available := machine_memory()) / 2:
             raise PfcoreError(
-                f"records: a copy for each filter needs {format_bytes(self._held)} of memory or more, and this "
+                f"records: a copy for each filter needs {format_bytes(self._held)} of memory, and this "
                 f"machine has {format_bytes(available)}; ask for fewer steps, filters or swept values"
             )
 

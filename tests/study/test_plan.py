@@ -54,7 +54,7 @@ def test_records_larger_than_the_drivers_memory_are_refused(desk):
 def test_filters_that_would_fill_the_drivers_memory_are_refused_before_they_do(desk):
     model = {"name": "linear_gaussian", "parameters": {"initial_mean": [0] * 8}}
     filters = {f"filter {number}": {} for number in range(20_000)}
-    with pytest.raises(PfcoreError, match=r"records: a copy for each filter needs 19.2 TB of memory"):
+    with pytest.raises(PfcoreError, match=r"records: a copy for each filter needs 15.2 TB of memory"):
         desk.mapping(model=model, records={"steps": 10**7}, filters=filters)
 
 
