@@ -24,7 +24,7 @@ def as_observations(observations: Any) -> np.ndarray:
                 raise TypeError("a column holds dates")
             observations = observations.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
         if np.ma.isMaskedArray(observations):
-            observations = observations.astype(np.float64).filled(np.nan)
+            observations = np.ma.filled(observations.astype(np.float64), np.nan)
         if np.asarray(observations).dtype.kind in "cmM":
             raise TypeError("they are complex numbers or dates")
         values = np.array(observations, dtype=np.float64, order="C")

@@ -1,5 +1,6 @@
 """What must hold of each particle. A pass only notices that something failed; this says what."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,9 @@ from pfcore.models.methods import first_problem
 from pfcore.symbolic.branches import Requirement
 from pfcore.symbolic.frozen import FrozenGraph, freeze
 from pfcore.symbolic.graph import Expr, Value, apply, substitute, symbol
+
+_TERMS_THAT_SHOW = {"add": 2, "subtract": 2, "multiply": 2, "negative": 1, "divide": 1}
+"""How many leading arguments of an operation make its value infinite or NaN if they are."""
 
 
 class Check(NamedTuple):
@@ -38,6 +42,23 @@ def finite_draws(method: str, time: Value, drawn: Sequence[Value]) -> list[Check
         Check(method, time, Requirement(abs(value) < math.inf, "a draw from it is {value}", value))
         for value in drawn
     ]
+
+
+def all_hold(checks: Sequence[Check]) -> Value:
+    """One condition for all the checks. A finite sum or product has finite terms, which need no test."""
+    conditions = dict.fromkeys(check.requirement.holds for check in checks)
+    finite = [check.requirement.value for check in checks]
+    finite = [value for value in finite if isinstance(value, Expr) and (abs(value) < math.inf) in conditions]
+    implied = set()
+    while finite:
+        expr = finite.pop()
+        for term in expr.args[: _TERMS_THAT_SHOW.get(expr.op, 0)]:
+            if isinstance(term, Expr) and (condition := abs(term) < math.inf) not in implied:
+                implied.add(condition)
+                finite.append(term)
+    return functools.reduce(
+        lambda a, b: apply("logical_and", a, b), (item for item in conditions if item not in implied), 1.0
+    )
 
 
 def new_state(component: int) -> Expr:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfcore.distributions import Distribution
 from pfcore.distributions.base import Noise
-from pfcore.filters.checks import Check, finite_draws, method_checks
+from pfcore.filters.checks import Check, all_hold, finite_draws, method_checks
 from pfcore.filters.options import FilterOptions
 from pfcore.filters.program import (
     RESAMPLED,
@@ -42,7 +42,8 @@ class _Draw(NamedTuple):
 
 class _Passes:
     """A cloud's rows are the state; then the log-weight, if it outlives a weighing; then, for moves,
-    the parent's state and the incremental weight."""
+    the parent's state and the incremental weight.
+    """
 
     def __init__(self, laws: Laws, options: FilterOptions) -> None:
         self.laws, self.options = laws, options
@@ -136,16 +137,15 @@ class _Passes:
         return checked_pass({WEIGHTS: log_weight}, [check.unless(dead) for check in checks], peak=log_weight)
 
     def move(self, stage: Stage) -> Pass:
-        """An independent Metropolis step: predict again from the same parent, and accept by the weights' ratio."""
+        """A Metropolis step: predict again from the same parent, and accept by the ratio of the weights."""
         *parent, old_increment = map(row, self.move_rows)
         noise = Noise()
         state, increment, checks = self._draw(parent, stage, noise)
         ahead, ahead_checks = self._lookahead(state, self.next_y, TIME)
         checks += [check.unless(increment == -math.inf) for check in ahead_checks]
         log_ratio = increment - old_increment + (ahead - self._lookahead(self.state, self.next_y, TIME)[0])
-        accepted = log(noise.uniform()) < log_ratio
-        for check in checks:  # A faulty draw is written out, for the error message to read.
-            accepted = apply("logical_or", accepted, apply("logical_not", check.requirement.holds))
+        # A faulty draw is written out too, for the error message to read.
+        accepted = where(all_hold(checks), log(noise.uniform()) < log_ratio, True)
         kept = [where(accepted, new, old) for new, old in zip(state, self.state, strict=True)]
         writes = dict(enumerate(kept))
         writes |= dict(zip(self.move_rows, [*parent, where(accepted, increment, old_increment)], strict=True))

@@ -5,7 +5,7 @@ particles happens in passes, which are compiled for each model and called by add
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -14,8 +14,8 @@ from pfcore.filters.program import N_TOTALS, Given, Role
 from pfcore.simd.routine import call
 from pfcore.variables import Status
 
-# Nothing here allocates, so Numba need not count references: at N = 100 that would double a step's cost.
-_compiled = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+# Nothing here allocates, so Numba need not count references, with an atomic operation for each array.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 PREDICT, WEIGH, ESTIMATE, LOOK_AHEAD, REWEIGH, JITTER, MOVE = map(int, Role)
 TIME, TOP, RESAMPLED, SHIFT, _, Y = map(int, Given)
@@ -68,7 +68,7 @@ class Fault(NamedTuple):
     target: np.ndarray
 
 
-@_compiled
+@njit(**_OPTIONS)
 def run_replications(
     f: Filter, schedule: np.ndarray, record: np.ndarray, streams: np.ndarray, work: Workspace, out: Outputs
 ) -> Fault:

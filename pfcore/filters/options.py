@@ -1,15 +1,15 @@
 """The options that choose one member of the family of filters."""
 
 import math
-from typing import Any, Self
+from typing import Any
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from pfcore.errors import PfcoreError, suggest
 from pfcore.models.formulas import read_formula
 from pfcore.models.parameters import as_plain
 from pfcore.symbolic.graph import symbol
-from pfcore.validation import Integer, KeyProblem, Number, Settings
+from pfcore.validation import Integer, Number, Settings
 
 SCHEMES = ("multinomial", "stratified", "systematic", "residual", "tree", "deterministic", "branching")
 _CHOICES = {
@@ -64,13 +64,6 @@ class FilterOptions(Settings):
         if value is not None and (type(value) not in (int, float) or not 0 <= value <= 1):
             raise ValueError(f"must lie in [0, 1], or be an expression in n; not {value!r:.60}")
         return value
-
-    @model_validator(mode="after")
-    def _can_combine(self) -> Self:
-        for name in ("threshold_on", "max_redraws"):
-            if self.threshold is None and self.changes(name):
-                raise KeyProblem(name, "has no effect without a threshold; give one")
-        return self
 
     def changes(self, name: str) -> bool:
         """Whether an option differs from its default."""

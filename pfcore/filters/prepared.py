@@ -19,10 +19,9 @@ from pfcore.models.laws import DiffusionLaws, Laws, trace_model
 from pfcore.simd.memory import padded
 
 _NANOSECONDS = {"normal": 1.0, "uniform": 0.2, "divide": 0.3, "sqrt": 0.5, "sample": 40.0, "lookup": 0.5}
-_NANOSECONDS |= dict.fromkeys(
-    ["exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh", "arctan", "arctan2", "hypot", "relative_weight"], 0.6
-)
-_NANOSECONDS |= dict.fromkeys(["power", "lgamma", "gamma", "erf", "erfc", "fmod", "cbrt", "sinh", "cosh", "arcsin", "arccos"], 15.0)
+_NANOSECONDS |= dict.fromkeys(("exp", "expm1", "moderate_exp", "log", "log1p", "tanh"), 1.0)
+_NANOSECONDS |= dict.fromkeys(("sin", "cos", "tan", "arctan", "arctan2"), 1.5)
+_NANOSECONDS |= dict.fromkeys(("power", "lgamma", "gamma", "erf", "erfc", "sinh", "cosh"), 15.0)
 _OTHER_NANOSECONDS, _RESAMPLING_NANOSECONDS, _STEP_NANOSECONDS = 0.03, 2.0, 150.0
 """Rough costs for a particle, and for a step. They only size the batches and the plan."""
 
@@ -96,7 +95,8 @@ def prepare_filter(
     if observations.shape[1] != laws.channels:
         method = "observation" if isinstance(laws, Laws) else "sensor"
         raise ModelError(
-            f"{laws.name}.{method} describes {laws.channels} channel(s), but the record has {observations.shape[1]}"
+            f"{laws.name}.{method} describes {laws.channels} channel{'s' * (laws.channels > 1)}, "
+            f"but the record has {observations.shape[1]}"
         )
     parsed = parse_functionals(functionals, laws)
     if isinstance(laws, Laws):

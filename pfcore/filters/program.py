@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.filters.checks import Check, Checks
-from pfcore.simd.plans import WEIGHTS, Plan, given, plan_pass, row
+from pfcore.filters.checks import Check, Checks, all_hold
+from pfcore.simd.plans import LIVE, WEIGHTS, Plan, given, plan_pass, row
 from pfcore.symbolic.graph import Value, apply, node
 
 
@@ -46,6 +46,9 @@ TIME, TOP, RESAMPLED, SHIFT, ALPHA = map(given, range(Given.Y))
 STEP = np.dtype([("stage", "u1"), ("tests", "?"), ("reports", "?"), ("resamples", "?")])
 """A step of the schedule. `tests` says whether the threshold applies."""
 
+_LEAST_LOG_WEIGHT = -690.0
+"""A weight below 1e-300 of the largest is zero: subnormal arithmetic is slow, and changes no sum."""
+
 N_TOTALS = 2
 """A weighing pass sums the weights and their squares, ahead of the functionals."""
 
@@ -73,18 +76,17 @@ def checked_pass(
     follows_parents: bool = False,
 ) -> Pass:
     """`drawn` is the new state, which the pass writes to its first rows."""
-    holds: Value = 1.0
-    for check in checks:
-        holds = apply("logical_and", holds, check.requirement.holds)
-    plan = plan_pass(writes, holds=holds, peak=peak, follows_parents=follows_parents)
+    plan = plan_pass(writes, holds=all_hold(checks), peak=peak, follows_parents=follows_parents)
     return Pass(plan, Checks.of(checks, drawn))
 
 
 def weighing_pass(log_weight_row: int, functionals: Sequence[Value] = ()) -> Pass:
     """Turn log-weights into weights relative to the largest, and sum with them."""
-    weight = node("relative_weight", [row(log_weight_row) - TOP])
+    relative = row(log_weight_row) - TOP
+    counts = apply("logical_and", LIVE, relative > _LEAST_LOG_WEIGHT)
+    weight = apply("where", counts, node("moderate_exp", [relative]), 0.0)
     # A functional need not be finite where there is no weight.
-    weighted = [weight * apply("where", weight > 0, value, 0.0) for value in functionals]
+    weighted = [weight * apply("where", counts, value, 0.0) for value in functionals]
     return Pass(plan_pass({WEIGHTS: weight}, sums=[weight, weight * weight, *weighted]), Checks.of([], []))
 
 

@@ -100,7 +100,7 @@ def _explain(prepared: PreparedFilter, work: Workspace, fault: Fault, run_name: 
     if fault.role == Role.ESTIMATE:
         text = prepared.functionals[np.argmin(np.isfinite(work.sums[N_TOTALS:]))]
         when = fault.step * program.time_step
-        return f'functionals: "{text}" is not finite for some particle at time {when:g}, in {run_name}'
+        return f'functionals: "{text}" is not finite for some particle at time {when:.10g}, in {run_name}'
     columns = fault.parents[: fault.n] if fault.parents.size else slice(fault.n)
     bindings = {given(k): value for k, value in enumerate(work.given)}
     bindings |= {row(k): values[columns] for k, values in enumerate(fault.source)}
@@ -109,4 +109,5 @@ def _explain(prepared: PreparedFilter, work: Workspace, fault: Fault, run_name: 
     # NumPy rounds a little differently, and may find a value just inside the bound that the pass saw broken.
     unnamed = prepared.model_name, fault.step, "a law's parameter is outside its range by a rounding error"
     method, step, problem = checks.first_failure(bindings) or unnamed
-    return f"{method} at time {float(evaluate([step], bindings)[0]) * program.time_step:g}, in {run_name}: {problem}"
+    when = float(evaluate([step], bindings)[0]) * program.time_step
+    return f"{method} at time {when:.10g}, in {run_name}: {problem}"

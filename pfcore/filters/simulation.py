@@ -1,20 +1,19 @@
 """A record drawn from a model: one path, step by step."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.distributions.base import Noise
 from pfcore.errors import ModelError
-from pfcore.filters.checks import Check, Checks, finite_draws, method_checks, new_state
+from pfcore.filters.checks import Check, Checks, all_hold, finite_draws, method_checks, new_state
 from pfcore.models.base import Parametrised
 from pfcore.models.clock import Clock
 from pfcore.models.laws import TIME, DiffusionLaws, Laws, trace_model
 from pfcore.simd.recursion import run_recursion
 from pfcore.simd.streams import Purpose, start_streams
-from pfcore.symbolic.graph import Value, apply, evaluate, substitute
+from pfcore.symbolic.graph import Value, evaluate, substitute
 
 
 class _Step(NamedTuple):
@@ -53,7 +52,7 @@ def _euler_step(laws: DiffusionLaws, dt: float) -> _Step:
 def simulate_record(
     model: Parametrised, steps: int, seed: int, record: int = 0, clock: Clock | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The states (time, component) and observations (time, channel). A longer record starts like a shorter one."""
+    """States (time, component) and observations (time, channel). A longer record starts the same."""
     laws = trace_model(model)
     if isinstance(laws, Laws):
         step = _discrete_step(laws)
@@ -71,15 +70,12 @@ def simulate_record(
 def _follow(
     laws: Laws | DiffusionLaws,
     step: _Step,
-    state: Sequence[float],
+    state: np.ndarray,
     steps: int,
     stream: np.ndarray,
     record: int,
 ) -> np.ndarray:
-    holds: Value = 1.0
-    for check in step.checks:
-        holds = apply("logical_and", holds, check.requirement.holds)
-    path, done = run_recursion(step.values, holds, laws.x, TIME, state, steps, stream)
+    path, done = run_recursion(step.values, all_hold(step.checks), laws.x, TIME, state, steps, stream)
     if done == steps:
         return path
     bindings = {TIME: done, **dict(zip(laws.x, path[done - 1] if done else state, strict=False))}
@@ -87,5 +83,5 @@ def _follow(
     failure = Checks.of(step.checks, step.values).first_failure(bindings)
     method, time, problem = failure or (laws.name, done, "a law's parameter is outside its range")
     raise ModelError(
-        f"{method} at time {float(evaluate([time], bindings)[0]):g}, simulating record {record}: {problem}"
+        f"{method} at time {float(evaluate([time], bindings)[0]):.10g}, simulating record {record}: {problem}"
     )

@@ -1,16 +1,18 @@
 """A model's laws as expressions in the state, the time and the observation."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
 
 from pfcore.distributions import Distribution
+from pfcore.distributions.base import Noise
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_DIMENSION
 from pfcore.models.base import Diffusion, Model, Parametrised
-from pfcore.models.methods import Traced, first_problem, trace_method
+from pfcore.models.methods import Traced, blaming, first_problem, trace_method
 from pfcore.symbolic.arrays import vector
 from pfcore.symbolic.frozen import freeze
 from pfcore.symbolic.graph import Expr, Value, evaluate, symbol
@@ -20,6 +22,23 @@ TIME = symbol("t")
 
 def symbols(name: str, size: int) -> tuple[Expr, ...]:
     return tuple(symbol(f"{name}:{index}") for index in range(size))
+
+
+def _kind(result: Any) -> str:
+    """What tells one law from another, beside its numbers. For a user's own, that is what it computes."""
+    if not isinstance(result, Distribution):
+        return "number"
+    name = type(result).__name__
+    if type(result).__module__.startswith("pfcore."):
+        parts = [*getattr(result, "parts", ()), *vars(result).values()]
+        return name + "".join(f"({_kind(part)})" for part in parts if isinstance(part, Distribution))
+    computed: list[Value] = []
+    # A law that is only drawn from needs no density, and the reverse.
+    with suppress(NotImplementedError):
+        computed += result.draw_components(Noise())
+    with suppress(NotImplementedError):
+        computed.append(result.marginal_log_density(symbols("y", result.size), [False] * result.size))
+    return f"{name}:{freeze(computed).digest}"
 
 
 class _TracedModel:
@@ -48,8 +67,13 @@ class _TracedModel:
 
     def _digest(self, *names: str) -> str:
         traced = [self.methods[name] for name in names]
-        kinds = ",".join(type(method.result).__name__ for method in traced)
-        return f"{kinds}:{freeze(number for method in traced for number in method.numbers()).digest}"
+        kinds = []
+        for name, method in zip(names, traced, strict=True):
+            with blaming(f"{self.name}.{name}"):
+                kinds.append(_kind(method.result))
+        return (
+            f"{','.join(kinds)}:{freeze(number for method in traced for number in method.numbers()).digest}"
+        )
 
 
 class Laws(_TracedModel):
@@ -88,7 +112,8 @@ class Laws(_TracedModel):
         law = self._trace(name, *args)
         if law.size != self.dimension:
             raise ModelError(
-                f"{self.name}.{name}: its law has {law.size} components, but the state from initial has {self.dimension}"
+                f"{self.name}.{name}: its law has {law.size} components, "
+                f"but the state from initial has {self.dimension}"
             )
         return law
 

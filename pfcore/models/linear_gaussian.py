@@ -1,10 +1,12 @@
 """The linear Gaussian model, whose exact filter is Kalman's."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from pfcore.distributions import Distribution, MultivariateNormal, Normal
+from pfcore.limits import MAX_DIMENSION
 from pfcore.math import sqrt
 from pfcore.models.base import Model
 from pfcore.models.parameters import Numbers
@@ -20,7 +22,7 @@ class _System(NamedTuple):
     p: np.ndarray
 
 
-def _gaussian(mean: Value, covariance: np.ndarray) -> Distribution:
+def _gaussian(mean: Value, covariance: Value) -> Distribution:
     return Normal(mean[0], sqrt(covariance[0, 0])) if len(mean) == 1 else MultivariateNormal(mean, covariance)
 
 
@@ -28,6 +30,7 @@ class LinearGaussian(Model):
     """x_{t+1} = A x_t + Normal(0, Q), y_t = C x_t + Normal(0, R), and x_0 is Normal(m, P).
 
     In a vector model a number stands for that multiple of the identity, or for a constant mean.
+    `dimension` is needed only when every parameter is a number.
     """
 
     transition_matrix: Numbers = 0.9
@@ -36,6 +39,7 @@ class LinearGaussian(Model):
     observation_covariance: Numbers = 1.0
     initial_mean: Numbers = 0.0
     initial_covariance: Numbers = 1.0
+    dimension: Annotated[int, Field(ge=1, le=MAX_DIMENSION)] | None = None
 
     def initial(self) -> Distribution:
         return _gaussian(self._system.m, self._system.p)
@@ -78,7 +82,9 @@ class LinearGaussian(Model):
     @property
     def _system(self) -> _System:
         sized = [self.transition_matrix, self.process_covariance, self.initial_mean, self.initial_covariance]
-        dimension = next((value.shape[-1] for value in [*sized, self.observation_matrix] if value.ndim), 1)
+        dimension = self.dimension or next(
+            (value.shape[-1] for value in [*sized, self.observation_matrix] if value.ndim), 1
+        )
         channels = len(np.atleast_2d(self.observation_matrix)) if self.observation_matrix.ndim else dimension
 
         def matrix(name: str, rows: int, columns: int) -> np.ndarray:

@@ -74,9 +74,13 @@ def _checker(name: str, kind: Any) -> Callable[[Any], Any]:
     return check
 
 
-@functools.lru_cache(maxsize=256)
 def parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
     """For each annotated attribute of a model's class, in order, a function that checks a value."""
+    return _parameter_checks(cls)
+
+
+@functools.lru_cache(maxsize=256)
+def _parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
     return {
         name: _checker(name, kind) for name, kind in _annotations(cls).items() if not name.startswith("_")
     }

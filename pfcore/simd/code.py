@@ -80,6 +80,10 @@ class Code:
         """start, start + 1, ... across a vector."""
         return start.new(ir.Constant(ir.VectorType(INDEX, LANES), list(range(LANES)))) + start.to(INDEX)
 
+    def live(self, start: Register, n: Register) -> Register:
+        """Which lanes of the vector at `start` lie below `n`."""
+        return start.new(ir.Constant(ir.VectorType(INT, LANES), list(range(LANES)))) < n - start
+
     def stack(self, size: int, element: ir.Type = FLOAT) -> Buffer:
         with self.builder.goto_entry_block():
             pointer = self.builder.alloca(element, size)

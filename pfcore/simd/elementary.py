@@ -18,7 +18,7 @@ def _economised(series: Sequence[float], low: float, high: float, terms: int) ->
     """Chebyshev's shortening of a power series on [low, high]: close to the best polynomial of its degree."""
     series = list(series)
     while len(series) > terms:
-        chebyshev = Chebyshev.basis(len(series) - 1, [low, high]).convert(kind=Polynomial).coef
+        chebyshev = Chebyshev.basis(len(series) - 1, [low, high]).convert(kind=Polynomial).coef.astype(float)
         series = [
             own - series[-1] * other / chebyshev[-1] for own, other in zip(series, chebyshev, strict=True)
         ][:-1]
@@ -106,11 +106,10 @@ def exp(x: Register) -> Register:
     return (1.0 + m) * _power_of_two(half) * _power_of_two(shifted - half + _ROUNDER)
 
 
-def relative_weight(x: Register) -> Register:
-    """exp(x) for x <= 0. Below 1e-300 it is zero, since subnormal arithmetic is slow."""
-    shifted, m = _exp_parts(greater(x, -700.0))
-    scale = _power_of_two(shifted)
-    return where(x > -690.0, scale * m + scale, 0.0)
+def moderate_exp(x: Register) -> Register:
+    """exp(x) for |x| <= 700."""
+    shifted, m = _exp_parts(x)
+    return ((shifted.bits_as(INT) << 52) + (1.0 + m).bits_as(INT)).bits_as(FLOAT)
 
 
 def _moderate_expm1(x: Register) -> Register:
@@ -197,7 +196,7 @@ def hypot(x: Register, y: Register) -> Register:
 VECTORISED: dict[str, Callable[..., Register]] = {
     **{
         function.__name__: function
-        for function in (exp, expm1, log, log1p, tanh, arctan2, hypot, relative_weight)
+        for function in (exp, expm1, log, log1p, tanh, arctan2, hypot, moderate_exp)
     },
     "sin": sin,
     "cos": cos,

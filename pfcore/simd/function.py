@@ -31,8 +31,8 @@ def compile_function(values: Iterable[Value], symbols: Sequence[Expr]) -> Callab
         for chunk in np.nditer(
             inputs, ["external_loop", "buffered", "zerosize_ok"], buffersize=_CHUNK, order="C"
         ):
-            for buffer, part in zip(source, chunk if len(inputs) > 1 else [chunk], strict=True):
-                buffer[: (n := np.size(part))] = part
+            parts = np.atleast_2d(chunk)
+            source[:, : (n := parts.shape[1])] = parts
             routine(n, unused, np.empty(0, np.int32), source, target, unused, stream, unused)
             results[:, done : done + n] = target[:, :n]
             done += n

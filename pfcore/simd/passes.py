@@ -4,8 +4,8 @@ import math
 
 from pfcore.simd.code import Buffer, Code
 from pfcore.simd.memory import LANES
-from pfcore.simd.plans import WEIGHTS, Plan, symbols_of
-from pfcore.simd.registers import BOOL, FLOAT, INDEX, INT, Register, greater, lesser, where
+from pfcore.simd.plans import LIVE, WEIGHTS, Plan, symbols_of
+from pfcore.simd.registers import BOOL, FLOAT, INT, Register, greater, lesser, where
 from pfcore.simd.routine import Bits, Count, Indices, Reals, Routine
 from pfcore.simd.scans import across
 from pfcore.simd.translation import Translation
@@ -51,7 +51,7 @@ def _routine(plan: Plan) -> Routine:
         graph = Translation(code, {expr: shared[k] for expr, k in symbols_of(outputs, "given").items()})
         graph.hoist(outputs)
         inputs = {expr: row_of(source, k) for expr, k in symbols_of(outputs, "row").items()}
-        failed, top = code.variable(0, BOOL, LANES), code.variable(-math.inf, width=LANES)
+        top = code.variable(-math.inf, width=LANES)
         totals = [code.variable(0.0, width=LANES) for _ in summed]
         noise = {kind: code.stack(tile * len(found)) for kind, found in noises.items()}
 
@@ -61,6 +61,7 @@ def _routine(plan: Plan) -> Routine:
                 FILLS[kind].inside(code, stream, length * len(found), noise[kind])
             with code.loop(length) as offset:
                 i = start + offset
+                live = graph.known[LIVE] = code.live(i, n)
                 for kind, found in noises.items():
                     graph.known |= {
                         expr: noise[kind].load(length * k + offset) for k, expr in enumerate(found)
@@ -70,15 +71,16 @@ def _routine(plan: Plan) -> Routine:
 
                 for number, value in zip(plan.rows, written, strict=True):
                     row_of(target, number)[i] = graph[value].to(FLOAT).spread(LANES)
-                live = code.lane_numbers(i) < n.to(INDEX)
-                failed.set(failed.get() | (live & ~graph[holds].to(BOOL)))
-                top.set(where(live, greater(graph[peak].to(FLOAT), top.get()), top.get()))
+                # A failure counts as an infinite peak, which saves a register.
+                height = where(graph[holds].to(BOOL), graph[peak].to(FLOAT), math.inf)
+                top.set(greater(where(live, height, -math.inf), top.get()))
                 for total, value in zip(totals, summed, strict=True):
-                    total.set(where(live, total.get() + graph[value].to(FLOAT), total.get()))
+                    total.set(total.get() + graph[value].to(FLOAT))
 
         for position, total in enumerate(totals):
             sums[position] = across(total.get())
-        return where(failed.get().any(), math.nan, across(top.get(), greater))
+        highest = across(top.get(), greater)
+        return where(highest < math.inf, highest, math.nan)
 
     return Routine(particle_pass)
 

@@ -11,6 +11,10 @@ WEIGHTS = -1
 """The row number that stands for the array of weights, which lies outside the clouds."""
 
 
+LIVE = symbol("live:0")
+"""False in the lanes past the last particle, which hold anything. A plan's sums must be zero there."""
+
+
 def row(number: int) -> Expr:
     """What a particle holds in one row of the source cloud."""
     return symbol(f"row:{number}")

@@ -24,7 +24,7 @@ def run_recursion(
     holds: Value,
     state: Sequence[Expr],
     time: Expr,
-    first: Sequence[float],
+    first: np.ndarray,
     steps: int,
     stream: np.ndarray,
 ) -> tuple[np.ndarray, int]:

@@ -98,10 +98,8 @@ _kept: list[Routine] = []
 """Machine code is never unloaded, so a compiled routine's name, which holds its id, must stay taken."""
 
 
-@intrinsic
-def call(_: Any, address: Any, *arguments: Any) -> Any:
-    """Call the routine at `address` from a Numba function."""
-    kinds = (
+def _call(_: Any, address: Any, *arguments: Any) -> Any:
+    kinds: Any = (
         arguments[0]
         if isinstance(arguments[0], types.BaseTuple)
         else types.StarArgTuple.from_types(arguments)
@@ -118,3 +116,7 @@ def call(_: Any, address: Any, *arguments: Any) -> Any:
         return call_address(builder, given[0], values)
 
     return types.float64(address, kinds), emit
+
+
+call: Callable[..., float] = intrinsic(_call)
+"""call(address, *arguments) runs a routine from a Numba function."""

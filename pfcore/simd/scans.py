@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 
 from pfcore.simd.code import Variable
-from pfcore.simd.registers import Operand, Register
+from pfcore.simd.registers import Register
 
 Combine = Callable[[Register, Register], Register]
 
@@ -17,18 +17,19 @@ def across(vector: Register, combine: Combine = operator.add) -> Register:
     return combine(vector[0], vector[1])
 
 
-def delayed(vector: Register, before: Operand, lanes: int = 1) -> Register:
-    """The vector moved up by some lanes, with the last lanes of `before` moving in."""
-    width = vector.width
-    return vector.shuffled([*range(2 * width - lanes, 2 * width), *range(width - lanes)], before)
+def delayed(vector: Register, before: Register) -> Register:
+    """The vector moved up by one lane, with the last lane of `before` moving in."""
+    return vector.shuffled([2 * vector.width - 1, *range(vector.width - 1)], before)
 
 
 def running(vector: Register, carried: Variable, combine: Combine = operator.add) -> Register:
     """The running sum or maximum of numbers that are not negative, continued from vector to vector."""
-    lanes = 1
-    while lanes < vector.width:
-        vector = combine(vector, delayed(vector, 0, lanes))
-        lanes *= 2
-    before = carried.get()
-    carried.set(combine(before, vector.shuffled([vector.width - 1] * vector.width)))
-    return combine(before, vector)
+    # Sklansky's order: the upper half of each block takes in the last lane of its lower half.
+    half, width = 1, vector.width
+    while half < width:
+        lanes = [(lane & -half) - 1 if lane & half else width + lane for lane in range(width)]
+        vector = combine(vector, vector.shuffled(lanes, 0))
+        half *= 2
+    vector = combine(carried.get(), vector)
+    carried.set(vector.shuffled([width - 1] * width))
+    return vector

@@ -30,7 +30,7 @@ _ON_NUMBERS: dict[str, Callable[..., Register]] = {
     "maximum": lambda a, b: where(a.differs(a), a, greater(a, b)),
 }
 _LLVM_INTRINSICS = ("sqrt", "floor", "rint", "copysign")
-_C_NAMES = {"power": "pow", "gamma": "tgamma", "relative_weight": "exp"}
+_C_NAMES = {"power": "pow", "gamma": "tgamma", "moderate_exp": "exp"}
 
 
 class Translation:

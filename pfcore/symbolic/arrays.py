@@ -170,7 +170,7 @@ def _clip(value: Value, a_min: Value = None, a_max: Value = None) -> Value:
     return apply("clip", value, -math.inf if a_min is None else a_min, math.inf if a_max is None else a_max)
 
 
-_FUNCTIONS: dict[Any, Callable[..., Value]] = {
+_FUNCTIONS: dict[Any, Any] = {
     np.where: lambda *args: apply("where", *args),
     np.clip: _clip,
     np.dot: _matmul,

@@ -22,7 +22,7 @@ def shares_at(
 ) -> Register:
     """A vector of the first `n` weights, scaled so that they add up to `whole`."""
     whole = code.constant(whole).to(FLOAT)
-    return where(code.lane_numbers(i) < n.to(INDEX), summable(weights.load(i) * (whole / total), whole), 0.0)
+    return where(code.live(i, n), summable(weights.load(i) * (whole / total), whole), 0.0)
 
 
 def deal(
