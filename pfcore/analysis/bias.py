@@ -68,6 +68,7 @@ class Bias(NamedTuple):
 
     rms: float
     share: float  # of the mean square error
+    significant: bool
     persists: bool  # it is significant, and does not fall with N
     rules: bool  # it persists, and is large enough to bend the slope out of the band
 
@@ -83,11 +84,14 @@ def top_bias(series: xr.Dataset) -> Bias:
         series[name].values for name in ("squared_bias", "error_variance", "bias_share", "bias_share_se")
     )
     lower = max(int(np.searchsorted(ladder, ladder[-1] / 4, side="right")) - 1, 0)
-    significant = len(ladder) > 1 and share[-1] > 3 * se[-1]
+    significant = bool(share[-1] > 3 * se[-1])
     outgrows = bias[-1] * variance[lower] >= np.sqrt(ladder[-1] / ladder[lower]) * bias[lower] * variance[-1]
     # Near 1 the share has no room to rise.
     rises = share[-1] > 0.5 or share[-1] - share[lower] > 2 * np.hypot(se[-1], se[lower])
-    persists = bool(significant and outgrows and rises)
+    # While the error is wider than the posterior, a minor bias is only the mean of the runs that are lost.
+    of_lost_runs = series["effective_particles"].values[-1] < 1 and share[-1] <= 0.5
+    persists = bool(significant and len(ladder) > 1 and outgrows and rises and not of_lost_runs)
     # A floor with share s leaves the mean square error a local slope of -(1 - s).
     rules = persists and bool(share[-1] - 2 * se[-1] > BAND)
-    return Bias(float(np.sqrt(np.maximum(bias[-1], 0))), float(np.maximum(share[-1], 0)), persists, rules)
+    rms, top_share = float(np.sqrt(np.maximum(bias[-1], 0))), float(np.clip(share[-1], 0, 1))
+    return Bias(rms, top_share, significant, persists, rules)

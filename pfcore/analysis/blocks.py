@@ -13,6 +13,7 @@ from pfcore.variables import Status
 # Blocks depend on the shape alone, never on the store's chunks, so sums round the same way everywhere.
 BLOCK_VALUES = 2**17
 BLOCK_REPLICATIONS = 4096
+READ_VALUES = 2**22  # a chunk up to this size is read once, whole, and then cut into blocks
 
 
 class Block(NamedTuple):
@@ -35,18 +36,25 @@ def describe(cell: xr.Dataset) -> str:
 def blocks(cell: xr.Dataset, names: list[str]) -> Iterator[Block]:
     """These variables of one cell, for a bounded number of replications at a time."""
     width = max(cell[name].size for name in names) // cell.sizes["replication"]
-    length = min(max(BLOCK_VALUES // width, 1), BLOCK_REPLICATIONS)
+    # A power of two, as the store's chunks are, so that no block lies across two of them.
+    length = 1 << (min(max(BLOCK_VALUES // width, 1), BLOCK_REPLICATIONS).bit_length() - 1)
+    chunk = cell[names[0]].encoding.get("preferred_chunks", {}).get("replication", 1)
+    at_once = length * max(min(chunk, READ_VALUES // width) // length, 1)
     wanted = cell[[*names, "status"]]
-    for start in range(0, cell.sizes["replication"], length):
+    for first in range(0, cell.sizes["replication"], at_once):
         # Read here, not on whatever Dask cluster is open: its workers may not see the files.
-        block = wanted.isel(replication=slice(start, start + length)).compute(scheduler="synchronous")
-        status = block["status"].values
+        read = wanted.isel(replication=slice(first, first + at_once)).compute(scheduler="synchronous")
+        status = read["status"].values
         if not np.isin(status, (Status.OK, Status.COLLAPSED)).all():
             raise PfcoreError(
                 f"the study is unfinished: replications are pending for {describe(cell)}. "
                 "Run it again to finish it, or select the finished part"
             )
-        yield Block(start, status == Status.OK, {n: np.ascontiguousarray(block[n].values) for n in names})
+        for start in range(0, len(status), length):
+            rows = slice(start, start + length)
+            values = {name: read[name].values[rows].copy(order="C") for name in names}
+            yield Block(first + start, status[rows] == Status.OK, values)
+        del read
 
 
 class Mean:

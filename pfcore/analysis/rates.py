@@ -5,10 +5,12 @@ import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.bias import top_bias
-from pfcore.analysis.fitting import Curve, fit_rate
+from pfcore.analysis.fitting import BEND_LIMIT, Curve, fit_rate
+from pfcore.analysis.judgement import Setting
+from pfcore.analysis.moments import REFERENCE_MATTERS_ABOVE
 from pfcore.analysis.tally import ROUNDING
 from pfcore.analysis.variables import RATES, RESAMPLES, SERIES, blank, labelled
-from pfcore.analysis.verdicts import Setting, judge
+from pfcore.analysis.verdicts import judge
 from pfcore.errors import PfcoreError
 
 DIMS = ("record", "filter", "n_particles", "order", "functional")
@@ -37,17 +39,23 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
         setting = _setting(series)
         if setting.bias.persists and not setting.reference_matters and not setting.exact:
             values["bias_floor"][record, column, functional] = setting.bias.rms
-        for row, slope in enumerate(values["expected_slope"]):
-            curve = _curve(series.isel(order=row), "error_moment", "", slope)
+        for row, order in enumerate(coords["order"]):
+            curve = _curve(series.isel(order=row), "error_moment", "", order)
             for name, value in _rate(curve, setting).items():
                 values[name][record, column, row, functional] = value
-        for name, value in _rate(_curve(series, "sup_error", "sup_", -0.5), setting).items():
+        for name, value in _rate(_curve(series, "sup_error", "sup_", 1), setting).items():
             values[f"sup_{name}"][record, column, functional] = value
     return labelled(values, coords)
 
 
-def _curve(series: xr.Dataset, name: str, prefix: str, expected_slope: float) -> Curve:
+def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
     collapsed = series["collapsed"].values
+    # A largest error comes from the tail, which bends as a higher moment does.
+    bends_as = 2 if prefix else order
+    # The reference's error is independent of the filter's, so their squares add.
+    reference_share = (
+        np.minimum(np.nan_to_num(series["reference_ratio"].values), REFERENCE_MATTERS_ABOVE) ** 2
+    )
     return Curve(
         ladder=series["n_particles"].values,
         moment=series[name].values,
@@ -57,7 +65,9 @@ def _curve(series: xr.Dataset, name: str, prefix: str, expected_slope: float) ->
         collapsed=collapsed,
         lost_share=series[f"{prefix}lost_share"].values,
         largest_share=series[f"{prefix}largest_share"].values,
-        expected_slope=expected_slope,
+        largest_bend=BEND_LIMIT * bends_as / series["effective_particles"].values,
+        reference_part=-order / 2 * np.log1p(-reference_share),
+        expected_slope=-order / 2,
     )
 
 

@@ -71,6 +71,12 @@ class Tally:
         self.groups.add(positions, scores)
         self.largest = np.maximum(self.largest, scores.max(axis=0))
 
+    def _effective_particles(self) -> np.ndarray:
+        """Posterior variance over mean square error: a harmonic mean over times, weighted by the error."""
+        variance = self.truth.posterior_sd**2
+        squares = np.where(variance == 0, 0, self.bias.mean_square_by_time())
+        return squares.sum(axis=0) / np.where(variance == 0, 0, squares**2 / variance).sum(axis=0)
+
     def results(self, key: Sequence[int]) -> dict[str, np.ndarray]:
         """The cell's part of the summary. `key` seeds the bootstrap."""
         count, scores = self.scores.count, self.scores.value
@@ -99,6 +105,7 @@ class Tally:
             "exceedance_probability_low": low,
             "exceedance_probability_high": high,
             "lost_tracks": self.lost_runs.value + unknown,
+            "effective_particles": self._effective_particles(),
             **self.relative.named("relative_error"),
             **self.final.named("final_relative_error"),
             **self.bias.results(),

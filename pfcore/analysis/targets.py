@@ -43,6 +43,7 @@ def particles_needed(summary: xr.Dataset, target_errors: inputs.Numbers | None =
 _READ = [
     *("rms_error", "rms_error_se", "squared_bias", "squared_bias_se", "bias_share", "bias_share_se"),
     *("error_variance", "replications", "collapsed", "posterior_sd_rms", "expectation_rms"),
+    "effective_particles",
 ]
 
 

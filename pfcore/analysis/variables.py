@@ -110,6 +110,7 @@ DIAGNOSTICS = {
     "sup_largest_share": Variable(ERROR, "share of sup_error that its largest replication carries"),
     "sup_lost_share": Variable(ERROR, "share of sup_error that steps with a lost track carry"),
     "lost_tracks": Variable(ERROR, "fraction of replications with an error above 3 posterior sd"),
+    "effective_particles": Variable(ERROR, "independent draws from the exact filter that would err as much"),
     "bias_by_time": Variable((*CELL, "time", "functional"), "mean error (for norm, its length)"),
     **_with_se("squared_bias", ERROR, "squared mean error, averaged over time (unbiased, so can be < 0)"),
     "error_variance": Variable(ERROR, "Monte Carlo variance of the estimate, averaged over time"),

@@ -29,12 +29,6 @@ def weights_of(se: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(se, max(float(np.median(se)), _SMALLEST_SE)) ** 2
 
 
-def slope_coefficients(log_n: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted least squares slope is the sum of these times the log moments."""
-    centred = log_n - np.average(log_n, weights=weights)
-    return weights * centred / np.sum(weights * centred**2)
-
-
 def straightness(log_n: np.ndarray, log_moment: np.ndarray, se: np.ndarray) -> float:
     """A p-value for "the points lie on a line", against both scatter and a bend."""
     root = np.sqrt(weights_of(se))
