@@ -12,6 +12,7 @@ from pfcore.analysis.predictions import predicted_constants
 from pfcore.analysis.rates import convergence_rates
 from pfcore.analysis.targets import particles_needed
 from pfcore.analysis.variables import CELL, RESAMPLES, labelled
+from pfcore.errors import PfcoreError
 
 
 def summarise(
@@ -27,6 +28,8 @@ def summarise(
 
     `costs` is the CPU seconds of one replication, by record, filter and n_particles.
     """
+    if costs is not None and (not isinstance(costs, xr.DataArray) or set(costs.dims) != set(CELL)):
+        raise PfcoreError(f"costs: must be a DataArray over {', '.join(CELL)}, as a summary's cpu_seconds is")
     runs = inputs.as_replications(replications)
     exact = inputs.as_reference(reference, runs, ("record",))
     records = []
