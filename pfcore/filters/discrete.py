@@ -143,12 +143,19 @@ class _Passes:
         state, increment, checks = self._draw(parent, stage, noise)
         ahead, ahead_checks = self._lookahead(state, self.next_y, TIME)
         checks += [check.unless(increment == -math.inf) for check in ahead_checks]
-        log_ratio = increment - old_increment + (ahead - self._lookahead(self.state, self.next_y, TIME)[0])
+        ahead_ratio = ahead - self._lookahead(self.state, self.next_y, TIME)[0]
+        log_ratio = increment - old_increment + ahead_ratio
+        carried = self.log_weight_row != WEIGHTS
+        if carried:
+            checks = [check.unless(row(self.log_weight_row) == -math.inf) for check in checks]
         # A faulty draw is written out too, for the error message to read.
         accepted = where(all_hold(checks), log(noise.uniform()) < log_ratio, True)
         kept = [where(accepted, new, old) for new, old in zip(state, self.state, strict=True)]
         writes = dict(enumerate(kept))
         writes |= dict(zip(self.move_rows, [*parent, where(accepted, increment, old_increment)], strict=True))
+        if carried:
+            # The move keeps the law tilted by the lookahead, and the weight takes the tilt out again.
+            writes[self.log_weight_row] = row(self.log_weight_row) - where(accepted, ahead_ratio, 0.0)
         return checked_pass(writes, checks, drawn=state, follows_parents=True)
 
 

@@ -63,7 +63,7 @@ class Fault(NamedTuple):
     step: int
     role: int
     n: int
-    parents: np.ndarray
+    has_parents: bool
     source: np.ndarray
     target: np.ndarray
 
@@ -94,7 +94,7 @@ def run_replications(
                     chosen = mixed
                 top = call(passes[PREDICT], n, given, chosen, old, new, weights, stream, sums)
                 if math.isnan(top):
-                    return Fault(run, t, PREDICT, n, chosen, old, new)
+                    return Fault(run, t, PREDICT, n, chosen.size > 0, old, new)
                 if not (step.reports or step.resamples):
                     break
                 given[TOP] = top if top > _LOWEST else _LOWEST
@@ -127,7 +127,7 @@ def run_replications(
                 for k in range(sums.size - N_TOTALS):
                     out.estimate[run, report, k] = estimate = sums[N_TOTALS + k] / sums[0]
                     if not math.isfinite(estimate):
-                        return Fault(run, t, ESTIMATE, n, own, new, new)
+                        return Fault(run, t, ESTIMATE, n, False, new, new)
                 out.ess[run, report] = sums[0] * sums[0] / sums[1]
                 out.log_predictive[run, report] = log_predictive
                 report, log_predictive = report + 1, 0.0
@@ -140,21 +140,22 @@ def run_replications(
             if passes[LOOK_AHEAD]:
                 given[TOP] = top = call(passes[LOOK_AHEAD], n, given, own, new, new, weights, stream, sums)
                 if math.isnan(top):
-                    return Fault(run, t, LOOK_AHEAD, n, own, new, new)
+                    return Fault(run, t, LOOK_AHEAD, n, False, new, new)
                 if top == -math.inf:
                     continue
                 call(passes[REWEIGH], n, given, own, new, new, weights, stream, sums)
                 log_first_stage = top + math.log(sums[0] / f.n_particles)
-            if sums[0] * sums[0] >= f.least_ess * sums[1]:
-                continue
-            if passes[JITTER]:
-                call(passes[JITTER], n, given, own, new, new, weights, stream, sums)
-            n = int(call(f.resample, n, f.n_particles, weights, sums[0], stream, old, work.parents))
-            parents, given[RESAMPLED], given[SHIFT] = work.parents, 1.0, log_first_stage - log_mean
+            if sums[0] * sums[0] < f.least_ess * sums[1]:
+                if passes[JITTER]:
+                    call(passes[JITTER], n, given, own, new, new, weights, stream, sums)
+                n = int(call(f.resample, n, f.n_particles, weights, sums[0], stream, old, work.parents))
+                parents, given[RESAMPLED], given[SHIFT] = work.parents, 1.0, log_first_stage - log_mean
+
+            # Move, resampled or not: moving only when the ESS was low would bias the likelihood.
             for _ in range(f.moves if passes[MOVE] else 0):
                 old, new = new, old
                 if math.isnan(call(passes[MOVE], n, given, parents, old, new, weights, stream, sums)):
-                    return Fault(run, t, MOVE, n, parents, old, new)
+                    return Fault(run, t, MOVE, n, parents.size > 0, old, new)
                 parents = own
         out.status[run] = OK if report == out.ess.shape[1] else COLLAPSED
-    return Fault(0, 0, -1, 0, own, old, new)
+    return Fault(0, 0, -1, 0, False, old, new)

@@ -101,7 +101,8 @@ def _explain(prepared: PreparedFilter, work: Workspace, fault: Fault, run_name: 
         text = prepared.functionals[np.argmin(np.isfinite(work.sums[N_TOTALS:]))]
         when = fault.step * program.time_step
         return f'functionals: "{text}" is not finite for some particle at time {when:.10g}, in {run_name}'
-    columns = fault.parents[: fault.n] if fault.parents.size else slice(fault.n)
+    parents = work.mixed if prepared.options.mixing and fault.role == Role.PREDICT else work.parents
+    columns = parents[: fault.n] if fault.has_parents else slice(fault.n)
     bindings = {given(k): value for k, value in enumerate(work.given)}
     bindings |= {row(k): values[columns] for k, values in enumerate(fault.source)}
     bindings |= {new_state(k): values[: fault.n] for k, values in enumerate(fault.target)}

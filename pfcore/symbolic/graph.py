@@ -172,6 +172,8 @@ def _simplify(op: str, a: Value, b: Value = None, c: Value = None) -> Value:
             return a
         case "multiply" if is_constant(a, 1):
             return b
+        case "log" if a.op == "exp":
+            return a.args[0]
         case "power" if is_constant(b, 0.5):
             return apply("sqrt", a)
         case "power" if isinstance(b, float) and b.is_integer() and abs(b) <= _LARGEST_UNROLLED_POWER:
