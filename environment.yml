@@ -12,14 +12,17 @@ dependencies:
   - dask-core>=2025.9
   - dask-jobqueue>=0.9
   - distributed>=2025.9
+  - google-crc32c>=1.6
   - jinja2>=3.1.4
   - llvmlite>=0.45
   - matplotlib-base>=3.10
   - numba>=0.62
+  - numcodecs>=0.16
   - numpy>=2.1
   - pandas>=2.2.3
   - psutil>=6
   - pydantic>=2.10
+  - pydantic-core>=2.27
   - pyyaml>=6.0.2
   - rich>=13.9
   - scipy>=1.15

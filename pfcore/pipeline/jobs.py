@@ -41,8 +41,6 @@ class Jobs:
         try:
             if workflow.subprocess_exec or workflow.remote_exec:
                 raise PfcoreError("pfcore's rules run in Snakemake's own process; add --force-use-threads")
-            if getattr(workflow.execution_settings, "no_hooks", False):
-                raise PfcoreError("pfcore locks its results in Snakemake's `onstart`; leave out --no-hooks")
             run = cls.handed_over or run_from_config(config, sys.argv, workflow.overwrite_configfiles or [])
             return cls(run, workflow)
         except PfcoreError as error:
@@ -107,6 +105,8 @@ class Jobs:
     def perform(self, step: str, label: str) -> None:
         """Do one job. Jobs take turns, since Matplotlib and the tracing of models are not thread-safe."""
         try:
+            if self._workflow.execution_settings.no_hooks:
+                raise PfcoreError("pfcore locks its results in Snakemake's `onstart`; leave out --no-hooks")
             with self._turn, self._interrupts.welcome():
                 self._run.perform(self._jobs[step, label])
             self._file(self._jobs[step, label]).touch()
