@@ -51,4 +51,4 @@ def exact_filter(
     pooling = _Pooling.checked({"n_particles": n_particles, "seed": seed})
     texts = [functional.text for functional in parse_functionals(functionals, laws)]
     pooled = PooledFilter(model, texts, clock, pool_for(pooling.n_particles, clock), pooling.seed, threads=1)
-    return reference_of(pooled, [values], reference).squeeze("record", drop=True)
+    return reference_of(pooled, values[None], reference).squeeze("record", drop=True)

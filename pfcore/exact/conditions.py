@@ -23,7 +23,6 @@ from pfcore.symbolic.graph import Expr, Value, apply, evaluate, in_order
 
 _RADII = 1.0137 * 2.0 ** np.arange(44)  # off the whole numbers, where a model may have a special case
 _CLIMB = 0.5  # in the log, over the last quarter of a path
-_HUGE = 300.0  # a log-density that only an unbounded one reaches, just before its scale underflows
 _BLOCK = 2**18
 
 
@@ -39,7 +38,7 @@ def check_conditions(laws: Laws, observations: np.ndarray, functionals: Sequence
     h1, h2 = np.zeros(len(observations), bool), np.zeros((len(observations), len(functionals)), bool)
     with np.errstate(all="ignore"):
         x = _paths(densities, functionals)
-        log_phi = [4 * np.log(np.abs(functional(list(x)))) for functional in functionals]
+        log_phi = [4 * _log_size(functional, x) for functional in functionals]
         size = max(_BLOCK // x.size, 1)
         varies = depends_on(laws.transition.numbers(), [laws.t])
         for start in range(0, len(observations), size):
@@ -47,8 +46,8 @@ def check_conditions(laws: Laws, observations: np.ndarray, functionals: Sequence
             y = observations[block].T[:, :, None, None]
             t = np.arange(start + 1.0, start + 1 + y.shape[1])[:, None, None]
             (log_g,) = evaluate([densities.likelihood], densities.bind(x, t, y=y))
-            log_g = np.broadcast_to(log_g, (len(t), *x.shape[1:]))
-            h1[block] = _density_is_unbounded(log_g)
+            log_g = _before_underflow(np.broadcast_to(log_g, (len(t), *x.shape[1:])))
+            h1[block] = _climbs(log_g).any(axis=-1)
             if varies or not start:
                 h1[block] |= _transition_is_unbounded(densities, x, t - 1 if varies else t[:1] - 1)
             for column, power in enumerate(log_phi):
@@ -65,12 +64,21 @@ def _climbs(logs: np.ndarray) -> np.ndarray:
     return (early > -np.inf) & (last > early + _CLIMB + 1e-9 * np.abs(early))
 
 
-def _density_is_unbounded(logs: np.ndarray) -> np.ndarray:
-    """By time, from log-densities (time, path, point)."""
-    return (_climbs(logs) | (logs > _HUGE).any(axis=-1)).any(axis=-1)
+def _before_underflow(logs: np.ndarray) -> np.ndarray:
+    """A scale that has shrunk to zero gives a point mass, with log-density 0: the path ends there."""
+    return np.where((logs == 0) & (np.fmax.accumulate(logs, axis=-1) > 10), np.nan, logs)
 
 
-def _transition_is_unbounded(densities: Densities, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _log_size(functional: Functional, x: np.ndarray) -> np.ndarray:
+    """log |phi| on the paths. Along one that it cannot see, its rounding errors are not growth."""
+    travel = x[:, :, -1] - x[:, :, 0]
+    seen = np.linalg.norm(directions([functional.expr], functional.x) @ travel, axis=0)
+    return np.where(
+        (seen > 1e-12 * np.linalg.norm(travel, axis=0))[:, None], np.log(np.abs(functional(list(x)))), 0.0
+    )
+
+
+def _transition_is_unbounded(densities: Densities, x: np.ndarray, t: np.ndarray) -> Value:
     law, bind = densities.laws.transition, densities.bind
     if law.discrete and (is_finite(densities.laws.initial) or law.gaussian() is None):
         return np.zeros(len(t), bool)  # probabilities are at most 1
@@ -78,11 +86,9 @@ def _transition_is_unbounded(densities: Densities, x: np.ndarray, t: np.ndarray)
     draws = Draws(law).at(bind(x, t), shape)
     (logs,) = evaluate([densities.transition], bind(x, t, to=draws))
     # Far out, a draw can round to its own mean; the log-density there is still the law's peak.
-    unbounded = _density_is_unbounded(np.broadcast_to(logs, draws.shape[1:]).max(axis=0))
+    unbounded = _climbs(_before_underflow(np.broadcast_to(logs, draws.shape[1:]).max(axis=0))).any(axis=-1)
     near = x[:, :1, :1]
     for part in _parts(law):
-        if part.discrete and not law.discrete and part.gaussian() is None:
-            continue
         if moments := part.gaussian():
             entries = evaluate([item for row in moments[1] for item in row], bind(near, t))
             covariance = np.array([np.broadcast_to(item, t.shape).ravel() for item in entries]).T

@@ -4,29 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pfcore.distributions import Distribution
 from pfcore.exact.chain import Backward, Step, observe
 from pfcore.exact.grid_step import ScalarFilter
 from pfcore.exact.panels import Level, hidden_peaks, nodes_and_cells, split
 from pfcore.exact.quadrature import roughness
 from pfcore.exact.result import Impossible, Unresolved
-from pfcore.symbolic.graph import is_constant
 
 _MAX_ROUNDS = 60
-
-
-def is_deterministic(law: Distribution) -> bool:
-    moments = law.gaussian()
-    return moments is not None and is_constant(moments[1][0][0], 0)
 
 
 def flow_runner(model: ScalarFilter) -> Callable[[Level], tuple[list[Step], Backward]]:
     def run(level: Level) -> tuple[list[Step], Backward]:
         with np.errstate(all="ignore"):
-            if is_deterministic(model.initial.law):
-                return _follow(model, model.initial.draws(np.zeros(1), 0)[0], np.zeros(1)), _stay
-            if model.initial.law.discrete:
-                start = model.advance(None, 0, level._replace(stretch=level.order)).step
+            if model.initial.law.discrete or model.initial.deterministic:
+                start = model.advance(None, 0, level.stretched(level.order)).step
                 return _follow(model, start.x[0], start.filtered), _stay
             return _refine(model, level), _stay
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pfcore.exact.chain import Backward, Step, chain_variance, expectations, masses
-from pfcore.exact.flow import flow_runner, is_deterministic
+from pfcore.exact.flow import flow_runner
 from pfcore.exact.grid_step import Grid, ScalarFilter
 from pfcore.exact.panels import Level
 from pfcore.exact.result import Exact, Impossible, Unresolved
@@ -22,7 +22,7 @@ Runner: TypeAlias = Callable[[Level], tuple[list[Step], Backward]]
 _SMOOTH = (Level(14, 1e-10, 36.0, 128), Level(20, 1e-13, 48.0, 144), Level(27, 1e-16, 72.0, 160))
 # Where the error falls only as the square of the spacing, the budget decides and not the tolerance.
 _ROUGH = (Level(7, 1e-12, 30.0, 64), Level(8, 1e-13, 40.0, 128))
-_AGREEMENT = 1e-7  # of the posterior sd
+_AGREEMENT = 1e-6  # of the posterior sd
 _MAX_STRETCH = 1e7
 _MEMORY = 12  # steps before a troubled one that may be troubled next
 
@@ -33,7 +33,7 @@ def why_not_grid(laws: Laws) -> str | None:
 
 def grid_filter(laws: Laws, observations: np.ndarray, functionals: Sequence[Functional]) -> Exact:
     model = ScalarFilter(laws, observations, functionals)
-    run = flow_runner(model) if is_deterministic(laws.transition) else _runner(model)
+    run = flow_runner(model) if model.transition.deterministic else _runner(model)
     first, *finer = _ROUGH if model.transition.rough else _SMOOTH
     result = expectations(run(first)[0], functionals)
     for level in finer:
@@ -70,7 +70,7 @@ def _runner(model: ScalarFilter) -> Runner:
             try:
                 for t in range(len(grids), len(stretch)):
                     before = grids[-1].step if grids else None
-                    grids.append(model.advance(before, t, level._replace(stretch=stretch[t])))
+                    grids.append(model.advance(before, t, level.stretched(stretch[t])))
                 troubled = [] if settled else _leaning_on_tails(grids, backward)
             except Impossible as error:
                 # It may be possible from a tail that was cut off.

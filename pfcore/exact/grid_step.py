@@ -43,8 +43,9 @@ class ScalarFilter:
     def advance(self, before: Step | None, t: int, level: Level) -> Grid:
         """The filter at time t, from that at t - 1. Time 0 has the initial law."""
         kernel = self.transition if t else self.initial
-        if not t and is_finite(kernel.law):
-            step = initial_atoms(self.densities)
+        if not t and (kernel.deterministic or is_finite(kernel.law)):
+            point = _NOWHERE._replace(x=kernel.draws(np.zeros(1), 0)[:1])
+            step = point if kernel.deterministic else initial_atoms(self.densities)
             return Grid(step, np.repeat(step.x, 3, axis=0), np.zeros(step.x.shape[1]))
         before = self._valid_sources(before or _NOWHERE, kernel, t - 1)
         place = self._on_whole_numbers if kernel.law.discrete else self._on_panels
@@ -113,6 +114,8 @@ class ScalarFilter:
         predicted = (panels.prior + panels.log_weights(level.rule)).ravel()
         self.check("observation", targets[0], predicted, t)
         if np.exp(shares) @ np.maximum(panels.error_now, panels.error_later) > 0.02:
+            # A transition that gives NaN looks like this too, and deserves its own message.
+            self.check("transition", targets[0], predicted + panels.likelihood.ravel(), t)
             raise Unresolved(
                 f"at time {t} the filter has finer detail than {level.max_panels} panels can hold"
             )
@@ -131,7 +134,7 @@ class ScalarFilter:
         sources, rule, bind = before.x[0], level.rule, self.densities.bind
         draws = kernel.draws(sources, t - 1)
         likely = draws[:, before.filtered > before.filtered.max() - 8]
-        if not (np.ptp(likely, axis=0) > 0).all():
+        if not (np.ptp(draws[:, before.filtered > _MATERIAL], axis=0) > 0).all():
             raise Unresolved(f"at time {t} its {kernel.name} law has no spread, and so no density")
 
         def breaks(edges: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pfcore.distributions import Distribution
 from pfcore.distributions.continuous import LOG_ROOT_TWO_PI
-from pfcore.errors import PfcoreError
+from pfcore.errors import ModelError, PfcoreError
 from pfcore.exact.gaussian import normal_expectations
 from pfcore.exact.kalman_variance import Track, kalman_variance
 from pfcore.exact.result import Exact
@@ -41,7 +41,8 @@ def why_not_kalman(laws: Laws) -> str | None:
 
 
 def kalman_filter(laws: Laws, observations: np.ndarray, functionals: Sequence[Functional]) -> Exact:
-    track, log_predictive = _forward(laws, observations)
+    with np.errstate(over="ignore", invalid="ignore"):
+        track, log_predictive = _forward(laws, observations)
     expectation, sd, bound = normal_expectations(functionals, track.mean, track.root)
     return Exact(expectation, sd, bound, log_predictive, kalman_variance(track, functionals))
 
@@ -79,7 +80,7 @@ def _update(
     count, size = seen_root.shape
     joint = np.zeros((count + size, size + noise_root.shape[1]))
     joint[:count, :size], joint[:count, size:], joint[count:, :size] = seen_root, noise_root, np.eye(size)
-    lower = np.linalg.qr(joint.T, mode="r").T
+    lower = np.asarray(np.linalg.qr(joint.T, mode="r")).T
     scales = np.abs(lower.diagonal()[:count])
     if (scales <= 1e-14 * np.abs(joint[:count]).max(axis=1)).any():
         raise PfcoreError(f"the observation at time {time} has no density; give every channel some noise")
@@ -91,8 +92,7 @@ def _update(
 def _linear(laws: Laws, name: str, times: np.ndarray) -> Linear:
     law: Distribution = getattr(laws, name)
     means, covariance = law.gaussian() or ((), ())
-    origin = [0.0] * laws.dimension
-    laws.at(name, origin, times)
+    _check(laws, name, times)
 
     def over_time(rows: Sequence[Sequence[Value]]) -> np.ndarray:
         """(time, row, column), with a single time if it never changes."""
@@ -105,6 +105,17 @@ def _linear(laws: Laws, name: str, times: np.ndarray) -> Linear:
     parts = over_time([row[:-1] for row in rows]), over_time([row[-1:] for row in rows])[..., 0]
     parts += (_square_root(over_time(covariance)),)  # type: ignore[assignment]
     return Linear(*(np.broadcast_to(part, (len(times), *part.shape[1:])) for part in parts))
+
+
+def _check(laws: Laws, name: str, times: np.ndarray) -> None:
+    origin = [0.0] * laws.dimension
+    try:
+        laws.at(name, origin, times)
+    except ModelError:
+        # Again, one time after another, for a message that names the first.
+        for t in times:
+            laws.at(name, origin, t)
+        raise
 
 
 def _square_root(covariances: np.ndarray) -> np.ndarray:

@@ -56,7 +56,8 @@ def kalman_variance(track: Track, functionals: Sequence[Functional]) -> np.ndarr
     def terms(s: int, times: np.ndarray, sums: Sums) -> np.ndarray:
         mu, sigma, cross = sums
         narrow, axes = np.linalg.eigh(sigma)
-        narrow = np.maximum(narrow, 1e-300)
+        # A direction so much narrower than the others is lost to rounding, and the variance with it.
+        narrow = np.where(narrow > 1e-13 * np.abs(narrow[:, -1:]), narrow, np.nan)
         wide = 2 - narrow
         mu, cross = np.einsum("kji,kj->ki", axes, mu), axes.transpose(0, 2, 1) @ cross
         mass = np.exp((mu * mu / wide - 0.5 * np.log(narrow * wide)).sum(axis=1))
@@ -69,7 +70,7 @@ def kalman_variance(track: Track, functionals: Sequence[Functional]) -> np.ndarr
         for place, monomials in enumerate(centred.values()):
             moved = polynomials.shifted({key: value[times] for key, value in monomials.items()}, shift)
             square = polynomials.mean_product(moved, own, shared)
-            result[:, place] = np.where(square > 0, mass * square, 0.0)
+            result[:, place] = np.where(square <= 0, 0.0, mass * square)
         return result
 
     variance = np.full((steps, len(functionals)), np.nan)

@@ -10,9 +10,9 @@ from pfcore.exact.densities import Densities, Draws
 from pfcore.exact.quadrature import Rule, log_sum, roughness
 from pfcore.exact.structure import depends_on, switches
 from pfcore.math import log, maximum, minimum, where
-from pfcore.symbolic.graph import Expr, Value, evaluate, symbol
+from pfcore.symbolic.graph import Expr, Value, evaluate, is_constant, symbol
 
-_CELL = symbol("cell:low"), symbol("cell:high")
+_CELL: tuple[Value, Value] = symbol("cell:low"), symbol("cell:high")
 _BLOCK = 2**15  # pairs of points at a time, so that the temporaries stay in cache
 
 
@@ -23,6 +23,8 @@ class Kernel:
         self.name, self.densities = name, densities
         self.law: Distribution = getattr(densities.laws, name)
         self.log_density: Value = getattr(densities, name)
+        moments = self.law.gaussian()
+        self.deterministic = moments is not None and is_constant(moments[1][0][0], 0)
         self._draws = Draws(self.law)
         x, to = densities.laws.x, densities.next
         self.source_switches = [s for s in switches([self.log_density], x) if not depends_on([s], to)]

@@ -14,6 +14,8 @@ from pfcore.models.clock import Clock
 from pfcore.models.functionals import Functional
 from pfcore.models.laws import DiffusionLaws, Laws, trace_model
 
+_MAX_STEPS_WITH_HELP = 5000
+
 
 class Method(NamedTuple):
     why_not: Callable[[Any], str | None]
@@ -25,15 +27,14 @@ def _kalman(laws: Laws, observations: np.ndarray, functionals: Sequence[Function
     """Kalman's filter, with the grid's help for the asymptotic variances that have no closed form."""
     result = kalman.kalman_filter(laws, observations, functionals)
     variance = result.asymptotic_variance
-    if variance is not None and laws.dimension == 1 and len(observations) <= _MAX_STEPS_WITH_HELP:
-        if len(lacking := np.flatnonzero(np.isnan(variance).all(axis=0))):
-            with suppress(PfcoreError):
-                helped = grid.grid_filter(laws, observations, [functionals[column] for column in lacking])
-                variance[:, lacking] = helped.asymptotic_variance
+    if variance is None or laws.dimension > 1 or len(observations) > _MAX_STEPS_WITH_HELP:
+        return result
+    if lacking := [column for column in range(len(functionals)) if np.isnan(variance[:, column]).all()]:
+        with suppress(PfcoreError):
+            helped = grid.grid_filter(laws, observations, [functionals[column] for column in lacking])
+            variance[:, lacking] = helped.asymptotic_variance
     return result
 
-
-_MAX_STEPS_WITH_HELP = 5000
 
 # In each table the first method that applies is the one that `auto` picks.
 _DISCRETE = {

@@ -25,6 +25,11 @@ class Level(NamedTuple):
     def rule(self) -> Rule:
         return legendre(self.order)
 
+    def stretched(self, stretch: float) -> "Level":
+        # A normal tail's reach grows as the root of its depth.
+        room = min(max(stretch**0.5 / 8, 1.0), 4.0)
+        return self._replace(stretch=stretch, max_panels=int(self.max_panels * room))
+
 
 class Panels(NamedTuple):
     """Intervals in order. The densities are logs, (panel, node); the errors are relative, by panel."""

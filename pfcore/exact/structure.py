@@ -64,7 +64,7 @@ def directions(values: Sequence[Value], x: Sequence[Expr]) -> np.ndarray:
     known = affine_parts(values, x)
     inputs = [*values, *(arg for expr, form in known.items() if form is None for arg in expr.args)]
     rows = [np.zeros(len(x))]
-    for form in filter(None, map(known.get, inputs)):
+    for form in filter(None, (known.get(value) for value in inputs if isinstance(value, Expr))):
         coefficients = [form.get(index, 0.0) for index in range(len(x))]
         if any(isinstance(item, Expr) for item in coefficients):
             rows += [np.eye(len(x))[index] for index in form if index != OFFSET]

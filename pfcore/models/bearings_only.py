@@ -46,7 +46,7 @@ class BearingsOnly(Model):
 
     def transition(self, x: Value, t: Value) -> Distribution:
         covariance = self.acceleration_sd**2 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
-        return MultivariateNormal([x[0] + x[2], x[1] + x[3], x[2], x[3]], covariance)
+        return MultivariateNormal([x[0] + x[2], x[1] + x[3], x[2], x[3]], covariance.tolist())
 
     def observation(self, x: Value, t: Value) -> Distribution:
         return _WrappedNormal(atan2(x[1], x[0]), self.bearing_sd)

@@ -10,9 +10,10 @@ from pfcore.symbolic.graph import Value
 
 
 class HiddenMarkov(Model):
-    """x_t is one of 0, ..., K - 1; row x_t of the matrix is the law of x_{t+1}; y_t is Normal(means[x_t], sds[x_t]).
+    """x_t is one of 0, ..., K - 1, and y_t is Normal(means[x_t], sds[x_t]).
 
-    One number for `sds` serves every state. The initial law is uniform unless given, and the means 0, ..., K - 1.
+    Row i of the matrix is the law of the state that follows i. One number for `sds` serves every state.
+    Unless they are given, the initial law is uniform and the means are 0, ..., K - 1.
     """
 
     transition_matrix: Matrix = ((0.9, 0.1), (0.2, 0.8))
@@ -21,7 +22,7 @@ class HiddenMarkov(Model):
     sds: Numbers = 0.5
 
     def initial(self) -> Distribution:
-        return Categorical(self._initial_probabilities)
+        return Categorical(list(self._initial_probabilities))
 
     def transition(self, x: Value, t: Value) -> Distribution:
         return Categorical(self.transition_matrix[x])

@@ -8,7 +8,7 @@ from pfcore.symbolic.graph import Value
 
 
 class StochasticVolatility(Model):
-    """x_{t+1} = mean + persistence (x_t - mean) + sigma v_t, and y_t = exp(x_t / 2) e_t. x_0 is stationary."""
+    """x_{t+1} = mean + persistence (x_t - mean) + sigma v_t, y_t = exp(x_t / 2) e_t; x_0 is stationary."""
 
     mean: float = -1.0
     persistence: float = 0.95

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
+from pfcore.errors import ModelError, PfcoreError
 from pfcore.exact.quadrature import log_sum
 from pfcore.exact.result import Exact, rounding
 from pfcore.filters.options import FilterOptions
@@ -101,19 +101,20 @@ class PooledFilter(NamedTuple):
             estimates, log_predictive, survived = map(
                 np.array, zip(*executor.map(one_run, range(self.pool.runs)), strict=True)
             )
+        except ModelError as error:
+            raise ModelError(f"reference: {error}") from None
         finally:
             executor.shutdown(cancel_futures=True)
         if (count := survived.sum()) < self.pool.runs / 2:
             raise PfcoreError(
-                f"reference: {self.pool.runs - count} of its {self.pool.runs} runs of {self.pool.n_particles} "
-                "particles collapsed, so the record is all but impossible under the model; check both"
+                f"reference: {self.pool.runs - count} of its {self.pool.runs} runs collapsed, each with "
+                f"{self.pool.n_particles} particles; check that the model can explain the record"
             )
         values, squared = np.split(estimates[survived], 2, axis=2)
         mean = values.mean(axis=0)
         if not (finite := np.isfinite(mean).all(axis=0)).all():
-            raise PfcoreError(
-                f'functionals: "{self.functionals[finite.argmin()]:.80}" is not finite where the filter has mass'
-            )
+            text = self.functionals[finite.argmin()]
+            raise PfcoreError(f'functionals: "{text:.80}" is not finite where the filter has mass')
         sd = np.sqrt(np.maximum(squared.mean(axis=0) - mean * mean, 0.0))
         bound = stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * values.std(axis=0, ddof=1) / np.sqrt(count)
         return Exact(

@@ -1,6 +1,5 @@
 """A study's reference as a Dataset: the exact filter on each of its records."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +51,7 @@ def _pool(study: Study) -> Pool:
     return pool_for(max(study.particles), study.clock, finest)
 
 
-def reference_of(pooled: PooledFilter, records: Sequence[np.ndarray], requested: str) -> "xr.Dataset":
+def reference_of(pooled: PooledFilter, records: np.ndarray, requested: str) -> "xr.Dataset":
     """The reference for `pooled`'s model and functionals. Its runs are made only if nothing exact will do."""
     laws, clock = trace_model(pooled.model), pooled.clock
     functionals = parse_functionals(pooled.functionals, laws)
