@@ -80,7 +80,7 @@ def test_kalman_bucy_solves_zakais_equation(rate):
 
 @pytest.mark.parametrize("rate", [0.7, 5000.0])
 def test_one_long_increment_is_conditioned_on_exactly(rate):
-    """A stationary Ornstein-Uhlenbeck state of variance 1 and its integral over [0, 1] are jointly normal."""
+    """The stationary state, of variance 1, and its integral over [0, 1] are jointly normal."""
     model = OrnsteinUhlenbeck(rate, sigma=np.sqrt(2 * rate))
     shared = -np.expm1(-rate) / rate
     variance = 1 + 2 * (1 - shared) / rate
