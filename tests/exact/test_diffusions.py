@@ -91,7 +91,7 @@ def test_one_long_increment_is_conditioned_on_exactly(rate):
 
 
 def test_benes_at_a_horizon_where_sinh_overflows():
-    """Y follows a state that runs away at speed mu sigma; the filter settles on it with variance sigma / h1."""
+    """Y follows a state moving at speed mu sigma; the filter settles on it with variance sigma / h1."""
     times = (np.arange(200_000) + 0.5) * 0.025
     result = pfcore.exact_filter(Benes(), 0.8 * 0.3 * times * 0.025, horizon=5000)
     assert result.expectation.item() == pytest.approx(0.3 * 5000, abs=1e-3)
