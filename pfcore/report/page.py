@@ -60,7 +60,7 @@ def study_file(study: Mapping[str, Any]) -> str:
             key: value for key, value in values.items() if value not in (None, []) and key not in _DERIVED
         }
 
-    keys = given(study)
+    keys = given(dict.fromkeys(("name", "seed", "model", "records")) | dict(study))
     keys["records"] = given(keys.get("records", {}))
     keys["filters"] = {name: given(options or {}) for name, options in keys.get("filters", {}).items()}
     return str(yaml.safe_dump(keys, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100))

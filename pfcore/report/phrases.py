@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 _SUPERSCRIPTS = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
@@ -46,6 +47,9 @@ def with_interval(point: Any, name: str, shown: Any = number) -> str:
     value, low, high = (float(point[name + end]) for end in ("", "_low", "_high"))
     if math.isnan(value) or math.isnan(low):
         return shown(value)
+    if shown is number and 1e-6 * abs(value) < high - low < 0.03 * abs(value):
+        # Enough digits to tell the ends apart.
+        shown = partial(number, digits=2 + math.ceil(math.log10(abs(value) / (high - low))))
     return f"{shown(value)} ({shown(low)} to {shown(high)})"
 
 

@@ -30,7 +30,9 @@ def leading_functionals(summary: xr.Dataset) -> list[str]:
     """The first few functionals. The norm speaks for the components that it is made of."""
     names = summary["functional"].values.tolist()
     components = summary.attrs.get("norm_of", ())
-    if NORM in names:
+    if len(components) == 1 and components[0] in names:  # the norm only repeats it
+        names = [name for name in names if name != NORM]
+    elif NORM in names:
         names = [NORM, *(name for name in names if name != NORM and name not in components)]
     return names[:MAX_FUNCTIONALS]
 

@@ -77,7 +77,17 @@ def test_lost_tracks_are_not_called_a_failure_of_the_theory(summary_of):
 
     summary = summary_of(losing, ladder=(32, 64, 128, 256))
     assert headline(summary).endswith("in none of 2 cases. 2 are inconclusive: tracks are still being lost.")
-    assert "20% of runs at N = 32 and 15% of runs at N = 256" in said(summary)["Lost tracks"]
+    topics = said(summary)
+    assert "20% of runs at N = 32 and 15% of runs at N = 256, the top" in topics["Lost tracks"]
+    assert "most of E|error|⁴ at N = 32 to 256" in topics["Lost tracks"]
+    assert "extrapolation may lie far outside" in topics["Particles needed"]
+
+
+def test_a_bias_that_falls_with_n_is_not_called_lasting(summary_of):
+    text = said(summary_of(lambda noise, n: (noise + 1) / np.sqrt(n)))["Bias and Monte Carlo error"]
+    share = int(re.search(r"not shown to last [^:]*: (\d+)% for x", text)[1])
+    assert share == pytest.approx(50, abs=5.5)  # four standard errors
+    assert "do not remove" not in text
 
 
 def test_a_diffusion_tells_the_time_step_from_a_fixed_alpha_and_from_monte_carlo_error(summary_of):
@@ -106,6 +116,7 @@ def test_conditions_name_the_time_and_record_that_break_them(summary_of):
     assert "H1, checked numerically, holds" in text and "fails for x at t = 3 of record 0" in text
     assert "confirmed on 2 of 2 records" in topics["Across records"]
     assert "the same at every N" in topics["Paired comparisons"]
+    assert '"high" and "low" tie for the lowest' in topics["Paired comparisons"]
 
 
 def test_a_coarse_reference_is_named(summary_of):

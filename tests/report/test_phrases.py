@@ -27,6 +27,11 @@ def test_a_number_reads_back_to_three_digits(value):
     assert float(phrases.number(value)) == pytest.approx(value, rel=0.00501, abs=0)
 
 
+def test_a_narrow_interval_gets_the_digits_that_show_it():
+    row = {"ratio": 1.00213, "ratio_low": 1.00041, "ratio_high": 1.00388}
+    assert phrases.with_interval(row, "ratio") == "1.0021 (1.0004 to 1.0039)"
+
+
 def test_stretches_join_only_neighbours():
     chosen = [True, True, True, False, True, True, False]
     assert phrases.stretches([1, 2, 4, 8, 16, 32, 64], chosen) == "1 to 4, 16 and 32"

@@ -53,16 +53,19 @@ def error_by_time(record: xr.Dataset) -> Sheet | None:
     name, times = phrases.constant_name(order), record["time"].values
     sheet, panels = _by_functional(
         record.sel(order=order, n_particles=top),
-        f"{name} at each time, at N = {top}. It stays bounded if the filter forgets its past errors.",
+        f"{name} at each time, at N = {top}. It stays bounded if the filter forgets its past errors."
+        + marks.thinning(record),
     )
     for panel, functional, data in panels:
         panel.set_xscale("linear")
+        predicted = bool((data["has_prediction"] == 1).any())
         for series, style in marks.by_filter(sheet, data):
             scaled = series["error_moment_by_time"].values * np.float64(top) ** (order / 2)
-            marks.through_time(panel, times, scaled, style)
-        if (data["has_prediction"] == 1).any():
-            sheet.key("predicted", **THEORY)
-            marks.through_time(panel, times, data["predicted_constant_by_time"].values, THEORY)
+            marks.through_time(panel, times, scaled, style, joined=not predicted)
+        if predicted:
+            line = {"color": "0.3", "linewidth": 0.6, "zorder": 1}  # dashes would blur a jagged line
+            sheet.key("predicted", **line)
+            marks.through_time(panel, times, data["predicted_constant_by_time"].values, line)
         sheet.label(panel, "time", name, f"{functional}, N = {top}")
     return sheet
 
@@ -85,7 +88,7 @@ def error_distribution(record: xr.Dataset) -> Sheet:
         density = data["scaled_error_density"].sel(n_particles=n_particles)
         for series, style in marks.by_filter(sheet, density.to_dataset()):
             values = marks.drawable(series["scaled_error_density"])
-            panel.plot(scaled, values, markersize=2.5, linewidth=0.7, **style)
+            panel.plot(scaled, values, linewidth=0.7, **style | {"markersize": 0.6 * style["markersize"]})
         normal = np.exp(-(scaled**2) / 2) / np.sqrt(2 * np.pi)
         floor = np.fmin.reduce(marks.drawable(density), axis=None) / 2
         sheet.key("standard normal", **THEORY)

@@ -26,7 +26,9 @@ Estimate = tuple[np.ndarray, np.ndarray, np.ndarray]  # value, low, high
 
 
 def style_of(place: int) -> Style:
-    return {"color": COLOURS[place % len(COLOURS)], "marker": MARKERS[place % len(MARKERS)]}
+    """The first marker is larger, to show behind the others where filters agree."""
+    colour, marker = COLOURS[place % len(COLOURS)], MARKERS[place % len(MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 3.8 if place else 6.2}
 
 
 def by_filter(
@@ -65,17 +67,28 @@ def points(panel: Axes, x: Any, values: Estimate, style: Style, **changes: Any) 
     # All the bars as one broken line, which is drawn many times faster than `errorbar`.
     ends = np.column_stack([np.where(np.isnan(low), value, low), high, np.full_like(high, np.nan)])
     ends[np.isnan(value)] = np.nan
-    panel.plot(np.repeat(x, 3), ends.ravel(), color=style["color"], linewidth=0.9)
+    panel.plot(np.repeat(x, 3), ends.ravel(), color=style["color"], linewidth=0.9, zorder=1.9)
 
 
-def through_time(panel: Axes, times: np.ndarray, values: np.ndarray, style: Style) -> None:
+def through_time(
+    panel: Axes, times: np.ndarray, values: np.ndarray, style: Style, joined: bool = True
+) -> None:
     """A series in time; a long one as the means of equal stretches."""
     if len(times) > MAX_POINTS:
         starts = np.linspace(0, len(times), MAX_POINTS // 2, endpoint=False).astype(int)
         lengths = np.diff(starts, append=len(times))
         times, values = (np.add.reduceat(part, starts) / lengths for part in (times, values))
-    marker = style.get("marker", "_") if len(times) <= 25 else ""
-    panel.plot(times, drawable(values), **style | {"marker": marker, "linewidth": 0.9})
+    if len(times) > 25 and "marker" in style:
+        style = style | (
+            {"marker": ""} if joined else {"markersize": style["markersize"] / 2, "linestyle": ""}
+        )
+    panel.plot(times, drawable(values), **style)
+
+
+def thinning(data: xr.Dataset) -> str:
+    """What a caption must add about `through_time`."""
+    steps = data.sizes["time"]
+    return f" Each point is a mean over about {2 * steps / MAX_POINTS:.0f} times." * (steps > MAX_POINTS)
 
 
 def band(sheet: Sheet, panel: Axes, order: float) -> None:

@@ -48,7 +48,7 @@ def rates(record: xr.Dataset) -> Sheet:
         _theory(sheet, panel, rate, ladder)
         if 0 < len(slopes) <= MAX_SLOPES_SHOWN:
             _show_slopes(panel, slopes)
-        title = f"{rate.name} of {functional}: theory's slope −{rate.order / 2:g}"
+        title = f"{rate.name} of {functional}, theory −{rate.order / 2:g}"
         sheet.label(panel, PARTICLES, rate.name, title)
     sheet.key("outside the window", color="0.35", marker="o", markerfacecolor="white", linestyle="")
     return sheet

@@ -34,7 +34,7 @@ _STYLE = {
     "grid.color": "0.91",
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.1,
-    "lines.markersize": 4.2,
+    "lines.markersize": 4.5,
     "legend.frameon": False,
     "legend.fontsize": 8,
     "pdf.fonttype": 42,  # many journals refuse the default, Type 3

@@ -124,7 +124,11 @@ def error_by_time(joint: xr.Dataset) -> Sheet | None:
         return None
     names, order = joint["filter"].values.tolist()[:MAX_PANELS], selection.leading_order(joint)
     constant = phrases.constant_name(order)
-    sheet = Sheet(f"{constant} at each time for the swept values, at {_at_top(joint)[1]}.", len(names), 3)
+    sheet = Sheet(
+        f"{constant} at each time for the swept values, at {_at_top(joint)[1]}.{marks.thinning(joint)}",
+        len(names),
+        3,
+    )
     for panel, series, style in _curves(sheet, joint, names):
         scaled = series["error_moment_by_time"] * series["n_particles"].astype(float) ** (order / 2)
         marks.through_time(panel, series["time"].values, scaled.isel(n_particles=-1).values, style)

@@ -3,9 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from pfcore.analysis.inputs import study_of
+from pfcore.analysis.variables import Verdict
 from pfcore.report import selection
 from pfcore.report.phrases import listed, number, quoted, stretches, whole, with_interval, with_se
 from pfcore.report.selection import each
+
+TIE = 1.2  # timings vary this much with a machine's load
 
 
 def particles_needed(record: xr.Dataset) -> list[str]:
@@ -17,10 +21,18 @@ def particles_needed(record: xr.Dataset) -> list[str]:
                 for _, target in each(series, "target")
                 if not np.isnan(target["particles_needed"])
             ]
-            if clauses:
-                paragraphs.append(
-                    f"With {quoted(name)}, an RMS error in {functional} of {'; '.join(clauses)}."
-                )
+            if not clauses:
+                continue
+            text = f"With {quoted(name)}, an RMS error in {functional} of {'; '.join(clauses)}."
+            verdict = series["verdict"].sel(order=selection.leading_order(series)).item()
+            beyond = (series["extrapolated"] == 1) & np.isfinite(series["particles_needed"])
+            if beyond.any() and verdict != Verdict.CONFIRMED:
+                text += " The rate is not confirmed, so an extrapolation may lie far outside its interval."
+            paragraphs.append(text)
+    if paragraphs and not study_of(record).get("target_errors"):
+        paragraphs.append(
+            "These targets are set from the exact filter's standard deviation; target_errors sets others."
+        )
     return paragraphs
 
 
@@ -89,11 +101,11 @@ def _outcome(rate: xr.Dataset) -> str:
     for word, margin in (("lower", 1 - high), ("higher", low - 1)):
         if (differs := margin > 0).any():
             clearest = rate.isel(n_particles=int(np.nanargmax(margin)))
-            at = f" at {clearest['n_particles'].item()}" if differs.sum() > 1 else ""
+            at = f" at N = {clearest['n_particles'].item()}" if differs.sum() > 1 else ""
             ratio = with_interval(clearest, "moment_ratio")
-            clauses.append(f"{word} at N = {stretches(ladder, differs)}, with a ratio{at} of {ratio}")
+            clauses.append(f"{word} at N = {stretches(ladder, differs)}, with a ratio of {ratio}{at}")
     if clauses:
-        return ", and ".join(clauses)
+        return "; it is ".join(clauses)
     return "the same at every N" if (low == high).all() else "not measurably different at any N"
 
 
@@ -108,10 +120,12 @@ def best_for_a_budget(record: xr.Dataset) -> list[str]:
     ranked = sorted(pair for pair in zip(price.values, top["filter"].values, strict=True) if pair[0] > 0)
     if len(ranked) < 2:
         return []
-    (lowest, best), *rest = ranked
-    others = listed(f"{quoted(name)} takes {number(value / lowest, 2)} times" for value, name in rest)
-    return [
-        f"For a given CPU time near N = {top['n_particles'].item()}, {quoted(best)} has the lowest mean "
-        f"square error in {top['functional'].item()}. For the same error, {others} as long. "
-        f"Timings vary with the machine's load, so read ratios near 1 as ties."
-    ]
+    lowest = ranked[0][0]
+    best = [quoted(name) for value, name in ranked if value <= TIE * lowest]
+    rest = [f"{quoted(name)} takes {number(value / lowest, 2)} times" for value, name in ranked[len(best) :]]
+    text = (
+        f"For a given CPU time near N = {top['n_particles'].item()}, {listed(best)} "
+        f"{'has' if len(best) == 1 else 'tie for'} the lowest mean square error in "
+        f"{top['functional'].item()}."
+    )
+    return [f"{text} For the same error, {listed(rest)} as long." if rest else text]

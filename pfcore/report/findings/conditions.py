@@ -75,7 +75,10 @@ def _h2(summary: xr.Dataset) -> str:
             (unchecked if (holds < 0).any() else holding).append(functional)
     clauses = [
         f"{verb} for {listed(names)}"
-        for verb, names in (("holds", holding), ("fails", failing), ("could not be checked", unchecked))
+        for verb, names in (("holds", holding), ("fails", failing), ("is undecided", unchecked))
         if names
     ]
-    return f"H2 (|φ(x)|⁴ p(y | x) is bounded in x), checked numerically, {'; it '.join(clauses)}."
+    outcome = (
+        f", checked numerically, {'; it '.join(clauses)}" if holding or failing else " could not be checked"
+    )
+    return f"H2 (|φ(x)|⁴ p(y | x) is bounded in x){outcome}."

@@ -9,6 +9,7 @@ from pfcore.report.phrases import listed, number, percent, quoted
 from pfcore.report.selection import each
 
 NOTABLE_SHARE = 0.2  # of a moment, for one replication to carry
+NOTABLE_BIAS = 0.05  # of the mean square error
 
 
 def collapses(summary: xr.Dataset) -> list[str]:
@@ -35,11 +36,10 @@ def lost_tracks(record: xr.Dataset) -> list[str]:
         first, last = np.flatnonzero(lost > 0)[[0, -1]]
         text = f"{quoted(name)} loses the track of {series['functional'].item()} in "
         text += listed(f"{percent(lost[at])} of runs at N = {ladder[at]}" for at in sorted({first, last}))
-        text += f", where those steps carry {percent(series['lost_share'].values[last])} of {moment}."
-        if last + 1 < len(ladder):
-            text += f" No run loses it from N = {ladder[last + 1]} up."
-        else:
-            text += " Tracks are still being lost at the top of the ladder."
+        is_top = last + 1 == len(ladder)
+        text += ", the top of the ladder." if is_top else f", and in none from N = {ladder[last + 1]} up."
+        if (rules := series["lost_share"].values > 0.5).any():
+            text += f" Those steps carry most of {moment} at N = {phrases.stretches(ladder.tolist(), rules)}."
         if shares.max() > NOTABLE_SHARE and series["replications"].max() * NOTABLE_SHARE > 2:
             text += f" At N = {ladder[shares.argmax()]} one run carries {percent(shares.max())} of {moment}."
         paragraphs.append(text)
@@ -51,28 +51,35 @@ def lost_tracks(record: xr.Dataset) -> list[str]:
 
 def bias(record: xr.Dataset) -> list[str]:
     top, continuous = record.isel(n_particles=-1), selection.is_continuous(record)
-    paragraphs, clear = [], []
+    where, paragraphs, passing = f"N = {top['n_particles'].item()}", [], []
     for name, runs in each(top, "filter"):
         for functional, cell in each(runs, "functional"):
-            if not np.isfinite(cell["bias_floor"]):
-                clear.append(cell["bias_share"].item())
-                continue
-            relative = cell["relative_bias"].item()
-            paragraphs.append(
-                f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
-                f"{number(cell['bias_floor'])} RMS"
-                + (f", or {percent(relative)} of the exact value. " if np.isfinite(relative) else ". ")
-                + f"At N = {top['n_particles'].item()} it makes {percent(cell['bias_share'].item())} of "
-                f"the mean square error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
-                + _cause(record, name, continuous)
-            )
-    if shares := [share for share in clear if np.isfinite(share)]:
+            share, relative = percent(cell["bias_share"].item()), cell["relative_bias"].item()
+            if np.isfinite(cell["bias_floor"]):
+                size = f", or {percent(relative)} of the exact value" if np.isfinite(relative) else ""
+                paragraphs.append(
+                    f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
+                    f"{number(cell['bias_floor'])} RMS{size}. At {where} it makes {share} of the mean square "
+                    f"error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
+                    f"{_cause(record, name, continuous)}".strip()
+                )
+            elif _has_bias(cell):
+                passing.append(f"{share} for {functional} with {quoted(name)}")
+    if passing:
         paragraphs.append(
-            f"{'Elsewhere no' if paragraphs else 'No'} lasting bias{' from the time step' * continuous} "
-            f"stands out from the Monte Carlo error. At N = {top['n_particles'].item()} the squared bias is "
-            f"estimated at no more than {percent(max(*shares, 0))} of the mean square error."
+            f"At {where} a bias that is not shown to last makes this share of the mean square error: "
+            f"{listed(passing)}. Every particle filter has a bias that falls as N grows; only a longer "
+            f"ladder can tell it from {'that of the time step' if continuous else 'one that stays'}."
         )
-    return [text.strip() for text in paragraphs]
+    if not paragraphs and top["bias_share_se"].notnull().any():
+        source = ", from the time step or otherwise," if continuous else ""
+        return [f"No lasting bias{source} stands out from the Monte Carlo error at {where}."]
+    return paragraphs
+
+
+def _has_bias(cell: xr.Dataset) -> bool:
+    """Whether the bias is both significant and large enough to mention."""
+    return bool(cell["bias_share"] > max(3 * cell["bias_share_se"].item(), NOTABLE_BIAS))
 
 
 def _cause(record: xr.Dataset, name: str, continuous: bool) -> str:
@@ -96,7 +103,7 @@ def errors_at_top(record: xr.Dataset) -> list[str]:
         errors = []
         for name, cell in each(top, "filter"):
             text = f"{phrases.with_se(cell, 'rms_error')} for {quoted(name)}"
-            if cell["bias_share"] > max(3 * cell["bias_share_se"].item(), 0.1):
+            if _has_bias(cell):
                 parts = (number(np.sqrt(cell[part]), 2) for part in ("squared_bias", "error_variance"))
                 text += " (bias {}, Monte Carlo error {})".format(*parts)
             errors.append(text)
