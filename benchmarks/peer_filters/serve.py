@@ -1,0 +1,28 @@
+"""Run one peer's filter for each line of JSON on the standard input: `python serve.py PEER`.
+
+A peer is a module here with `run(model, parameters, y, n, scheme, replications, seed)`. It returns the
+filter means (replication, time, component) and the log-likelihoods of a bootstrap filter that resamples
+at every step, in float64.
+"""
+
+import json
+import sys
+import time
+from importlib import import_module
+
+import numpy as np
+
+
+def main() -> None:
+    peer = import_module(f"with_{sys.argv[1]}")
+    for line in sys.stdin:
+        request = json.loads(line)
+        request["y"] = np.array(request["y"])
+        started = time.perf_counter()
+        means, log_likelihoods = peer.run(**request)
+        seconds = time.perf_counter() - started
+        print(json.dumps([seconds, means.tolist(), log_likelihoods.tolist()]), flush=True)
+
+
+if __name__ == "__main__":
+    main()
