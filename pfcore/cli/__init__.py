@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from pfcore.errors import PfcoreError
+from pfcore.pipeline.output import show
 from pfcore.version import __version__
 
 
@@ -21,11 +22,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             case "plan":
                 from pfcore.cli.plan import plan
 
-                print(plan(options.study, options.results, options.cores, options.cluster, options.scheduler))
+                show(plan(options.study, options.results, options.cores, options.cluster, options.scheduler))
             case "init":
                 from pfcore.cli.init import init
 
-                print(init(options.folder, options.example))
+                show(init(options.folder, options.example))
             case _:
                 parser.print_help(sys.stderr)
                 return 2

@@ -14,7 +14,7 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
     (study,) = run.studies
     size, done = plan_study(study), run.replications_done(study)
     time = f"about {format_duration(max(size.cpu_seconds, 1))}"
-    if cores and cores > 1:
+    if cores and size.cpu_seconds > cores > 1:
         time += f", or {format_duration(max(size.cpu_seconds / cores, 1))} on {cores} cores"
     steps = dict.fromkeys(job.step.replace("_", " ") for job in run.work.left)
     rows = {

@@ -20,10 +20,12 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from pfcore.errors import PfcoreError
+from pfcore.execution.files import writing
 from pfcore.execution.progress import say
 from pfcore.pipeline.config import run_from_config
 from pfcore.pipeline.graph import Job
 from pfcore.pipeline.interrupts import Interrupts
+from pfcore.pipeline.output import show
 from pfcore.pipeline.run import Run
 
 SNAKEMAKE_LOG = logging.getLogger("snakemake.logging")
@@ -42,7 +44,8 @@ class Jobs:
             if workflow.subprocess_exec or workflow.remote_exec:
                 raise PfcoreError("pfcore's rules run in Snakemake's own process; add --force-use-threads")
             run = cls.handed_over or run_from_config(config, sys.argv, workflow.overwrite_configfiles or [])
-            return cls(run, workflow)
+            with writing(Path(tempfile.gettempdir())):
+                return cls(run, workflow)
         except PfcoreError as error:
             sys.exit(str(error))
 
@@ -137,8 +140,7 @@ class Jobs:
         if self._failures:
             say("\n".join(["", *dict.fromkeys(self._failures)]))
         elif self._closing_text and self._workflow.scheduler and not self._workflow.dryrun:
-            with contextlib.suppress(OSError):  # a reader that has gone, such as `head`
-                print(self._closing_text, flush=True)
+            show(self._closing_text)
 
     def _file(self, job: Job) -> Path:
         return self._scratch / self._labels[job.study.folder] / f"{job.step}.done"

@@ -1,5 +1,6 @@
 """What the command line and Snakemake's configuration accept and refuse, short of running a study."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -89,6 +90,17 @@ def test_plan_gives_the_sizes_and_writes_nothing(write_study, tmp_path, capsys):
     assert rows["done"].startswith("0 of 240")
     assert {"tasks", "CPU time", "disk"} <= rows.keys()
     assert not Path("results").exists()
+
+
+def test_a_name_that_the_terminal_cannot_encode_is_escaped(write_study, tmp_path):
+    write_study(tmp_path, name="γ")
+    done = subprocess.run(
+        [sys.executable, "-m", "pfcore", "plan", "study.yaml"],
+        env={**os.environ, "PYTHONIOENCODING": "ascii"},
+        capture_output=True,
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert rb"\u03b3 (study.yaml) is valid" in done.stdout
 
 
 def test_init_overwrites_nothing_and_leaves_no_half(capsys):

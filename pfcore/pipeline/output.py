@@ -1,0 +1,13 @@
+"""Standard output, which holds what a command found."""
+
+import os
+import sys
+
+
+def show(text: str) -> None:
+    """Print, also a name that the terminal cannot encode, and also when the reader has gone."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # as with `head`; Python would try to flush again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
