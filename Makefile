@@ -3,6 +3,11 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
+# Snakemake stops if it cannot write its cache.
+ifeq ($(shell test -w "$$HOME" && echo writable),)
+export XDG_CACHE_HOME ?= $(CURDIR)/.venv/cache
+endif
+
 .PHONY: study setup test lint benchmark pins
 .DELETE_ON_ERROR:
 
