@@ -13,12 +13,15 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask_jobqueue
 from distributed import Security
 
 from pfcore.errors import PfcoreError, suggest
 from pfcore.execution.progress import say
 from pfcore.execution.settings import BATCH_SYSTEMS, ClusterSettings
+from pfcore.execution.signals import handlers_kept
+
+with handlers_kept():
+    import dask_jobqueue
 
 _NOT_OPTIONS = {"self", "scheduler", "n_workers", "loop", "asynchronous", "job_cls", "scheduler_cls"}
 _SUBMIT_SECONDS = 120
@@ -185,3 +188,8 @@ def _close(cluster: Any) -> None:
     except Exception:  # Dask first bids each worker farewell, which a stuck one never answers
         with suppress(Exception):
             asyncio.run(asyncio.wait_for(cancel_jobs(), _CLOSE_SECONDS))
+    finally:
+        # The files with the run's TLS keys would stay until the cluster is collected as garbage.
+        for name in ("_job_ca_file", "_job_cert", "_job_key"):
+            with suppress(AttributeError, OSError):
+                getattr(cluster, name).close()

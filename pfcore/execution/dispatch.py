@@ -26,7 +26,8 @@ from pfcore.study.study import Study
 
 # A prepared filter holds its record. A small one rides with each task; a large one is sent once.
 _INLINE_BYTES = 2**17
-_PREPARED_KEPT = 2
+# Preparing traces the model, which costs more than a small task. Each N of a record needs the same one.
+_PREPARED_BYTES = 16 * 2**20
 # Results beyond these wait on their workers, so a slow disk and a large cluster cannot swamp the driver.
 _RESULTS_HELD = 16
 
@@ -41,7 +42,8 @@ class Dispatcher:
         self._watching = self._start(self.watch.run())
         self._in_flight: dict[Future[Any], Batch] = {}
         self._places = asyncio.Semaphore(_RESULTS_HELD)
-        self._prepared: OrderedDict[tuple[int, int, str], Any] = OrderedDict()
+        self._prepared: OrderedDict[tuple[int, int, str], tuple[Any, int]] = OrderedDict()
+        self._prepared_bytes = 0
 
     def __enter__(self) -> Self:
         return self
@@ -110,6 +112,7 @@ class Dispatcher:
         try:
             await future.exception(asynchronous=True)  # only to wait until the task has ended
             await self._places.acquire()
+            self.watch.note_result()
             return await self._client.gather(future, asynchronous=True)
         except Exception as error:
             return error
@@ -125,15 +128,17 @@ class Dispatcher:
             payload: Any = pickle.dumps(
                 prepare_filter(study.model, observations, study.functionals, options, study.clock)
             )
-            if len(payload) > _INLINE_BYTES:
+            if (size := len(payload)) > _INLINE_BYTES:
                 # As a task, since scattered data dies with its worker.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
                     payload = self._submit("record", bytes, payload)
-            self._prepared[key] = payload
-            if len(self._prepared) > _PREPARED_KEPT:
-                self._prepared.popitem(last=False)
-        return self._prepared[key]
+            self._prepared[key] = payload, size
+            self._prepared_bytes += size
+            while self._prepared_bytes > _PREPARED_BYTES and len(self._prepared) > 2:
+                _, (_, freed) = self._prepared.popitem(last=False)
+                self._prepared_bytes -= freed
+        return self._prepared[key][0]
 
     def _explain(self, batch: Batch, error: BaseException) -> BaseException:
         if isinstance(error, PfcoreError):

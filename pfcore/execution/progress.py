@@ -37,9 +37,9 @@ class ProgressBar:
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TextColumn
 
-            columns = (BarColumn(bar_width=20), TextColumn("{task.description}", markup=False))
+            columns = (BarColumn(bar_width=12), TextColumn("{task.description}", markup=False))
             self._bar = Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
-            self._task = self._bar.add_task("", total=self._work)
+            self._task = self._bar.add_task(self._line(self._started, 0), total=self._work)
             self._bar.start()
         return self
 
@@ -63,13 +63,17 @@ class ProgressBar:
             self._last_line = now
 
     def _line(self, now: float, threads: int) -> str:
-        count = f"replications: {self._done:,} of {self._total:,}"
+        """Beside a bar it must fit 80 columns, so it leaves out what the bar shows."""
+        parts = [f"{'' if self._bar else 'replications: '}{self._done:,} of {self._total:,}"]
         if self._done == self._total:
-            return f"{count}, done in {format_duration(now - self._started)}"
-        if not threads:
-            return f"{count}, waiting for workers ({format_duration(now - self._started)} into the run)"
-        line = f"{count}, {self._work_done / self._work:.0%} of this run's work, worker threads: {threads}"
-        if self._first is None or self._work_done <= self._first[1]:
-            return line
-        rate = (self._work_done - self._first[1]) / (now - self._first[0])
-        return f"{line}, about {format_duration(max(self._work - self._work_done, 0) / rate)} left"
+            parts.append(f"done in {format_duration(now - self._started)}")
+        elif not threads:
+            parts.append(f"waiting for workers ({format_duration(now - self._started)} into the run)")
+        else:
+            if not self._bar:
+                parts.append(f"{self._work_done / self._work:.0%} of this run's work")
+            if self._first and self._work_done > self._first[1] and now > self._first[0]:
+                rate = (self._work_done - self._first[1]) / (now - self._first[0])
+                parts.append(f"about {format_duration(max(self._work - self._work_done, 0) / rate)} left")
+            parts.append(f"{threads} thread{'s' * (threads > 1)}")
+        return ", ".join(parts)

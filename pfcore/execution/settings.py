@@ -83,6 +83,8 @@ class ClusterSettings(Settings):
     @field_validator("kind", mode="before")
     @classmethod
     def _known_kind(cls, kind: Any) -> str:
+        if kind is None:
+            raise ValueError(f"has no value; choose from {', '.join(_KEYS)}")
         if str(kind).lower() not in _KEYS:
             raise ValueError(f'unknown kind "{kind}"; {suggest(kind, _KEYS)}')
         return str(kind).lower()
@@ -92,6 +94,8 @@ class ClusterSettings(Settings):
     def _fixed_jobs(cls, jobs: Any) -> Any:
         if isinstance(jobs, dict | Jobs):
             return jobs
+        if isinstance(jobs, str) and jobs.strip().isdecimal():
+            jobs = int(jobs)
         if type(jobs) is not int or jobs < 1:
             raise ValueError(
                 f"must be a positive whole number or {{minimum: 0, maximum: 50}}, not {jobs!r:.60}"

@@ -7,6 +7,23 @@ from contextlib import contextmanager
 
 
 @contextmanager
+def handlers_kept() -> Iterator[None]:
+    """Importing dask-jobqueue makes Ctrl-C exit with status 0, and fails outside the main thread."""
+    install = signal.signal
+    signal.signal = lambda number, _: signal.getsignal(number)  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        signal.signal = install
+
+
+def _is_default(handler: object) -> bool:
+    """Python's own handling, or the one that a user gets unasked by importing dask-jobqueue."""
+    unasked = getattr(handler, "__module__", None) == "dask_jobqueue.runner"
+    return unasked or handler in (signal.SIG_DFL, signal.default_int_handler)
+
+
+@contextmanager
 def orderly_stop() -> Iterator[Callable[[], None]]:
     """The first SIGINT, SIGTERM or SIGHUP raises. Later ones would cut the cleaning up short, and do not.
 
@@ -29,7 +46,7 @@ def orderly_stop() -> Iterator[Callable[[], None]]:
     replaced = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+            if _is_default(signal.getsignal(number)):
                 replaced[number] = signal.signal(number, handle)
     try:
         yield cleaning_up.set

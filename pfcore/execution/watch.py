@@ -15,6 +15,8 @@ from pfcore.study.plan import check_memory
 from pfcore.study.study import Study
 
 _PROBE_SECONDS = 10
+# How often the whole cluster may be cut off at work with no result in between. Dask counts only crashes.
+_FRUITLESS_GENERATIONS = 4
 
 
 def scheduler_lost(address: str) -> PfcoreError:
@@ -24,9 +26,8 @@ def scheduler_lost(address: str) -> PfcoreError:
     )
 
 
-def _at_work(worker: dict[str, Any]) -> bool:
-    """A task that nearly fills a worker's memory makes Dask pause the worker, but goes on running."""
-    return bool(worker["status"] == "running" or worker["metrics"].get("task_counts", {}).get("executing"))
+def _is_busy(worker: dict[str, Any]) -> bool:
+    return bool(worker["metrics"].get("task_counts", {}).get("executing"))
 
 
 class Watch:
@@ -38,12 +39,18 @@ class Watch:
         self._connection, self._studies = connection, studies
         self._vetted: set[str] = set()
         self._sizes: set[int] = set()
+        self._busy: set[str] = set()  # workers seen at a task since the last result
+        self._most_workers = 1
+
+    def note_result(self) -> None:
+        self._busy.clear()
 
     async def run(self) -> None:
         """Ends only by raising the reason why the run cannot go on."""
         last_seen, ever = time.monotonic(), False
         while True:
             workers = await self.look()
+            self._check_headway(workers)
             if self.threads:
                 last_seen, ever = time.monotonic(), True
             elif time.monotonic() - last_seen > self._connection.patience:
@@ -61,7 +68,9 @@ class Watch:
             raise scheduler_lost(self.address) from None
         workers = identity["workers"]
         self._vetted &= set(workers)
-        self.threads = sum(each["nthreads"] for each in workers.values() if _at_work(each))
+        # A task that nearly fills a worker's memory makes Dask pause the worker, but goes on running.
+        usable = (each for each in workers.values() if each["status"] == "running" or _is_busy(each))
+        self.threads = sum(each["nthreads"] for each in usable)
         if new := [address for address in workers if address not in self._vetted]:
             await self._check_versions(new)
             for address in new:
@@ -93,6 +102,16 @@ class Watch:
             except PfcoreError as error:
                 raise PfcoreError(f"{error} (worker {address})") from None
             self._sizes.add(limit)
+
+    def _check_headway(self, workers: dict[str, Any]) -> None:
+        """Workers that retire before a task can end would otherwise be replaced for ever."""
+        self._most_workers = max(self._most_workers, len(workers))
+        self._busy |= {address for address, each in workers.items() if _is_busy(each)}
+        if (gone := len(self._busy - set(workers))) > _FRUITLESS_GENERATIONS * self._most_workers:
+            raise PfcoreError(
+                f"{gone} workers in a row have ended before finishing a task; raise `lifetime` and the jobs' "
+                "walltime or memory, or lower N. Finished work is kept."
+            )
 
     def _no_workers(self, workers: dict[str, Any], ever: bool) -> PfcoreError:
         waited = format_duration(self._connection.patience)

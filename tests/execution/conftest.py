@@ -1,11 +1,14 @@
 """Small real studies, and real Dask processes on the loopback address."""
 
+import ctypes
 import json
 import os
 import subprocess
 import sys
+import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -122,6 +125,31 @@ def _until(condition, seconds=180):
 @pytest.fixture
 def until():
     return _until
+
+
+class Background:
+    """Runs calls in one other thread, which can be interrupted as a Snakemake rule is."""
+
+    def __init__(self, pool):
+        self._pool = pool
+        self._thread = pool.submit(threading.get_ident).result()
+        self._latest = None
+
+    def __call__(self, *call, **options):
+        self._latest = self._pool.submit(*call, **options)
+        return self._latest
+
+    def interrupt(self):
+        if self._latest and not self._latest.done():
+            error = ctypes.py_object(KeyboardInterrupt)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self._thread), error)
+
+
+@pytest.fixture
+def background():
+    with ThreadPoolExecutor(1) as pool:
+        yield (background := Background(pool))
+        background.interrupt()
 
 
 class Processes:

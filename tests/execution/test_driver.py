@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from distributed import Event, Status
 
 import pfcore
 from pfcore.distributions import Normal
@@ -19,7 +18,6 @@ from pfcore.execution.dispatch import Dispatcher
 from pfcore.execution.driver import replicate
 from pfcore.execution.inventory import progress as stored_progress
 from pfcore.execution.settings import ClusterSettings
-from pfcore.execution.watch import Watch
 from pfcore.study.records import make_records
 
 # A few seconds of work, in a few dozen tasks.
@@ -73,33 +71,6 @@ def test_results_wait_on_the_workers_for_a_slow_writer(bench, client, monkeypatc
         while len(dispatcher):
             rounds.append(len(list(dispatcher.finished(1.0))))
     assert (max(rounds), sum(rounds)) == (16, 40)
-
-
-def test_a_worker_that_is_paused_for_memory_is_waited_for_while_it_computes(client, until):
-    (worker,) = client.cluster.workers.values()
-    watch = Watch(Connection(client, 1, 60.0, ""), [])
-
-    def threads_when(executing):
-        def seen():
-            (state,) = client.sync(watch.look).values()
-            counts = state["metrics"]["task_counts"]
-            return state["status"] == "paused" and counts.get("executing", 0) == executing
-
-        until(seen)
-        return watch.threads
-
-    release = Event(client=client)
-    task = client.submit(lambda event: event.wait(), release)
-    until(lambda: worker.state.executing)
-    client.loop.add_callback(setattr, worker, "status", Status.paused)
-    try:
-        assert threads_when(executing=1) == 2
-        release.set()
-        task.result()
-        assert threads_when(executing=0) == 0
-    finally:
-        release.set()
-        client.loop.add_callback(setattr, worker, "status", Status.running)
 
 
 def test_substudies_share_a_cluster(bench, client, tmp_path):
@@ -156,16 +127,15 @@ def test_threads_take_turns_at_tasks_that_do_not_fit_together():
     assert entered.is_set()
 
 
-def test_a_killed_worker_costs_only_its_tasks(bench, until, capsys):
+def test_a_killed_worker_costs_only_its_tasks(bench, until, capsys, background):
     study = bench.study(**LONG)
-    with ThreadPoolExecutor() as pool:
-        run = pool.submit(bench.run, ClusterSettings(), 1, **LONG)
-        until(lambda: run.done() or stored_progress(study, bench.folder).done)
-        (worker,) = workers_of(psutil.Process())
-        listening = [each.laddr.ip for each in worker.net_connections() if each.status == "LISTEN"]
-        worker.kill()
-        assert stored_progress(study, bench.folder).done < 1200
-        assert run.result() == 1200
+    run = background(bench.run, ClusterSettings(), 1, **LONG)
+    until(lambda: run.done() or stored_progress(study, bench.folder).done)
+    (worker,) = workers_of(psutil.Process())
+    listening = [each.laddr.ip for each in worker.net_connections() if each.status == "LISTEN"]
+    worker.kill()
+    assert stored_progress(study, bench.folder).done < 1200
+    assert run.result() == 1200
     assert set(listening) == {"127.0.0.1"}
     assert not workers_of(psutil.Process())
     output = capsys.readouterr().err
@@ -205,7 +175,7 @@ def test_time_left_goes_by_work_not_by_count(monkeypatch, terminal):
     screen.isatty = lambda: terminal
     monkeypatch.setattr(progress, "time", clock)
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setenv("COLUMNS", "160")
+    monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.setenv("TERM", "xterm")
     with progress.ProgressBar(done=10, total=1000, work=100.0) as bar:
         for clock.now in (60.0, 70.0):  # a minute in the queue, then one unit of work a second

@@ -1,7 +1,6 @@
 """`dask scheduler` and `dask worker`, started in a folder with no sight of the study."""
 
 import socket
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client
@@ -43,7 +42,7 @@ def other_pfcore(tmp_path):
     return make
 
 
-def test_a_cluster_that_someone_else_runs(bench, processes, other_pfcore, tmp_path, until):
+def test_a_cluster_that_someone_else_runs(bench, processes, other_pfcore, tmp_path, until, background):
     """One cluster through its life, since each of its workers has to compile the filter."""
     without = other_pfcore("without", "raise ModuleNotFoundError(\"No module named 'pfcore'\")")
     address = processes.scheduler(path=without)
@@ -63,39 +62,37 @@ def test_a_cluster_that_someone_else_runs(bench, processes, other_pfcore, tmp_pa
         bench.run(at(address), particles=[2**26], replications=1)
 
     study = bench.study(**ENDLESS)
-    with ThreadPoolExecutor() as pool:
-        run = pool.submit(bench.run, at(address), **ENDLESS)
-        done = until(lambda: run.done() or progress(study, bench.folder).done)
-        late = processes.worker(address, path=other_pfcore("old", "__version__ = '0.0.1'"))
-        with pytest.raises(PfcoreError, match=r"worker tcp://.* has pfcore 0\.0\.1, and this run needs"):
-            run.result(timeout=120)
-        late.kill()
-        with Client(address, set_as_default=False) as client:
-            until(lambda: len(client.nthreads()) == 2)
-        assert progress(study, bench.folder).done >= done
+    run = background(bench.run, at(address), **ENDLESS)
+    done = until(lambda: run.done() or progress(study, bench.folder).done)
+    late = processes.worker(address, path=other_pfcore("old", "__version__ = '0.0.1'"))
+    with pytest.raises(PfcoreError, match=r"worker tcp://.* has pfcore 0\.0\.1, and this run needs"):
+        run.result(timeout=120)
+    late.kill()
+    with Client(address, set_as_default=False) as client:
+        until(lambda: len(client.nthreads()) == 2)
+    assert progress(study, bench.folder).done >= done
 
-        done = progress(study, bench.folder).done
-        run = pool.submit(bench.run, at(address, wait=2), **ENDLESS)
-        until(lambda: run.done() or progress(study, bench.folder).done > done)
-        for worker in workers:
-            worker.kill()
-        with pytest.raises(PfcoreError, match="all workers have gone"):
-            run.result(timeout=120)
+    done = progress(study, bench.folder).done
+    run = background(bench.run, at(address, wait=2), **ENDLESS)
+    until(lambda: run.done() or progress(study, bench.folder).done > done)
+    for worker in workers:
+        worker.kill()
+    with pytest.raises(PfcoreError, match="all workers have gone"):
+        run.result(timeout=120)
 
     processes.worker(address, path=without)
     with pytest.raises(PfcoreError, match=r"worker tcp://.* has no pfcore"):
         bench.run(at(address), **ENDLESS)
 
 
-def test_a_scheduler_that_dies(bench, processes, until):
+def test_a_scheduler_that_dies(bench, processes, until, background):
     address = processes.scheduler()
-    with ThreadPoolExecutor() as pool:
-        run = pool.submit(bench.run, at(address))
-        with Client(address, set_as_default=False) as client:
-            until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
-        processes.started[0].kill()
-        with pytest.raises(PfcoreError, match=f"lost the connection to the scheduler at {address}"):
-            run.result(timeout=60)
+    run = background(bench.run, at(address))
+    with Client(address, set_as_default=False) as client:
+        until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    processes.started[0].kill()
+    with pytest.raises(PfcoreError, match=f"lost the connection to the scheduler at {address}"):
+        run.result(timeout=60)
 
 
 @pytest.mark.parametrize("listens", [False, True], ids=["closed port", "silent server"])

@@ -37,6 +37,10 @@ def test_every_batch_system_gets_tls_and_a_private_dashboard(load, kind):
     assert arguments["scheduler_options"]["dashboard_address"] == "127.0.0.1:0"
 
 
+def test_a_quoted_number_of_jobs(load):
+    assert load(f'kind: slurm; jobs: "2"; {JOB}').jobs.minimum == 2
+
+
 def test_tls_can_be_turned_off(load):
     settings = load("kind: slurm; options: {cores: 1, memory: 2GB, security: false}")
     assert batch.cluster_arguments(settings)["security"] is None
@@ -52,6 +56,7 @@ def test_durations(load, text, seconds):
     [
         ("", "must hold keys and values"),
         ("kind: slrum", 'kind: unknown kind "slrum"; did you mean "slurm"'),
+        ("kind:", "kind: has no value; choose from local"),
         ("kind: slurm; job: 2", 'job: unknown option; did you mean "jobs"'),
         (f"kind: slurm; jobs: 0; {JOB}", "jobs: must be a positive whole number"),
         (f"kind: slurm; jobs: {{minimum: 3, maximum: 2}}; {JOB}", "jobs.minimum: 3 is above the maximum"),

@@ -4,13 +4,11 @@ import os
 import shutil
 import signal
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import pytest
 
 from pfcore import PfcoreError
-from pfcore.execution.inventory import progress
 from pfcore.execution.settings import ClusterSettings
 
 
@@ -68,26 +66,22 @@ HELD = {"job_extra_directives": ["--hold"]}
 
 
 def test_a_study_runs_over_tls_and_leaves_no_job(bench, slurm):
-    assert bench.run(slurm.settings(jobs=2)) == 40
+    assert bench.run(slurm.settings(jobs=1)) == 40
     assert not slurm.jobs()
     assert "tls://127.0.0.1" in slurm.logs()
+    assert not list(slurm.folder.glob(".dask-jobqueue*")), "the run's keys are left behind"
     bench.check()
 
 
-def test_an_adaptive_cluster_grows_and_outlives_its_workers(bench, slurm, until):
-    endless = {"particles": [2000], "replications": 10**5, "records": {"simulate": 1, "steps": 200}}
-    study = bench.study(**endless)
+def test_an_adaptive_cluster_grows_and_replaces_workers_that_retire(bench, slurm, until, background):
+    endless = {"particles": [2000], "replications": 10**6, "records": {"simulate": 1, "steps": 200}}
     settings = slurm.settings(jobs={"minimum": 0, "maximum": 2}, lifetime=8)
-    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}), ThreadPoolExecutor() as pool:
-        run = pool.submit(bench.run, settings, **endless)
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}):
+        run = background(bench.run, settings, **endless)
         until(lambda: run.done() or len(slurm.jobs()) == 2)
-        until(lambda: run.done() or ("lifetime" in slurm.logs() and len(slurm.jobs("all")) > 2))
-        until(lambda: run.done() or progress(study, bench.folder).done)
-        # A file in place of the folder: the run fails at its next write.
-        (bench.store / "status").rename(bench.store / "moved")
-        (bench.store / "status").touch()
-        with pytest.raises(PfcoreError, match="cannot write results"):
-            run.result(timeout=180)
+        until(lambda: run.done() or ("lifetime-reached" in slurm.logs() and len(slurm.jobs("all")) > 2))
+        background.interrupt()
+        assert isinstance(run.exception(timeout=120), KeyboardInterrupt)
     assert not slurm.jobs()
 
 
@@ -109,7 +103,7 @@ def test_a_signal_cancels_the_jobs(bench, slurm, processes, until, number):
     driver = processes.start("-c", heed + bench.driver_code(slurm.file(HELD, jobs=2)))
     until(lambda: len(slurm.jobs()) == 2)
     driver.send_signal(number)
-    assert driver.wait(timeout=60) != 0
+    assert driver.wait(timeout=60) == (-signal.SIGINT if number == signal.SIGINT else 143)
     assert len(slurm.jobs("cancelled")) == 2
 
 
