@@ -8,6 +8,7 @@ from pfcore.analysis.intervals import bootstrap_interval
 from pfcore.analysis.window import MIN_POINTS, choose_window, weights_of
 
 LOST_SHARE = 0.2  # lost tracks rule a moment if they carry more than this share of it
+FEWEST_EFFECTIVE = 4  # with fewer effective particles the RMS error is over half a posterior sd
 # The term of order 1/N in log E|error|^p is taken to be at most this times p / effective_particles.
 BEND_LIMIT = 1.5
 
@@ -23,6 +24,7 @@ class Curve(NamedTuple):
     collapsed: np.ndarray
     lost_share: np.ndarray
     largest_share: np.ndarray
+    effective_particles: np.ndarray
     largest_bend: np.ndarray  # the most that the term of order 1/N may add to the log moment; NaN: no limit
     reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
     expected_slope: float
@@ -47,8 +49,10 @@ def fit_rate(curve: Curve) -> Fit | None:
     first = _first_of_top_run(np.isfinite(log_moment) & np.isfinite(se))
     if len(log_n) - first < MIN_POINTS:
         return None
-    # Points that collapses or lost tracks still shape are not asymptotic, even if they happen to be in line.
-    on_track = np.flatnonzero(~(curve.lost_share > LOST_SHARE)).min(initial=len(log_n))
+    # Points that collapses, lost tracks or errors as wide as the posterior still shape are not asymptotic,
+    # even if they happen to be in line.
+    adrift = (curve.lost_share > LOST_SHARE) | (curve.effective_particles < FEWEST_EFFECTIVE)
+    on_track = np.flatnonzero(~adrift).min(initial=len(log_n))
     lowest = max(_first_of_top_run(curve.collapsed == 0), on_track, first)
     start, straight = choose_window(log_n[first:], log_moment[first:], se[first:], lowest - first)
     window = slice(first + start, None)

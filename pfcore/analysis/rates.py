@@ -49,7 +49,7 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
 
 
 def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
-    collapsed = series["collapsed"].values
+    collapsed, effective_particles = series["collapsed"].values, series["effective_particles"].values
     # A largest error comes from the tail, which bends as a higher moment does.
     bends_as = 2 if prefix else order
     # The reference's error is independent of the filter's, so their squares add.
@@ -65,7 +65,8 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         collapsed=collapsed,
         lost_share=series[f"{prefix}lost_share"].values,
         largest_share=series[f"{prefix}largest_share"].values,
-        largest_bend=BEND_LIMIT * bends_as / series["effective_particles"].values,
+        effective_particles=effective_particles,
+        largest_bend=BEND_LIMIT * bends_as / effective_particles,
         reference_part=-order / 2 * np.log1p(-reference_share),
         expected_slope=-order / 2,
     )

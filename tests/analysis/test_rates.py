@@ -89,6 +89,14 @@ def test_the_window_starts_above_lost_tracks_and_without_that_top_they_are_blame
     assert outcome(low) == ("inconclusive", "lost_tracks")
 
 
+def test_errors_as_wide_as_the_posterior_stay_out_of_the_window_even_in_line(synthetic):
+    signs = np.resize([1, -1], (200, 1, 1))
+    runs, reference = synthetic(lambda _, n: signs / np.sqrt(n))
+    assert rates(runs, reference)["window_start"] == 64
+    reference["posterior_sd"] /= 10  # effective particles: 0.64, 2.56, 10.24, ...
+    assert rates(runs, reference)["window_start"] == 1024
+
+
 def test_points_that_are_one_replication_confirm_nothing(synthetic):
     def errors(noise, n):
         noise[0] *= 5

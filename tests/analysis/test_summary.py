@@ -1,6 +1,8 @@
 """The whole summary: its shape, what it accepts, and how it reads a store."""
 
+import re
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from pfcore.analysis import (
     particles_needed,
     summarise,
 )
-from pfcore.analysis.variables import SUMMARY
+from pfcore.analysis.variables import RATES, SUMMARY, Reason
 from pfcore.variables import Status
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -124,3 +126,12 @@ def test_a_sweep_unites_ladders_and_functionals(synthetic):
     needed = particles_needed(joint.sel(sweep=1)).sel(functional=parts[0]["functional"])
     np.testing.assert_array_equal(needed["particles_needed"], parts[0]["particles_needed"])
     assert join_summaries("key", ["tree", [1, 2]], parts)["sweep"].values.tolist() == ["tree", "[1, 2]"]
+
+
+def test_the_manual_names_every_variable_and_reason():
+    docs = Path(__file__).parents[2] / "docs"
+    results, methods = ((docs / page).read_text(encoding="utf-8") for page in ("results.md", "methods.md"))
+    stems = {re.sub(r"_(se|low|high)$", "", name) for name in SUMMARY}
+    stems -= {name for name in RATES if name.startswith("sup_")}  # the manual gives these by a rule
+    assert [name for name in stems if f"`{name}" not in results] == []
+    assert [reason for reason in Reason if f"`{reason}`" not in methods] == []
