@@ -92,6 +92,21 @@ def sweep_parts(joint: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     return parts
 
 
+def with_common_norm(joint: xr.Dataset) -> xr.Dataset:
+    """A sweep over scalar and vector states, with a scalar's `x` as its norm: one curve has them all."""
+    if not {"x", NORM} <= set(joint["functional"].values):
+        return joint
+    has_norm = (joint["verdict"] != "").sel(functional=NORM, drop=True)
+    has_norm = has_norm.any([dim for dim in has_norm.dims if dim != "sweep"])
+    kept = has_norm | (joint["functional"] != NORM)
+    merged = {
+        name: values.where(kept, values.sel(functional="x", drop=True))
+        for name, values in joint.items()
+        if "functional" in values.dims
+    }
+    return joint.assign(merged).drop_sel(functional="x")
+
+
 def collapse_note(summary: xr.Dataset) -> str:
     """Each filter's collapsed runs, to stand beside whatever they affect; empty if there are none."""
     collapsed = summary["collapsed"]

@@ -63,8 +63,8 @@ def hostile(summary_of):
 
 @pytest.fixture(scope="session")
 def joint(summary_of):
-    """A sweep whose two values have different ladders and functionals."""
-    first = summary_of({"plain": root_n(), "half": root_n(0.5)}, ladder=(16, 64, 256), functionals=["x[0]"])
+    """A sweep over a scalar and a vector state, with different ladders."""
+    first = summary_of({"plain": root_n(), "half": root_n(0.5)}, ladder=(16, 64, 256))
     second = summary_of(
         {"plain": root_n(2), "half": root_n()}, ladder=(64, 256, 1024), functionals=["x[0]", "x[1]"]
     )

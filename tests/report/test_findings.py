@@ -129,5 +129,5 @@ def test_a_coarse_reference_is_named(summary_of):
 def test_a_sweep_speaks_of_each_value_at_its_own_largest_n(joint):
     first, second = sweep_topics(joint)
     assert first.title == "model.parameters.dimension = 1"
-    assert "At N = 256 the RMS error of norm" in first.paragraphs[1]
+    assert "At N = 256 the RMS error of x " in first.paragraphs[1]
     assert "At N = 1024 the RMS error of norm" in second.paragraphs[1]

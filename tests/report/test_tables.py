@@ -68,5 +68,5 @@ def test_a_sweep_has_rows_only_for_what_each_value_ran(joint):
         1: {16, 64, 256},
         2: {64, 256, 1024},
     }
-    assert moments.groupby("sweep")["functional"].nunique().to_dict() == {1: 2, 2: 3}
+    assert moments.groupby("sweep")["functional"].nunique().to_dict() == {1: 1, 2: 3}
     assert moments["error_moment"].notna().all()

@@ -37,7 +37,10 @@ def draw(summary: xr.Dataset, name: str) -> Sheet | None:
     """One figure, with its note on what it leaves out. Call it within `house_style`."""
     shown = summary if name == "records" else summary.isel(record=0)
     with np.errstate(all="ignore"):
-        sheet = (STUDY_FIGURES | SWEEP_FIGURES)[name](shown)
+        if name in SWEEP_FIGURES:
+            sheet = SWEEP_FIGURES[name](selection.with_common_norm(shown))
+        else:
+            sheet = STUDY_FIGURES[name](shown)
     if sheet is not None:
         sheet.note = selection.collapse_note(shown)
         if shown is not summary and summary.sizes["record"] > 1:

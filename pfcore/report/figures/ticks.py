@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from pfcore.report import phrases
@@ -40,7 +40,9 @@ def _log_ticks(axis: Axis, low: float, high: float) -> None:
         axis.set_ticks([10.0**power for power in powers], labels)
         return
     if decades > 0.9:
-        ticks = [digit * 10.0**power for power in range(first, last) for digit in (1, 2, 5)]
+        # Side by side, long labels need more room.
+        digits = (1, 3) if isinstance(axis, XAxis) and decades > 1.4 else (1, 2, 5)
+        ticks = [digit * 10.0**power for power in range(first, last) for digit in digits]
     else:
         ticks = list(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
     ticks = [tick for tick in ticks if low <= tick <= high]
