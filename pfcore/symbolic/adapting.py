@@ -16,7 +16,8 @@ import numpy as np
 
 from pfcore.symbolic.arrays import Array, List, Tuple, call_function, holds_symbols
 from pfcore.symbolic.branches import Unjoinable, explore
-from pfcore.symbolic.graph import Expr, Untraceable, Value, apply
+from pfcore.symbolic.graph import TRACED_SCOPE, Expr, Untraceable, Value, apply, symbol
+from pfcore.symbolic.keyed import Dict, Set
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xarray", "pydantic", "pfcore.symbolic", "pfcore.math")
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
@@ -49,6 +50,14 @@ class View:
             return functools.partial(adapt(value.__func__), self._owner)
         return adapt(value)
 
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if isinstance(self._target, type):
+            return self._target(*args, **options)
+        return self.__getattr__("__call__")(*args, **options)
+
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(value._target if isinstance(value, View) else value, self._target)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise Untraceable(
             f"it assigns to {name}, but a model keeps nothing between calls; put it in the state"
@@ -74,9 +83,10 @@ class _Random:
 
 def adapt(value: Any) -> Any:
     """What traced code gets when it reads `value` from a global, a closure or an attribute."""
-    value = (
-        value.py_func if type(value).__module__.startswith("numba.") and hasattr(value, "py_func") else value
-    )
+    if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
+        value = value.py_func
+    elif hasattr(type(value), "cache_info"):  # functools.cache
+        value = value.__wrapped__
     if isinstance(value, ModuleType):
         if value.__name__ in ("random", "numpy.random"):
             return _Random()
@@ -86,8 +96,13 @@ def adapt(value: Any) -> Any:
         return View(value) if own else value
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return _Random()
-    if isinstance(value, FunctionType) and not is_library(value.__module__, value.__code__.co_filename):
+    if _is_users_function(value):
         return traced(value)
+    if isinstance(value, MethodType) and _is_users_function(value.__func__):
+        return functools.partial(adapt(value.__func__), adapt(value.__self__))
+    if type(value) is functools.partial:
+        named = {name: adapt(item) for name, item in value.keywords.items()}
+        return functools.partial(adapt(value.func), *map(adapt, value.args), **named)
     if callable(value) and getattr(value, "__module__", None) == "math":
         return functools.partial(_call_math, value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -96,7 +111,24 @@ def adapt(value: Any) -> Any:
         return view if value.ndim else value.item()
     if type(value) in (list, tuple) and all(isinstance(item, int | float | list | tuple) for item in value):
         return (List if isinstance(value, list) else Tuple)(map(adapt, value))
-    return value
+    if type(value) in (set, frozenset):
+        return Set(value)
+    if type(value) is dict:
+        return Dict({key: adapt(item) for key, item in value.items()})
+    return View(value) if _is_helper(value) else value
+
+
+def _is_users_function(value: Any) -> bool:
+    return isinstance(value, FunctionType) and not is_library(value.__module__, value.__code__.co_filename)
+
+
+def _is_helper(value: Any) -> bool:
+    """A class or an object of the user's that only has attributes and methods, so a View can stand for it."""
+    bases = (value if isinstance(value, type) else type(value)).__mro__[:-1]
+    members = {name: member for base in bases for name, member in vars(base).items()}
+    if any(name in members for name in ("__getitem__", "__iter__", "__add__", "__mul__", "joined_with")):
+        return False
+    return any(_is_users_function(getattr(member, "__func__", member)) for member in members.values())
 
 
 def traced(function: FunctionType) -> Callable[..., Any]:
@@ -129,17 +161,28 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _with_sets_adapted(code: CodeType) -> CodeType:
+    """Python keeps the set of `t in {1, 2}` among a function's constants."""
+    constants = [
+        _with_sets_adapted(item) if isinstance(item, CodeType) else item
+        for item in (Set(item) if type(item) is frozenset else item for item in code.co_consts)
+    ]
+    return code.replace(co_consts=tuple(constants))
+
+
 def _rebound(function: FunctionType) -> FunctionType:
     original = function.__globals__
     scope = {name: adapt(original[name]) for name in _names(function.__code__) if name in original}
     scope |= {
+        TRACED_SCOPE: True,
         "__builtins__": _BUILTINS,
         "__name__": original.get("__name__"),
         "__package__": original.get("__package__"),
     }
     closure = tuple(map(_rebound_cell, function.__closure__ or ()))
-    copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, closure)
-    copy.__kwdefaults__ = function.__kwdefaults__
+    defaults = tuple(map(adapt, function.__defaults__ or ()))
+    copy = FunctionType(_with_sets_adapted(function.__code__), scope, function.__name__, defaults, closure)
+    copy.__kwdefaults__ = adapt(function.__kwdefaults__)
     return copy
 
 
@@ -185,7 +228,9 @@ def _conversion(builtin: type, op: str) -> Any:
             return apply(op, value) if isinstance(value, Expr) else builtin(value, *args)
 
         def __instancecheck__(cls, value: Any) -> bool:
-            return isinstance(value, builtin) or (builtin is float and isinstance(value, Expr))
+            if isinstance(value, Expr):
+                return builtin is (int if value is symbol("t") else float)
+            return isinstance(value, builtin)
 
     return Conversion(builtin.__name__, (), {})
 
@@ -195,6 +240,7 @@ def _super(*args: Any) -> Any:
         frame = sys._getframe(1)
         args = (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]])
     cls, owner = args
+    cls = cls._target if isinstance(cls, View) else cls
     return View(super(cls, owner._target), owner) if isinstance(owner, View) else super(cls, owner)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,18 @@ class Indexable:
         return super().__getitem__(index)  # type: ignore[misc]
 
 
-class List(Indexable, list):  # type: ignore[type-arg]
+class Unchanging:
+    """Traced code has a copy of the user's list or dict, so a change to it would be lost."""
+
+    def __setitem__(self, *_: Any, **__: Any) -> Any:
+        raise Untraceable(
+            "it changes a list or dict, but a model keeps nothing between calls; put it in the state"
+        )
+
+    append = extend = insert = pop = update = setdefault = __setitem__
+
+
+class List(Unchanging, Indexable, list):  # type: ignore[type-arg]
     pass
 
 

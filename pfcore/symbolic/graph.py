@@ -1,5 +1,6 @@
 """Symbolic numbers. Arithmetic on them records a graph; arithmetic on plain numbers just happens."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn, TypeAlias
@@ -11,6 +12,9 @@ from pfcore.symbolic.operations import CONDITIONS, DERIVED, OPERATIONS
 
 Value: TypeAlias = Any
 """A float, an Expr, or an array of either."""
+
+TRACED_SCOPE = "__traced__"
+"""A name that only the globals of traced code hold."""
 
 _LARGEST_UNROLLED_POWER = 64
 
@@ -53,7 +57,15 @@ class Expr:
     __or__, __ror__ = _forward("bitwise_or"), _reflected("bitwise_or")
     __invert__ = _forward("invert")
     __floor__, __ceil__, __trunc__ = _forward("floor"), _forward("ceil"), _forward("trunc")
-    __hash__ = object.__hash__
+
+    def __hash__(self) -> int:
+        # A dict or set would look for the symbol itself, not for its value, and miss without a word.
+        if TRACED_SCOPE in sys._getframe(1).f_globals:
+            raise Untraceable(
+                "it looks the state or the time up in a dict or set that it builds itself; "
+                "make that a parameter or a constant of the module, or use a list"
+            )
+        return id(self) >> 4
 
     def __round__(self, digits: int = 0) -> Value:
         return apply("rint", self * 10.0**digits) / 10.0**digits

@@ -1,5 +1,6 @@
 """Traced and compiled, a function gives what plain Python gives."""
 
+import functools
 import math
 import pickle
 from math import atan2, exp
@@ -71,6 +72,47 @@ def many_branches(x, t):
     return sum(saturate(x + k * t) for k in range(30))
 
 
+HOLIDAYS, PUSHES, BY_PAIR = {0, 3}, {1: 0.5, 2: -2.0}, {(0, 1): 4.0, (1, 1): 8.0}
+RULES = {0: 1.0, 1: 2.0, 2: 3.0, 3: 5.0, "name": 7.0}
+
+
+def sets_and_dicts(x, t, pushes=PUSHES):
+    y = x * (t in {1, 2}) + (t not in HOLIDAYS) + pushes.get(t, 0) + RULES[t] * RULES["name"]
+    if t in PUSHES and isinstance(t, int) and isinstance(x, float):
+        y += PUSHES[t] * x
+    return y + (PUSHES.get(t) or 11) + BY_PAIR.get((x > 0, t), 0.25)
+
+
+class Spring:
+    stiffness = 2.0
+
+    @classmethod
+    def force(cls, x):
+        return cls.stiffness * math.sin(x)
+
+    @staticmethod
+    def damping(x):
+        return math.exp(-abs(x))
+
+    def __call__(self, x):
+        return math.cos(x) + self.force(x)
+
+
+@functools.cache
+def cached(x, gain=1.0):
+    return gain * math.atan(x)
+
+
+SPRING, DOUBLED = Spring(), functools.partial(cached, gain=2.0)
+FORCE = SPRING.force
+
+
+def helpers_of_every_kind(x, t):
+    return (
+        Spring.force(x) + Spring.damping(t) + SPRING(x) * isinstance(SPRING, Spring) + FORCE(t) + DOUBLED(x)
+    )
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -81,6 +123,8 @@ def many_branches(x, t):
         arrays,
         other_functions,
         many_branches,
+        sets_and_dicts,
+        helpers_of_every_kind,
     ],
 )
 def test_same_values_as_python(function):
@@ -88,6 +132,20 @@ def test_same_values_as_python(function):
     graph = pickle.loads(pickle.dumps(freeze([traced(function)(X, T)])))
     (found,) = compile_function(graph.thaw(), (X, T))(xs, ts)
     np.testing.assert_allclose(found, list(map(function, xs.tolist(), ts.tolist())), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda t: {1: 2.0}.get(t, 0), lambda t: t in set(range(3)), lambda t: len({t, 1})]
+)
+def test_a_lookup_that_would_miss_in_silence_is_refused(function):
+    with pytest.raises(Untraceable, match="dict or set"):
+        traced(function)(T)
+
+
+@pytest.mark.parametrize("function", [lambda t: TABLE.append(t), lambda t: PUSHES.update(last=t)])
+def test_a_change_that_would_be_lost_is_refused(function):
+    with pytest.raises(Untraceable, match="keeps nothing between calls"):
+        traced(function)(T)
 
 
 def test_tracing_leaves_the_users_module_alone():
