@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +14,7 @@ from pfcore.execution.local import local_cluster, worker_threads
 from pfcore.execution.settings import ClusterSettings, load_cluster
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 __all__ = ["ClusterSettings", "Connection", "connect", "load_cluster"]
 
@@ -73,6 +75,7 @@ def _reach(settings: ClusterSettings) -> Client:
     timeout = settings.wait or _CONNECT_SECONDS
     try:
         security = Security(require_encryption=True, **settings.options) if settings.options else None
+        _await_greeting(settings.address, security or Security(), timeout)
         return Client(settings.address, timeout=timeout, security=security, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         cause = (
@@ -84,6 +87,25 @@ def _reach(settings: ClusterSettings) -> Client:
             f"cannot reach the scheduler at {settings.address}: {cause}; "
             "check the address, and that `dask scheduler` is running there"
         ) from None
+
+
+def _await_greeting(address: str | None, security: Security, timeout: float) -> None:
+    """A client waits for ever on a port that is open but silent: its timeout leaves out the handshake."""
+    from distributed.comm import connect
+
+    async def greet() -> None:
+        connecting = connect(address, timeout, **security.get_connection_args("client"))
+        (await asyncio.wait_for(connecting, timeout + 1)).abort()
+
+    loop = asyncio.new_event_loop()
+    # In a thread, since a notebook's own thread already runs a loop.
+    with ThreadPoolExecutor(1) as pool:
+        task = loop.create_task(greet())
+        try:
+            pool.submit(loop.run_until_complete, task).result()
+        finally:
+            loop.call_soon_threadsafe(task.cancel)  # after Ctrl-C
+            pool.submit(loop.close)
 
 
 def _close(client: Client) -> None:
