@@ -1,9 +1,9 @@
 """How often the 95% interval of the slope covers the true slope, over independent studies.
 
-    python benchmarks/calibration.py [linear-16] [linear-32] [growth] [--studies K] [--replications R]
+    python benchmarks/calibration.py [DESIGN ...] [--studies K] [--replications R]
 
-Each study has its own seed, and on the linear Gaussian model its own record too. The figures are counts,
-so they do not depend on the machine's load. All three designs take about ten minutes on one core.
+Each study has its own seed and, unless the design names a file, its own record. The figures are counts,
+so they do not depend on the machine's load. All designs together take about twenty minutes on one core.
 The exit status is 1 if a design's coverage at order 2 or 4 is below 90%.
 """
 
@@ -20,14 +20,15 @@ import pfcore
 from pfcore.analysis import convergence_rates, error_moments, predicted_constants
 from pfcore.models import Growth, LinearGaussian
 
-GROWTH_RECORD = Path(__file__).parents[1] / "data/growth/record.csv"
+DATA = Path(__file__).parents[1] / "data"
+FIRST_SEED = 1000  # the limit on a bend was chosen on seeds below this
 ORDERS = [1, 2, 4]
 REQUIRED_COVERAGE = 0.9
 
 
 class Design(NamedTuple):
     model: pfcore.Model
-    steps: int | None  # of a simulated record; None for the growth record
+    record: int | str  # the steps to simulate, or a file whose last column is the record
     ladder: list[int]
     replications: int
     studies: int
@@ -36,29 +37,40 @@ class Design(NamedTuple):
 DESIGNS = {
     "linear-16": Design(LinearGaussian(), 25, [16 * 2**k for k in range(8)], 100, 400),
     "linear-32": Design(LinearGaussian(), 50, [32, 128, 512, 2048], 300, 200),
-    "growth": Design(Growth(), None, [16 * 2**k for k in range(12)], 100, 24),
+    "linear-4d": Design(
+        LinearGaussian(0.5, observation_covariance=4, dimension=4), 20, [64, 256, 1024, 4096], 200, 200
+    ),
+    "nile": Design(
+        LinearGaussian(1, 1469.1, 1, 15099, 1000, 1e5),
+        "nile/flow.csv",
+        [64 * 2**k for k in range(7)],
+        400,
+        40,
+    ),
+    "growth": Design(Growth(), "growth/record.csv", [16 * 2**k for k in range(12)], 100, 24),
 }
 
 
 def records(design):
     """Each study's observations and their exact filter."""
-    if design.steps is None:
-        observations = pd.read_csv(GROWTH_RECORD)["y"]
+    if isinstance(design.record, str):
+        observations = pd.read_csv(DATA / design.record).iloc[:, -1]
         yield from [(observations, pfcore.exact_filter(design.model, observations))] * design.studies
         return
-    for seed in range(design.studies):
-        observations = pfcore.simulate(design.model, design.steps, seed)["observation"]
+    for seed in range(FIRST_SEED, FIRST_SEED + design.studies):
+        observations = pfcore.simulate(design.model, design.record, seed)["observation"]
         yield observations, pfcore.exact_filter(design.model, observations)
 
 
 def outcomes(design, observations, exact, seed):
-    """One study's rows: one for each order, and one for E sup |error|."""
+    """One study's rows: one for each order, and one for E sup |error|. A vector is judged by x[0]."""
     rungs = [
         pfcore.run_filter(design.model, observations, n, design.replications, seed) for n in design.ladder
     ]
     runs = xr.concat(rungs, pd.Index(design.ladder, name="n_particles"))
-    rates = convergence_rates(error_moments(runs, exact, orders=ORDERS)).squeeze()
-    predicted = predicted_constants(runs, exact, orders=ORDERS)["predicted_constant_by_time"].mean("time")
+    rates = convergence_rates(error_moments(runs, exact, orders=ORDERS).isel(functional=[0])).squeeze()
+    predicted = predicted_constants(runs, exact, orders=ORDERS)["predicted_constant_by_time"]
+    predicted = predicted.isel(functional=0).mean("time")
     for order in ORDERS:
         rate = rates.sel(order=order)
         holds = rate["constant_low"] <= predicted.sel(order=order).item() <= rate["constant_high"]
@@ -78,7 +90,7 @@ def judged(rate, prefix, true_slope):
 
 def calibrate(design):
     rows = []
-    for seed, (observations, exact) in enumerate(records(design)):
+    for seed, (observations, exact) in enumerate(records(design), FIRST_SEED):
         rows.extend(outcomes(design, observations, exact, seed))
     by_moment = pd.DataFrame(rows).groupby("moment")
     return by_moment.mean().drop(columns="width").assign(**{"median width": by_moment["width"].median()})

@@ -9,8 +9,8 @@ from pfcore.analysis.window import MIN_POINTS, choose_window, weights_of
 
 LOST_SHARE = 0.2  # lost tracks rule a moment if they carry more than this share of it
 FEWEST_EFFECTIVE = 4  # with fewer effective particles the RMS error is over half a posterior sd
-# The term of order 1/N in log E|error|^p is taken to be at most this times p / effective_particles.
-BEND_LIMIT = 1.5
+# The bend of log E|error|^p is taken to be at most this times p / sqrt(effective_particles).
+BEND_LIMIT = 0.6
 
 
 class Curve(NamedTuple):
@@ -25,7 +25,7 @@ class Curve(NamedTuple):
     lost_share: np.ndarray
     largest_share: np.ndarray
     effective_particles: np.ndarray
-    largest_bend: np.ndarray  # the most that the term of order 1/N may add to the log moment; NaN: no limit
+    largest_bend: np.ndarray  # the most that a bend may add to the log moment; NaN: no limit
     reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
     expected_slope: float
 
@@ -88,12 +88,13 @@ def _with_interval(
     """`row` times the log moments, and an interval for what it would be far up the ladder.
 
     The window reaches down until a bend can be seen, so it usually holds one that cannot, and that one
-    shifts the line by more than its standard error. Each resample therefore also fits a + b log N + c / N
-    and takes the last term off. The interval spans those of the line with and without it.
+    shifts the line by more than its standard error. Each resample therefore also fits
+    a + b log N + c / sqrt(N) and takes the last term off. The interval spans those of the line with and
+    without it. In the limit a bend dies as 1/N, but a surprising observation keeps it alive for longer.
     """
     ladder, count = curve.ladder[window], curve.completed[window].min()
     logs = np.log(np.column_stack([curve.moment[window], curve.resampled[window]]))
-    shape = ladder[0] / ladder
+    shape = np.sqrt(ladder[0] / ladder)
     limit = np.nan_to_num(curve.largest_bend[window][0], nan=np.inf)
     for_bend = _least_squares(weights, np.log(shape), shape)[-1]
     bend = np.clip(np.einsum("k,kb->b", for_bend, logs), -limit, limit)

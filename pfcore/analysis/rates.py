@@ -50,8 +50,6 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
 
 def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
     collapsed, effective_particles = series["collapsed"].values, series["effective_particles"].values
-    # A largest error comes from the tail, which bends as a higher moment does.
-    bends_as = 2 if prefix else order
     # The reference's error is independent of the filter's, so their squares add.
     reference_share = (
         np.minimum(np.nan_to_num(series["reference_ratio"].values), REFERENCE_MATTERS_ABOVE) ** 2
@@ -66,7 +64,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         lost_share=series[f"{prefix}lost_share"].values,
         largest_share=series[f"{prefix}largest_share"].values,
         effective_particles=effective_particles,
-        largest_bend=BEND_LIMIT * bends_as / effective_particles,
+        largest_bend=BEND_LIMIT * order / np.sqrt(effective_particles),
         reference_part=-order / 2 * np.log1p(-reference_share),
         expected_slope=-order / 2,
     )

@@ -45,6 +45,7 @@ def test_the_line_and_the_constant_are_those_of_the_errors(synthetic):
     "errors",
     [
         pytest.param(lambda noise, n: noise * np.sqrt((1 + 2 / n) / n), id="a bend too small to see"),
+        pytest.param(lambda noise, n: noise * np.sqrt((1 - n**-0.5) / n), id="a bend that dies slowly"),
         pytest.param(lambda noise, n: noise * np.exp(noise[:, :1] / 3) / np.sqrt(n), id="heavy tails"),
     ],
 )

@@ -12,6 +12,7 @@ from pfcore.analysis import summarise
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 from pfcore.study.reference import make_reference
+from pfcore.study.yaml_file import read_yaml
 
 DATA = Path(__file__).parents[2] / "data"
 LINEAR = {"model": "linear_gaussian", "records": {"simulate": 1, "steps": 30}}
@@ -116,20 +117,11 @@ def test_the_growth_record_up_to_256_particles_is_still_losing_tracks():
     assert summary["largest_threshold_time"] == 98
 
 
-def test_the_nile_is_confirmed():
-    parameters = {
-        "transition_matrix": 1,
-        "process_covariance": 1469.1,
-        "observation_covariance": 15099,
-        "initial_mean": 1000,
-        "initial_covariance": 1e5,
-    }
-    study = run(
-        model={"name": "linear_gaussian", "parameters": parameters},
-        records={"files": [str(DATA / "nile/flow.csv")], "columns": ["flow"]},
-        particles=[64, 256, 1024, 4096],
-        replications=300,
-    )
+@pytest.mark.parametrize("name", ["nile", "tracking"])
+def test_the_shipped_studies_on_files_are_confirmed(name, monkeypatch):
+    monkeypatch.chdir(DATA.parent / "config/studies")
+    settings = read_yaml(Path(f"{name}.yaml"))
+    study = run(**settings | {"seed": 0, "filters": {"bootstrap": {}}})
     assert every(summarise(*study), "verdict") == {"confirmed"}
 
 

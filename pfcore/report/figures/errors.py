@@ -114,6 +114,10 @@ def exceedances(record: xr.Dataset) -> Sheet | None:
             marks.points(panel, ladder, values, style)
             bounds = marks.drawable(np.where(value == 0, high, np.nan))
             panel.plot(ladder, bounds, "v", color=style["color"], markerfacecolor="none")
+        if (record["exceedance_probability"].sel(functional=functional, exceedance=level) == 0).any():
+            sheet.key(
+                "none seen: upper bound", color="0.35", marker="v", markerfacecolor="none", linestyle=""
+            )
         sheet.label(panel, PARTICLES, f"P(|error| > {level:g})", functional)
     return sheet
 
