@@ -69,9 +69,9 @@ def drive(n_particles, replications, cores, steps=STEPS, singly=False):
 
         return wrapper
 
-    marks = []  # the driver's CPU time and the writer's wall time, at each result
+    marks = []  # at each result: the driver's CPU time, the writer's wall time, and the task's CPU time
     add = timed(Writer.add)
-    Writer.add = lambda *arguments: (add(*arguments), marks.append((time.process_time(), writer_seconds)))
+    Writer.add = lambda *given: (add(*given), marks.append((time.process_time(), writer_seconds, given[-1])))
     Writer.flush = timed(Writer.flush)
     if singly:
         tasks.LONGEST_TASK_SECONDS = 1e-9
@@ -88,6 +88,7 @@ def drive(n_particles, replications, cores, steps=STEPS, singly=False):
         "seconds": seconds,
         "files": files,
         "tasks": len(marks),
+        "in kernel": sum(mark[2] for mark in marks) / (cores * seconds),
         "peak": peak_megabytes(),
         "driver": (marks[-1][0] - marks[0][0]) / between,
         "writer": (marks[-1][1] - marks[0][1]) / between,
@@ -161,6 +162,10 @@ def main():
     for what, figure, target, met in lines:
         print(f"{what}: {figure} ({target}: {'met' if met else 'MISSED'})")
 
+    # Unlike the shares above, this one holds when the machine's own speed drifts during the run.
+    print(
+        f"The workers spent {long['in kernel']:.0%} and {small['in kernel']:.0%} of that time in the kernel."
+    )
     print(f"\nA task with no work costs the driver and its scheduler {1e3 * empty['driver']:.1f} ms of CPU.")
     print(
         "| N | kernel per task | driver per task | of which the writer | worker threads fed |\n"

@@ -6,6 +6,6 @@ records: {simulate: 1, steps: 40}
 filters:
   plain: {}
   modified: {threshold: 1e-4}
-particles: [64, 256, 1024, 2048, 4096, 8192]
-replications: 200
+particles: [64, 512, 2048, 8192]
+replications: 400
 moments: [2, 4]
