@@ -21,8 +21,8 @@ dependencies:
   - numpy>=2.1
   - pandas>=2.2.3
   - psutil>=6
-  - pydantic>=2.10
-  - pydantic-core>=2.27
+  - pydantic>=2.12
+  - pydantic-core>=2.41.1
   - pyyaml>=6.0.2
   - rich>=13.9
   - scipy>=1.15
