@@ -50,8 +50,8 @@ def position(curve: Curve, fit: Fit) -> Verdict:
 
 def state_slope(fit: Fit) -> str:
     return (
-        f"From N = {fit.window_start} up the slope is {fit.slope:.2f} "
-        f"(95% interval {fit.slope_low:.2f} to {fit.slope_high:.2f})"
+        f"From N = {fit.window_start} up the slope is {fit.slope:z.2f} "
+        f"(95% interval {fit.slope_low:z.2f} to {fit.slope_high:z.2f})"
     )
 
 

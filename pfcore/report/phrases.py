@@ -24,7 +24,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 def fixed(value: Any) -> str:
     """A slope."""
-    return f"{float(value):.2f}" if math.isfinite(value) else ABSENT
+    return f"{float(value):z.2f}" if math.isfinite(value) else ABSENT
 
 
 def whole(value: Any) -> str:

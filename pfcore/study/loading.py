@@ -74,7 +74,7 @@ def _substudy(values: Mapping[str, Any], key: str, value: Any, sources: Sources)
         place = f"sweep, at {key} = {shown(value)}" if str(error) != _problem(values, sources) else ""
         with located(place):
             raise
-    return replace(part, folder=f"{part.name}/{label(key, value)}", sweep_value=value)
+    return replace(part, folder=f"{part.name}/{label(key, value)}")
 
 
 def _problem(values: Mapping[str, Any], sources: Sources) -> str | None:
@@ -94,6 +94,4 @@ def _joined(parts: list[Study], sweep: Sweep) -> Study:
         description["functionals"] = None
     if any(part.steps != first.steps for part in parts):
         description["records"]["steps"] = None
-    return replace(
-        first, folder=first.name, description=description, sweep=sweep, sweep_value=None, parts=tuple(parts)
-    )
+    return replace(first, folder=first.name, description=description, sweep=sweep, parts=tuple(parts))

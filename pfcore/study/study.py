@@ -51,7 +51,6 @@ class Study:
     sizing: dict[str, Any] = field(repr=False)
     description: dict[str, Any] = field(repr=False)
     sweep: Sweep | None = None
-    sweep_value: Any = None
     parts: tuple[Study, ...] = field(default=(), repr=False)
 
     def resolved(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from compiled import compile_function
 from scipy import stats
 
 from pfcore.distributions import (
@@ -24,7 +25,6 @@ from pfcore.distributions import (
 )
 from pfcore.models.laws import symbols
 from pfcore.models.methods import first_problem
-from pfcore.simd.function import compile_function
 
 DRAWS = 100_000
 

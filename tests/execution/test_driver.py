@@ -77,8 +77,8 @@ def test_substudies_share_a_cluster(bench, client, tmp_path):
     sweep = bench.study(sweep={"model.parameters.process_variance": [1, 10]})
     jobs = [(part, make_records(part), tmp_path / part.folder) for part in sweep.substudies()]
     assert replicate(jobs, client) == 80
-    for part, _, folder in jobs:
-        model = {"name": "growth", "parameters": {"process_variance": part.sweep_value}}
+    for (*_, folder), variance in zip(jobs, [1, 10], strict=True):
+        model = {"name": "growth", "parameters": {"process_variance": variance}}
         bench.check(folder / "replications.zarr", model=model)
 
 

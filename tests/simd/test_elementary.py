@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from compiled import compile_function
 
-from pfcore.simd.function import compile_function
 from pfcore.symbolic.graph import apply, evaluate, symbol
 from pfcore.symbolic.operations import OPERATIONS
 

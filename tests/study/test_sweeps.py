@@ -14,7 +14,7 @@ def test_a_substudy_is_the_study_with_that_value(desk):
     for part, value in zip(study.substudies(), [1, 2.5], strict=True):
         alone = desk.load(model={"name": "growth", "parameters": {"process_variance": value}})
         assert (part.identity, part.resolved()) == (alone.identity, alone.resolved())
-        assert (part.folder, part.sweep_value, part.sweep) == (f"my/process_variance={value}", value, None)
+        assert (part.folder, part.sweep) == (f"my/process_variance={value}", None)
 
 
 def test_a_star_stands_for_every_filter(desk):

@@ -8,8 +8,8 @@ from math import atan2, exp
 import numba
 import numpy as np
 import pytest
+from compiled import compile_function
 
-from pfcore.simd.function import compile_function
 from pfcore.symbolic.adapting import traced
 from pfcore.symbolic.frozen import freeze
 from pfcore.symbolic.graph import Untraceable, symbol
