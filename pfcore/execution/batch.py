@@ -8,7 +8,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from distributed import Security
 from pfcore.errors import PfcoreError, suggest
 from pfcore.execution.progress import say
 from pfcore.execution.settings import BATCH_SYSTEMS, ClusterSettings
-from pfcore.execution.signals import handlers_kept
+from pfcore.execution.signals import handlers_kept, made_whole
 
 with handlers_kept():
     import dask_jobqueue
@@ -125,10 +125,9 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
         raise PfcoreError(
             f"kind {settings.kind}: `{command}` is not on the PATH; run on a node that can submit jobs"
         )
-    with _explained(f"the {settings.kind} cluster cannot start"):
-        cluster = cluster_class(**cluster_arguments(settings))
-    keeper = None
-    try:
+    with ExitStack() as stack:
+        with _explained(f"the {settings.kind} cluster cannot start"):
+            cluster = made_whole(stack, lambda: cluster_class(**cluster_arguments(settings)), _close)
         # One job even for a minimum of 0: a refusal by the batch system should be told at once.
         with _explained(f"`{command}` did not take the job"):
             cluster.sync(_submit, cluster, max(settings.jobs.minimum, 1), callback_timeout=_SUBMIT_SECONDS)
@@ -142,11 +141,8 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
                 wait_count=10,
             )
         keeper = asyncio.run_coroutine_threadsafe(_replace_ended_jobs(cluster), cluster.loop.asyncio_loop)
+        stack.callback(keeper.cancel)
         yield cluster
-    finally:
-        if keeper:
-            keeper.cancel()
-        _close(cluster)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from pfcore.errors import PfcoreError
 from pfcore.execution.local import local_cluster, worker_threads
 from pfcore.execution.settings import ClusterSettings, load_cluster
+from pfcore.execution.signals import made_whole
 
 if TYPE_CHECKING:
     from distributed import Client, Security
@@ -42,7 +43,7 @@ def connect(
     with ExitStack() as stack:
         stack.enter_context(_quiet_dask())
         if where.kind == "scheduler":
-            client, threads, advice = _reach(where), 1, start_workers
+            client, threads, advice = _reach(where, stack), 1, start_workers
         else:
             if where.kind == "local":
                 processes = worker_threads(where, cores, task_bytes)
@@ -59,8 +60,9 @@ def connect(
             from distributed import Client
 
             # The scheduler shares this process, so results need not pass through it.
-            client = Client(cluster, set_as_default=False, direct_to_workers=True)
-        stack.callback(_close, client)
+            client = made_whole(
+                stack, lambda: Client(cluster, set_as_default=False, direct_to_workers=True), _close
+            )
         yield Connection(client, threads, where.patience, f"{advice}, or raise `wait` in a cluster file")
 
 
@@ -69,14 +71,18 @@ def _patience_of(client: Client) -> float:
     return ClusterSettings(kind="slurm" if hasattr(client.cluster, "job_cls") else "local").patience
 
 
-def _reach(settings: ClusterSettings) -> Client:
+def _reach(settings: ClusterSettings, stack: ExitStack) -> Client:
     from distributed import Client, Security
 
     timeout = settings.wait or _CONNECT_SECONDS
     try:
         security = Security(require_encryption=True, **settings.options) if settings.options else None
         _await_greeting(settings.address, security or Security(), timeout)
-        return Client(settings.address, timeout=timeout, security=security, set_as_default=False)
+        return made_whole(
+            stack,
+            lambda: Client(settings.address, timeout=timeout, security=security, set_as_default=False),
+            _close,
+        )
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         cause = (
             f"no answer in {timeout:g} s"

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 
 import pfcore
 from pfcore.execution.settings import ClusterSettings, LocalOptions
+from pfcore.execution.signals import made_whole
 from pfcore.study.plan import WORKER_BASE_BYTES, machine_memory
 
 if TYPE_CHECKING:
@@ -115,10 +116,13 @@ def local_cluster(settings: ClusterSettings, threads: list[int]) -> Iterator[Loc
 
         from distributed import LocalCluster
 
-        cluster = LocalCluster(
-            n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL
+        cluster = made_whole(
+            scheduler_stack,
+            lambda: LocalCluster(
+                n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL
+            ),
+            LocalCluster.close,
         )
-        scheduler_stack.enter_context(cluster)
         for worker in workers:
             worker.join(cluster.scheduler_address)
         yield cluster

@@ -3,7 +3,25 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+Made = TypeVar("Made")
+
+
+def made_whole(stack: ExitStack, make: Callable[[], Made], close: Callable[[Made], object]) -> Made:
+    """Make something for `stack` to close. An interrupt meanwhile is raised once that is arranged.
+
+    A Dask client or cluster that is interrupted in its constructor can hang the interpreter's exit.
+    """
+
+    def make_and_register() -> Made:
+        stack.callback(close, made := make())
+        return made
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(make_and_register).result()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
-"""dask-jobqueue takes Ctrl-C over as it is imported, and makes it exit with status 0."""
+"""Ctrl-C stops a run cleanly, whenever it comes and whatever dask-jobqueue does to its handler."""
 
 import signal
+import subprocess
 
 import pytest
 
@@ -30,3 +31,32 @@ def test_a_signal_during_the_cleaning_up_is_raised_after_it():
     finally:
         signal.signal(signal.SIGINT, before)
     assert steps == ["cleaned up"]
+
+
+INTERRUPTED_START = """
+import asyncio, os, signal, distributed
+from pfcore.execution.clusters import ClusterSettings, connect
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+kind, made = distributed.{kind}, []
+start = kind._start
+
+async def interrupted(self, *args, **options):
+    made.append(self)
+    os.kill(os.getpid(), signal.SIGINT)
+    await asyncio.sleep(0.3)
+    return await start(self, *args, **options)
+
+kind._start = interrupted
+try:
+    with connect(ClusterSettings(), cores=1):
+        pass
+except KeyboardInterrupt:
+    print(getattr(made[0].status, "name", made[0].status))
+"""
+
+
+@pytest.mark.parametrize("kind", ["Client", "LocalCluster"])
+def test_ctrl_c_while_dask_starts_leaves_nothing_half_made(processes, kind):
+    process = processes.start("-c", INTERRUPTED_START.format(kind=kind), stdout=subprocess.PIPE, text=True)
+    assert process.communicate(timeout=120)[0] == "closed\n"
