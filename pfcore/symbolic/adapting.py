@@ -11,6 +11,7 @@ import sysconfig
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -56,12 +57,29 @@ class View:
         return self.__getattr__("__call__")(*args, **options)
 
     def __instancecheck__(self, value: Any) -> bool:
-        return isinstance(value._target if isinstance(value, View) else value, self._target)
+        return isinstance(_unviewed(value), self._target)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._target == _unviewed(other)
+
+    def __hash__(self) -> int:
+        return hash(self._target)
+
+    def __bool__(self) -> bool:
+        return bool(self._target)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise Untraceable(
             f"it assigns to {name}, but a model keeps nothing between calls; put it in the state"
         )
+
+
+def _unviewed(value: Any) -> Any:
+    return value._target if isinstance(value, View) else value
+
+
+_helper_views: WeakValueDictionary[int, View] = WeakValueDictionary()
+"""One view for each helper, by its id, so that `is` holds between views as between their objects."""
 
 
 class _NumPy(View):
@@ -115,7 +133,7 @@ def adapt(value: Any) -> Any:
         return Set(value)
     if type(value) is dict:
         return Dict({key: adapt(item) for key, item in value.items()})
-    return View(value) if _is_helper(value) else value
+    return _helper_views.setdefault(id(value), View(value)) if _is_helper(value) else value
 
 
 def _is_users_function(value: Any) -> bool:
@@ -163,11 +181,13 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _with_sets_adapted(code: CodeType) -> CodeType:
     """Python keeps the set of `t in {1, 2}` among a function's constants."""
-    constants = [
-        _with_sets_adapted(item) if isinstance(item, CodeType) else item
-        for item in (Set(item) if type(item) is frozenset else item for item in code.co_consts)
-    ]
-    return code.replace(co_consts=tuple(constants))
+
+    def adapted(constant: Any) -> Any:
+        if isinstance(constant, CodeType):
+            return _with_sets_adapted(constant)
+        return Set(constant) if type(constant) is frozenset else constant
+
+    return code.replace(co_consts=tuple(map(adapted, code.co_consts)))
 
 
 def _rebound(function: FunctionType) -> FunctionType:
@@ -240,7 +260,7 @@ def _super(*args: Any) -> Any:
         frame = sys._getframe(1)
         args = (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]])
     cls, owner = args
-    cls = cls._target if isinstance(cls, View) else cls
+    cls = _unviewed(cls)
     return View(super(cls, owner._target), owner) if isinstance(owner, View) else super(cls, owner)
 
 

@@ -1,5 +1,7 @@
 """Traced and compiled, a function gives what plain Python gives."""
 
+import dataclasses
+import enum
 import functools
 import math
 import pickle
@@ -113,6 +115,29 @@ def helpers_of_every_kind(x, t):
     )
 
 
+class Mode(enum.Enum):
+    LOW, HIGH = 1, 2
+
+    def gain(self):
+        return 3.0 * self.value
+
+
+@dataclasses.dataclass(frozen=True)
+class Gate:
+    level: float
+
+    def __bool__(self):
+        return self.level > 0
+
+
+MODE, SHUT, GAINS, SAME_SPRING = Mode.HIGH, Gate(0.0), {Gate(0.0): 5.0}, SPRING
+
+
+def helpers_compared(x, t):
+    tests = [MODE is Mode.HIGH, MODE == Mode.HIGH, SPRING is SAME_SPRING, Gate(0.0) == SHUT, not SHUT]
+    return x * sum(2**k * test for k, test in enumerate(tests)) + GAINS.get(SHUT, 0) + MODE.gain()
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -125,6 +150,7 @@ def helpers_of_every_kind(x, t):
         many_branches,
         sets_and_dicts,
         helpers_of_every_kind,
+        helpers_compared,
     ],
 )
 def test_same_values_as_python(function):
