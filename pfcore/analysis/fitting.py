@@ -24,8 +24,7 @@ class Curve(NamedTuple):
     collapsed: np.ndarray
     lost_share: np.ndarray
     largest_share: np.ndarray
-    effective_particles: np.ndarray
-    largest_bend: np.ndarray  # the most that a bend may add to the log moment; NaN: no limit
+    effective_particles: np.ndarray  # NaN if the reference has no posterior sd
     reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
     expected_slope: float
 
@@ -95,7 +94,8 @@ def _with_interval(
     ladder, count = curve.ladder[window], curve.completed[window].min()
     logs = np.log(np.column_stack([curve.moment[window], curve.resampled[window]]))
     shape = np.sqrt(ladder[0] / ladder)
-    limit = np.nan_to_num(curve.largest_bend[window][0], nan=np.inf)
+    order = -2 * curve.expected_slope
+    limit = np.nan_to_num(BEND_LIMIT * order / np.sqrt(curve.effective_particles[window][0]), nan=np.inf)
     for_bend = _least_squares(weights, np.log(shape), shape)[-1]
     bend = np.clip(np.einsum("k,kb->b", for_bend, logs), -limit, limit)
     plain = np.einsum("k,kb->b", row, logs)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.bias import top_bias
-from pfcore.analysis.fitting import BEND_LIMIT, Curve, fit_rate
+from pfcore.analysis.fitting import Curve, fit_rate
 from pfcore.analysis.judgement import Setting
 from pfcore.analysis.moments import REFERENCE_MATTERS_ABOVE
 from pfcore.analysis.tally import ROUNDING
@@ -49,7 +49,7 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
 
 
 def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
-    collapsed, effective_particles = series["collapsed"].values, series["effective_particles"].values
+    collapsed = series["collapsed"].values
     # The reference's error is independent of the filter's, so their squares add.
     reference_share = (
         np.minimum(np.nan_to_num(series["reference_ratio"].values), REFERENCE_MATTERS_ABOVE) ** 2
@@ -63,8 +63,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         collapsed=collapsed,
         lost_share=series[f"{prefix}lost_share"].values,
         largest_share=series[f"{prefix}largest_share"].values,
-        effective_particles=effective_particles,
-        largest_bend=BEND_LIMIT * order / np.sqrt(effective_particles),
+        effective_particles=series["effective_particles"].values,
         reference_part=-order / 2 * np.log1p(-reference_share),
         expected_slope=-order / 2,
     )
