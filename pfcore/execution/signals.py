@@ -21,6 +21,8 @@ def made_whole(stack: ExitStack, make: Callable[[], Made], close: Callable[[Made
         return made
 
     with ThreadPoolExecutor(1) as pool:
+        # Start the thread first: a pool does not wait for one whose start was interrupted.
+        pool.submit(int).result()
         return pool.submit(make_and_register).result()
 
 

@@ -33,6 +33,26 @@ def test_a_signal_during_the_cleaning_up_is_raised_after_it():
     assert steps == ["cleaned up"]
 
 
+INTERRUPTED_AT_ONCE = """
+import os, signal, time
+from contextlib import ExitStack, suppress
+from pfcore.execution.signals import made_whole
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+closed = []
+for _ in range(100):
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        made_whole(stack, lambda: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.005)), closed.append)
+        time.sleep(10)  # until the signal has come
+print(len(closed))
+"""
+
+
+def test_what_is_made_is_closed_however_early_the_interrupt(processes):
+    process = processes.start("-c", INTERRUPTED_AT_ONCE, stdout=subprocess.PIPE, text=True)
+    assert process.communicate(timeout=120)[0] == "100\n"
+
+
 INTERRUPTED_START = """
 import asyncio, os, signal, distributed
 from pfcore.execution.clusters import ClusterSettings, connect
