@@ -17,6 +17,7 @@ from pfcore.execution.blocks import check_block
 from pfcore.execution.chunks import CODECS, checked_bytes
 from pfcore.execution.files import read_json, writing
 from pfcore.execution.layout import ARRAYS, Layout
+from pfcore.study.zarr_folder import zarr_folder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,7 +57,7 @@ def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
     try:
         with writing(path), consolidating():
             dataset.to_zarr(
-                partial,
+                zarr_folder(partial, read_only=False),
                 mode="w",
                 zarr_format=3,
                 consolidated=True,
@@ -77,7 +78,7 @@ def open_store(path: Path) -> xr.Dataset:
     if "format_version" not in read_attributes(path):
         problem = "is damaged, or was not written by pfcore" if Path(path).exists() else "does not exist"
         raise PfcoreError(f"{path}: {problem}; run the study to make it")
-    return xr.open_zarr(path, chunks=None, zarr_format=3, consolidated=True)
+    return xr.open_zarr(zarr_folder(path), chunks=None, zarr_format=3, consolidated=True)
 
 
 def is_whole(path: Path) -> bool:

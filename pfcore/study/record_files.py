@@ -11,6 +11,7 @@ from pfcore.study.places import located
 from pfcore.study.record_settings import RecordSettings
 from pfcore.study.tables.reading import read_table
 from pfcore.study.text import locate, read_bytes
+from pfcore.study.zarr_folder import zarr_folder
 
 _NPY_MAGIC = b"\x93NUMPY"
 
@@ -84,9 +85,9 @@ def _read_store(path: Path, settings: RecordSettings) -> np.ndarray:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about stray files, and metadata that is not consolidated
-            store = xr.open_zarr(path, chunks=None)
+            store = xr.open_zarr(zarr_folder(path), chunks=None)
             observations = store["observation"].transpose("record", "time", "channel").to_numpy()
-            array = zarr.open_array(path / "observation", mode="r")
+            array = zarr.open_array(zarr_folder(path / "observation"), mode="r")
             # pfcore writes every chunk. One that is gone would read as missing observations.
             is_whole = "format_version" not in store.attrs or array.nchunks_initialized == array.nchunks
     except Exception:  # each codec has errors of its own

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -39,6 +41,19 @@ def test_a_store_opens_with_xarray_alone(bench, dataset, tmp_path):
     assert [each.name for each in path.parent.iterdir()] == ["a.zarr"]
     write_store(open_store(path), tmp_path / "copy.zarr", study)
     xr.testing.assert_identical(bench.open(tmp_path / "copy.zarr"), found)
+
+
+@pytest.mark.parametrize("name", ["run #2", "why?", "a::b", "~"])
+def test_a_folder_is_never_taken_for_a_url(bench, dataset, tmp_path, monkeypatch, name):
+    study = bench.study()
+    (here := tmp_path / "here").mkdir()
+    monkeypatch.chdir(here)
+    monkeypatch.setenv("HOME", str(here / "home"))
+    write_store(dataset, path := Path(name, "a.zarr"), study)
+    assert [each.name for each in here.iterdir()] == [name]
+    found = open_store(path)
+    monkeypatch.chdir(tmp_path)  # the values are read after this
+    assert found["flag"].values.tolist() == [True, False]
 
 
 def test_the_loss_of_any_file_is_noticed(bench, dataset, tmp_path):

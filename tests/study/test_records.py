@@ -143,6 +143,14 @@ def test_the_records_of_another_study(desk):
     assert "is not a whole records.zarr" in desk.refusal(model=PAIR, records=keys)
 
 
+@pytest.mark.parametrize("name", ["run #2", "why?", "a::b"])
+def test_a_folder_of_records_is_never_taken_for_a_url(desk, name):
+    first = desk.load(records={"steps": 6})
+    write_store(make_records(first), store := desk.folder / "first" / "records.zarr", first)
+    store.parent.rename(desk.folder / name)
+    assert_array_equal(observed(desk.load(records={"files": f"{name}/records.zarr"})), observed(first))
+
+
 def test_the_increments_of_another_study(desk):
     first = desk.load(model="benes", records={"steps": 6, "horizon": 3})
     write_store(make_records(first), desk.folder / "records.zarr", first)

@@ -8,15 +8,17 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
+from zarr.storage import LocalStore
 
 import pfcore
 from pfcore.execution.inventory import progress
 from pfcore.execution.lock import hold_results
 from pfcore.study.loading import load_study
 
-# Braces are Snakemake's wildcards, " #" starts a YAML comment, and the rest means something to a shell.
+# Braces are Snakemake's wildcards, " #" starts a YAML comment, "#", "?" and "::" split a URL,
+# and the rest means something to a shell.
 STUDIES = "my {studies} $(x); 'a' #1"
-RESULTS = '{out} & "b" [*] #2'
+RESULTS = '{out} & "b" [*] #2?::'
 CONFIG = ("--config", f"study={STUDIES}/study.yaml", f"results={RESULTS}")
 STORES = ("records", "reference", "replications", "summary")
 
@@ -38,7 +40,7 @@ def folder(home, first_run):
 
 
 def test_a_run_shows_progress_and_ends_with_its_findings(first_run, folder):
-    summary = xr.open_zarr(folder / "summary.zarr").sel(filter="plain").squeeze()
+    summary = xr.open_zarr(LocalStore(folder / "summary.zarr")).sel(filter="plain").squeeze()
     assert "240 of 240" in first_run.stderr
     assert f"{abs(summary['slope'].values):.2f}" in first_run.stdout
     assert "interventions" in first_run.stdout.lower()
@@ -52,7 +54,7 @@ def test_a_run_shows_progress_and_ends_with_its_findings(first_run, folder):
 def test_a_store_opens_with_plain_xarray_and_describes_itself(home, folder, name):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        store = xr.open_zarr(folder / f"{name}.zarr").load()
+        store = xr.open_zarr(LocalStore(folder / f"{name}.zarr")).load()
     assert store.attrs["format_version"] == 1
     assert store.attrs["pfcore_version"] == pfcore.__version__
     assert store.attrs["study"] == load_study(home / STUDIES / "study.yaml").resolved()
