@@ -13,6 +13,7 @@ from pathlib import Path
 import xarray as xr
 from PIL import Image
 
+from pfcore.execution.stores import open_store
 from pfcore.report.listings import listings
 from pfcore.report.tables import TABLES, tidy_table
 
@@ -58,7 +59,7 @@ def main() -> None:
         command = [sys.executable, "-m", "pfcore", "run", study, "--results", arguments.results, *cores]
         if code := subprocess.run(command).returncode:
             sys.exit(code)
-        print_tables(xr.open_zarr(folder / "summary.zarr").load())
+        print_tables(open_store(folder / "summary.zarr").load())
         for target, source in FIGURES[name].items():
             with Image.open(folder / "figures" / f"{source}.png") as image:
                 # A palette makes the file a third of the size, with no visible change.
