@@ -8,6 +8,7 @@ channels:
 dependencies:
   - python>=3.11,<3.14
   - bokeh>=3.6
+  - cloudpickle>=3.1
   - cryptography>=43
   - dask-core>=2025.9
   - dask-jobqueue>=0.9
@@ -19,6 +20,7 @@ dependencies:
   - numba>=0.62
   - numcodecs>=0.16
   - numpy>=2.1
+  - openpyxl>=3.1.5
   - pandas>=2.2.3
   - psutil>=6
   - pydantic>=2.12

@@ -13,9 +13,9 @@ from pathlib import Path
 import xarray as xr
 from PIL import Image
 
-from pfcore.execution.stores import open_store
 from pfcore.report.listings import listings
 from pfcore.report.tables import TABLES, tidy_table
+from pfcore.storage.stores import open_store
 
 ROOT = Path(__file__).resolve().parents[1]
 

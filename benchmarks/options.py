@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import pfcore
-from pfcore.filters.options import SCHEMES
+from pfcore.algorithms.particle.options import SCHEMES
 from pfcore.models import Benes, Growth
 
 N, REPLICATIONS = 10**4, 12

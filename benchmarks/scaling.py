@@ -37,7 +37,7 @@ def growth_study(n_particles, replications, steps=STEPS):
 
 def kernel_seconds(n_particles, duration):
     """Wall seconds of one replication on one core, compiled, with no Dask and no store."""
-    from pfcore.filters.prepared import prepare_filter
+    from pfcore.compiler.kernels.prepared import prepare_filter
     from pfcore.study.records import make_records
 
     study = growth_study(n_particles, 1)
@@ -54,8 +54,8 @@ def kernel_seconds(n_particles, duration):
 
 def drive(n_particles, replications, cores, steps=STEPS, singly=False):
     """Be the driver of one study, and measure it. `singly` gives each replication a task of its own."""
-    from pfcore.execution import driver, tasks
-    from pfcore.execution.writer import Writer
+    from pfcore.cluster import driver, tasks
+    from pfcore.storage.writer import Writer
     from pfcore.study.records import make_records
 
     writer_seconds = 0.0

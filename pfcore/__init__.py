@@ -8,7 +8,8 @@ from pfcore.version import __version__
 
 if TYPE_CHECKING:
     from pfcore.api.exact import exact_filter
-    from pfcore.api.filtering import resample, run_filter, simulate
+    from pfcore.api.filtering import resample, run_filter
+    from pfcore.api.simulation import simulate
     from pfcore.api.studies import open_results, run_study
     from pfcore.models import Diffusion, Model
 
@@ -34,7 +35,7 @@ _HOMES = {
     "resample": "api.filtering",
     "run_filter": "api.filtering",
     "run_study": "api.studies",
-    "simulate": "api.filtering",
+    "simulate": "api.simulation",
 }
 _MODULES = ("analysis", "distributions", "math", "models")
 

@@ -4,7 +4,7 @@ from math import e, inf, nan, pi
 
 import numpy as np
 
-from pfcore.symbolic.graph import Value, apply
+from pfcore.compiler.tracing.graph import Value, apply
 
 __all__ = [
     "atan",

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.simd.memory import aligned_zeros, padded
-from pfcore.simd.passes import compile_pass
-from pfcore.simd.plans import plan_pass, row
-from pfcore.simd.streams import Purpose, start_streams
-from pfcore.symbolic.graph import Expr, Value, substitute
+from pfcore.compiler.simd.memory import aligned_zeros, padded
+from pfcore.compiler.simd.passes import compile_pass
+from pfcore.compiler.simd.plans import plan_pass, row
+from pfcore.compiler.simd.streams import Purpose, start_streams
+from pfcore.compiler.tracing.graph import Expr, Value, substitute
 
 _CHUNK = 8192
 

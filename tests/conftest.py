@@ -20,3 +20,5 @@ settings.register_profile(
     "repeatable", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("repeatable")
+
+pytest_plugins = ["fixtures.bench", "fixtures.desk"]

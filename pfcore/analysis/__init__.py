@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pfcore.analysis.comparisons import compare_filters
-    from pfcore.analysis.conditions import check_conditions
-    from pfcore.analysis.interventions import count_interventions
-    from pfcore.analysis.moments import error_moments
-    from pfcore.analysis.predictions import predicted_constants
-    from pfcore.analysis.rates import convergence_rates
+    from pfcore.analysis.convergence.comparisons import compare_filters
+    from pfcore.analysis.convergence.rates import convergence_rates
+    from pfcore.analysis.convergence.targets import particles_needed
+    from pfcore.analysis.statistics.interventions import count_interventions
+    from pfcore.analysis.statistics.moments import error_moments
     from pfcore.analysis.summary import summarise
     from pfcore.analysis.sweeps import join_summaries
-    from pfcore.analysis.targets import particles_needed
+    from pfcore.analysis.theory.conditions import check_conditions
+    from pfcore.analysis.theory.predictions import predicted_constants
 
 __all__ = [
     "check_conditions",
@@ -28,14 +28,14 @@ __all__ = [
 
 # Imported on first use, so that reading the registry of variables costs no xarray or SciPy.
 _HOMES = {
-    "check_conditions": "conditions",
-    "compare_filters": "comparisons",
-    "convergence_rates": "rates",
-    "count_interventions": "interventions",
-    "error_moments": "moments",
+    "check_conditions": "theory.conditions",
+    "compare_filters": "convergence.comparisons",
+    "convergence_rates": "convergence.rates",
+    "count_interventions": "statistics.interventions",
+    "error_moments": "statistics.moments",
     "join_summaries": "sweeps",
-    "particles_needed": "targets",
-    "predicted_constants": "predictions",
+    "particles_needed": "convergence.targets",
+    "predicted_constants": "theory.predictions",
     "summarise": "summary",
 }
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.variables import NORM
 from pfcore.errors import PfcoreError
+from pfcore.theory import Theory, particle_theory
 from pfcore.variables import RUN
+from pfcore.variables.summary import NORM
 
 Numbers = float | Iterable[float]
 
@@ -32,6 +33,18 @@ def wrong_parameters(dataset: xr.Dataset, name: str) -> list[str]:
     true = study_of(dataset).get("model", {}).get("parameters", {})
     believed = options_of(dataset, name).get("parameters", {})
     return [key for key in believed if not np.array_equal(np.ravel(believed[key]), np.ravel(true.get(key)))]
+
+
+def theory_of(dataset: xr.Dataset, name: str) -> Theory:
+    """What theory predicts of a filter; nothing, for one that no study made."""
+    study = study_of(dataset)
+    if name in study.get("algorithms", {}):
+        return Theory.from_json(study["algorithms"][name]["theory"])
+    if name not in study.get("filters", {}):
+        return Theory()
+    # The first release stored only the options of its particle filters.
+    options = options_of(dataset, name)
+    return particle_theory(options, wrong_parameters(dataset, name), bool(study.get("continuous")))
 
 
 def holding(dataset: Any, names: Iterable[str], expected: str) -> xr.Dataset:

@@ -4,15 +4,15 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.comparisons import compare_filters
-from pfcore.analysis.conditions import check_conditions
-from pfcore.analysis.interventions import count_interventions
-from pfcore.analysis.moments import error_moments
-from pfcore.analysis.predictions import predicted_constants
-from pfcore.analysis.rates import convergence_rates
-from pfcore.analysis.targets import particles_needed
-from pfcore.analysis.variables import CELL, RESAMPLES, labelled
+from pfcore.analysis.convergence.comparisons import compare_filters
+from pfcore.analysis.convergence.rates import convergence_rates
+from pfcore.analysis.convergence.targets import particles_needed
+from pfcore.analysis.statistics.interventions import count_interventions
+from pfcore.analysis.statistics.moments import error_moments
+from pfcore.analysis.theory.conditions import check_conditions
+from pfcore.analysis.theory.predictions import predicted_constants
 from pfcore.errors import PfcoreError
+from pfcore.variables.summary import CELL, RESAMPLES, labelled
 
 
 def summarise(

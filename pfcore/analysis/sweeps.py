@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.variables import COORDINATES, SUMMARY, missing
 from pfcore.errors import PfcoreError
+from pfcore.variables.summary import COORDINATES, SUMMARY, missing
 
 
 def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
-from pfcore.api.inputs import as_clock, as_observations
+from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.models.traced import trace_model
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_PARTICLES, MAX_SEED
 from pfcore.models import Diffusion, Model
-from pfcore.models.functionals import parse_functionals
-from pfcore.models.laws import trace_model
-from pfcore.study.particle_reference import PooledFilter, pool_for
+from pfcore.records.python import as_clock, as_observations
+from pfcore.reference.particle import PooledFilter, pool_for
 from pfcore.study.reference import reference_of
 from pfcore.validation import Integer, Settings
 

@@ -1,58 +1,22 @@
-"""Simulating a record, running a particle filter on one, and resampling."""
+"""Running a filter on a record, and resampling."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
-from pydantic import Field
 
-from pfcore.api.inputs import as_clock, as_observations
+from pfcore.algorithms.registry import make_algorithm, read_options
+from pfcore.api.arguments import Arguments
+from pfcore.backends.loading import load_model
 from pfcore.errors import PfcoreError
-from pfcore.filters.options import FilterOptions
-from pfcore.filters.prepared import prepare_filter
-from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS, MAX_SEED, MAX_STEPS
+from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
+from pfcore.machine import machine_memory
 from pfcore.models import Diffusion, Model
-from pfcore.validation import Integer, Settings
-from pfcore.variables import RECORDS, REPLICATIONS, RUN, make_dataset
+from pfcore.records.python import RECORD_ARGUMENTS, as_record
+from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, make_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class _Arguments(Settings):
-    seed: Integer = Field(0, ge=0, le=MAX_SEED)
-    record: Integer = Field(0, ge=0, lt=2**32)
-    steps: Integer = Field(1, ge=1, le=MAX_STEPS)
-    n_particles: Integer = Field(1, ge=1, le=MAX_PARTICLES)
-    replications: Integer = Field(1, ge=1, le=MAX_REPLICATIONS)
-
-
-def simulate(
-    model: Model | Diffusion,
-    steps: int,
-    seed: int = 0,
-    *,
-    record: int = 0,
-    horizon: float | None = None,
-    report_every: float | None = None,
-) -> "xr.Dataset":
-    """A record drawn from the model: `observation(time, channel)` and `state(time, component)`.
-
-    It is the record of that number in a study with that seed. A diffusion's observations are the
-    increments of Y over `steps` Euler steps up to `horizon`.
-    """
-    from pfcore.filters.simulation import simulate_record
-
-    given = _Arguments.checked({"steps": steps, "seed": seed, "record": record})
-    clock = as_clock(model, given.steps, horizon, report_every)
-    state, observation = simulate_record(model, given.steps, given.seed, given.record, clock)
-    coords = {
-        "time": clock.fine_times if clock else np.arange(1, given.steps + 1),
-        "channel": np.arange(observation.shape[1]),
-        "component": np.arange(state.shape[1]),
-    }
-    return make_dataset(RECORDS, {"observation": observation, "state": state}, coords, without=("record",))
 
 
 def run_filter(
@@ -73,27 +37,31 @@ def run_filter(
     `replications` is a count, or a list of indices. With a study's `seed`, `record` and `n_particles`,
     an index gives that replication of the study, bit for bit.
     """
-    given = _Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
-    indices, values = _as_indices(replications), as_observations(observations)
-    clock = as_clock(model, len(values), horizon, report_every)
-    prepared = prepare_filter(model, values, functionals, FilterOptions.checked(options), clock)
-    results = len(indices) * len(prepared.times) * (8 * len(prepared.functionals) + 20)
-    needed, memory = prepared.bytes_needed(given.n_particles) + results, psutil.virtual_memory().total
+    given = Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
+    indices = _as_indices(replications)
+    described = {name: options.pop(name) for name in RECORD_ARGUMENTS if name in options}
+    data = as_record(
+        model, observations, number=given.record, horizon=horizon, report_every=report_every, **described
+    )
+    algorithm = make_algorithm(load_model(model, data), data, functionals, read_options(options))
+    texts = [functional.text for functional in algorithm.functionals]
+    results = len(indices) * len(data.report_times) * (8 * len(texts) + 20)
+    needed, memory = algorithm.cost(given.n_particles).bytes + results, machine_memory()
     if needed > memory:
         raise PfcoreError(
             f"these runs need {needed / 1e9:.3g} GB, and this machine's memory is {memory / 1e9:.3g} GB; "
             "use fewer particles or replications, or a study, which keeps its results on disk"
         )
-    runs = prepared.run(given.n_particles, indices, seed=given.seed, record=given.record)
-    coords = {"replication": indices, "time": prepared.times, "functional": prepared.functionals}
-    return make_dataset(
-        REPLICATIONS, {name: getattr(runs, name) for name in REPLICATIONS}, coords, without=RUN[:3]
-    )
+    runs = algorithm.run(data, given.n_particles, indices, given.seed).values
+    coords = {"replication": indices, "time": data.report_times, "functional": texts}
+    values = {name: runs[name] for name in algorithm.outputs}
+    dataset = make_dataset(REPLICATIONS | OPTIONAL, values, coords, without=RUN[:3])
+    return dataset.assign_attrs(backend=algorithm.backend)
 
 
 def _as_indices(replications: Any) -> np.ndarray:
     if not isinstance(replications, Iterable) or getattr(replications, "ndim", 1) == 0:
-        return np.arange(_Arguments.checked({"replications": replications}).replications)
+        return np.arange(Arguments.checked({"replications": replications}).replications)
     indices = np.asarray(list(replications))
     if (
         indices.ndim != 1
@@ -110,9 +78,9 @@ def _as_indices(replications: Any) -> np.ndarray:
 
 def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.ndarray:
     """The parent of each offspring: as many as there are weights, or about as many with `branching`."""
-    from pfcore.filters.resampling.standalone import draw_parents
+    from pfcore.compiler.kernels.resampling.standalone import draw_parents
 
-    FilterOptions.checked({"resampling": scheme})
+    read_options({"resampling": scheme})
     try:
         if np.iscomplexobj(weights):
             raise TypeError
@@ -132,4 +100,4 @@ def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.nda
             raise PfcoreError(f"weights: the one at index {found.argmax()} is {problem}")
     if not values.any():
         raise PfcoreError("weights: all are zero")
-    return draw_parents(values, scheme, _Arguments.checked({"seed": seed}).seed)
+    return draw_parents(values, scheme, Arguments.checked({"seed": seed}).seed)

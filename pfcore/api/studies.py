@@ -25,7 +25,7 @@ def run_study(
     or an instance. `client` is a Dask client, which is left open; without one, a worker is started for
     each core of this machine.
     """
-    from pfcore.execution.settings import ClusterSettings
+    from pfcore.cluster.settings import ClusterSettings
     from pfcore.pipeline.run import Run
 
     if client is not None:

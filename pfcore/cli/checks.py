@@ -2,8 +2,8 @@
 
 import os
 
+from pfcore.cluster.settings import choose_cluster
 from pfcore.errors import PfcoreError
-from pfcore.execution.settings import choose_cluster
 from pfcore.pipeline.bundle import examples
 from pfcore.pipeline.run import Run
 

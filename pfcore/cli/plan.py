@@ -1,10 +1,11 @@
 """`pfcore plan`: how large a study is, and how much of it is done."""
 
 from pfcore.cli.checks import checked_run
-from pfcore.execution.progress import format_duration
-from pfcore.execution.tasks import count_tasks
+from pfcore.cluster.progress import format_duration
+from pfcore.cluster.tasks import count_tasks
+from pfcore.machine import format_bytes
 from pfcore.pipeline.folders import is_of_another
-from pfcore.study.plan import format_bytes, plan_study
+from pfcore.study.plan import plan_study
 from pfcore.study.study import Study
 
 

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import numpy as np
 
+from pfcore.compiler.tracing.adapting import View, is_library, traced
+from pfcore.compiler.tracing.arrays import Array, holds_symbols
+from pfcore.compiler.tracing.branches import Requirement, Unjoinable, join
+from pfcore.compiler.tracing.graph import Expr, Value, apply, as_scalar, node, symbol
 from pfcore.math import where
-from pfcore.symbolic.adapting import View, is_library, traced
-from pfcore.symbolic.arrays import Array, holds_symbols
-from pfcore.symbolic.branches import Requirement, Unjoinable, join
-from pfcore.symbolic.graph import Expr, Value, apply, as_scalar, node, symbol
 
 Gaussian: TypeAlias = tuple[Sequence[Value], Sequence[Sequence[Value]]]
 

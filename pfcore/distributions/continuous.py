@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pfcore.compiler.tracing.graph import Value, apply
 from pfcore.distributions.base import (
     Distribution,
     Gaussian,
@@ -14,7 +15,6 @@ from pfcore.distributions.base import (
     positive,
 )
 from pfcore.math import cos, exp, inf, lgamma, log, log1p, minimum, pi, sqrt, where
-from pfcore.symbolic.graph import Value, apply
 
 LOG_ROOT_TWO_PI = 0.9189385332046728
 

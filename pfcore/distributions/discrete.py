@@ -5,6 +5,8 @@ from itertools import accumulate
 
 import numpy as np
 
+from pfcore.compiler.tracing.arrays import Array
+from pfcore.compiler.tracing.graph import Value, apply
 from pfcore.distributions.base import (
     Distribution,
     Gaussian,
@@ -17,8 +19,6 @@ from pfcore.distributions.base import (
 )
 from pfcore.distributions.continuous import times_log
 from pfcore.math import floor, inf, lgamma, where
-from pfcore.symbolic.arrays import Array
-from pfcore.symbolic.graph import Value, apply
 
 
 def _is_count(value: Value) -> Value:

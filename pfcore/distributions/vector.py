@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 
+from pfcore.compiler.tracing.arrays import dot
+from pfcore.compiler.tracing.graph import Value, apply, is_constant
 from pfcore.distributions.base import (
     Distribution,
     Gaussian,
@@ -14,8 +16,6 @@ from pfcore.distributions.base import (
 )
 from pfcore.distributions.continuous import LOG_ROOT_TWO_PI
 from pfcore.math import inf, where
-from pfcore.symbolic.arrays import dot
-from pfcore.symbolic.graph import Value, apply, is_constant
 
 _SINGULAR = 1e-12
 """A conditional variance below this share of the marginal one is rounding error on zero."""

@@ -1,14 +1,14 @@
 """The model interface and the built-in models."""
 
 from pfcore.models.base import Diffusion, Model
-from pfcore.models.bearings_only import BearingsOnly
-from pfcore.models.diffusions import Benes, OrnsteinUhlenbeck
-from pfcore.models.growth import Growth
-from pfcore.models.growth_noises import GrowthLaplace, GrowthUniform
-from pfcore.models.hidden_markov import HiddenMarkov
-from pfcore.models.linear_gaussian import LinearGaussian
+from pfcore.models.built_in.bearings_only import BearingsOnly
+from pfcore.models.built_in.diffusions import Benes, OrnsteinUhlenbeck
+from pfcore.models.built_in.growth import Growth
+from pfcore.models.built_in.growth_noises import GrowthLaplace, GrowthUniform
+from pfcore.models.built_in.hidden_markov import HiddenMarkov
+from pfcore.models.built_in.linear_gaussian import LinearGaussian
+from pfcore.models.built_in.stochastic_volatility import StochasticVolatility
 from pfcore.models.parameters import Matrix, NonNegative, Positive, Vector
-from pfcore.models.stochastic_volatility import StochasticVolatility
 
 BUILT_IN: dict[str, type[Model] | type[Diffusion]] = {
     "growth": Growth,

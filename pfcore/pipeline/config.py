@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pfcore.cluster.settings import choose_cluster
 from pfcore.errors import PfcoreError, suggest
-from pfcore.execution.settings import choose_cluster
 from pfcore.pipeline.bundle import BUNDLE, examples
 from pfcore.pipeline.run import Run
 from pfcore.study.settings import StudySettings

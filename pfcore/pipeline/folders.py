@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from pfcore.execution.aside import next_name, numbered, set_aside_if_changed
-from pfcore.execution.layout import layout_of
 from pfcore.pipeline.ledger import Ledger
-from pfcore.pipeline.steps import Site
+from pfcore.pipeline.steps import RunContext
+from pfcore.storage.archive import next_name, numbered, set_aside_if_changed
+from pfcore.storage.layout import layout_of
 from pfcore.study.study import Study
 
 
@@ -18,7 +18,7 @@ def identities(study: Study) -> dict[str, str]:
     }
 
 
-def make_room(study: Study, site: Site) -> Iterator[str]:
+def make_room(study: Study, site: RunContext) -> Iterator[str]:
     """Set aside what belongs to another study, and yield what the user should be told.
 
     `set_aside_if_changed` goes by a folder's replications. The ledger also speaks for a folder that

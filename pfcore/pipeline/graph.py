@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from pfcore.execution.inventory import shows_study
 from pfcore.pipeline.ledger import Ledger, fingerprint_of
-from pfcore.pipeline.steps import STEPS, Site
+from pfcore.pipeline.steps import STEPS, RunContext
+from pfcore.storage.inventory import shows_study
 from pfcore.study.study import Study
 
 
@@ -24,7 +24,7 @@ class Work(NamedTuple):
     left: list[Job]
 
 
-def survey(study: Study, site: Site) -> Work:
+def survey(study: Study, site: RunContext) -> Work:
     """Compare a study with what is stored of it. Nothing is written."""
     unshown = [part for part in study.substudies() if not shows_study(part, site.folder(part))]
     work = Work({}, [])
@@ -38,7 +38,7 @@ def survey(study: Study, site: Site) -> Work:
             if (
                 any(need in work.left for need in needs)
                 or (name == "replications" and unshown)
-                or not Ledger(site.folder(job.study)).vouches_for(name, job.fingerprint())
+                or not Ledger(site.folder(job.study)).is_up_to_date(name, job.fingerprint())
             ):
                 work.left.append(job)
     return work

@@ -19,14 +19,14 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from pfcore.cluster.progress import say
 from pfcore.errors import PfcoreError
-from pfcore.execution.files import writing
-from pfcore.execution.progress import say
 from pfcore.pipeline.config import run_from_config
 from pfcore.pipeline.graph import Job
 from pfcore.pipeline.interrupts import Interrupts
 from pfcore.pipeline.output import show
 from pfcore.pipeline.run import Run
+from pfcore.storage.files import writing
 
 SNAKEMAKE_LOG = logging.getLogger("snakemake.logging")
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from pfcore.execution.files import read_json, update_file
+from pfcore.storage.files import read_json, update_file
 
 
 class Ledger:
@@ -29,7 +29,7 @@ class Ledger:
     def finished(self) -> dict[str, Any]:
         return self._section("finished")
 
-    def vouches_for(self, step: str, fingerprint: str) -> bool:
+    def is_up_to_date(self, step: str, fingerprint: str) -> bool:
         """Whether the step was finished from these inputs, and every file that it wrote is unchanged."""
         match self.finished.get(step):
             case {"fingerprint": stored, "files": dict(files)} if stored == fingerprint:

@@ -5,11 +5,11 @@ from pathlib import Path
 import xarray as xr
 
 from pfcore.errors import PfcoreError
-from pfcore.execution.attributes import read_attributes
-from pfcore.execution.inventory import take_inventory
-from pfcore.execution.layout import stored_layout
-from pfcore.execution.stores import is_whole, open_store
 from pfcore.pipeline.ledger import Ledger
+from pfcore.storage.attributes import read_attributes
+from pfcore.storage.inventory import take_inventory
+from pfcore.storage.layout import stored_layout
+from pfcore.storage.stores import is_whole, open_store
 from pfcore.study.sweeps import label
 
 _STORES = ("records", "reference", "replications", "summary")

@@ -11,16 +11,16 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pfcore.cluster.progress import say
+from pfcore.cluster.settings import ClusterSettings
 from pfcore.errors import PfcoreError
-from pfcore.execution.files import writing
-from pfcore.execution.inventory import progress
-from pfcore.execution.lock import hold_results
-from pfcore.execution.progress import say
-from pfcore.execution.settings import ClusterSettings
 from pfcore.pipeline.folders import identities, make_room
 from pfcore.pipeline.graph import Job, Work, survey
 from pfcore.pipeline.ledger import Ledger
-from pfcore.pipeline.steps import STEPS, Site, restate_study
+from pfcore.pipeline.steps import STEPS, RunContext, restate_study
+from pfcore.storage.files import writing
+from pfcore.storage.inventory import progress
+from pfcore.storage.lock import hold_results
 from pfcore.study.loading import load_study
 from pfcore.study.plan import check_disk, check_memory, plan_study
 from pfcore.study.study import Study
@@ -45,7 +45,7 @@ class Run:
         self.origin = Path.cwd()
         self.studies = [load_study(study) for study in studies]
         _refuse_namesakes(self.studies)
-        self.site = Site(_results_folder(results, self.studies), cluster)
+        self.site = RunContext(_results_folder(results, self.studies), cluster)
         self._announce = announce
         self.work = self._survey()
         self._now = Work({}, [])

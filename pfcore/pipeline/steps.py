@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pfcore.execution.attributes import read_attributes
-from pfcore.execution.files import read_json, update_file
-from pfcore.execution.layout import layout_of
-from pfcore.execution.stores import is_whole, open_store, write_store
+from pfcore.storage.attributes import read_attributes
+from pfcore.storage.files import read_json, update_file
+from pfcore.storage.layout import layout_of
+from pfcore.storage.stores import is_whole, open_store, write_store
 from pfcore.study.study import Study
 from pfcore.version import FORMAT_VERSION, __version__
 
@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from pfcore.execution.settings import ClusterSettings
+    from pfcore.cluster.settings import ClusterSettings
 
 
-class Site(NamedTuple):
+class RunContext(NamedTuple):
     """Where a study runs. None of it changes a number."""
 
     results: Path
@@ -38,7 +38,7 @@ class Site(NamedTuple):
         return open_store(self.store(study, name)).compute(scheduler="synchronous")
 
 
-def make_records(study: Study, site: Site) -> None:
+def make_records(study: Study, site: RunContext) -> None:
     from pfcore.study import records
 
     store, made = site.store(study, "records"), records.make_records(study)
@@ -51,37 +51,37 @@ def make_records(study: Study, site: Site) -> None:
     write_store(made.assign_attrs(identity=study.identity), store, study)
 
 
-def compute_reference(study: Study, site: Site) -> None:
-    from pfcore.execution.local import available_cores
+def compute_reference(study: Study, site: RunContext) -> None:
+    from pfcore.cluster.local import available_cores
     from pfcore.study.reference import make_reference
 
     reference = make_reference(study, site.read(study, "records"), threads=site.cores or available_cores())
     write_store(reference, site.store(study, "reference"), study)
 
 
-def run_replications(study: Study, site: Site) -> None:
-    from pfcore.execution.driver import replicate
+def run_replications(study: Study, site: RunContext) -> None:
+    from pfcore.cluster.driver import replicate
 
     jobs = [(part, site.read(part, "records"), site.folder(part)) for part in study.substudies()]
     replicate(jobs, site.cluster, site.cores)
 
 
-def summarise_errors(study: Study, site: Site) -> None:
+def summarise_errors(study: Study, site: RunContext) -> None:
     from pfcore.analysis import summarise
-    from pfcore.execution.costs import read_costs
+    from pfcore.storage.costs import read_costs
 
     replications = open_store(site.store(study, "replications"))
     summary = summarise(replications, site.read(study, "reference"), costs=read_costs(site.folder(study)))
     write_store(summary, site.store(study, "summary"), study)
 
 
-def write_report(study: Study, site: Site) -> None:
+def write_report(study: Study, site: RunContext) -> None:
     from pfcore.report import writing
 
     writing.write_report(site.read(study, "summary"), site.folder(study))
 
 
-def join_summaries(study: Study, site: Site) -> None:
+def join_summaries(study: Study, site: RunContext) -> None:
     from pfcore.analysis import sweeps
 
     assert study.sweep is not None
@@ -89,7 +89,7 @@ def join_summaries(study: Study, site: Site) -> None:
     write_store(sweeps.join_summaries(*study.sweep, summaries), site.store(study, "summary"), study)
 
 
-def write_joint_report(study: Study, site: Site) -> None:
+def write_joint_report(study: Study, site: RunContext) -> None:
     from pfcore.report import writing
 
     parts = [site.folder(part).name for part in study.substudies()]
@@ -113,7 +113,13 @@ def _records_inputs(study: Study) -> Any:
 def _reference_inputs(study: Study) -> Any:
     from pfcore.study.reference import reference_size
 
-    return [_records_inputs(study), study.functionals, study.reference, reference_size(study), __version__]
+    return [
+        _records_inputs(study),
+        study.functionals,
+        study.reference.described(),
+        reference_size(study),
+        __version__,
+    ]
 
 
 def _everything(study: Study) -> Any:
@@ -121,7 +127,7 @@ def _everything(study: Study) -> Any:
 
 
 class Step(NamedTuple):
-    perform: Callable[[Study, Site], None]
+    perform: Callable[[Study, RunContext], None]
     #: All that the products depend on, as JSON values.
     inputs: Callable[[Study], Any]
     #: Glob patterns in the study's folder.

@@ -6,9 +6,9 @@ from pathlib import Path
 import xarray as xr
 
 from pfcore.analysis.inputs import study_of
-from pfcore.analysis.variables import Verdict
 from pfcore.report import phrases, selection
 from pfcore.report.selection import each
+from pfcore.variables.summary import Verdict
 
 WIDTH = 100
 MAX_REASONS = 4

@@ -12,14 +12,19 @@ import xarray as xr
 import yaml
 
 from pfcore.analysis.inputs import study_of
-from pfcore.analysis.variables import BAND
 from pfcore.report import phrases, selection
 from pfcore.report.figures.sheet import Picture
 from pfcore.report.findings import topics, verdicts
 from pfcore.report.listings import listings
+from pfcore.variables.summary import BAND
 from pfcore.version import __version__
 
-_DERIVED = ("continuous", "vector_state")  # in a resolved study, but not keys of a study file
+_DERIVED = (
+    "continuous",
+    "vector_state",
+    "state_names",
+    "algorithms",
+)  # in a resolved study, but not keys of a study file
 
 
 def render(

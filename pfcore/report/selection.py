@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.inputs import study_of
-from pfcore.analysis.variables import NORM
 from pfcore.report import phrases
+from pfcore.variables.summary import NORM
 
 MAX_FUNCTIONALS = 3
 SUP_NAME = "E sup|error|"

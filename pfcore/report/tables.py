@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pfcore.analysis import variables
+from pfcore.variables import summary as variables
 
 #: Each table holds every variable of the summary that has exactly these dimensions.
 TABLES = {

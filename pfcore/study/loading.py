@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from pfcore.errors import PfcoreError, suggest
+from pfcore.inputs.places import located
+from pfcore.inputs.yaml_file import read_yaml
 from pfcore.study.building import Sources, build_study
-from pfcore.study.places import located
 from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
 from pfcore.study.sweeps import label, parse_sweep, shown, with_value
-from pfcore.study.yaml_file import read_yaml
 
 
 def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:

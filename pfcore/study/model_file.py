@@ -15,8 +15,8 @@ from types import ModuleType
 from typing import Any
 
 from pfcore.errors import ModelError
-from pfcore.study.places import located
-from pfcore.study.text import decode, read_bytes
+from pfcore.inputs.places import located
+from pfcore.inputs.text import decode, read_bytes
 
 _LOADS = itertools.count()
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from copy import copy
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
+from pfcore.compiler.tracing.frozen import freeze
 from pfcore.errors import ModelError, PfcoreError, suggest
+from pfcore.inputs.places import located
+from pfcore.inputs.text import locate, without_root
 from pfcore.models import BUILT_IN, Diffusion, Model
 from pfcore.models.base import with_parameters
-from pfcore.models.laws import DiffusionLaws, Laws
 from pfcore.study.model_file import ModelFile
-from pfcore.study.places import located
-from pfcore.study.text import locate
-from pfcore.symbolic.frozen import freeze
 
 
 class ModelSource(NamedTuple):
@@ -35,7 +35,7 @@ class ModelSource(NamedTuple):
                 f"{_class_of(self.template).__name__} cannot be made: {type(error).__name__}: {error!s:.300}"
             ) from None
 
-    def fingerprint(self, laws: Laws | DiffusionLaws) -> list[str]:
+    def fingerprint(self, laws: TracedModel | TracedDiffusion) -> list[str]:
         """What identifies the model's code. A class from a notebook has no text, only what it computes."""
         if self.file is None and _built_in_name(self.template):
             return [self.name]
@@ -43,7 +43,7 @@ class ModelSource(NamedTuple):
         return [laws.digest, *_optional_methods(laws), *texts]
 
 
-def _optional_methods(laws: Laws | DiffusionLaws) -> Iterator[str]:
+def _optional_methods(laws: TracedModel | TracedDiffusion) -> Iterator[str]:
     for name in ("proposal", "lookahead"):
         try:
             result = getattr(laws, name, None)
@@ -76,11 +76,6 @@ def find_model(named: Any, folder: Path) -> ModelSource:
     with located(file_name):
         class_name = _choose_class(vars(file.module), class_name.strip())
     return ModelSource(f"{without_root(file_name)}:{class_name}", getattr(file.module, class_name), file)
-
-
-def without_root(name: str) -> str:
-    """A file's name as results record it: an absolute path would tie them to one machine."""
-    return PurePath(name).name if PurePath(name).is_absolute() else name
 
 
 def _choose_class(members: Mapping[str, Any], name: str) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.errors import PfcoreError
+from pfcore.machine import format_bytes, machine_memory
 from pfcore.study.study import Study
 from pfcore.variables import REPLICATIONS
 
@@ -39,9 +40,9 @@ def plan_study(study: Study) -> Plan:
 def _plan(study: Study) -> Plan:
     repeats = study.n_records * study.replications
     runs = repeats * len(study.filters) * len(study.particles)
-    seconds = sum(each.estimated_seconds(n) for each in study.sizing.values() for n in study.particles)
+    seconds = sum(each.cost(n).seconds for each in study.algorithms.values() for n in study.particles)
     reference = 8 * _REFERENCE_VARIABLES * study.n_records * _times(study) * len(study.functionals)
-    memory = max(each.bytes_needed(study.particles[-1]) for each in study.sizing.values())
+    memory = max(each.cost(study.particles[-1]).bytes for each in study.algorithms.values())
     return Plan(
         replications=runs,
         cpu_seconds=repeats * seconds,
@@ -51,7 +52,7 @@ def _plan(study: Study) -> Plan:
 
 
 def _times(study: Study) -> int:
-    return study.steps if study.clock is None else len(study.clock.times)
+    return len(study.records.sample.report_times)
 
 
 def replication_bytes(study: Study) -> int:
@@ -65,7 +66,7 @@ def replication_bytes(study: Study) -> int:
 
 def record_bytes(study: Study) -> int:
     """The size of all the records, with their states if they are simulated."""
-    width = study.channels + (study.dimension if study.observations is None else 0)
+    width = study.channels + (study.dimension if study.records.simulated else 0)
     return 8 * study.n_records * study.steps * width
 
 
@@ -104,25 +105,3 @@ def check_memory(study: Study, worker_bytes: int | None = None) -> None:
                 f"{format_bytes(needed)} of memory, and a worker has {format_bytes(available)}; "
                 "lower N, or use workers with more memory"
             )
-
-
-def machine_memory() -> int:
-    """The memory of this machine, or of its container if that is less."""
-    import psutil
-
-    sizes = [psutil.virtual_memory().total]
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            sizes.append(int(Path(limit).read_text()))
-        except (OSError, ValueError):  # no container, or "max"
-            continue
-    return int(min(sizes))
-
-
-def format_bytes(size: float) -> str:
-    """A size in decimal units, to three figures."""
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} PB"

@@ -4,51 +4,43 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.models.traced import TracedModel, trace_model
 from pfcore.errors import PfcoreError
-from pfcore.exact.conditions import check_conditions
-from pfcore.exact.methods import POOLED, choose_method, explain_method, run_method
-from pfcore.exact.result import Exact, Unresolved
-from pfcore.models.functionals import parse_functionals
-from pfcore.models.laws import Laws, trace_model
-from pfcore.study.particle_reference import Pool, PooledFilter, pool_for
+from pfcore.reference.conditions import check_conditions
+from pfcore.reference.methods import POOLED, choose_method, explain_method, run_method
+from pfcore.reference.particle import Pool, PooledFilter, pool_for
+from pfcore.reference.result import Exact, Unresolved
 from pfcore.study.study import Study
-from pfcore.variables import Variable, make_dataset
+from pfcore.variables import REFERENCE, make_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_EACH = ("record", "time", "functional")
-REFERENCE = {
-    "expectation": Variable(_EACH, "exact conditional expectation of the functional"),
-    "posterior_sd": Variable(_EACH, "exact conditional standard deviation of the functional"),
-    "error_bound": Variable(_EACH, "bound on the error of the expectation"),
-    "log_predictive": Variable(_EACH[:2], "log of the predictive density of the observation"),
-    "asymptotic_variance": Variable(_EACH, "limit of N times the bootstrap filter's mean square error"),
-    "observed": Variable(_EACH[:2], "whether any channel is present", "bool"),
-    "h1_holds": Variable(("record",), "1 if the densities are bounded (H1, checked numerically)", "int8"),
-    "h1_time": Variable(("record",), "first time at which H1 fails, or 0", "int64"),
-    "h2_holds": Variable(
-        _EACH[::2], "1 if |phi|^4 times the likelihood is bounded (H2, checked numerically)", "int8"
-    ),
-    "h2_time": Variable(_EACH[::2], "first time at which H2 fails, or 0", "int64"),
-}
 
 
 def make_reference(study: Study, records: "xr.Dataset", threads: int = 1) -> "xr.Dataset":
     """The content of reference.zarr. The numbers do not depend on `threads`."""
     observations = records["observation"].transpose("record", "time", "channel").values
-    pooled = PooledFilter(study.model, study.functionals, study.clock, _pool(study), study.seed, threads)
-    return reference_of(pooled, observations, study.reference)
+    pooled = PooledFilter(
+        study.model, study.functionals, study.records.sample.clock, _pool(study), study.seed, threads
+    )
+    return reference_of(pooled, observations, study.reference.method)
+
+
+def check_reference(study: Study) -> None:
+    """Refuse a reference that cannot serve the study's model and filters."""
+    if study.reference.method != "auto":  # which always finds a method
+        choose_method(study.model, study.reference.method)
 
 
 def reference_size(study: Study) -> list[int | None] | None:
     """What the reference depends on beyond the model, records and functionals: the pool, if it has one."""
-    return list(_pool(study)) if choose_method(study.model, study.reference) == "particle" else None
+    return list(_pool(study)) if choose_method(study.model, study.reference.method) == "particle" else None
 
 
 def _pool(study: Study) -> Pool:
-    finest = max(options.steps or study.steps for options in study.filters.values())
-    return pool_for(max(study.particles), study.clock, finest)
+    finest = max(getattr(options, "steps", None) or study.steps for options in study.filters.values())
+    return pool_for(max(study.particles), study.records.sample.clock, finest)
 
 
 def reference_of(pooled: PooledFilter, records: np.ndarray, requested: str) -> "xr.Dataset":
@@ -82,7 +74,7 @@ def reference_of(pooled: PooledFilter, records: np.ndarray, requested: str) -> "
 
     by_name = zip(Exact._fields, zip(*results, strict=True), strict=True)
     values: dict[str, Any] = {name: np.array(arrays) for name, arrays in by_name if arrays[0] is not None}
-    if isinstance(laws, Laws):
+    if isinstance(laws, TracedModel):
         values["observed"] = ~np.isnan(records).all(axis=2)
         checks = [check_conditions(laws, observations, functionals) for observations in records]
         for name, times in zip(("h1", "h2"), map(np.array, zip(*checks, strict=True)), strict=True):

@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from pfcore.filters.options import SCHEMES
-from pfcore.study.record_settings import DELIMITER_NAMES
+from pfcore.algorithms.registry import options_schema
+from pfcore.records.settings import DELIMITER_NAMES
 from pfcore.study.settings import StudySettings
 
 # pydantic leaves a bound under its own name when a validator stands between it and the type.
@@ -22,11 +22,13 @@ def study_schema() -> dict[str, Any]:
         "anyOf": [name, {"$ref": keys["model"]["$ref"]}],
     }
     keys["name"] = {"description": keys["name"]["description"], "type": ["string", "number"]}
-    keys["filters"]["additionalProperties"] = {
-        "anyOf": [keys["filters"]["additionalProperties"], {"type": "null"}]
-    }
+    keys["filters"]["additionalProperties"] = {"anyOf": [_tidied(options_schema()), {"type": "null"}]}
     keys["sweep"]["anyOf"][0] |= {"minProperties": 1, "maxProperties": 1}
-    parts["FilterOptions"]["properties"]["resampling"]["enum"] = list(SCHEMES)
+    method = parts["ReferenceSettings"]["properties"]["method"]
+    keys["reference"] = {
+        "description": keys["reference"]["description"],
+        "anyOf": [method, {"$ref": keys["reference"]["$ref"]}],
+    }
     parts["RecordSettings"]["properties"]["delimiter"]["anyOf"][0]["enum"] += list(DELIMITER_NAMES)
     # Which of these a sweep supplies is beyond a schema.
     schema |= {"if": {"required": ["sweep"]}, "else": {"required": schema.pop("required")}}

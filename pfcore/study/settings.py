@@ -3,20 +3,28 @@
 import re
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 from unicodedata import normalize
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from pfcore import limits
-from pfcore.errors import suggest
-from pfcore.filters.options import FilterOptions
-from pfcore.study.fields import Ascending, Count, Limit, Positives, Text, Texts, Whole, listed
-from pfcore.study.record_settings import RecordSettings
+from pfcore.algorithms.protocol import Options
+from pfcore.algorithms.registry import AnyOptions, option_names
+from pfcore.inputs.fields import Ascending, Count, Limit, Positives, Text, Texts, Whole, listed
+from pfcore.records.settings import RecordSettings
+from pfcore.reference.settings import ReferenceSettings
 from pfcore.validation import KeyProblem, Settings
 
 # Keys whose values are text even when they look like numbers: `name: 1.10` is not the study "1.1".
-TEXT_KEYS = ("name", "functionals", "records.files", "records.columns", "records.missing")
+TEXT_KEYS = (
+    "name",
+    "functionals",
+    "records.files",
+    "records.columns",
+    "records.missing",
+    "records.covariates",
+)
 DEFAULT_FILTERS: dict[str, Any] = {"bootstrap": {}}
 _MAX_NAME_BYTES = 150  # leaves room, in a file name's 255, for the suffix of results that are set aside
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
@@ -55,7 +63,7 @@ class StudySettings(Settings):
     )
     model: ModelSettings = Field(description="The model, by name or with parameters.")
     records: RecordSettings = Field(description="The observation records.")
-    filters: dict[Text, FilterOptions] = Field(
+    filters: dict[Text, AnyOptions] = Field(
         DEFAULT_FILTERS, validate_default=True, description="The filters to compare, by name."
     )
     particles: Annotated[list[Annotated[Count, Limit(limits.MAX_PARTICLES, "2^27")]], Ascending] = Field(
@@ -70,8 +78,14 @@ class StudySettings(Settings):
     )
     exceedances: Positives | None = Field(None, description="Levels e of P(|error| > e).")
     target_errors: Positives | None = Field(None, description="RMS errors for which to find the N needed.")
-    reference: Literal["auto", "kalman", "grid", "hmm", "benes", "particle"] = Field(
-        "auto", description="The exact filter that errors are measured against."
+    target_likelihood_variances: Positives = Field(
+        [1.0, 3.283], description="Variances of the log-likelihood for which to find the N needed."
+    )
+    keep_paths: Annotated[Whole, Limit(limits.MAX_REPLICATIONS, "10^7")] | None = Field(
+        None, description="How many replications store their per-time arrays. Default: all."
+    )
+    reference: ReferenceSettings = Field(
+        ReferenceSettings(method="auto"), description="The exact filter that errors are measured against."
     )
     sweep: dict[str, list[Any]] | None = Field(None, description="One dotted key, and its values.")
 
@@ -82,7 +96,7 @@ class StudySettings(Settings):
 
     @field_validator("filters")
     @classmethod
-    def _named_filters(cls, filters: dict[str, FilterOptions]) -> dict[str, FilterOptions]:
+    def _named_filters(cls, filters: dict[str, Options]) -> dict[str, Options]:
         if not filters:
             raise ValueError("is empty; name a filter, as in {plain: {}}, or leave the key out")
         for name in filters:
@@ -96,8 +110,8 @@ class StudySettings(Settings):
         if not isinstance(filters, Mapping):
             raise ValueError("must map each filter's name to its options, as in {plain: {}}")
         for name, options in filters.items():
-            if not isinstance(options, Mapping | FilterOptions):
-                hint = "indent it under a filter's name" if name in FilterOptions.model_fields else None
+            if not isinstance(options, Mapping | Options):
+                hint = "indent it under a filter's name" if name in option_names() else None
                 raise KeyProblem(name, f"must hold a filter's options; {hint or 'write {} for none'}")
         return filters
 
@@ -117,14 +131,6 @@ class StudySettings(Settings):
                     f'"{text:.60}" lacks a ")"; put quotes around one with a comma: ["max(x, 0)"]'
                 )
         return functionals
-
-    @field_validator("reference", mode="before")
-    @classmethod
-    def _known_reference(cls, method: Any) -> Any:
-        methods = cls.model_fields["reference"].annotation.__args__  # type: ignore[union-attr]
-        if method not in methods:
-            raise ValueError(f"unknown method {method!r:.40}; {suggest(method, methods)}")
-        return method
 
 
 def spelled_out(values: Mapping[str, Any]) -> dict[str, Any]:

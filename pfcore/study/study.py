@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from pfcore.filters.options import FilterOptions
-    from pfcore.models import Diffusion, Model
-    from pfcore.models.clock import Clock
+    from pfcore.algorithms.protocol import Algorithm, Options
+    from pfcore.backends.loading import LoadedModel
+    from pfcore.records.source import RecordSource
+    from pfcore.reference.settings import ReferenceSettings
 
 
 class Sweep(NamedTuple):
@@ -26,32 +25,52 @@ class Study:
 
     name: str
     seed: int
-    model: Model | Diffusion
-    filters: dict[str, FilterOptions]
+    loaded: LoadedModel = field(repr=False)
+    records: RecordSource = field(repr=False)
+    #: Each filter by its name, checked against the model and the records.
+    algorithms: dict[str, Algorithm] = field(repr=False)
     particles: list[int]
     replications: int
     functionals: list[str]
     moments: list[int]
     exceedances: list[float]
     target_errors: list[float]
-    reference: str
-    clock: Clock | None
-    n_records: int
-    steps: int
-    dimension: int
-    channels: int
+    target_likelihood_variances: list[float]
+    #: How many replications store their per-time arrays. None: all.
+    keep_paths: int | None
+    reference: ReferenceSettings
     path: Path | None
     #: Relative to the results folder: "<name>", or "<name>/<label>" for a sub-study.
     folder: str
     #: A hash of all that invalidates every stored replication: model, parameters, records and seed.
     identity: str
-    #: (record, time, channel) as read from files; None when the records are simulated.
-    observations: np.ndarray | None = field(repr=False)
-    #: Each filter, prepared on a record of the right shape: good for sizes and times, not for running.
-    sizing: dict[str, Any] = field(repr=False)
     description: dict[str, Any] = field(repr=False)
     sweep: Sweep | None = None
     parts: tuple[Study, ...] = field(default=(), repr=False)
+
+    @property
+    def model(self) -> Any:
+        return self.loaded.model
+
+    @property
+    def filters(self) -> dict[str, Options]:
+        return {name: algorithm.options for name, algorithm in self.algorithms.items()}
+
+    @property
+    def n_records(self) -> int:
+        return self.records.count
+
+    @property
+    def steps(self) -> int:
+        return len(self.records.sample)
+
+    @property
+    def dimension(self) -> int:
+        return self.loaded.dimension
+
+    @property
+    def channels(self) -> int:
+        return self.records.sample.channels
 
     def resolved(self) -> dict[str, Any]:
         """The study file's keys as JSON values, with defaults filled in and no absolute path."""

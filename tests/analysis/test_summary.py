@@ -16,8 +16,8 @@ from pfcore.analysis import (
     particles_needed,
     summarise,
 )
-from pfcore.analysis.variables import RATES, SUMMARY, Reason
 from pfcore.variables import Status
+from pfcore.variables.summary import RATES, SUMMARY, Reason
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pfcore.analysis.window import choose_window
+from pfcore.analysis.convergence.window import choose_window
 
 LOG_N = np.log(2.0 ** np.arange(4, 14))
 SE = np.full(10, 0.02)

@@ -7,6 +7,8 @@ import pytest
 from compiled import compile_function
 from scipy import stats
 
+from pfcore.compiler.models.methods import first_problem
+from pfcore.compiler.models.traced import symbols
 from pfcore.distributions import (
     Binomial,
     Categorical,
@@ -23,8 +25,6 @@ from pfcore.distributions import (
     StudentT,
     Uniform,
 )
-from pfcore.models.laws import symbols
-from pfcore.models.methods import first_problem
 
 DRAWS = 100_000
 

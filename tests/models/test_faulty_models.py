@@ -8,9 +8,9 @@ import pytest
 from scipy import special
 
 import pfcore
+from pfcore.compiler.models.traced import trace_model
 from pfcore.distributions import Distribution, Independent, Laplace, Normal, Poisson
 from pfcore.models import Growth, LinearGaussian
-from pfcore.models.laws import trace_model
 
 Y = [0.1, 0.2, 0.3, 0.4]
 

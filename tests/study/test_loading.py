@@ -17,9 +17,14 @@ VECTOR = {"name": "linear_gaussian", "parameters": {"initial_mean": [0, 0]}}
 
 def test_defaults(desk):
     study = desk.load()
-    assert (study.name, study.folder, study.seed, study.reference) == ("my", "my", 0, "auto")
+    assert (study.name, study.folder, study.seed, study.reference.method) == ("my", "my", 0, "auto")
     assert (list(study.filters), study.functionals, study.moments) == (["bootstrap"], ["x"], [1, 2, 4])
-    assert (study.exceedances, study.clock, study.sweep, study.substudies()) == ([], None, None, [study])
+    assert (study.exceedances, study.records.sample.clock, study.sweep, study.substudies()) == (
+        [],
+        None,
+        None,
+        [study],
+    )
     assert desk.load(model=VECTOR).functionals == ["x[0]", "x[1]"]
 
 
@@ -44,7 +49,7 @@ reference: grid""")
     assert {name: each.threshold for name, each in study.filters.items()} == {"plain": None, "1e-4": 0.0001}
     assert (study.particles, study.replications, study.moments) == ([16, 64, 1000], 500, [2, 4])
     assert study.functionals == ["x", "x ** 2", "max(x, 0)"]
-    assert (study.exceedances, study.target_errors, study.reference) == ([0.5], [0.01], "grid")
+    assert (study.exceedances, study.target_errors, study.reference.method) == ([0.5], [0.01], "grid")
 
 
 def test_a_mapping_may_hold_python_values(desk, monkeypatch):

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import pfcore
+from pfcore.compiler.models.traced import trace_model
 from pfcore.distributions import Normal
-from pfcore.models.laws import trace_model
 
 
 def transition_sd(study):

@@ -1,10 +1,11 @@
 """A study's sizes, and the refusal of one that does not fit."""
 
 import pytest
+from fixtures.filters import compiled_filter
 
 from pfcore import PfcoreError
-from pfcore.filters.prepared import prepare_filter
-from pfcore.study.plan import check_disk, check_memory, format_bytes, plan_study, replication_bytes
+from pfcore.machine import format_bytes
+from pfcore.study.plan import check_disk, check_memory, plan_study, replication_bytes
 from pfcore.study.records import make_records
 from pfcore.variables import REPLICATIONS
 
@@ -22,7 +23,7 @@ def test_a_plan_counts_every_run(desk):
 def test_the_bytes_of_a_replication_are_those_that_a_filter_returns(desk):
     study = desk.load(functionals=["x", "x**2"])
     record = make_records(study)["observation"].values[0]
-    prepared = prepare_filter(study.model, record, study.functionals, study.filters["bootstrap"])
+    prepared = compiled_filter(study.model, record, study.functionals, study.filters["bootstrap"])
     runs = prepared.run(8, replications=[0], seed=0, record=0)
     assert replication_bytes(study) == sum(getattr(runs, name).nbytes for name in REPLICATIONS)
 

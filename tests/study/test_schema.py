@@ -8,11 +8,11 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from pfcore import PfcoreError
-from pfcore.filters.options import FilterOptions
-from pfcore.study.record_settings import RecordSettings
+from pfcore.algorithms.particle.options import FilterOptions
+from pfcore.inputs.yaml_file import read_yaml
+from pfcore.records.settings import RecordSettings
 from pfcore.study.schema import study_schema
 from pfcore.study.settings import StudySettings
-from pfcore.study.yaml_file import read_yaml
 
 ROOT = Path(__file__).parents[2]
 SCHEMA = json.loads((ROOT / "workflow/schemas/study.schema.json").read_text())

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 import pfcore
-from pfcore.execution.settings import ClusterSettings
-from pfcore.execution.stores import write_store
+from pfcore.cluster.settings import ClusterSettings
 from pfcore.pipeline.graph import Job
 from pfcore.pipeline.run import Run
+from pfcore.storage.stores import write_store
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 

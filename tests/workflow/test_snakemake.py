@@ -11,8 +11,8 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import pfcore
-from pfcore.execution.inventory import progress
-from pfcore.execution.lock import hold_results
+from pfcore.storage.inventory import progress
+from pfcore.storage.lock import hold_results
 from pfcore.study.loading import load_study
 
 # Braces are Snakemake's wildcards, " #" starts a YAML comment, "#", "?" and "::" split a URL,

@@ -15,7 +15,7 @@ import xarray as xr
 import yaml
 
 import pfcore
-from pfcore.execution.inventory import progress
+from pfcore.storage.inventory import progress
 from pfcore.study.loading import load_study
 from pfcore.variables import REPLICATIONS
 from pfcore.version import FORMAT_VERSION

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pfcore.analysis.variables import NORM
 from pfcore.report import phrases, selection
 from pfcore.report.figures import marks
 from pfcore.report.figures.marks import PARTICLES, THEORY
 from pfcore.report.figures.sheet import Sheet
+from pfcore.variables.summary import NORM
 
 MAX_LEVELS = 6
 

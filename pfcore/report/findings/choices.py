@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.inputs import study_of
-from pfcore.analysis.variables import Verdict
 from pfcore.report import selection
 from pfcore.report.phrases import listed, number, quoted, stretches, whole, with_interval, with_se
 from pfcore.report.selection import each
+from pfcore.variables.summary import Verdict
 
 TIE = 1.2  # timings vary this much with a machine's load
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.variables import NORM
 from pfcore.report.phrases import instant, listed, number, quoted
 from pfcore.report.selection import each
+from pfcore.variables.summary import NORM
 
 
 def conditions(summary: xr.Dataset) -> list[str]:

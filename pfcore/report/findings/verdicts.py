@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.variables import Reason, Verdict
 from pfcore.report import phrases, selection
 from pfcore.report.phrases import fixed, listed, number, quoted, with_interval
 from pfcore.report.selection import each
+from pfcore.variables.summary import Reason, Verdict
 
 _BECAUSE = {
     Reason.BEYOND_BAND: "the slope on this ladder lies beyond the band around the theory's",

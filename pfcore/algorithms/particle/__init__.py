@@ -1,0 +1,1 @@
+"""The particle filters of the papers, in discrete and in continuous time."""

@@ -1,0 +1,92 @@
+"""The algorithms by name, and from a filter's options to the algorithm that runs it."""
+
+from collections.abc import Iterable, Mapping
+from pkgutil import resolve_name
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, SerializeAsAny, TypeAdapter, ValidationError
+
+from pfcore.algorithms.protocol import Algorithm, Options, Problem
+from pfcore.backends.loading import LoadedModel, load_model
+from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.errors import PfcoreError, suggest
+from pfcore.models.base import parameters_of, with_parameters
+from pfcore.models.record import Record
+from pfcore.validation import KeyProblem, explain
+
+# Each is imported when the registry is first read.
+ALGORITHMS = [
+    "pfcore.algorithms.particle.discrete:ParticleFilter",
+    "pfcore.algorithms.particle.continuous:GeneralisedParticleFilter",
+]
+
+
+def _registered() -> list[type[Algorithm]]:
+    return [resolve_name(path) for path in ALGORITHMS]
+
+
+def _named(name: Any) -> list[type[Algorithm]]:
+    if found := [kind for kind in _registered() if kind.name == name]:
+        return found
+    names = dict.fromkeys(kind.name for kind in _registered())
+    raise KeyProblem("algorithm", f"unknown algorithm {name!r:.60}; {suggest(name, names)}")
+
+
+def _as_options(values: Any) -> Any:
+    if not isinstance(values, Mapping):
+        return values
+    return _named(values.get("algorithm", "particle"))[0].options_type.model_validate(values)
+
+
+AnyOptions = Annotated[SerializeAsAny[Options], BeforeValidator(_as_options)]
+"""The options of whichever algorithm they name."""
+_ADAPTER: TypeAdapter[Options] = TypeAdapter(AnyOptions)
+
+
+def read_options(values: Mapping[str, Any]) -> Options:
+    try:
+        return _ADAPTER.validate_python(values)
+    except ValidationError as error:
+        raise PfcoreError(explain(error)) from None
+
+
+def option_names() -> set[str]:
+    return {name for kind in _registered() for name in kind.options_type.model_fields}
+
+
+def options_schema() -> dict[str, Any]:
+    """A JSON schema that admits the options of every algorithm."""
+    properties: dict[str, Any] = {}
+    for kind in _registered():
+        properties = kind.options_type.model_json_schema()["properties"] | properties
+    return {"type": "object", "properties": properties, "additionalProperties": False}
+
+
+def make_algorithm(
+    model: LoadedModel, sample: Record, functionals: Iterable[str] | None, options: Options
+) -> Algorithm:
+    """Check everything, and compile nothing."""
+    believed, wrong = _belief(model, sample, options.parameters or {})
+    problem = Problem(believed, sample, parse_functionals(functionals, believed), wrong)
+    for kind in _named(options.algorithm):
+        if kind.serves(believed):
+            return kind(problem, options)
+    raise PfcoreError(f'algorithm: "{options.algorithm}" does not apply to {model.name}, {model.kind}')
+
+
+def _belief(model: LoadedModel, sample: Record, changes: Mapping[str, Any]) -> tuple[LoadedModel, list[str]]:
+    if not changes:
+        return model, []
+    try:
+        believed = load_model(with_parameters(model.model, changes), sample)
+    except PfcoreError as error:
+        raise type(error)(f"parameters.{error}") from None
+    if believed.dimension != model.dimension:
+        raise PfcoreError(
+            f"parameters: they change the state's dimension from {model.dimension} to {believed.dimension}"
+        )
+    true = parameters_of(model.model)
+    return believed, [
+        key for key in changes if not np.array_equal(np.ravel(changes[key]), np.ravel(true[key]))
+    ]

@@ -1,0 +1,105 @@
+"""The line through one moment's asymptotic window, with its intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.analysis.convergence.window import MIN_POINTS, choose_window, weights_of
+from pfcore.analysis.statistics.intervals import bootstrap_interval
+
+LOST_SHARE = 0.2  # lost tracks rule a moment if they carry more than this share of it
+FEWEST_EFFECTIVE = 4  # with fewer effective particles the RMS error is over half a posterior sd
+# The bend of log E|error|^p is taken to be at most this times p / sqrt(effective_particles).
+BEND_LIMIT = 0.6
+
+
+class Curve(NamedTuple):
+    """One moment along the ladder, with what is known about each point."""
+
+    ladder: np.ndarray
+    moment: np.ndarray
+    se: np.ndarray
+    resampled: np.ndarray  # (n_particles, resample)
+    completed: np.ndarray  # replications that did not collapse
+    collapsed: np.ndarray
+    lost_share: np.ndarray
+    largest_share: np.ndarray
+    effective_particles: np.ndarray  # NaN if the reference has no posterior sd
+    reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
+    expected_slope: float
+
+
+class Fit(NamedTuple):
+    window: slice
+    straight: bool
+    slope: float
+    slope_low: float
+    slope_high: float
+    intercept: float
+    window_start: int
+    constant: float
+    constant_low: float
+    constant_high: float
+
+
+def fit_rate(curve: Curve) -> Fit | None:
+    """The fit, or None without three points at the top that have a log moment and its standard error."""
+    log_n, log_moment, se = np.log(curve.ladder), np.log(curve.moment), curve.se / curve.moment
+    first = _first_of_top_run(np.isfinite(log_moment) & np.isfinite(se))
+    if len(log_n) - first < MIN_POINTS:
+        return None
+    # Points that collapses, lost tracks or errors as wide as the posterior still shape are not asymptotic,
+    # even if they happen to be in line.
+    adrift = (curve.lost_share > LOST_SHARE) | (curve.effective_particles < FEWEST_EFFECTIVE)
+    on_track = np.flatnonzero(~adrift).min(initial=len(log_n))
+    lowest = max(_first_of_top_run(curve.collapsed == 0), on_track, first)
+    start, straight = choose_window(log_n[first:], log_moment[first:], se[first:], lowest - first)
+    window = slice(first + start, None)
+
+    log_n, log_moment, weights = log_n[window], log_moment[window], weights_of(se[window])
+    centre = np.average(log_n, weights=weights)
+    for_level, for_slope = _least_squares(weights, log_n - centre)
+    slope, low, high = _with_interval(for_slope, curve, window, weights)
+    if not straight:
+        # No one slope fits, so the interval must hold both that the three points show.
+        local = np.diff(log_moment) / np.diff(log_n)
+        low, high = low + local.min() - slope, high + local.max() - slope
+    levels = _with_interval(for_level, curve, window, weights)
+    constants = np.exp(np.array(levels) - curve.expected_slope * centre)
+    intercept = levels[0] - slope * centre
+    return Fit(window, straight, slope, low, high, intercept, curve.ladder[window][0], *constants)
+
+
+def _first_of_top_run(good: np.ndarray) -> int:
+    """Where the unbroken run of good points that ends at the top starts."""
+    return int(np.flatnonzero(~good).max(initial=-1)) + 1
+
+
+def _least_squares(weights: np.ndarray, *terms: np.ndarray) -> np.ndarray:
+    """A row for the constant and for each term. Its fitted coefficient is that row times the data."""
+    root = np.sqrt(weights / weights.max())
+    return np.linalg.pinv(root[:, None] * np.column_stack([np.ones_like(root), *terms])) * root
+
+
+def _with_interval(
+    row: np.ndarray, curve: Curve, window: slice, weights: np.ndarray
+) -> tuple[float, float, float]:
+    """`row` times the log moments, and an interval for what it would be far up the ladder.
+
+    The window reaches down until a bend can be seen, so it usually holds one that cannot, and that one
+    shifts the line by more than its standard error. Each resample therefore also fits
+    a + b log N + c / sqrt(N) and takes the last term off. The interval spans those of the line with and
+    without it. In the limit a bend dies as 1/N, but a surprising observation keeps it alive for longer.
+    """
+    ladder, count = curve.ladder[window], curve.completed[window].min()
+    logs = np.log(np.column_stack([curve.moment[window], curve.resampled[window]]))
+    shape = np.sqrt(ladder[0] / ladder)
+    order = -2 * curve.expected_slope
+    limit = np.nan_to_num(BEND_LIMIT * order / np.sqrt(curve.effective_particles[window][0]), nan=np.inf)
+    for_bend = _least_squares(weights, np.log(shape), shape)[-1]
+    bend = np.clip(np.einsum("k,kb->b", for_bend, logs), -limit, limit)
+    plain = np.einsum("k,kb->b", row, logs)
+    unbent = plain - bend * np.sum(row * shape)
+    ends = np.array([bootstrap_interval(values[0], values[1:], count) for values in (plain, unbent)])
+    of_reference = np.sum(row * curve.reference_part[window])
+    return float(plain[0]), ends.min() - max(of_reference, 0), ends.max() - min(of_reference, 0)

@@ -1,0 +1,1 @@
+"""What the limit theorems assume and predict."""

@@ -1,0 +1,1 @@
+"""Dask: clusters, tasks and the driver that feeds them."""

@@ -1,0 +1,1 @@
+"""Arithmetic typed into a study file, as expression graphs."""

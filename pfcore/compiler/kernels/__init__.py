@@ -1,0 +1,1 @@
+"""The compiled particle filters: arrays in, arrays out."""

@@ -1,0 +1,87 @@
+"""What must hold of each particle. A pass only notices that something failed; this says what."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pfcore.compiler.models.methods import first_problem
+from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
+from pfcore.compiler.tracing.branches import Requirement
+from pfcore.compiler.tracing.frozen import FrozenGraph, freeze
+from pfcore.compiler.tracing.graph import Expr, Value, apply, substitute, symbol
+
+_TERMS_THAT_SHOW = {"add": 2, "subtract": 2, "multiply": 2, "negative": 1, "divide": 1}
+"""How many leading arguments of an operation make its value infinite or NaN if they are."""
+
+
+class Check(NamedTuple):
+    method: str
+    time: Value
+    """The method's argument t."""
+    requirement: Requirement
+
+    def unless(self, excuse: Value) -> "Check":
+        holds = apply("logical_or", self.requirement.holds, excuse)
+        return self._replace(requirement=self.requirement._replace(holds=holds))
+
+
+def method_checks(
+    laws: TracedModel | TracedDiffusion, method: str, time: Value, at: Mapping[Expr, Value]
+) -> list[Check]:
+    """A method's requirements, with its arguments replaced by `at`."""
+    checks = []
+    for item in laws.methods[method].requirements:
+        holds, value = substitute([item.holds, item.value], at)
+        checks.append(Check(f"{laws.name}.{method}", time, Requirement(holds, item.problem, value)))
+    return checks
+
+
+def finite_draws(method: str, time: Value, drawn: Sequence[Value]) -> list[Check]:
+    return [
+        Check(method, time, Requirement(abs(value) < math.inf, "a draw from it is {value}", value))
+        for value in drawn
+    ]
+
+
+def all_hold(checks: Sequence[Check]) -> Value:
+    """One condition for all the checks. A finite sum or product has finite terms, which need no test."""
+    conditions = dict.fromkeys(check.requirement.holds for check in checks)
+    finite = [check.requirement.value for check in checks]
+    finite = [value for value in finite if isinstance(value, Expr) and (abs(value) < math.inf) in conditions]
+    implied = set()
+    while finite:
+        expr = finite.pop()
+        for term in expr.args[: _TERMS_THAT_SHOW.get(expr.op, 0)]:
+            if isinstance(term, Expr) and (condition := abs(term) < math.inf) not in implied:
+                implied.add(condition)
+                finite.append(term)
+    return functools.reduce(
+        lambda a, b: apply("logical_and", a, b), (item for item in conditions if item not in implied), 1.0
+    )
+
+
+def new_state(component: int) -> Expr:
+    return symbol(f"new:{component}")
+
+
+class Checks(NamedTuple):
+    """Checks as plain data. They read the new state from where the pass left it, and so need no noise."""
+
+    texts: tuple[tuple[str, str], ...]
+    graph: FrozenGraph
+
+    @classmethod
+    def of(cls, checks: Sequence[Check], drawn: Sequence[Value]) -> "Checks":
+        stored = {value: new_state(k) for k, value in enumerate(drawn) if isinstance(value, Expr)}
+        values = [part for _, time, (holds, _, value) in checks for part in (time, holds, value)]
+        texts = tuple((check.method, check.requirement.problem) for check in checks)
+        return cls(texts, freeze(substitute(values, stored)))
+
+    def first_failure(self, bindings: Mapping[Expr, Any]) -> tuple[str, Value, str] | None:
+        """The method, its time and the problem."""
+        values = iter(self.graph.thaw())
+        for (method, problem), time, holds, value in zip(self.texts, values, values, values, strict=True):
+            if found := first_problem([Requirement(holds, problem, value)], bindings):
+                return method, time, found
+        return None

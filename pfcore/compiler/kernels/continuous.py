@@ -1,0 +1,127 @@
+"""The passes of Crisan and Li's generalised particle filter (their eq. 3.3), by Euler steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.formulas.gaussian_means import gaussian_mean
+from pfcore.compiler.kernels.checks import Check, finite_draws, method_checks
+from pfcore.compiler.kernels.program import (
+    ALPHA,
+    RESAMPLED,
+    SHIFT,
+    STEP,
+    TIME,
+    KernelKind,
+    Program,
+    Stage,
+    StepScalars,
+    between_empty_rows,
+    checked_pass,
+    weighing_pass,
+)
+from pfcore.compiler.models.traced import TracedDiffusion
+from pfcore.compiler.simd.plans import given, row
+from pfcore.compiler.tracing.branches import Requirement
+from pfcore.compiler.tracing.graph import substitute
+from pfcore.distributions.base import Noise
+from pfcore.errors import PfcoreError
+from pfcore.math import sqrt, where
+from pfcore.models.clock import Clock, whole_steps
+
+if TYPE_CHECKING:
+    from pfcore.algorithms.particle.options import FilterOptions
+_MEAN, _LOG_WEIGHT, _VARIANCE = range(3)
+_DEFAULT_CORRECTIONS, _LONGEST_DEFAULT_INTERVAL = 20, 0.5
+
+
+def _schedule(clock: Clock, options: FilterOptions) -> np.ndarray:
+    steps = options.steps or clock.steps
+    if clock.steps % steps:
+        raise PfcoreError(f"steps: {steps} must divide the record's {clock.steps} steps")
+    dt = clock.horizon / steps
+    if steps % clock.n_reports:
+        raise PfcoreError(
+            f"steps: report_every, {clock.report_every:g}, is no multiple of this filter's step, {dt:g}"
+        )
+    if options.correction_interval is None:
+        between = max(1, round(min(clock.horizon / _DEFAULT_CORRECTIONS, _LONGEST_DEFAULT_INTERVAL) / dt))
+    elif not (between := whole_steps(options.correction_interval, dt) or 0):
+        raise PfcoreError(
+            f"correction_interval: {options.correction_interval:g} is no multiple of the step, {dt:g}"
+        )
+    schedule = np.zeros(steps + 1, STEP)
+    schedule["stage"][1:] = Stage.OBSERVED
+    schedule["reports"][steps // clock.n_reports :: steps // clock.n_reports] = True
+    schedule["resamples"][between:-1:between] = True
+    return schedule
+
+
+def _summed(increments: np.ndarray, steps: int, dt: float) -> np.ndarray:
+    """For each of the filter's steps: the increment of Y, and for how long Y was observed."""
+    grouped = increments.reshape(steps, -1)
+    return np.column_stack([np.nansum(grouped, axis=1), dt * (~np.isnan(grouped)).sum(axis=1)])
+
+
+def continuous_program(
+    laws: TracedDiffusion,
+    increments: np.ndarray,
+    functionals: Sequence[Functional],
+    options: FilterOptions,
+    clock: Clock,
+) -> Program:
+    if options.resampling not in ("tree", "multinomial"):
+        raise PfcoreError(
+            f'resampling: a diffusion is corrected by "tree" or "multinomial", not "{options.resampling}"'
+        )
+    schedule = _schedule(clock, options)
+    dt, mixture = clock.horizon / (len(schedule) - 1), bool(options.alpha)
+    alpha, v, omega = ALPHA if mixture else 0.0, row(_MEAN), row(_VARIANCE)
+    newborn = {_VARIANCE: alpha * (options.beta or 0.0)} if mixture else {}
+
+    first = laws.initial.draw_components(Noise())
+    checks = finite_draws(f"{laws.name}.initial", 0.0, first)
+    start = checked_pass({_MEAN: first[0], _LOG_WEIGHT: 0.0, **newborn}, checks, drawn=first, peak=0.0)
+
+    at, time = {laws.x[0]: v}, TIME - 1
+    f, sigma, h = substitute([laws.drift, laws.diffusion, laws.sensor], at)
+    moved = v + f * dt + sqrt((1 - alpha) * dt) * sigma * Noise().normal()
+    # The exact solution of da = a h dY while h stands still; Euler's could turn negative.
+    increment = h * (given(StepScalars.Y) - 0.5 * given(StepScalars.Y + 1) * h)
+    log_weight = where(RESAMPLED, 0.0, row(_LOG_WEIGHT)) + SHIFT + increment
+    checks = [
+        check for name in ("drift", "diffusion", "sensor") for check in method_checks(laws, name, time, at)
+    ]
+    overflow = Requirement(abs(moved) < math.inf, "an Euler step gave {value}; use more steps", moved)
+    checks += [
+        Check(f"{laws.name}.drift", time, overflow),
+        Check(
+            f"{laws.name}.sensor",
+            time,
+            Requirement(increment < math.inf, "a log-weight is {value}", increment),
+        ),
+    ]
+    writes = {_MEAN: moved, _LOG_WEIGHT: log_weight} | (
+        {_VARIANCE: omega + alpha * dt * sigma * sigma} if mixture else {}
+    )
+
+    values = [gaussian_mean(item.expr, laws.x[0], v, omega if mixture else 0.0) for item in functionals]
+    passes = {
+        (Stage.START, KernelKind.PREDICT): start,
+        (Stage.OBSERVED, KernelKind.PREDICT): checked_pass(
+            writes, checks, drawn=[moved], peak=log_weight, follows_parents=True
+        ),
+        (Stage.OBSERVED, KernelKind.WEIGH): weighing_pass(_LOG_WEIGHT),
+        (Stage.OBSERVED, KernelKind.ESTIMATE): weighing_pass(_LOG_WEIGHT, values),
+    }
+    if mixture:
+        passes[Stage.OBSERVED, KernelKind.JITTER] = checked_pass(
+            {_MEAN: v + sqrt(omega) * Noise().normal(), **newborn}
+        )
+    record = between_empty_rows(_summed(increments, len(schedule) - 1, clock.dt))
+    return Program(passes, len(writes), schedule, record, dt)

@@ -1,0 +1,105 @@
+"""Schemes that draw parents independently."""
+
+import math
+
+from pfcore.compiler.kernels.resampling.offspring import deal, floor, shares_at, summable
+from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.simd.memory import LANES
+from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, where
+from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
+from pfcore.compiler.simd.scans import across, running
+from pfcore.compiler.simd.variates import drawing
+
+_BLOCK = 8
+
+
+def _sorted_points(code: Code, n: Register, stream: Buffer, points: Buffer) -> Register:
+    """n sorted uniforms, as running sums of exponentials. Returns the length of their interval."""
+    with drawing(code, stream) as generator, code.loop(n + 1) as i:
+        points[i] = generator.exponential()
+    carried, bound = code.variable(0.0, width=LANES), n.to(FLOAT) + 64.0
+    with code.loop(n + 1) as i:
+        points[i] = running(summable(points.load(i), bound), carried)
+    return points[n]
+
+
+def _weights_to_starts(code: Code, n: Register, weights: Buffer, total: Register, length: Register) -> None:
+    """Lay the particles end to end along the interval, and keep where each one starts."""
+    carried = code.variable(0.0, width=LANES)
+    with code.loop(n) as i:
+        shares = shares_at(code, i, n, weights, total, 1.0)
+        weights[i] = (running(shares, carried) - shares) * length
+    # Rounding may leave a point beyond the end. It belongs to the last particle with any weight.
+    weights[n] = code.constant(math.inf, width=LANES)
+    end, last = carried.get()[0] * length, code.variable(n - 1)
+    with code.as_long_as(lambda: weights[last.get()] >= end):
+        weights[last.get()] = code.constant(math.inf)
+        last.set(last.get() - 1)
+
+
+def _merge(code: Code, n: Register, points: Buffer, starts: Buffer, parents: Buffer) -> None:
+    """Each point's parent is the last particle that starts at or before it.
+
+    A block of points meets a block of starts, all against all, and the block that ends first moves on.
+    """
+    i, j, found = code.variable(0, INT), code.variable(0, INT), code.variable(0, INT, _BLOCK)
+    with code.as_long_as(lambda: j.get() < n):
+        block = points.load(j.get(), _BLOCK)
+        passed = [starts[i.get() + k] <= block for k in range(_BLOCK)]
+        parent = i.get().spread(_BLOCK)
+        for test in passed[1:]:
+            parent = where(test, parent + 1, parent)
+        found.set(where(passed[0], parent, found.get()))
+        parents[j.get()] = found.get().to(INDEX)
+        # Positive floats order like their bits. The sign of a difference is no branch to mispredict.
+        gap = points[j.get() + (_BLOCK - 1)].bits_as(INT) - starts[i.get() + _BLOCK].bits_as(INT)
+        step = (gap >> 60) & _BLOCK
+        i.set(i.get() + _BLOCK - step)
+        j.set(j.get() + step)
+
+
+@Routine
+def multinomial(
+    code: Code,
+    n_from: Count,
+    n_to: Count,
+    weights: Reals,
+    total: Real,
+    stream: Bits,
+    scratch: Reals,
+    parents: Indices,
+) -> Register:
+    length = _sorted_points(code, n_to, stream, scratch)
+    _weights_to_starts(code, n_from, weights, total, length)
+    _merge(code, n_to, scratch, weights, parents)
+    return n_to
+
+
+@Routine
+def residual(
+    code: Code,
+    n_from: Count,
+    n_to: Count,
+    weights: Reals,
+    total: Real,
+    stream: Bits,
+    scratch: Reals,
+    parents: Indices,
+) -> Register:
+    """The whole part of each share for certain, and the rest by multinomial draws on the fractions."""
+    carried, left = code.variable(0.0, width=LANES), code.variable(0.0, width=LANES)
+
+    def ends(i: Register, shares: Register) -> Register:
+        weights[i] = fractions = shares - floor(shares)
+        left.set(left.get() + fractions)
+        return running(floor(shares), carried)
+
+    dealt = deal(
+        code, n_from, n_to, parents, lambda i: shares_at(code, i, n_from, weights, total, n_to), ends
+    )
+    fraction_total = across(left.get())
+    with code.when((dealt < n_to) & (fraction_total > 0.0)):
+        multinomial.inside(
+            code, n_from, n_to - dealt, weights, fraction_total, stream, scratch, parents.after(dealt)
+        )
+    return n_to

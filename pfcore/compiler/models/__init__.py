@@ -1,0 +1,1 @@
+"""A model's methods as expression graphs."""

@@ -1,0 +1,103 @@
+"""A plan as one vector loop over the particles."""
+
+import math
+
+from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.simd.memory import LANES
+from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, symbols_of
+from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, greater, lesser, where
+from pfcore.compiler.simd.routine import Bits, Count, Indices, Reals, Routine
+from pfcore.compiler.simd.scans import across
+from pfcore.compiler.simd.translation import Translation
+from pfcore.compiler.simd.variates import FILLS
+from pfcore.compiler.tracing.graph import Expr
+
+_NOISE_PER_TILE = 1024
+"""Variates are drawn this many at a time, so that they are still in the first-level cache when used."""
+
+_compiled: dict[object, Routine] = {}
+
+
+def compile_pass(plan: Plan) -> Routine:
+    """A routine that returns the plan's peak, or NaN if its condition fails for some particle.
+
+    Particle i reads column parents[i] of the source, or its own if `parents` is empty, and writes
+    column i of the target. A cloud's rows are as long as `weights`.
+    """
+    return _compiled.get(plan.key) or _compiled.setdefault(plan.key, _routine(plan))
+
+
+def _routine(plan: Plan) -> Routine:
+    outputs = plan.graph.thaw()
+    holds, peak, *rest = outputs
+    written, summed = rest[: len(plan.rows)], rest[len(plan.rows) :]
+    noises = {kind: list(found) for kind in FILLS if (found := symbols_of(outputs, kind))}
+    tile = max(1, _NOISE_PER_TILE // (2 * LANES) // max(1, sum(map(len, noises.values())))) * 2 * LANES
+
+    def particle_pass(
+        code: Code,
+        n: Count,
+        shared: Reals,
+        parents: Indices,
+        source: Reals,
+        target: Reals,
+        weights: Reals,
+        stream: Bits,
+        sums: Reals,
+    ) -> Register:
+        def row_of(cloud: Buffer, number: int) -> Buffer:
+            return weights if number == WEIGHTS else cloud.after(weights.size * number)
+
+        graph = Translation(code, {expr: shared[k] for expr, k in symbols_of(outputs, "given").items()})
+        graph.hoist(outputs)
+        inputs = {expr: row_of(source, k) for expr, k in symbols_of(outputs, "row").items()}
+        top = code.variable(-math.inf, width=LANES)
+        totals = [code.variable(0.0, width=LANES) for _ in summed]
+        noise = {kind: code.stack(tile * len(found)) for kind, found in noises.items()}
+
+        with code.loop(n, tile) as start:
+            length = lesser((n - start + (LANES - 1)) & -LANES, tile)
+            for kind, found in noises.items():
+                FILLS[kind].inside(code, stream, length * len(found), noise[kind])
+            with code.loop(length) as offset:
+                i = start + offset
+                live = graph.known[LIVE] = code.live(i, n)
+                for kind, found in noises.items():
+                    graph.known |= {
+                        expr: noise[kind].load(length * k + offset) for k, expr in enumerate(found)
+                    }
+                graph.known |= _read(code, inputs, parents if plan.follows_parents else None, i)
+                graph.hoist(outputs)
+
+                for number, value in zip(plan.rows, written, strict=True):
+                    row_of(target, number)[i] = graph[value].to(FLOAT).spread(LANES)
+                # A failure counts as an infinite peak, which saves a register.
+                height = where(graph[holds].to(BOOL), graph[peak].to(FLOAT), math.inf)
+                top.set(greater(where(live, height, -math.inf), top.get()))
+                for total, value in zip(totals, summed, strict=True):
+                    total.set(total.get() + graph[value].to(FLOAT))
+
+        for position, total in enumerate(totals):
+            sums[position] = across(total.get())
+        highest = across(top.get(), greater)
+        return where(highest < math.inf, highest, math.nan)
+
+    return Routine(particle_pass)
+
+
+def _read(code: Code, rows: dict[Expr, Buffer], parents: Buffer | None, i: Register) -> dict[Expr, Register]:
+    if parents is None:
+        return {expr: buffer.load(i) for expr, buffer in rows.items()}
+    values = {expr: code.variable(0.0, width=LANES) for expr in rows}
+
+    def own() -> None:
+        for expr, buffer in rows.items():
+            values[expr].set(buffer.load(i))
+
+    def inherited() -> None:
+        indices = [parents[i + lane].to(INT) for lane in range(LANES)]
+        for expr, buffer in rows.items():
+            values[expr].set(buffer.gather(indices))
+
+    code.either(parents.size > 0, inherited, own)
+    return {expr: value.get() for expr, value in values.items()}

@@ -1,0 +1,56 @@
+"""What one pass over the particles computes, as plain data. Nothing here compiles."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from pfcore.compiler.tracing.frozen import FrozenGraph, freeze
+from pfcore.compiler.tracing.graph import Expr, Value, in_order, symbol
+
+WEIGHTS = -1
+"""The row number that stands for the array of weights, which lies outside the clouds."""
+
+
+LIVE = symbol("live:0")
+"""False in the lanes past the last particle, which hold anything. A plan's sums must be zero there."""
+
+
+def row(number: int) -> Expr:
+    """What a particle holds in one row of the source cloud."""
+    return symbol(f"row:{number}")
+
+
+def given(number: int) -> Expr:
+    """A number that all particles share."""
+    return symbol(f"given:{number}")
+
+
+def symbols_of(values: Iterable[Value], kind: str) -> dict[Expr, int]:
+    """The symbols named "kind:number" that the values depend on, in the order of their numbers."""
+    names = ((expr, expr.data.split(":")) for expr in in_order(values) if expr.op == "symbol")
+    return dict(
+        sorted(((expr, int(name[1])) for expr, name in names if name[0] == kind), key=lambda item: item[1])
+    )
+
+
+class Plan(NamedTuple):
+    """The graph's outputs are: what must hold, what to maximise, the rows to write, and the sums."""
+
+    graph: FrozenGraph
+    rows: tuple[int, ...]
+    follows_parents: bool
+
+    @property
+    def key(self) -> tuple[str, tuple[int, ...], bool]:
+        return self.graph.digest, self.rows, self.follows_parents
+
+
+def plan_pass(
+    writes: Mapping[int, Value],
+    *,
+    holds: Value = 1.0,
+    peak: Value = -math.inf,
+    sums: Sequence[Value] = (),
+    follows_parents: bool = False,
+) -> Plan:
+    return Plan(freeze([holds, peak, *writes.values(), *sums]), tuple(writes), follows_parents)

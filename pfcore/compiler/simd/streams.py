@@ -1,0 +1,47 @@
+"""The starting states of random streams. A stream is LANES generators of the SFC64 kind, side by side.
+
+A key becomes the three free words of each generator by a one-to-one map. SFC64's step is one-to-one too,
+and its fourth word counts the steps. So two keys, or two lanes, never reach the same state.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+
+from pfcore.compiler.simd.memory import LANES
+
+
+class Purpose(IntEnum):
+    FILTER = 0
+    SIMULATION = 1
+    RESAMPLING = 2
+
+
+def _scrambled(word: np.ndarray) -> np.ndarray:
+    """SplitMix64's output function."""
+    word = word + 0x9E3779B97F4A7C15
+    word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9
+    word = (word ^ (word >> 27)) * 0x94D049BB133111EB
+    return word ^ (word >> 31)
+
+
+def start_streams(
+    purpose: Purpose,
+    seed: int,
+    record: int = 0,
+    n_particles: int = 0,
+    replications: Sequence[int] | np.ndarray = (0,),
+) -> np.ndarray:
+    """States (replication, word, lane). `record` and `n_particles` fit 32 bits, and a replication 48."""
+    c = (
+        np.asarray(replications, np.uint64)[:, None] << 16
+        | purpose.value << 8
+        | np.arange(LANES, dtype=np.uint64)
+    )
+    a, b = np.full_like(c, seed), np.full_like(c, int(record) << 32 | int(n_particles))
+    for _ in range(3):
+        a = _scrambled(a + c)
+        b = _scrambled(b + a)
+        c = _scrambled(c + b)
+    return np.stack([a, b, c, np.ones_like(c)], axis=1)

@@ -1,0 +1,94 @@
+"""Expression graphs as instructions."""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping
+
+from pfcore.compiler.simd.code import Code
+from pfcore.compiler.simd.elementary import VECTORISED, from_c_library
+from pfcore.compiler.simd.registers import (
+    BOOL,
+    FLOAT,
+    INDEX,
+    INT,
+    Register,
+    from_lanes,
+    greater,
+    lesser,
+    where,
+)
+from pfcore.compiler.simd.routine import call_address
+from pfcore.compiler.tracing.graph import Expr, Value, in_order
+
+_ON_CONDITIONS: dict[str, Callable[..., Register]] = {
+    "logical_and": operator.and_,
+    "logical_or": operator.or_,
+    "logical_not": operator.invert,
+}
+_ON_NUMBERS: dict[str, Callable[..., Register]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "absolute": abs,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "equal": Register.equals,
+    "not_equal": Register.differs,
+    "isnan": lambda a: a.differs(a),
+    "minimum": lambda a, b: where(a.differs(a), a, lesser(a, b)),
+    "maximum": lambda a, b: where(a.differs(a), a, greater(a, b)),
+}
+_LLVM_INTRINSICS = ("sqrt", "floor", "rint", "copysign")
+_C_NAMES = {"power": "pow", "gamma": "tgamma", "moderate_exp": "exp"}
+
+
+class Translation:
+    """The registers that hold a graph's nodes. A node is a vector only if one of its arguments is."""
+
+    def __init__(self, code: Code, known: Mapping[Expr, Register]) -> None:
+        self.code, self.known = code, dict(known)
+
+    def hoist(self, values: Iterable[Value]) -> None:
+        """Compute here, ahead of the loop, every node that needs no symbol beyond those known."""
+        for expr in in_order(values):
+            ready = all(arg in self.known for arg in expr.args if isinstance(arg, Expr))
+            if ready and expr.op != "symbol" and expr not in self.known:
+                self.known[expr] = self._translate(expr)
+
+    def __getitem__(self, value: Value) -> Register:
+        return self.known[value] if isinstance(value, Expr) else self.code.constant(value)
+
+    def _translate(self, expr: Expr) -> Register:
+        op, args = expr.op, [self[arg] for arg in expr.args]
+        if op in _ON_CONDITIONS:
+            return _ON_CONDITIONS[op](*(arg.to(BOOL) for arg in args))
+        if op == "where":
+            return where(args[0].to(BOOL), args[1].to(FLOAT), args[2].to(FLOAT))
+        args = [arg.to(FLOAT) for arg in args]
+        width = max(arg.width for arg in args)
+        if op in _ON_NUMBERS:
+            return _ON_NUMBERS[op](*args)
+        if op in _LLVM_INTRINSICS:
+            return args[0].intrinsic(op, *args[1:])
+        if op == "lookup":
+            index = lesser(greater(args[0], 0.0), len(expr.data) // 8 - 1).to(INDEX)
+            return self.code.table(expr.data).gather([_lane(index, lane) for lane in range(width)])
+        if op == "sample":
+            return self._sample(expr.data, [*args, args[0]][:3], width)
+        if width > 1 and op in VECTORISED:
+            return VECTORISED[op](*args)
+        return from_c_library(_C_NAMES.get(op, op.replace("arc", "a")), *args)
+
+    def _sample(self, name: str, args: list[Register], width: int) -> Register:
+        from pfcore.compiler.simd.samplers import compiled_sampler
+
+        builder, address = self.code.builder, INT(compiled_sampler(name).address)
+        calls = (
+            call_address(builder, address, [_lane(arg, lane).value for arg in args]) for lane in range(width)
+        )
+        return from_lanes([Register(builder, result) for result in calls])
+
+
+def _lane(register: Register, lane: int) -> Register:
+    return register[lane] if register.width > 1 else register

@@ -1,0 +1,294 @@
+"""Copies of the user's functions in which `math`, `numpy` and the builtins accept symbols.
+
+Nothing that the user owns is changed: a copy gets its own globals and closure.
+"""
+
+import builtins
+import functools
+import math
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols
+from pfcore.compiler.tracing.branches import Unjoinable, explore
+from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr, Untraceable, Value, apply, symbol
+from pfcore.compiler.tracing.keyed import Dict, Set
+
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "numba",
+    "xarray",
+    "pydantic",
+    "pfcore.compiler.tracing",
+    "pfcore.math",
+)
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_NUMPY_NAMES = {
+    "pow": "power",
+    **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
+}
+
+
+def is_library(module: str | None, file: str | None) -> bool:
+    """Whether this is code that the user did not write, and that is called as it stands."""
+    if f"{module}.".startswith(tuple(f"{name}." for name in (*_LIBRARIES, "pfcore.distributions"))):
+        return True
+    return (
+        not file
+        or file.startswith("<frozen")
+        or (file.startswith(_STANDARD_LIBRARY) and "-packages" not in file)
+    )
+
+
+class View:
+    """An object or a module, seen from traced code."""
+
+    def __init__(self, target: Any, owner: "View | None" = None) -> None:
+        self.__dict__.update(_target=target, _owner=owner or self)
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._target, name)
+        if isinstance(value, MethodType) and value.__self__ is self._owner._target:
+            return functools.partial(adapt(value.__func__), self._owner)
+        return adapt(value)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if isinstance(self._target, type):
+            return self._target(*args, **options)
+        return self.__getattr__("__call__")(*args, **options)
+
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(_unviewed(value), self._target)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._target == _unviewed(other)
+
+    def __hash__(self) -> int:
+        return hash(self._target)
+
+    def __bool__(self) -> bool:
+        return bool(self._target)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise Untraceable(
+            f"it assigns to {name}, but a model keeps nothing between calls; put it in the state"
+        )
+
+
+def _unviewed(value: Any) -> Any:
+    return value._target if isinstance(value, View) else value
+
+
+_helper_views: WeakValueDictionary[int, View] = WeakValueDictionary()
+"""One view for each helper, by its id, so that `is` holds between views as between their objects."""
+
+
+class _NumPy(View):
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._target, name)
+        if isinstance(value, ModuleType):
+            return adapt(value)
+        if callable(value) and not isinstance(value, np.ufunc | type):
+            return lambda *args, **options: call_function(value, args, options)
+        return _Float if value is np.float64 else value
+
+
+class _Random:
+    def __getattr__(self, name: str) -> Any:
+        raise Untraceable(
+            "it draws random numbers of its own; return a distribution, and pfcore draws from it"
+        )
+
+
+def adapt(value: Any) -> Any:
+    """What traced code gets when it reads `value` from a global, a closure or an attribute."""
+    if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
+        value = value.py_func
+    elif hasattr(type(value), "cache_info"):  # functools.cache
+        value = value.__wrapped__
+    if isinstance(value, ModuleType):
+        if value.__name__ in ("random", "numpy.random"):
+            return _Random()
+        if value.__name__.partition(".")[0] == "numpy":
+            return _NumPy(value)
+        own = value is math or not is_library(value.__name__, getattr(value, "__file__", None))
+        return View(value) if own else value
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return _Random()
+    if _is_users_function(value):
+        return traced(value)
+    if isinstance(value, MethodType) and _is_users_function(value.__func__):
+        return functools.partial(adapt(value.__func__), adapt(value.__self__))
+    if type(value) is functools.partial:
+        named = {name: adapt(item) for name, item in value.keywords.items()}
+        return functools.partial(adapt(value.func), *map(adapt, value.args), **named)
+    if callable(value) and getattr(value, "__module__", None) == "math":
+        return functools.partial(_call_math, value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        view = value.view(Array)
+        view.flags.writeable = False
+        return view if value.ndim else value.item()
+    if type(value) in (list, tuple) and all(isinstance(item, int | float | list | tuple) for item in value):
+        return (List if isinstance(value, list) else Tuple)(map(adapt, value))
+    if type(value) in (set, frozenset):
+        return Set(value)
+    if type(value) is dict:
+        return Dict({key: adapt(item) for key, item in value.items()})
+    return _helper_views.setdefault(id(value), View(value)) if _is_helper(value) else value
+
+
+def _is_users_function(value: Any) -> bool:
+    return isinstance(value, FunctionType) and not is_library(value.__module__, value.__code__.co_filename)
+
+
+def _is_helper(value: Any) -> bool:
+    """A class or an object of the user's that only has attributes and methods, so a View can stand for it."""
+    bases = (value if isinstance(value, type) else type(value)).__mro__[:-1]
+    members = {name: member for base in bases for name, member in vars(base).items()}
+    if any(name in members for name in ("__getitem__", "__iter__", "__add__", "__mul__", "joined_with")):
+        return False
+    return any(_is_users_function(getattr(member, "__func__", member)) for member in members.values())
+
+
+def traced(function: FunctionType) -> Callable[..., Any]:
+    """`function`, able to run on symbols. Its branches are joined when it returns."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        copy = _rebound(function)
+        # A function that can change its arguments must not be run twice on the same ones.
+        if not any(map(_can_change, [*args, *options.values()])):
+            try:
+                return explore(lambda: copy(*args, **options))
+            except Unjoinable:
+                pass
+        return copy(*args, **options)
+
+    return call
+
+
+def _can_change(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.flags.writeable
+    return type(value) in (list, dict, set)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _with_sets_adapted(code: CodeType) -> CodeType:
+    """Python keeps the set of `t in {1, 2}` among a function's constants."""
+
+    def adapted(constant: Any) -> Any:
+        if isinstance(constant, CodeType):
+            return _with_sets_adapted(constant)
+        return Set(constant) if type(constant) is frozenset else constant
+
+    return code.replace(co_consts=tuple(map(adapted, code.co_consts)))
+
+
+def _rebound(function: FunctionType) -> FunctionType:
+    original = function.__globals__
+    scope = {name: adapt(original[name]) for name in _names(function.__code__) if name in original}
+    scope |= {
+        TRACED_SCOPE: True,
+        "__builtins__": _BUILTINS,
+        "__name__": original.get("__name__"),
+        "__package__": original.get("__package__"),
+    }
+    closure = tuple(map(_rebound_cell, function.__closure__ or ()))
+    defaults = tuple(map(adapt, function.__defaults__ or ()))
+    copy = FunctionType(_with_sets_adapted(function.__code__), scope, function.__name__, defaults, closure)
+    copy.__kwdefaults__ = adapt(function.__kwdefaults__)
+    return copy
+
+
+def _rebound_cell(cell: CellType) -> CellType:
+    try:
+        return CellType(adapt(cell.cell_contents))
+    except ValueError:
+        return cell
+
+
+def _call_math(function: Any, *args: Any) -> Value:
+    name = function.__name__
+    if not holds_symbols(args):
+        return function(*args)
+    if name == "log" and len(args) == 2:
+        return np.log(args[0]) / np.log(args[1])
+    if name == "hypot":
+        return np.sqrt(sum(arg * arg for arg in args))
+    if name == "remainder":
+        return args[0] - args[1] * np.rint(args[0] / args[1])
+    if name in ("fsum", "prod"):
+        return sum(args[0]) if name == "fsum" else function(*args)
+    return apply(_NUMPY_NAMES.get(name, name), *args)
+
+
+def _extreme(builtin: Any, op: str) -> Callable[..., Any]:
+    def extreme(*args: Any, **options: Any) -> Any:
+        items = list(args[0] if len(args) == 1 else args)
+        if options or not holds_symbols(items):
+            return builtin(items, **options)
+        return functools.reduce(lambda a, b: apply(op, a, b), items)
+
+    return extreme
+
+
+def _conversion(builtin: type, op: str) -> Any:
+    """A stand-in for `float` or `int` that still serves in isinstance and as a dtype."""
+
+    class Conversion(type):
+        dtype = np.dtype(builtin)
+
+        def __call__(cls, value: Any = 0, *args: Any) -> Any:
+            return apply(op, value) if isinstance(value, Expr) else builtin(value, *args)
+
+        def __instancecheck__(cls, value: Any) -> bool:
+            if isinstance(value, Expr):
+                return builtin is (int if value is symbol("t") else float)
+            return isinstance(value, builtin)
+
+    return Conversion(builtin.__name__, (), {})
+
+
+def _super(*args: Any) -> Any:
+    if not args:
+        frame = sys._getframe(1)
+        args = (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]])
+    cls, owner = args
+    cls = _unviewed(cls)
+    return View(super(cls, owner._target), owner) if isinstance(owner, View) else super(cls, owner)
+
+
+def _refused(name: str) -> Callable[..., Any]:
+    def refuse(*_: Any, **__: Any) -> Any:
+        raise Untraceable(f"{name}() has no compiled form; pass data to the model as a parameter")
+
+    return refuse
+
+
+_Float = _conversion(float, "positive")
+_BUILTINS = {
+    **vars(builtins),
+    "float": _Float,
+    "int": _conversion(int, "trunc"),
+    "min": _extreme(min, "minimum"),
+    "max": _extreme(max, "maximum"),
+    "super": _super,
+    "open": _refused("open"),
+    "input": _refused("input"),
+    "__import__": lambda *args, **options: adapt(builtins.__import__(*args, **options)),
+}

@@ -1,1 +1,0 @@
-"""Exact filters: what the particle estimates are measured against. Arrays in, arrays out."""

@@ -1,1 +1,0 @@
-"""Particle filters: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Reading users' files and values, with errors that name the place."""

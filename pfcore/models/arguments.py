@@ -1,0 +1,92 @@
+"""What a model's methods may ask for by name, and its value at each row of a record."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfcore.errors import ModelError, suggest
+from pfcore.models.record import Record
+
+_INTERVAL = ("time", "dt", "u")
+_ROW = ("time", "u", "x_previous", "y_previous")
+
+
+class Signature(NamedTuple):
+    leading: tuple[str, ...]  # given by position, under any name
+    optional: tuple[str, ...] = ()  # given to a method that names them
+
+
+MODEL = {
+    "initial": Signature((), ("rng",)),
+    "transition": Signature(("x", "t"), ("rng", *_INTERVAL)),
+    "step": Signature(("x", "t"), ("rng", *_INTERVAL)),
+    "observation": Signature(("x", "t"), _ROW),
+    "proposal": Signature(("x", "y", "t"), _INTERVAL),
+    "lookahead": Signature(("x", "y", "t"), _INTERVAL),
+    "drift": Signature(("x",)),
+    "diffusion": Signature(("x",)),
+    "sensor": Signature(("x",)),
+}
+ARRAY_MODEL = {
+    "initial": Signature(("n",), ("rng",)),
+    "transition": MODEL["transition"],
+    "step": MODEL["step"],
+    "log_likelihood": Signature(("x", "y", "t"), _ROW),
+    "observe": Signature(("x", "t"), ("rng", *_ROW)),
+}
+
+
+def asked_names(method: Callable[..., Any], signature: Signature, label: str) -> tuple[str, ...]:
+    """The names that a bound method asks for after its leading arguments: those with no default."""
+    parameters = inspect.signature(method)
+    try:
+        leading = parameters.bind_partial(*signature.leading).arguments
+    except TypeError:
+        leading = None
+    if leading is None or set(leading) & {"rng", *_ROW[2:]}:
+        usage = ", ".join(["self", *signature.leading])
+        raise ModelError(f"{label} takes the wrong arguments; write `def {label.split('.')[-1]}({usage})`")
+    names = tuple(
+        name
+        for name, item in parameters.parameters.items()
+        if name not in leading
+        and item.default is item.empty
+        and item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)
+    )
+    for name in names:
+        if name not in signature.optional:
+            usage = f"def {label.split('.')[-1]}({', '.join(['self', *signature.leading])})"
+            more = f"; after those, {suggest(name, signature.optional)}" if signature.optional else ""
+            raise ModelError(
+                f'{label} takes the wrong arguments: pfcore does not know "{name}"; write `{usage}`{more}'
+            )
+    return names
+
+
+class Rows(NamedTuple):
+    """For each row of a record, the interval that leads to it and what its observation may ask for."""
+
+    #: The index of the state that the row observes. The transition into it is called with t - 1.
+    #: It is 0 in the first row of a model with `observe_initial`, and no transition leads there.
+    t: np.ndarray
+    start: np.ndarray
+    dt: np.ndarray
+    time: np.ndarray
+    #: How many equal sub-steps `step` takes over the interval.
+    substeps: np.ndarray
+    y_previous: np.ndarray
+
+
+def rows_of(model: object, record: Record) -> Rows:
+    times, first = record.row_times, int(not getattr(model, "observe_initial", False))
+    start = np.concatenate([[record.start_time if first else times[0]], times[:-1]])
+    dt, max_dt = times - start, getattr(model, "max_dt", None)
+    substeps = np.ones(len(record))
+    if max_dt:
+        # A difference of times carries their rounding, and 1 / (1 / 7) is 7.
+        slack = 1e-9 * dt + 4 * np.spacing(np.maximum(abs(times), abs(start)))
+        substeps = np.maximum(np.ceil((dt - slack) / max_dt), 1)
+    previous = np.concatenate([np.full((1, record.channels), np.nan), record.observations[:-1]])
+    return Rows(np.arange(first, first + len(record)), start, dt, times, substeps, previous)

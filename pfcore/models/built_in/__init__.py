@@ -1,0 +1,1 @@
+"""The models that a study file can name."""

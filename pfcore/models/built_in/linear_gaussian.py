@@ -1,0 +1,108 @@
+"""The linear Gaussian model, whose exact filter is Kalman's."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from pfcore.compiler.tracing.graph import Value
+from pfcore.distributions import Distribution, MultivariateNormal, Normal
+from pfcore.limits import MAX_DIMENSION
+from pfcore.math import sqrt
+from pfcore.models.base import Model
+from pfcore.models.parameters import Numbers
+
+
+class _System(NamedTuple):
+    a: np.ndarray
+    q: np.ndarray
+    c: np.ndarray
+    r: np.ndarray
+    m: np.ndarray
+    p: np.ndarray
+
+
+def _gaussian(mean: Value, covariance: Value) -> Distribution:
+    return Normal(mean[0], sqrt(covariance[0, 0])) if len(mean) == 1 else MultivariateNormal(mean, covariance)
+
+
+class LinearGaussian(Model):
+    """x_{t+1} = A x_t + Normal(0, Q), y_t = C x_t + Normal(0, R), and x_0 is Normal(m, P).
+
+    In a vector model a number stands for that multiple of the identity, or for a constant mean.
+    `dimension` is needed only when every parameter is a number.
+    """
+
+    transition_matrix: Numbers = 0.9
+    process_covariance: Numbers = 1.0
+    observation_matrix: Numbers = 1.0
+    observation_covariance: Numbers = 1.0
+    initial_mean: Numbers = 0.0
+    initial_covariance: Numbers = 1.0
+    dimension: Annotated[int, Field(ge=1, le=MAX_DIMENSION)] | None = None
+
+    def initial(self) -> Distribution:
+        return _gaussian(self._system.m, self._system.p)
+
+    def transition(self, x: Value, t: Value) -> Distribution:
+        return _gaussian(self._system.a @ np.atleast_1d(x), self._system.q)
+
+    def observation(self, x: Value, t: Value) -> Distribution:
+        return _gaussian(self._system.c @ np.atleast_1d(x), self._system.r)
+
+    def proposal(self, x: Value, y: Value, t: Value) -> Distribution:
+        """The optimal proposal, p(x_{t+1} | x_t, y_{t+1})."""
+        a, q, c, r, _, _ = self._system
+        gain = np.linalg.solve(c @ q @ c.T + r, c @ q).T
+        kept = np.eye(len(a)) - gain @ c
+        # Joseph's form stays positive when the observations are precise.
+        covariance = kept @ q @ kept.T + gain @ r @ gain.T
+        return _gaussian(kept @ a @ np.atleast_1d(x) + gain @ np.atleast_1d(y), covariance)
+
+    def lookahead(self, x: Value, y: Value, t: Value) -> Value:
+        """The optimal auxiliary weight, log p(y_{t+1} | x_t)."""
+        a, q, c, r, _, _ = self._system
+        return _gaussian(c @ a @ np.atleast_1d(x), c @ q @ c.T + r).log_density(y)
+
+    def check(self) -> None:
+        system = self._system
+        covariances = {
+            "process_covariance": system.q,
+            "observation_covariance": system.r,
+            "initial_covariance": system.p,
+        }
+        for name, matrix in covariances.items():
+            if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
+                raise ValueError(f"{name}: must be symmetric")
+            if np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
+                raise ValueError(f"{name}: must not be negative (a matrix must be positive semidefinite)")
+        if np.linalg.eigvalsh(system.r)[0] <= 0:
+            raise ValueError("observation_covariance: must be positive (a matrix must be positive definite)")
+
+    @property
+    def _system(self) -> _System:
+        sized = [self.transition_matrix, self.process_covariance, self.initial_mean, self.initial_covariance]
+        dimension = self.dimension or next(
+            (value.shape[-1] for value in [*sized, self.observation_matrix] if value.ndim), 1
+        )
+        channels = len(np.atleast_2d(self.observation_matrix)) if self.observation_matrix.ndim else dimension
+
+        def matrix(name: str, rows: int, columns: int) -> np.ndarray:
+            value = getattr(self, name)
+            value = np.atleast_2d(value) if value.ndim else value * np.eye(rows)
+            if value.shape != (rows, columns):
+                raise ValueError(
+                    f"{name}: must be {rows} by {columns}, not {' by '.join(map(str, value.shape))}"
+                )
+            return value
+
+        if self.initial_mean.shape not in ((), (dimension,)):
+            raise ValueError(f"initial_mean: must have {dimension} components")
+        return _System(
+            matrix("transition_matrix", dimension, dimension),
+            matrix("process_covariance", dimension, dimension),
+            matrix("observation_matrix", channels, dimension),
+            matrix("observation_covariance", channels, channels),
+            np.broadcast_to(self.initial_mean, dimension),
+            matrix("initial_covariance", dimension, dimension),
+        )

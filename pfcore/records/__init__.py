@@ -1,0 +1,1 @@
+"""Observation records: reading them and simulating them."""

@@ -1,0 +1,174 @@
+"""Find the header and the rows of data among titles, units, comments and blank lines."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from itertools import compress
+from typing import NamedTuple
+
+from pfcore.errors import PfcoreError
+from pfcore.records.settings import TableSettings
+from pfcore.records.tables.cells import DASHES, Column, is_missing, looks_like_value, plain
+from pfcore.records.tables.rows import find_delimiter, is_comment, numbered_lines, split_columns, split_line
+
+_SAMPLE = 400  # lines from which the layout is judged
+_UNIT = re.compile(r"[(\[].*[)\]]|units?", re.IGNORECASE)
+_SYMBOL = re.compile(r"[-–—%a]|°\w?|yr|min|deg|rad|[kcmµ]?[mgslLWV][23²³]?(/\w+)?")
+# Neither a name nor a unit: taking a row of these for part of the header would lose a step.
+_NO_VALUE = re.compile(r"#[A-Z/0]+[!?]|[?*]+|#{2,}|n\.?d\.?|err(or)?", re.IGNORECASE)
+
+
+class Table(NamedTuple):
+    columns: list[Column]
+    delimiter: str | None
+    #: Lines among the data that hold nothing, or only delimiters: (line number, text).
+    empty_lines: list[tuple[int, str]]
+
+
+def header_key(name: str) -> str:
+    """A column's name without what people vary: letter case, spaces, the form of accents."""
+    return " ".join(plain(name).casefold().split())
+
+
+def parse_table(text: str, settings: TableSettings) -> Table:
+    """The columns of a table, without its empty lines."""
+    lines, numbers = numbered_lines(text)
+    delimiter: str | None = settings.delimiter
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's hint
+        delimiter, lines[0] = delimiter or declared[1], ""
+    skipped = sum(number < (settings.header_line or 0) for number in numbers[: settings.header_line or 0])
+    lines, numbers = lines[skipped:], numbers[skipped:]
+    delimiter = delimiter or find_delimiter(lines[:_SAMPLE], settings.decimal)
+    headers, start, width = _find_header(lines[:_SAMPLE], numbers, delimiter, settings)
+
+    lines, numbers = lines[start:], numbers[start:]
+    if "#" in text or "`" in text:
+        lines, numbers = _keep(lines, numbers, [not is_comment(line) for line in lines])
+    blanks = " \t\xa0" + ('"' + delimiter if delimiter else "")
+    filled = [bool(line.strip(blanks)) for line in lines]
+    empty_lines = [] if all(filled) else [(numbers[i], lines[i]) for i, full in enumerate(filled) if not full]
+    if empty_lines:
+        lines, numbers = _keep(lines, numbers, filled)
+    if not lines:
+        raise PfcoreError("holds no rows of data")
+    columns = [
+        Column(
+            [row[index].strip() for row in headers if row[index:] and row[index].strip()],
+            index,
+            cells,
+            numbers,
+        )
+        for index, cells in enumerate(split_columns(lines, numbers, delimiter, width))
+    ]
+    return Table(columns, delimiter, empty_lines)
+
+
+def _keep(lines: list[str], numbers: Sequence[int], kept: list[bool]) -> tuple[list[str], list[int]]:
+    return list(compress(lines, kept)), list(compress(numbers, kept))
+
+
+def _find_header(
+    lines: list[str], numbers: Sequence[int], delimiter: str | None, settings: TableSettings
+) -> tuple[list[list[str]], int, int]:
+    """The header rows, the index of the line after them, and the table's width."""
+    rows = {
+        i: split_line(line, delimiter)
+        for i, line in enumerate(lines)
+        if line.strip() and not is_comment(line)
+    }
+    marks = settings.missing or ()
+    valued = [row for row in rows.values() if any(map(looks_like_value, row))]
+    bulk = valued[len(valued) // 2 :] or list(rows.values())[-1:]
+    if not bulk:
+        raise PfcoreError("holds no rows of data")
+    width = Counter(map(len, bulk)).most_common(1)[0][0]
+    numeric = [i for i in range(width) if any(row[i:] and looks_like_value(row[i]) for row in bulk)]
+    numeric = numeric or list(range(width))
+
+    if settings.header_line is not None:
+        labels = [0] if settings.header_line else []
+        rows[0] = split_line(lines[0].lstrip("# "), delimiter)
+    else:
+        labels = _label_rows(rows, numeric, marks)
+        _refuse_doubtful_header(rows, labels, numeric, numbers, settings)
+    headers = [rows[index] for index in labels]
+    first = next((index for index in rows if index > max(labels, default=-1)), 0)
+    if not labels and first and settings.header_line is None and is_comment(lines[first - 1]):
+        names = split_line(lines[first - 1].lstrip("# "), delimiter)  # as numpy.savetxt writes them
+        headers = [names] if len(names) == width else []
+    if len(headers) > 1:
+        # The fullest row that is not one of units names the columns; a title names none.
+        headers = [row for row in headers[:-1] if _filled(row) > 1 or width == 1] + headers[-1:]
+        headers.reverse()
+        headers.sort(key=lambda row: (_holds_units(row), -_filled(row)))
+    if headers:
+        if delimiter == " " and len(headers[0]) == width - 1:  # R leaves the column of row names unnamed
+            headers[0].insert(0, "")
+        # A cell under no name is more likely half of a number that holds the delimiter.
+        width = max(map(len, headers)) if _filled(headers[0]) > 1 else width
+    return headers, labels[-1] + 1 if labels else first, width
+
+
+def _holds_units(row: list[str]) -> bool:
+    cells = [cell.strip() for cell in row if cell.strip()]
+    return any(map(_UNIT.fullmatch, cells)) or all(map(_SYMBOL.fullmatch, cells))
+
+
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _label_rows(rows: dict[int, list[str]], numeric: list[int], marks: Collection[str]) -> list[int]:
+    """The last run of rows that hold only words, before the first whole row of data."""
+    labels: list[int] = []
+    for index, row in rows.items():
+        cells = [row[i] for i in numeric if i < len(row)]
+        values = [
+            looks_like_value(cell)
+            or is_missing(cell, marks)
+            or bool(labels and _NO_VALUE.fullmatch(cell.strip()))
+            for cell in cells
+        ]
+        if not _filled(row):
+            continue
+        if not labels and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
+            return [index]  # pandas, with columns that have no names
+        if all(values) and len(cells) == len(numeric) and _filled(cells):
+            break
+        # A dash among words is a column without a unit.
+        if not any(
+            value and cell.strip() not in {"", *DASHES} for value, cell in zip(values, cells, strict=True)
+        ):
+            labels = [*labels, index] if labels[-1:] == [index - 1] else [index]
+        elif len(row) > 2 and sum(values) < len(values) / 2:
+            labels = [index]  # names, one of which begins with a digit
+    return labels
+
+
+def _refuse_doubtful_header(
+    rows: dict[int, list[str]],
+    labels: list[int],
+    numeric: list[int],
+    numbers: Sequence[int],
+    settings: TableSettings,
+) -> None:
+    """A row of data taken for the header, or the reverse, would shift every time by one."""
+    index = labels[-1] if labels else next(iter(rows))
+    row = [cell.strip() for cell in rows[index]]
+    if not labels:
+        later = "".join(cell for other in list(rows.values())[1:] for cell in other[:1])
+        doubtful = row == [str(i) for i in range(len(row))] and "." in later
+    elif len(numeric) > 1 or len(row) <= numeric[0]:
+        doubtful = False
+    else:
+        name = header_key(row[numeric[0]])
+        wanted = name in {"y", *map(header_key, settings.columns or ())} or _UNIT.fullmatch(name)
+        above = [rows[label][numeric[0] :][:1] for label in labels[:-1]][-1:]
+        named_above = any(len(cell.split()) == 1 for cells in above for cell in cells)
+        is_value = re.search(r"^#|^\W+$|\s[-+]?\d+([.,]\d+)?$", name)
+        doubtful = not wanted and bool(named_above or (is_value and (above or "." in name or "#" in name)))
+    if doubtful:
+        raise PfcoreError(
+            f'line {numbers[index]}: "{", ".join(row):.60}" may be the header or a row of data; correct it, '
+            "or set records.header_line to the line of the column names (0 if there is none)"
+        )

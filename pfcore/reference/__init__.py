@@ -1,0 +1,1 @@
+"""What the particle estimates are measured against. Arrays in, arrays out."""

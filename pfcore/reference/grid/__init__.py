@@ -1,0 +1,1 @@
+"""The filter of a scalar model, integrated on an adaptive grid."""

@@ -1,0 +1,166 @@
+"""Adaptive panels: they spread until they hold a density's tails, and split until they resolve it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.reference.quadrature import Rule, legendre, log_sum, spread_over, with_breaks
+
+_MAX_ROUNDS = 80
+_MAX_REACH = 2.0**80  # in widths of the first range
+
+
+class Level(NamedTuple):
+    """How fine a grid is."""
+
+    order: int  # nodes in a panel
+    tolerance: float  # on a panel's share of the mass times its relative error
+    depth: float  # a panel is dropped when its share of the mass is below exp(-depth)
+    max_panels: int
+    #: Divides the log of each share. It is above 1 where later observations lean on the far tails.
+    stretch: float = 1.0
+
+    @property
+    def rule(self) -> Rule:
+        return legendre(self.order)
+
+    def stretched(self, stretch: float) -> "Level":
+        # A normal tail's reach grows as the root of its depth.
+        room = min(max(stretch**0.5 / 8, 1.0), 4.0)
+        return self._replace(stretch=stretch, max_panels=int(self.max_panels * room))
+
+
+class Panels(NamedTuple):
+    """Intervals in order. The densities are logs, (panel, node); the errors are relative, by panel."""
+
+    left: np.ndarray
+    right: np.ndarray
+    prior: np.ndarray
+    likelihood: np.ndarray
+    error_now: np.ndarray  # in this step's integrals
+    error_later: np.ndarray  # in the next prediction, however the record tilts the density
+
+    def only(self, chosen: np.ndarray) -> "Panels":
+        return Panels(*(part[chosen] for part in self))
+
+    def joined(self, other: "Panels") -> "Panels":
+        both = Panels(*map(np.concatenate, zip(self, other, strict=True)))
+        return both.only(np.argsort(both.left))
+
+    def log_weights(self, rule: Rule) -> np.ndarray:
+        return np.log((self.right - self.left)[:, None] * rule.weights)
+
+
+class Density(NamedTuple):
+    """What `adapt` needs to know of a prior times a likelihood."""
+
+    inspect: Callable[[np.ndarray, np.ndarray], Panels]
+    breaks: Callable[[np.ndarray], np.ndarray]  # its jumps and kinks among some edges
+    core: tuple[float, float]  # where to start
+    hull: tuple[float, float]  # what to cover at least
+    support: tuple[float, float]
+
+
+def adapt(density: Density, level: Level) -> tuple[Panels, np.ndarray]:
+    """The panels, and the log of each one's share of the mass."""
+
+    def between(edges: np.ndarray) -> Panels:
+        edges = np.unique(np.clip(edges, *density.support))
+        edges = with_breaks(edges, density.breaks(edges))
+        return density.inspect(edges[:-1], edges[1:])
+
+    low, high = density.core
+    width = high - low
+    outwards = width * np.array([0.25, 0.6, 1.2, 2.5, 5])
+    panels = between(np.concatenate([low - outwards, np.linspace(low, high, 9), high + outwards]))
+    for remaining in reversed(range(_MAX_ROUNDS)):
+        shares, possible, total = _shares(panels, level.rule)
+        if not remaining:
+            break
+        # Beyond the ends the likelihood may be as large as it is anywhere.
+        span = panels.right[-1] - panels.left[0]
+        floor = total - level.depth * level.stretch - max(panels.likelihood.max(), 0.0) - np.log(span)
+        outwards = span * np.array([0.0, 0.5, 1.5, 4, 10])
+        added = []
+        if span < _MAX_REACH * width:
+            if (end := panels.left[0]) > density.support[0] and (
+                end > density.hull[0] or panels.prior[0, 0] > floor
+            ):
+                added.append(between(end - outwards))
+            if (end := panels.right[-1]) < density.support[1] and (
+                end < density.hull[1] or panels.prior[-1, -1] > floor
+            ):
+                added.append(between(end + outwards))
+        worst, pieces = _worst(panels, shares, possible, level)
+        if len(worst):
+            left, right = split(panels.left[worst], panels.right[worst], pieces)
+            added.append(density.inspect(left, right))
+            panels = panels.only(np.delete(np.arange(len(shares)), worst))
+        if not added:
+            break
+        for more in added:
+            panels = panels.joined(more)
+    return panels, shares
+
+
+def split(left: np.ndarray, right: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each interval into its number of equal pieces."""
+    place = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    left, right, pieces = (np.repeat(part, pieces) for part in (left, right, pieces))
+    step = (right - left) / pieces
+    return left + place * step, np.where(place + 1 == pieces, right, left + (place + 1) * step)
+
+
+def hidden_peaks(logs: np.ndarray) -> np.ndarray:
+    """For each panel, the most that the log-density may reach between nodes.
+
+    A peak narrower than the nodes' spacing shows only as a local maximum with steep sides. It may stand
+    above that maximum by about as much as the sides fall.
+    """
+    line = logs.ravel()
+    rise, fall = line[1:-1] - line[:-2], line[1:-1] - line[2:]
+    steepest = np.maximum(*(np.where(side < np.inf, side, 0.0) for side in (rise, fall)))
+    peaks = np.flatnonzero((rise >= 0) & (fall >= 0) & (steepest > 2)) + 1
+    highest = logs.max(axis=1)
+    for neighbour in (-1, 1):
+        np.maximum.at(highest, (peaks + neighbour) // logs.shape[1], line[peaks] + 4 * steepest[peaks - 1])
+    return highest
+
+
+def _shares(panels: Panels, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
+    """The logs of each panel's share, of the most that it may turn out to be, and of the total."""
+    logs = panels.prior + panels.likelihood
+    by_panel = log_sum(logs + panels.log_weights(rule), axis=1)
+    total = log_sum(by_panel)
+    if total == -np.inf:
+        return by_panel, by_panel, total
+    possible = hidden_peaks(logs) + np.log(panels.right - panels.left) - total
+    return by_panel - total, np.minimum(possible, 0.0), total
+
+
+def _worst(
+    panels: Panels, shares: np.ndarray, possible: np.ndarray, level: Level
+) -> tuple[np.ndarray, np.ndarray]:
+    """The panels to split next, within the budget, and into how many pieces."""
+    errors = np.maximum(
+        np.exp(possible) * panels.error_now, np.exp(possible / level.stretch) * panels.error_later
+    )
+    errors[panels.right - panels.left < 1e-12 * np.abs(panels.left)] = 0.0
+    # The worst go first, so that a budget too small for all is spent where it helps most.
+    worst = np.flatnonzero(errors > max(level.tolerance, 1e-3 * errors.max() * _is_crowded(shares, level)))
+    worst = worst[np.argsort(-errors[worst])]
+    pieces = np.where(np.maximum(panels.error_now, panels.error_later)[worst] > 0.05, 4, 2)
+    room = level.max_panels - (shares > -level.depth * level.stretch).sum()
+    fits = np.cumsum(pieces - 1) <= (room if room < 8 else room // 2)
+    return worst[fits], pieces[fits]
+
+
+def _is_crowded(shares: np.ndarray, level: Level) -> bool:
+    return bool((shares > -level.depth * level.stretch).sum() > level.max_panels // 2)
+
+
+def nodes_and_cells(left: np.ndarray, right: np.ndarray, rule: Rule) -> np.ndarray:
+    """Three rows: the nodes, and the two ends of the cell that each stands for."""
+    points = (rule.nodes, rule.cells[:-1], rule.cells[1:])
+    return np.array([spread_over(left, right, part).ravel() for part in points])

@@ -1,0 +1,1 @@
+"""Kalman's filter, and the asymptotic variances that it gives in closed form."""

@@ -1,0 +1,1 @@
+"""Zarr: the stores, and how they survive a kill."""

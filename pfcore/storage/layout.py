@@ -1,0 +1,182 @@
+"""Where each replication lies in replications.zarr.
+
+A *cell* is a (record, filter, N), and a *block* is `rows` consecutive replications of a cell: one chunk
+of each variable. `rows` depends on the size of one replication and on nothing else, so a study that
+grows or shrinks never cuts a block anew. Blocks only change places.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pfcore.storage.attributes import read_attributes
+from pfcore.storage.files import read_json
+from pfcore.study.plan import replication_bytes
+from pfcore.variables import REPLICATIONS, RUN, Variable
+
+if TYPE_CHECKING:
+    from pfcore.study.study import Study
+
+STORE = "replications.zarr"
+SHELF = "shelf"
+SPARE_LAYOUT = f"{SHELF}/layout.json"
+RECORD_DIGESTS = f"{SHELF}/records.json"
+COSTS = "costs.jsonl"
+PROVENANCE = "provenance"
+STREAMS = f"{PROVENANCE}/stream_version"
+SEALS = f"{PROVENANCE}/seal"
+
+# `status` comes last: a block is written in this order, so no row is marked done before its data.
+ARRAYS = {
+    **{name: variable for name, variable in REPLICATIONS.items() if name != "status"},
+    STREAMS: Variable(RUN, "version of the random streams that made the replication (0 pending)", "int16"),
+    SEALS: Variable(RUN, "checksum of the replication's values and of its place (0 pending)", "uint64"),
+    "status": REPLICATIONS["status"],
+}
+
+_USUAL_BLOCK_BYTES = 8 * 2**20
+_LARGEST_CHUNK_BYTES = 32 * 2**20
+
+
+class Cell(NamedTuple):
+    record: int
+    filter: str  # the filter's key, not its name
+    n_particles: int
+
+    def __str__(self) -> str:
+        return ".".join(map(str, self))
+
+
+class Chunk(NamedTuple):
+    """A chunk by what it holds. Only a very long replication has more than one `piece` of time."""
+
+    cell: Cell
+    block: int
+    array: str
+    piece: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    identity: str  # results of different identities have nothing in common
+    records: int
+    filter_names: list[str]
+    filter_keys: list[str]
+    particles: list[int]
+    replications: int
+    times: int
+    functionals: list[str]
+    rows: int
+    span: int  # times in a chunk
+
+    @property
+    def total(self) -> int:
+        return self.records * len(self.filter_keys) * len(self.particles) * self.replications
+
+    @property
+    def blocks(self) -> range:
+        return range(-(-self.replications // self.rows))
+
+    def cells(self) -> Iterator[Cell]:
+        return (Cell(*each) for each in product(range(self.records), self.filter_keys, self.particles))
+
+    def wanted(self, block: int) -> int:
+        """How many of a block's rows the study shows. Any others are left over from a larger study."""
+        return min(self.rows, self.replications - block * self.rows)
+
+    def pieces(self, array: str) -> int:
+        return -(-self.times // self.span) if "time" in ARRAYS[array].dims else 1
+
+    def chunks(self, cell: Cell, block: int) -> list[Chunk]:
+        return [Chunk(cell, block, array, piece) for array in ARRAYS for piece in range(self.pieces(array))]
+
+    def chunk_shape(self, array: str) -> tuple[int, ...]:
+        sizes = {"replication": self.rows, "time": self.span, "functional": len(self.functionals)}
+        return tuple(sizes.get(dim, 1) for dim in ARRAYS[array].dims)
+
+    @cached_property
+    def _positions(self) -> dict[object, int]:
+        return {label: i for labels in (self.filter_keys, self.particles) for i, label in enumerate(labels)}
+
+    def place(self, chunk: Chunk) -> str | None:
+        """The chunk's file within the store, or None if this study has no use for it."""
+        record, key, n_particles = chunk.cell
+        index = (record, self._positions.get(key), self._positions.get(n_particles), chunk.block)
+        if None in index or record >= self.records or chunk.block not in self.blocks:
+            return None
+        full_index = (*index, chunk.piece, 0)[: len(ARRAYS[chunk.array].dims)]
+        return f"{chunk.array}/c.{'.'.join(map(str, full_index))}"
+
+    def files(self, store: Path, cell: Cell, block: int) -> dict[Chunk, Path]:
+        return {chunk: store / str(self.place(chunk)) for chunk in self.chunks(cell, block)}
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: Any) -> Layout | None:
+        try:
+            return cls(**fields)
+        except TypeError:
+            return None
+
+
+def report_times(study: Study) -> np.ndarray:
+    return study.records.sample.report_times
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _filter_keys(study: Study) -> list[str]:
+    """A filter is known by its options, so renaming it is free and changing it is noticed."""
+    keys, seen = [], Counter[str]()
+    for algorithm in study.algorithms.values():
+        digest = _digest(algorithm.fingerprint())
+        keys.append(f"{digest}-{seen[digest]}")
+        seen[digest] += 1
+    return keys
+
+
+def _block_rows(row_bytes: int) -> int:
+    """A power of two; at least 512 while memory allows, so that 10^5 replications make few files."""
+    rows = max(_USUAL_BLOCK_BYTES // row_bytes, min(512, _LARGEST_CHUNK_BYTES // row_bytes), 1)
+    return 1 << (min(rows, 4096).bit_length() - 1)
+
+
+def layout_of(study: Study, stored: Layout | None = None) -> Layout:
+    """The layout that a study asks for, with the chunk sizes of `stored` if it can go on from that."""
+    times = report_times(study)
+    pieces = -(-8 * len(times) * len(study.functionals) // _LARGEST_CHUNK_BYTES)
+    layout = Layout(
+        identity=_digest(study.identity, list(study.functionals), len(times), float(times[-1])),
+        records=study.n_records,
+        filter_names=list(study.filters),
+        filter_keys=_filter_keys(study),
+        particles=list(study.particles),
+        replications=study.replications,
+        times=len(times),
+        functionals=list(study.functionals),
+        rows=_block_rows(replication_bytes(study)),
+        span=-(-len(times) // pieces),
+    )
+    if stored and stored.identity == layout.identity:
+        return replace(layout, rows=stored.rows, span=stored.span)
+    return layout
+
+
+def stored_layout(folder: Path) -> Layout | None:
+    """The layout that the chunks in `folder` follow, from the store or else from its spare copy."""
+    in_store = Layout.from_json(read_attributes(folder / STORE).get("layout"))
+    return in_store or Layout.from_json(read_json(folder / SPARE_LAYOUT))

@@ -1,0 +1,120 @@
+"""How the four Zarr stores are written, opened and checked."""
+
+from __future__ import annotations
+
+import math
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pfcore.errors import PfcoreError
+from pfcore.inputs.zarr_folder import zarr_folder
+from pfcore.storage.attributes import common_attributes, read_attributes
+from pfcore.storage.blocks import check_block
+from pfcore.storage.chunks import CODECS, checked_bytes
+from pfcore.storage.files import read_json, writing
+from pfcore.storage.layout import ARRAYS, Layout
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pfcore.study.study import Study
+
+__all__ = ["consolidating", "is_whole", "open_store", "read_attributes", "write_store"]
+
+
+@contextmanager
+def consolidating() -> Iterator[None]:
+    """Zarr warns whoever writes consolidated metadata, and xarray warns whoever reads without it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        yield
+
+
+def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
+    """Write a dataset with checksums. `path` holds the old store, none, or the new one: never a part."""
+    path = Path(path)
+    dataset = dataset.drop_encoding().assign_attrs(common_attributes(study))
+    # Fixed-width unicode has no Zarr specification, and warns.
+    dataset = dataset.assign(
+        {name: each.astype(object) for name, each in dataset.variables.items() if each.dtype.kind == "U"}
+    )
+    encoding = {
+        name: {"compressors": CODECS, "chunk_key_encoding": {"name": "default", "separator": "."}}
+        for name in dataset.variables
+    }
+    partial, replaced = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "replaced"))
+
+    def clear() -> None:
+        for leftover in (partial, replaced):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    clear()
+    try:
+        with writing(path), consolidating():
+            dataset.to_zarr(
+                zarr_folder(partial, read_only=False),
+                mode="w",
+                zarr_format=3,
+                consolidated=True,
+                encoding=encoding,
+                write_empty_chunks=True,
+            )
+            if path.exists():
+                path.rename(replaced)
+            partial.rename(path)
+    finally:
+        clear()
+
+
+def open_store(path: Path) -> xr.Dataset:
+    """Open a store lazily. Zarr reads a missing chunk as fill values, so ask `is_whole` first."""
+    import xarray as xr
+
+    if "format_version" not in read_attributes(path):
+        problem = "is damaged, or was not written by pfcore" if Path(path).exists() else "does not exist"
+        raise PfcoreError(f"{path}: {problem}; run the study to make it")
+    return xr.open_zarr(zarr_folder(path), chunks=None, zarr_format=3, consolidated=True)
+
+
+def is_whole(path: Path) -> bool:
+    """Whether a store is finished, with every chunk in place and every checksum right."""
+    path = Path(path)
+    attributes = read_attributes(path)
+    if "format_version" not in attributes or not attributes.get("complete", True):
+        return False
+    nodes = (read_json(path / "zarr.json").get("consolidated_metadata") or {}).get("metadata", {})
+    if not nodes or not all(read_json(path / name / "zarr.json") for name in nodes):
+        return False
+    if "complete" in attributes and "status" in nodes:
+        layout = Layout.from_json(attributes.get("layout"))
+        if layout is None or not _every_replication_is_sealed(path, layout):
+            return False
+        nodes = {name: node for name, node in nodes.items() if name not in ARRAYS}
+    return all(_node_is_whole(path / name, node) for name, node in nodes.items())
+
+
+def _every_replication_is_sealed(store: Path, layout: Layout) -> bool:
+    return all(
+        check_block(layout, layout.files(store, cell, block)).done[: layout.wanted(block)].all()
+        for cell in layout.cells()
+        for block in layout.blocks
+    )
+
+
+def _node_is_whole(folder: Path, node: dict[str, Any]) -> bool:
+    if node["node_type"] == "group":
+        return True
+    chunk_shape = node["chunk_grid"]["configuration"]["chunk_shape"]
+    grid = (
+        range(math.ceil(size / max(step, 1))) for size, step in zip(node["shape"], chunk_shape, strict=True)
+    )
+    separator = node["chunk_key_encoding"]["configuration"]["separator"]
+    return all(
+        checked_bytes(folder / separator.join(map(str, ("c", *index)))) is not None
+        for index in product(*grid)
+    )

@@ -1,0 +1,186 @@
+"""Tasks, progress, and the local cluster with its real processes."""
+
+import io
+import signal
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+import pfcore
+from pfcore.cluster import progress, remote, tasks
+from pfcore.cluster.clusters import Connection
+from pfcore.cluster.dispatch import Dispatcher
+from pfcore.cluster.driver import replicate
+from pfcore.cluster.settings import ClusterSettings
+from pfcore.distributions import Normal
+from pfcore.errors import ModelError
+from pfcore.storage.inventory import progress as stored_progress
+from pfcore.study.records import make_records
+
+# A few seconds of work, in a few dozen tasks.
+LONG = {"particles": [2000], "replications": 1200, "records": {"simulate": 1, "steps": 200}}
+ENDLESS = {**LONG, "replications": 10**5}
+
+
+def workers_of(process):
+    def is_worker(child):
+        try:
+            return "pfcore.cluster.worker" in child.cmdline()
+        except psutil.Error:
+            return False
+
+    return [child for child in process.children() if is_worker(child)]
+
+
+def test_tasks_cover_what_is_missing_once_and_come_costliest_first(bench):
+    study = bench.study(particles=[10, 10**5, 1000], replications=5000)
+    wanted = tasks.shortfalls([tasks.Part(study, None, bench.writer(study))])
+    batches = list(tasks.batches(wanted, lambda: 2))
+    covered = [(each.shortfall.cell.n_particles, i) for each in batches for i in each.replications]
+    assert covered == [(n, i) for n in (10**5, 1000, 10) for i in range(5000)]
+    assert max(len(each.replications) * each.shortfall.seconds for each in batches) < 1.6
+    assert len(batches) / 2 < tasks.count_tasks(study) <= len(batches)
+
+
+def test_tasks_in_flight_are_bounded_and_leave_nothing_behind(bench, client, monkeypatch, until):
+    monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
+    in_flight, submit = [], Dispatcher.submit
+    monkeypatch.setattr(
+        Dispatcher, "submit", lambda self, batch: (submit(self, batch), in_flight.append(len(self)))
+    )
+    bench.run(client)
+    assert len(in_flight) == 40
+    assert max(in_flight) <= 5
+    bench.check()
+    until(lambda: not client.cluster.scheduler.tasks)
+
+
+def test_results_wait_on_the_workers_for_a_slow_writer(bench, client, monkeypatch, until):
+    monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
+    study = bench.study()
+    wanted = tasks.shortfalls([tasks.Part(study, make_records(study), bench.writer(study))])
+    with Dispatcher(Connection(client, 100, 60.0, ""), [study]) as dispatcher:
+        for batch in tasks.batches(wanted, dispatcher.threads):
+            dispatcher.submit(batch)
+        states = client.cluster.scheduler.tasks
+        until(lambda: [task.state for task in list(states.values())] == ["memory"] * (40 - 16))
+        rounds = []
+        while len(dispatcher):
+            rounds.append(len(list(dispatcher.finished(1.0))))
+    assert (max(rounds), sum(rounds)) == (16, 40)
+
+
+def test_substudies_share_a_cluster(bench, client, tmp_path):
+    sweep = bench.study(sweep={"model.parameters.process_variance": [1, 10]})
+    jobs = [(part, make_records(part), tmp_path / part.folder) for part in sweep.substudies()]
+    assert replicate(jobs, client) == 80
+    for (*_, folder), variance in zip(jobs, [1, 10], strict=True):
+        model = {"name": "growth", "parameters": {"process_variance": variance}}
+        bench.check(folder / "replications.zarr", model=model)
+
+
+def test_a_long_record_is_sent_apart_from_the_tasks(bench, client):
+    changes = {"records": {"simulate": 1, "steps": 20_000}, "replications": 3}
+    bench.run(client, **changes)
+    bench.check(**changes)
+
+
+def test_a_diffusion_is_stored_at_its_report_times(bench, client):
+    changes = {"model": "benes", "records": {"simulate": 1, "horizon": 2, "steps": 40, "report_every": 0.5}}
+    bench.run(client, **changes)
+    assert list(bench.open()["time"].values) == [0.5, 1, 1.5, 2]
+    bench.check(**changes)
+
+
+def test_a_model_error_on_a_worker_is_one_short_message(bench, client, tmp_path):
+    class Faulty(pfcore.Model):
+        def initial(self):
+            return Normal(0.0, 1.0)
+
+        def transition(self, x, t):
+            return Normal(x, 1.0)
+
+        def observation(self, x, t):
+            return Normal(0.0, x)
+
+    (tmp_path / "y.csv").write_text("y\n1\n2\n3\n")
+    with pytest.raises(ModelError, match=r"filter plain, N = \d+.*observation.*replication") as caught:
+        bench.run(client, model=Faulty, records={"files": [str(tmp_path / "y.csv")]})
+    assert len(str(caught.value)) < 500
+    assert bench.open().attrs["complete"] is False
+
+
+def test_threads_take_turns_at_tasks_that_do_not_fit_together():
+    entered = threading.Event()
+
+    def second():
+        with remote._reserve(60, 100):
+            entered.set()
+
+    with ThreadPoolExecutor() as pool, remote._reserve(60, 100):
+        with remote._reserve(5, 100):
+            pool.submit(second)
+        assert not entered.wait(0.2)
+    assert entered.is_set()
+
+
+def test_a_killed_worker_costs_only_its_tasks(bench, until, capsys, background):
+    study = bench.study(**LONG)
+    run = background(bench.run, ClusterSettings(), 1, **LONG)
+    until(lambda: run.done() or stored_progress(study, bench.folder).done)
+    (worker,) = workers_of(psutil.Process())
+    listening = [each.laddr.ip for each in worker.net_connections() if each.status == "LISTEN"]
+    worker.kill()
+    assert stored_progress(study, bench.folder).done < 1200
+    assert run.result() == 1200
+    assert set(listening) == {"127.0.0.1"}
+    assert not workers_of(psutil.Process())
+    output = capsys.readouterr().err
+    assert "Dask dashboard: http://127.0.0.1:" in output
+    assert "1,200 of 1,200, done in" in output
+    assert "Traceback" not in output
+    bench.check(**LONG)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=lambda number: number.name)
+def test_workers_end_with_their_driver_and_finished_work_stays(bench, processes, until, number):
+    study = bench.study(**ENDLESS)
+    driver = processes.start("-c", bench.driver_code({}, **ENDLESS), stderr=subprocess.PIPE)
+    done = until(lambda: driver.poll() is not None or stored_progress(study, bench.folder).done)
+    (worker,) = workers_of(psutil.Process(driver.pid))
+    listening = [
+        each.laddr.ip for each in psutil.Process(driver.pid).net_connections() if each.status == "LISTEN"
+    ]
+    driver.send_signal(number)
+    _, errors = driver.communicate(timeout=60)  # the worker holds this pipe too, for as long as it lives
+    until(lambda: worker.pid not in psutil.pids() or worker.status() == psutil.STATUS_ZOMBIE, 30)
+    assert set(listening) == {"127.0.0.1"}
+    assert driver.returncode == (143 if number == signal.SIGTERM else -9)
+    assert b"Traceback" not in errors
+    assert stored_progress(study, bench.folder).done >= done
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_time_left_goes_by_work_not_by_count(monkeypatch, terminal):
+    class Clock:
+        now = 0.0
+
+        def monotonic(self):
+            return self.now
+
+    clock, screen = Clock(), io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.ProgressBar(done=10, total=1000, work=100.0) as bar:
+        for clock.now in (60.0, 70.0):  # a minute in the queue, then one unit of work a second
+            bar.advance(1, 10.0)
+            bar.show(threads=2)
+    assert "12 of 1,000" in screen.getvalue()
+    assert "about 1 min 20 s left" in screen.getvalue()
+    assert ("\x1b[" in screen.getvalue()) == terminal

@@ -1,0 +1,95 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from pfcore import PfcoreError
+from pfcore.cluster import batch, local
+from pfcore.cluster.settings import BATCH_SYSTEMS, ClusterSettings, choose_cluster, load_cluster
+
+SHIPPED = Path(__file__).parents[2] / "config" / "clusters"
+JOB = "options: {cores: 1, memory: 2GB}"
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+
+    def load(text):
+        (tmp_path / "cluster.yaml").write_text(text.replace("; ", "\n"))
+        return load_cluster(tmp_path / "cluster.yaml")
+
+    return load
+
+
+def test_the_shipped_files_load_and_so_do_their_comments(load):
+    assert load_cluster(SHIPPED / "local.yaml").worker_bytes == 2 * 10**9
+    slurm = load_cluster(SHIPPED / "slurm.yaml")
+    assert (slurm.jobs.minimum, slurm.jobs.maximum, slurm.patience, slurm.lifetime) == (2, 2, 3600, 3300)
+    text = re.sub(r"(?m)^  # (\w+: )", r"  \1", (SHIPPED / "slurm.yaml").read_text()).replace("; ", ", ")
+    assert load(text).options["interface"] == "ib0"
+
+
+@pytest.mark.parametrize("kind", BATCH_SYSTEMS)
+def test_every_batch_system_gets_tls_and_a_private_dashboard(load, kind):
+    arguments = batch.cluster_arguments(load(f"kind: {kind}; {JOB}"))
+    assert arguments["security"] is True
+    assert arguments["scheduler_options"]["dashboard_address"] == "127.0.0.1:0"
+
+
+def test_a_quoted_number_of_jobs(load):
+    assert load(f'kind: slurm; jobs: "2"; {JOB}').jobs.minimum == 2
+
+
+def test_tls_can_be_turned_off(load):
+    settings = load("kind: slurm; options: {cores: 1, memory: 2GB, security: false}")
+    assert batch.cluster_arguments(settings)["security"] is None
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("90", 90), ("1.5m", 90), ("2 h", 7200), ("01:30:00", 5400)])
+def test_durations(load, text, seconds):
+    assert load(f"wait: {text}").patience == seconds
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "must hold keys and values"),
+        ("kind: slrum", 'kind: unknown kind "slrum"; did you mean "slurm"'),
+        ("kind:", "kind: has no value; choose from local"),
+        ("kind: slurm; job: 2", 'job: unknown option; did you mean "jobs"'),
+        (f"kind: slurm; jobs: 0; {JOB}", "jobs: must be a positive whole number"),
+        (f"kind: slurm; jobs: {{minimum: 3, maximum: 2}}; {JOB}", "jobs.minimum: 3 is above the maximum"),
+        (f"kind: slurm; wait: soon; {JOB}", "wait: must be a positive duration"),
+        ("kind: slurm; options: {cores: 1}", "options.memory: is required"),
+        ("kind: slurm; options: {cores: 0, memory: 1GB}", "options.cores: must be a positive whole number"),
+        ("kind: slurm; options: {cores: 1, memory: lots}", "options.memory: must be a size"),
+        ("kind: slurm; options: {cores: 1, memory: 16}", "options.memory: must be a size"),
+        ("kind: slurm; options: {waltime: 1h}", 'options.waltime: unknown option; did you mean "walltime"'),
+        ("kind: slurm; options: {n_workers: 2}", "use `jobs`"),
+        ("kind: slurm; lifetime: 1h; options: {cores: 2, processes: 2, memory: 1GB}", "lifetime: needs"),
+        ("kind: scheduler", "address: is required"),
+        ("kind: scheduler; address: head", "address: must look like tcp://head:8786"),
+        ("jobs: 2", "jobs: does not apply to kind local"),
+        ("options: {n_worker: 2}", 'options.n_worker: unknown option; did you mean "n_workers"'),
+    ],
+)
+def test_a_mistake_is_named(load, text, message):
+    with pytest.raises(PfcoreError, match=rf"cluster\.yaml: .*{re.escape(message)}"):
+        load(text)
+
+
+def test_the_command_line_chooses_one_place():
+    assert choose_cluster().kind == "local"
+    assert choose_cluster(scheduler="head:8786").address == "head:8786"
+    with pytest.raises(PfcoreError, match="not both"):
+        choose_cluster(SHIPPED / "local.yaml", "head:8786")
+    with pytest.raises(PfcoreError, match=r"absent\.yaml"):
+        choose_cluster("absent.yaml")
+
+
+def test_local_workers_use_each_core_once_and_can_hold_the_largest_task():
+    assert local.worker_threads(ClusterSettings(), 2) == [2]
+    assert local.worker_threads(ClusterSettings(), 9) == [4, 5]
+    assert local.worker_threads(ClusterSettings(), 9, task_bytes=local.machine_memory() // 2) == [9]
+    assert local.worker_threads(ClusterSettings(options={"threads_per_worker": 1}), 3) == [1, 1, 1]

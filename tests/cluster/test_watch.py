@@ -1,0 +1,53 @@
+"""When to wait for the workers, and when to give up."""
+
+import pytest
+from distributed import Event, Status
+
+from pfcore import PfcoreError
+from pfcore.cluster.clusters import Connection
+from pfcore.cluster.watch import Watch
+
+
+def test_a_worker_that_is_paused_for_memory_is_waited_for_while_it_computes(client, until):
+    (worker,) = client.cluster.workers.values()
+    watch = Watch(Connection(client, 1, 60.0, ""), [])
+
+    def threads_when(executing):
+        def seen():
+            (state,) = client.sync(watch.look).values()
+            counts = state["metrics"]["task_counts"]
+            return state["status"] == "paused" and counts.get("executing", 0) == executing
+
+        until(seen)
+        return watch.threads
+
+    release = Event(client=client)
+    task = client.submit(lambda event: event.wait(), release)
+    until(lambda: worker.state.executing)
+    client.loop.add_callback(setattr, worker, "status", Status.paused)
+    try:
+        assert threads_when(executing=1) == 2
+        release.set()
+        task.result()
+        assert threads_when(executing=0) == 0
+    finally:
+        release.set()
+        client.loop.add_callback(setattr, worker, "status", Status.running)
+
+
+def test_workers_that_retire_before_any_task_ends_are_not_replaced_for_ever(client):
+    watch = Watch(Connection(client, 1, 60.0, ""), [])
+
+    def generation(number, executing=1):
+        state = {"metrics": {"task_counts": {"executing": executing}}}
+        watch._check_headway({f"worker {number}.{k}": state for k in range(2)})
+
+    for number in range(20):  # idle workers come and go
+        generation(number, executing=0)
+    for number in range(20, 40):  # and so do those that deliver
+        generation(number)
+        watch.note_result()
+    for number in range(40, 45):
+        generation(number)
+    with pytest.raises(PfcoreError, match=r"10 workers in a row have ended.*raise `lifetime`"):
+        generation(45)

@@ -1,0 +1,84 @@
+"""The same filters on other kinds of CPU, and with every memory access checked."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from llvmlite import binding
+
+SCRIPT = """
+import json, numpy as np, pfcore
+from pfcore.algorithms.particle.options import SCHEMES, FilterOptions
+from fixtures.filters import compiled_filter
+from pfcore.compiler.kernels.program import KernelKind, Stage
+from pfcore.compiler.kernels.resampling import ROUTINES
+from pfcore.compiler.kernels.simulation import simulate_record
+from pfcore.models import Benes, Growth
+from pfcore.models.clock import Clock
+from pfcore.compiler.simd.passes import compile_pass
+from pfcore.compiler.simd.variates import fill_normal
+
+y = simulate_record(Growth(), 12, seed=0)[1]
+y[4] = np.nan
+everything = dict(proposal="auxiliary", move=2, mixing=0.5, ess_threshold=0.8, threshold=1e-3, max_redraws=5)
+filters = [compiled_filter(Growth(), y, ["x", "sin(x)"], FilterOptions(resampling=name)) for name in SCHEMES]
+filters.append(compiled_filter(Growth(), y, None, FilterOptions(resampling="branching", **everything)))
+clock = Clock(horizon=1, steps=12)
+filters.append(compiled_filter(Benes(), y / 50, ["x**2"], FilterOptions(alpha=0.5, resampling="tree"), clock))
+estimates = [f.run(n, range(3)).estimate.ravel() for f in filters for n in (1, 2, 15, 16, 17, 47, 1030)]
+passes = filters[0].program.passes
+kinds = KernelKind.PREDICT, KernelKind.ESTIMATE
+routines = [compile_pass(passes[Stage.OBSERVED, kind].plan) for kind in kinds]
+listings = [routine.assembly() for routine in (*routines, fill_normal, ROUTINES["multinomial"])]
+print(json.dumps({"estimates": np.concatenate(estimates).tolist(), "listings": listings}))
+"""
+
+
+def run(script=SCRIPT, **settings):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")} | settings
+    return subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+
+
+def results(**settings):
+    done = run(**settings)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+@pytest.fixture(scope="module")
+def native():
+    """Run with bounds checks, so that an access outside an array fails every test here."""
+    return results(NUMBA_BOUNDSCHECK="1")["estimates"]
+
+
+def test_the_bounds_check_can_fail():
+    overrun = (
+        "import numpy as np; from pfcore.compiler.simd.variates import fill_uniform;"
+        "fill_uniform(np.ones(64, np.int64), 16, np.zeros(32)[:15])"
+    )
+    assert run(overrun, NUMBA_BOUNDSCHECK="1").returncode < 0
+
+
+def test_a_generic_cpu_gives_the_same_estimates(native):
+    generic = results(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    np.testing.assert_allclose(generic["estimates"], native, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not binding.get_host_cpu_features().get("avx2"),
+    reason="needs a CPU with AVX2",
+)
+def test_haswell_runs_vector_code(native):
+    haswell = results(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx,+avx2,+fma,+bmi2")
+    np.testing.assert_allclose(haswell["estimates"], native, rtol=1e-6, atol=1e-6)
+    for listing in haswell["listings"]:
+        assert "zmm" not in listing
+        assert sum("vfmadd" in line and "ymm" in line for line in listing.splitlines()) >= 8
+        assert "$exp" not in listing
+        assert "$log" not in listing
+    # cos(1.2 t) is computed once for a step, not once for each of a vector's lanes.
+    assert haswell["listings"][0].count("$cos") == 1
