@@ -12,6 +12,10 @@ class ModelError(PfcoreError):
     """A model cannot be compiled, or gave a value that no law can have."""
 
 
+class PfcoreWarning(UserWarning):
+    """The work goes on, but perhaps not as the user meant it; the message says what to check."""
+
+
 def suggest(name: object, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid one, or else all of them."""
     names = list(valid)

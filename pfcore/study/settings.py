@@ -81,6 +81,9 @@ class StudySettings(Settings):
     target_likelihood_variances: Positives = Field(
         [1.0, 3.283], description="Variances of the log-likelihood for which to find the N needed."
     )
+    verdicts: bool = Field(
+        True, strict=True, description="False for a study that is not meant to measure a rate."
+    )
     keep_paths: Annotated[Whole, Limit(limits.MAX_REPLICATIONS, "10^7")] | None = Field(
         None, description="How many replications store their per-time arrays. Default: all."
     )
