@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
+from pfcore.backends.loading import load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
-from pfcore.compiler.models.traced import trace_model
-from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_PARTICLES, MAX_SEED
 from pfcore.models import Diffusion, Model
-from pfcore.records.python import as_clock, as_observations
-from pfcore.reference.particle import PooledFilter, pool_for
-from pfcore.study.reference import reference_of
+from pfcore.records.python import as_record
+from pfcore.reference.result import Wanted
+from pfcore.reference.settings import ReferenceSettings
+from pfcore.reference.work import ReferenceWork
 from pfcore.validation import Integer, Settings
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 class _Pooling(Settings):
     n_particles: Integer = Field(ge=1, le=MAX_PARTICLES)
     seed: Integer = Field(ge=0, le=MAX_SEED)
+    reference: ReferenceSettings
 
 
 def exact_filter(
@@ -41,14 +42,11 @@ def exact_filter(
     `method_reason` say which ran and why. A diffusion needs `horizon`, and its observations are increments.
     `n_particles` and `seed` matter only to "particle", which pools enough runs to judge filters of that size.
     """
-    laws, values = trace_model(model), as_observations(observations)
-    if values.shape[1] != laws.channels:
-        raise PfcoreError(
-            f"observations: the record has {values.shape[1]} channels, but "
-            f"{laws.name}.{'sensor' if isinstance(model, Diffusion) else 'observation'} gives {laws.channels}"
-        )
-    clock = as_clock(model, len(values), horizon, report_every)
-    pooling = _Pooling.checked({"n_particles": n_particles, "seed": seed})
-    texts = [functional.text for functional in parse_functionals(functionals, laws)]
-    pooled = PooledFilter(model, texts, clock, pool_for(pooling.n_particles, clock), pooling.seed, threads=1)
-    return reference_of(pooled, values[None], reference).squeeze("record", drop=True)
+    record = as_record(model, observations, horizon=horizon, report_every=report_every)
+    loaded = load_model(model, record)
+    pooling = _Pooling.checked({"n_particles": n_particles, "seed": seed, "reference": reference})
+    texts = [functional.text for functional in parse_functionals(functionals, loaded)]
+    work = ReferenceWork(
+        loaded, record, texts, pooling.reference, Wanted(), seed=pooling.seed, largest=pooling.n_particles
+    )
+    return work.dataset([work.solve(record)]).squeeze("record", drop=True)

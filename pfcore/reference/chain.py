@@ -8,7 +8,7 @@ import numpy as np
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.reference.asymptotic_variance import Sums, sweep_backwards
 from pfcore.reference.quadrature import log_sum
-from pfcore.reference.result import Exact, Impossible, rounding, weighted_moments
+from pfcore.reference.result import Exact, Impossible, log_rounding, rounding, weighted_moments
 
 
 class Step(NamedTuple):
@@ -55,7 +55,7 @@ def expectations(steps: Sequence[Step], functionals: Sequence[Functional]) -> Ex
     log_predictive = np.array([step.log_predictive for step in steps[1:]])
     # A log-likelihood of -1e5 is known to 1e-11, and so are the masses made from it.
     bound = rounding(mean, sd) + 1e-15 * np.abs(log_predictive).max() * sd
-    return Exact(mean, sd, bound, log_predictive)
+    return Exact(mean, sd, bound, log_predictive, log_rounding(log_predictive))
 
 
 def chain_variance(

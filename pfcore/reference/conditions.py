@@ -16,9 +16,11 @@ from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order
 from pfcore.distributions import Distribution, Independent
+from pfcore.models.record import Record
 from pfcore.reference.densities import Densities, Draws
 from pfcore.reference.hmm import is_finite
 from pfcore.reference.quadrature import find_breaks
+from pfcore.reference.result import Wanted
 from pfcore.reference.structure import depends_on, directions
 
 _RADII = 1.0137 * 2.0 ** np.arange(44)  # off the whole numbers, where a model may have a special case
@@ -31,6 +33,19 @@ class Conditions(NamedTuple):
 
     h1_time: int
     h2_time: np.ndarray
+
+
+def diagnose(
+    laws: object, record: Record, functionals: Sequence[Functional], wanted: Wanted
+) -> dict[str, np.ndarray]:
+    """The variables of reference.zarr that need no filter."""
+    values = {} if record.clock else {"observed": ~np.isnan(record.observations).all(axis=1)}
+    if isinstance(laws, TracedModel):
+        for name, times in zip(
+            ("h1", "h2"), check_conditions(laws, record.observations, functionals), strict=True
+        ):
+            values |= {f"{name}_holds": np.equal(times, 0), f"{name}_time": np.array(times)}
+    return values
 
 
 def check_conditions(

@@ -14,8 +14,9 @@ from pfcore.compiler.models.traced import TracedDiffusion
 from pfcore.compiler.tracing.graph import Expr, evaluate
 from pfcore.errors import PfcoreError
 from pfcore.models.clock import Clock
+from pfcore.models.record import Record
 from pfcore.reference.gaussian import normal_expectations
-from pfcore.reference.result import Exact
+from pfcore.reference.result import Exact, Wanted, log_rounding
 from pfcore.reference.structure import affine_rows, switches
 
 _CHUNK = 2**16
@@ -59,18 +60,24 @@ def _tilt(laws: TracedDiffusion) -> float | None:
 
 
 def kalman_bucy_filter(
-    laws: TracedDiffusion, increments: np.ndarray, functionals: Sequence[Functional], clock: Clock
+    laws: TracedDiffusion, record: Record, functionals: Sequence[Functional], wanted: Wanted
 ) -> Exact:
+    increments, clock = record.observations, record.clock
+    assert clock is not None
     (drift,) = affine_rows([laws.drift], laws.x) or [[]]
     mean, variance, log_predictive = _linear_filter(laws, drift, increments[:, 0], clock)
     return Exact(
-        *normal_expectations(functionals, mean[:, None], np.sqrt(variance)[:, None, None]), log_predictive
+        *normal_expectations(functionals, mean[:, None], np.sqrt(variance)[:, None, None]),
+        log_predictive,
+        log_rounding(log_predictive),
     )
 
 
 def benes_filter(
-    laws: TracedDiffusion, increments: np.ndarray, functionals: Sequence[Functional], clock: Clock
+    laws: TracedDiffusion, record: Record, functionals: Sequence[Functional], wanted: Wanted
 ) -> Exact:
+    increments, clock = record.observations, record.clock
+    assert clock is not None
     tilt = _tilt(laws) or 0.0
     mean, variance, log_predictive = _linear_filter(laws, [0.0, 0.0], increments[:, 0], clock)
     # cosh(b x) Normal(m, P) is a mixture of Normal(m + b P, P) and Normal(m - b P, P), weighted exp(+-b m).
@@ -85,7 +92,13 @@ def benes_filter(
     log_mass = log_cosh + tilt**2 * (variance - laws.diffusion**2 * clock.times) / 2
     start = tilt * _start(laws)[0]
     log_predictive += np.diff(log_mass, prepend=np.logaddexp(start, -start))
-    return Exact(up * high[0] + down * low[0], sd, up * high[2] + down * low[2], log_predictive)
+    return Exact(
+        up * high[0] + down * low[0],
+        sd,
+        up * high[2] + down * low[2],
+        log_predictive,
+        log_rounding(log_predictive),
+    )
 
 
 def _start(laws: TracedDiffusion) -> tuple[float, float]:

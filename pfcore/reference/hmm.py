@@ -12,10 +12,11 @@ from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.tracing.graph import Expr, evaluate
 from pfcore.distributions import Dirac, Distribution, Independent
 from pfcore.distributions.base import Either
+from pfcore.models.record import Record
 from pfcore.reference.chain import Step, chain_variance, expectations, observe, to_parents
 from pfcore.reference.densities import Densities
 from pfcore.reference.quadrature import log_sum
-from pfcore.reference.result import Exact, Unresolved
+from pfcore.reference.result import Exact, Unresolved, Wanted
 from pfcore.reference.structure import depends_on
 
 MAX_STATES = 4096
@@ -37,7 +38,7 @@ def why_not_hmm(laws: TracedModel) -> str | None:
     return f"its {infinite[0]} law takes infinitely many values" if infinite else None
 
 
-def hmm_filter(laws: TracedModel, observations: np.ndarray, functionals: Sequence[Functional]) -> Exact:
+def hmm_filter(laws: TracedModel, record: Record, functionals: Sequence[Functional], wanted: Wanted) -> Exact:
     densities = Densities(laws)
     timeless = not depends_on(laws.transition.numbers(), [laws.t])
 
@@ -52,7 +53,7 @@ def hmm_filter(laws: TracedModel, observations: np.ndarray, functionals: Sequenc
         return to_parents(values, steps[t - 1], moves_from(t - 1)[1][:, kept[t - 1]])
 
     steps, kept = [initial_atoms(densities)], []
-    for t, y in enumerate(observations, 1):
+    for t, y in enumerate(record.observations, 1):
         x, log_kernel = moves_from(t - 1)
         predicted = log_sum(steps[-1].filtered[:, None] + log_kernel, axis=0)
         step = observe(x, predicted, densities.checked_likelihood(x, y, t), t)
@@ -60,7 +61,7 @@ def hmm_filter(laws: TracedModel, observations: np.ndarray, functionals: Sequenc
         kept.append(possible := step.filtered > -np.inf)
         steps.append(Step(x[:, possible], predicted[possible], step.filtered[possible], step.log_predictive))
     variance = chain_variance(steps, functionals, backward)
-    return expectations(steps, functionals)._replace(asymptotic_variance=variance)
+    return expectations(steps, functionals).having(asymptotic_variance=variance)
 
 
 def initial_atoms(densities: Densities) -> Step:

@@ -1,7 +1,7 @@
-"""What every exact filter returns, and the ways in which one can fail."""
+"""What every exact filter is asked for, what it returns, and the ways in which one can fail."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,35 @@ class Exact(NamedTuple):
     posterior_sd: np.ndarray
     error_bound: np.ndarray
     log_predictive: np.ndarray
-    asymptotic_variance: np.ndarray | None = None
+    log_likelihood_error_bound: float
+    #: Further variables of reference.zarr, by name.
+    more: Mapping[str, np.ndarray] = {}
+
+    def having(self, **more: np.ndarray) -> "Exact":
+        return self._replace(more={**self.more, **more})
+
+    def variables(self) -> dict[str, Any]:
+        values = self._asdict()
+        return dict(values.pop("more")) | values
+
+
+class Wanted(NamedTuple):
+    """What to compute beside the filter."""
+
+    #: The kinds of importance weights whose constants and conditions are needed.
+    weights: tuple[str, ...] = ("bootstrap",)
+    smoothed: bool = False
+
+
+class Task(NamedTuple):
+    """A part of one record's reference."""
+
+    stage: str
+    #: Rough CPU time, by a model and not by the clock.
+    seconds: float
+    #: For a pool: which of its rival filters, and which of that one's runs.
+    rival: int = 0
+    runs: range = range(0)
 
 
 class Unresolved(PfcoreError):
@@ -37,6 +65,11 @@ class Impossible(PfcoreError):
 
 def rounding(expectation: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return ROUNDING * (np.abs(expectation) + sd)
+
+
+def log_rounding(log_predictive: np.ndarray) -> float:
+    """The rounding error of a log-likelihood."""
+    return float(ROUNDING * (np.abs(log_predictive) + 1).sum())
 
 
 def weighted_moments(

@@ -6,6 +6,7 @@ import xarray as xr
 
 import pfcore
 from pfcore import PfcoreError, exact_filter
+from pfcore.backends.loading import channels_of, load_model
 from pfcore.distributions import Normal
 from pfcore.math import sin
 from pfcore.models import (
@@ -18,11 +19,13 @@ from pfcore.models import (
     OrnsteinUhlenbeck,
 )
 from pfcore.models.clock import Clock
+from pfcore.models.record import Record
 from pfcore.reference.methods import choose_method
-from pfcore.reference.particle import pool_for
+from pfcore.reference.particle.sizing import euler_steps
+from pfcore.reference.settings import ReferenceSettings
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference, reference_size
+from pfcore.study.reference import make_reference, reference_work
 
 METHODS = {
     "growth": "grid",
@@ -44,8 +47,13 @@ def study_of(model, **changes):
     )
 
 
+def method_of(model, requested="auto"):
+    loaded = load_model(model, Record(np.zeros((1, channels_of(model)))))
+    return choose_method(loaded, ReferenceSettings.checked(requested).method).name
+
+
 def test_auto_picks_a_method_for_every_built_in_model():
-    assert {name: choose_method(model()) for name, model in BUILT_IN.items()} == METHODS
+    assert {name: method_of(BUILT_IN[name]()) for name in METHODS} == METHODS
 
 
 @pytest.mark.parametrize(
@@ -53,23 +61,23 @@ def test_auto_picks_a_method_for_every_built_in_model():
     [
         (Growth(), "kalman", 'transition law is not linear in the state; use "auto", which picks "grid"'),
         (Growth(), "hmm", "initial law takes infinitely many values"),
-        (Growth(), "benes", "it runs in discrete time"),
+        (Growth(), "benes", "it is a model in discrete time"),
         (Growth(), "kalmann", 'did you mean "kalman"'),
         (BearingsOnly(), "grid", "its state has 4 components"),
-        (Benes(), "grid", "it is a diffusion"),
+        (Benes(), "grid", "it is a Diffusion"),
         (Benes(), "kalman", "its drift is not linear"),
         (OrnsteinUhlenbeck(), "benes", "it does not start at one point"),
     ],
 )
 def test_a_method_that_does_not_apply_says_why(model, requested, message):
     with pytest.raises(PfcoreError, match=message):
-        choose_method(model, requested)
+        method_of(model, requested)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"observations": [[1.0, 2.0]]}, "the record has 2 channels, but Growth.observation gives 1"),
+        ({"observations": [[1.0, 2.0]]}, "Growth.observation describes 1 channel, but the record has 2"),
         ({"horizon": 1}, "horizon: applies in continuous time only"),
         ({"model": Benes()}, "horizon: a Diffusion needs"),
         ({"model": Growth}, r"write Growth\(\)"),
@@ -86,7 +94,10 @@ def test_a_studys_reference_is_the_exact_filter_of_each_record():
     study = study_of("growth", functionals=["x", "x**2"])
     records = make_records(study)
     reference = make_reference(study, records)
-    assert reference_size(study) is None
+    taller = study_of("growth", functionals=["x", "x**2"], particles=[10**4])
+    for pooled in (False, True):
+        first, second = (reference_work(item).fingerprint(pooled) for item in (study, taller))
+        assert (first != second) == pooled
     assert reference.expectation.dims == ("record", "time", "functional")
     assert all(variable.attrs["long_name"] for variable in reference.variables.values())
     for record in range(2):
@@ -109,7 +120,7 @@ def test_the_pool_is_the_same_on_any_number_of_threads_and_grows_with_the_ladder
     xr.testing.assert_identical(one, two)
     assert "kalman: its observation law is not normal" in one.method_reason
     for top in (4096, 2**20):
-        n_particles, runs, _ = reference_size(study_of("bearings_only", particles=[top]))
+        n_particles, runs = reference_work(study_of("bearings_only", particles=[top])).pool.size
         assert n_particles > top
         assert n_particles * runs == 512 * top
 
@@ -140,7 +151,7 @@ def test_the_pools_bound_covers_the_euler_bias_of_a_diffusion(steps):
 
 def test_the_pools_steps_divide_the_record_and_outnumber_the_filters():
     clock = Clock.checked({"horizon": 10, "steps": 10**6, "report_every": 1})
-    assert [pool_for(100, clock, steps).steps for steps in (10, 100, 500_000)] == [800, 800, 10**6]
+    assert [euler_steps(clock, steps)[0] for steps in (10, 100, 500_000)] == [800, 800, 10**6]
 
 
 def test_auto_turns_to_the_pool_when_the_grid_cannot_hold_the_filter(model_of):

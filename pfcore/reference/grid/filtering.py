@@ -11,11 +11,12 @@ import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.models.traced import TracedModel
+from pfcore.models.record import Record
 from pfcore.reference.chain import Backward, Step, chain_variance, expectations, masses
 from pfcore.reference.grid.flow import flow_runner
 from pfcore.reference.grid.panels import Level
 from pfcore.reference.grid.step import Grid, ScalarFilter
-from pfcore.reference.result import Exact, Impossible, Unresolved
+from pfcore.reference.result import Exact, Impossible, Unresolved, Wanted
 
 Runner: TypeAlias = Callable[[Level], tuple[list[Step], Backward]]
 
@@ -31,7 +32,10 @@ def why_not_grid(laws: TracedModel) -> str | None:
     return f"its state has {laws.dimension} components" if laws.dimension > 1 else None
 
 
-def grid_filter(laws: TracedModel, observations: np.ndarray, functionals: Sequence[Functional]) -> Exact:
+def grid_filter(
+    laws: TracedModel, record: Record, functionals: Sequence[Functional], wanted: Wanted
+) -> Exact:
+    observations = record.observations
     model = ScalarFilter(laws, observations, functionals)
     run = flow_runner(model) if model.transition.deterministic else _runner(model)
     first, *finer = _ROUGH if model.transition.rough else _SMOOTH
@@ -44,8 +48,13 @@ def grid_filter(laws: TracedModel, observations: np.ndarray, functionals: Sequen
             break
     log_predictive = np.where(np.isnan(observations).all(axis=1), 0.0, result.log_predictive)
     bound = 2 * result.error_bound + 2 * _nearby_worst(difference, result.posterior_sd)
+    log_bound = (
+        result.log_likelihood_error_bound + 2 * np.abs(result.log_predictive - coarse.log_predictive).sum()
+    )
     variance = chain_variance(steps, functionals, backward)
-    return Exact(result.expectation, result.posterior_sd, bound, log_predictive, variance)
+    return Exact(result.expectation, result.posterior_sd, bound, log_predictive, log_bound).having(
+        asymptotic_variance=variance
+    )
 
 
 def _nearby_worst(difference: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -15,9 +15,10 @@ from pfcore.compiler.tracing.graph import Expr, Value, evaluate
 from pfcore.distributions import Distribution
 from pfcore.distributions.continuous import LOG_ROOT_TWO_PI
 from pfcore.errors import ModelError, PfcoreError
+from pfcore.models.record import Record
 from pfcore.reference.gaussian import normal_expectations
 from pfcore.reference.kalman.variance import Track, kalman_variance
-from pfcore.reference.result import Exact
+from pfcore.reference.result import Exact, Wanted, log_rounding
 from pfcore.reference.structure import affine_rows, depends_on
 
 
@@ -40,11 +41,15 @@ def why_not_kalman(laws: TracedModel) -> str | None:
     return None
 
 
-def kalman_filter(laws: TracedModel, observations: np.ndarray, functionals: Sequence[Functional]) -> Exact:
+def kalman_filter(
+    laws: TracedModel, record: Record, functionals: Sequence[Functional], wanted: Wanted
+) -> Exact:
     with np.errstate(over="ignore", invalid="ignore"):
-        track, log_predictive = _forward(laws, observations)
+        track, log_predictive = _forward(laws, record.observations)
     expectation, sd, bound = normal_expectations(functionals, track.mean, track.root)
-    return Exact(expectation, sd, bound, log_predictive, kalman_variance(track, functionals))
+    return Exact(expectation, sd, bound, log_predictive, log_rounding(log_predictive)).having(
+        asymptotic_variance=kalman_variance(track, functionals)
+    )
 
 
 def _forward(laws: TracedModel, observations: np.ndarray) -> tuple[Track, np.ndarray]:

@@ -1,0 +1,1 @@
+"""The `particle` reference: independent runs far above the ladder, pooled, with their standard error."""

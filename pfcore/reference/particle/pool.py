@@ -1,0 +1,160 @@
+"""A pool's runs as tasks: a pilot of each rival filter, and then the runs of the best."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pfcore.algorithms.protocol import Algorithm
+from pfcore.algorithms.registry import make_algorithm, read_options
+from pfcore.backends.loading import LoadedModel
+from pfcore.errors import ModelError, PfcoreError
+from pfcore.limits import MAX_REPLICATIONS
+from pfcore.models.record import Record
+from pfcore.reference.particle import pooling
+from pfcore.reference.particle.sizing import euler_steps, pool_size, rival_options
+from pfcore.reference.result import Exact, Task
+from pfcore.reference.settings import ReferenceSettings
+from pfcore.variables import Status
+
+_PILOT_RUNS, _PILOT_SHARE = 16, 16
+_TASK_SECONDS = 1.0
+_STAGES = ("pool", "coarse", "pilot", "smoother")
+
+
+class Pool:
+    """Runs fit to judge `judged` filters of up to `largest` particles."""
+
+    def __init__(
+        self,
+        model: LoadedModel,
+        sample: Record,
+        functionals: Sequence[str],
+        settings: ReferenceSettings,
+        largest: int,
+        judged: Sequence[Algorithm] = (),
+        smoothed: bool = False,
+    ) -> None:
+        self.functionals = list(functionals)
+        with_squares = [*functionals, *(f"({text}\n)**2" for text in functionals)]
+        options: dict[str, list[dict[str, Any]]] = {}
+        #: How many of the pool's Euler steps there are to one of the record's, if more than one.
+        self._refinement = 1
+        if sample.clock is not None:
+            finest = max((getattr(item.options, "steps", None) or len(sample) for item in judged), default=0)
+            fine, coarse = euler_steps(sample.clock, finest)
+            self._refinement = max(fine // len(sample), 1)
+            asked = {"proposal": settings.proposal} if settings.proposal else {}
+            for stage, steps in (("pool", fine), ("coarse", coarse)):
+                options[stage] = [{"resampling": "tree", "steps": steps, **asked}]
+        elif settings.proposal:
+            options["pool"] = [{"resampling": "systematic", "proposal": settings.proposal}]
+        else:
+            options["pool"] = rival_options(judged, getattr(model.model, "proposal", None) is not None)
+        sample = self._refined(sample)
+
+        def built(texts: Sequence[str], choices: Sequence[dict[str, Any]]) -> list[Algorithm]:
+            """Those of the filters that the model allows."""
+            found, problems = [], []
+            for choice in choices:
+                try:
+                    found.append(make_algorithm(model, sample, texts, read_options(choice)))
+                except PfcoreError as error:
+                    problems.append(error)
+            if not found:
+                raise type(problems[-1])(f"reference: {problems[-1]}")
+            return found
+
+        self._filters = {stage: built(with_squares, choices) for stage, choices in options.items()}
+        if smoothed:
+            smoothers = [{"resampling": "systematic", "smoother": name} for name in ("paris", "path")]
+            self._filters["smoother"] = built(functionals, smoothers)[:1]
+        rivals = self._filters["pool"]
+        self.size = pool_size(largest, lambda n: rivals[0].cost(n).seconds, settings.particles, settings.runs)
+        self._filters["pool"] = self._filters["pilot"] = [rivals[0], *filter(self._takes_size, rivals[1:])]
+
+    def _takes_size(self, algorithm: Algorithm) -> bool:
+        try:
+            algorithm.cost(self._particles("pool")), algorithm.cost(self._particles("pilot"))
+        except PfcoreError:
+            return False
+        return True
+
+    def _particles(self, stage: str) -> int:
+        size = self.size.n_particles
+        return max(size // _PILOT_SHARE, min(size, 64)) if stage == "pilot" else size
+
+    def _refined(self, record: Record) -> Record:
+        if record.clock is None or (parts := self._refinement) == 1:
+            return record
+        clock = record.clock.model_copy(update={"steps": parts * len(record)})
+        return replace(record, observations=np.repeat(record.observations / parts, parts, 0), clock=clock)
+
+    @property
+    def holds_gil(self) -> bool:
+        return any(algorithm.holds_gil for group in self._filters.values() for algorithm in group)
+
+    def fingerprint(self) -> list[Any]:
+        filters = {stage: [item.fingerprint() for item in group] for stage, group in self._filters.items()}
+        return [*self.size, filters]
+
+    def _batches(self, stage: str, rival: int = 0) -> list[Task]:
+        runs = _PILOT_RUNS if stage == "pilot" else self.size.runs
+        seconds = self._filters[stage][rival].cost(self._particles(stage)).seconds
+        size = int(np.clip(_TASK_SECONDS / max(seconds, 1e-9), 1, max(runs // 2, 1)))
+        spans = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
+        return [Task(stage, seconds * len(span), rival, span) for span in spans]
+
+    def _sample(self, done: Mapping[Task, Any], stage: str, rival: int = 0) -> pooling.Sample:
+        return pooling.joined([done[task] for task in self._batches(stage, rival)])
+
+    def _pilots(self) -> list[Task]:
+        count = len(self._filters["pool"])
+        return [task for rival in range(count) for task in self._batches("pilot", rival)] if count > 1 else []
+
+    def _best(self, done: Mapping[Task, Any]) -> int:
+        if (count := len(self._filters["pool"])) == 1:
+            return 0
+        return pooling.least_variable([self._sample(done, "pilot", rival) for rival in range(count)])
+
+    def _runs(self, rival: int) -> list[Task]:
+        others = [stage for stage in ("coarse", "smoother") if stage in self._filters]
+        return self._batches("pool", rival) + [task for stage in others for task in self._batches(stage)]
+
+    @property
+    def seconds(self) -> float:
+        return sum(task.seconds for task in self._pilots() + self._runs(len(self._filters["pool"]) - 1))
+
+    def tasks(self, done: Mapping[Task, Any]) -> list[Task]:
+        pilots = [task for task in self._pilots() if task not in done]
+        return pilots or [task for task in self._runs(self._best(done)) if task not in done]
+
+    def run(self, task: Task, record: Record, seed: int) -> pooling.Sample:
+        # No study has these replications, so the reference shares no stream with what it judges.
+        first = MAX_REPLICATIONS + _STAGES.index(task.stage) * max(self.size.runs, _PILOT_RUNS)
+        algorithm, n_particles = self._filters[task.stage][task.rival], self._particles(task.stage)
+        try:
+            runs = algorithm.run(self._refined(record), n_particles, first + np.array(task.runs), seed).values
+        except ModelError as error:
+            raise ModelError(f"reference: {error}") from None
+        return pooling.Sample(runs["estimate"], runs["log_predictive"], runs["status"] == Status.OK)
+
+    def finish(self, done: Mapping[Task, Any]) -> tuple[Exact, str]:
+        """The pooled filter, and a sentence on what it is made of."""
+        best, (n_particles, runs) = self._best(done), self.size
+        algorithm = self._filters["pool"][best]
+        result = pooling.pooled_filter(self._sample(done, "pool", best), n_particles, self.functionals)
+        if "coarse" in self._filters:
+            coarse = pooling.pooled_filter(self._sample(done, "coarse"), n_particles, self.functionals)
+            ratio = algorithm.options.steps / self._filters["coarse"][0].options.steps
+            result = pooling.with_euler_bias(result, coarse, ratio)
+        if "smoother" in self._filters:
+            sums, bound = pooling.mean_and_bound(
+                pooling.survivors(self._sample(done, "smoother"), n_particles)
+            )
+            result = result.having(
+                smoothed_sum=sums, smoothed_sum_sd=np.full_like(sums, np.nan), smoothed_sum_error_bound=bound
+            )
+        kind = " ".join(filter(None, [algorithm.theory().weights, algorithm.name]))
+        return result, f"It pools {runs} runs of the {kind} filter, each with {n_particles} particles."
