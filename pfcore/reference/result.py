@@ -1,12 +1,14 @@
 """What every exact filter is asked for, what it returns, and the ways in which one can fail."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.errors import PfcoreError
+
+Arrays: TypeAlias = dict[str, np.ndarray]
 
 ROUNDING = 1e-12
 """The share of a value's size that is allowed for the rounding errors of a whole recursion."""

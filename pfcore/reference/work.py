@@ -1,9 +1,8 @@
 """The reference of a record as pure tasks, and their results as a Dataset."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from pfcore.models.record import Record
 from pfcore.reference.conditions import diagnose
 from pfcore.reference.methods import POOLED, choose_method
 from pfcore.reference.particle.pool import Pool
-from pfcore.reference.result import Task, Unresolved, Wanted
+from pfcore.reference.result import Arrays, Task, Unresolved, Wanted
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.variables import REFERENCE, make_dataset
 
@@ -25,18 +24,6 @@ if TYPE_CHECKING:
 _REVISION = 2
 """Raised with every change to a reference's numbers, so that stored ones are computed again."""
 _DIAGNOSIS_SECONDS = 2e-4  # for a row
-
-
-class RecordReference(NamedTuple):
-    """One record's part of reference.zarr."""
-
-    values: dict[str, np.ndarray]
-    method: str
-    reason: str
-
-    @property
-    def pooled(self) -> bool:
-        return self.method == "particle"
 
 
 class ReferenceWork:
@@ -56,18 +43,17 @@ class ReferenceWork:
         seed: int,
         largest: int,
         judged: Sequence[Algorithm] = (),
-        names_records: bool = False,
     ) -> None:
         self.model, self.sample, self.functionals = model, sample, list(functionals)
         self.settings, self.wanted, self.seed = settings, wanted, seed
-        self._largest, self._judged, self._names_records = largest, list(judged), names_records
+        self._largest, self._judged = largest, list(judged)
         self.choice = choose_method(model, settings.method)
         exact = self.choice.exact
         #: Whether a pool serves, or may come to stand in for an exact filter that declines a record.
         self.may_pool = self.choice.name == "particle" or bool(
             exact and exact.may_decline and settings.method == "auto"
         )
-        self._first = Task("exact", len(sample) * (_DIAGNOSIS_SECONDS + (exact.seconds if exact else 0.0)))
+        self.first = Task("exact", len(sample) * (_DIAGNOSIS_SECONDS + (exact.seconds if exact else 0.0)))
 
     @cached_property
     def pool(self) -> Pool:
@@ -84,37 +70,28 @@ class ReferenceWork:
     @property
     def seconds(self) -> float:
         """Rough CPU time for one record, unless its exact filter declines it."""
-        return self._first.seconds + (self.pool.seconds if self.choice.name == "particle" else 0.0)
-
-    def holds_gil(self, task: Task) -> bool:
-        return task == self._first or self.pool.holds_gil
+        return self.first.seconds + (self.pool.seconds if self.choice.name == "particle" else 0.0)
 
     def fingerprint(self, pooled: bool) -> list[Any]:
-        """All that a record's result depends on beside the model, the record and the seed, as JSON values."""
-        uses_pool = self.choice.name == "particle" or (pooled and self.may_pool)
-        pool = self.pool.fingerprint() if uses_pool else None
+        """All that a record's result depends on beside the model, the record and the seed, as JSON values.
+
+        The pool's part is there only if `pooled`, so that a longer ladder keeps the exact filters.
+        """
         wanted = [list(self.wanted.weights), self.wanted.smoothed]
+        pool = self.pool.fingerprint() if pooled and self.may_pool else None
         return [_REVISION, self.functionals, self.settings.method, self.choice.name, wanted, pool]
 
-    def tasks(self, done: Mapping[Task, Any]) -> list[Task]:
+    def tasks(self, done: Mapping[Task, Arrays]) -> list[Task]:
         """What can run now for a record, given the results of its tasks so far. Empty once it is finished."""
-        if self._first not in done:
-            return [self._first, *(self.pool.tasks(done) if self.choice.name == "particle" else [])]
-        return self.pool.tasks(done) if done[self._first].pooled else []
+        if self.first not in done:
+            return [self.first, *(self.pool.tasks(done) if self.choice.name == "particle" else [])]
+        return self.pool.tasks(done) if done[self.first]["pooled"] else []
 
-    def run(self, task: Task, record: Record) -> Any:
+    def run(self, task: Task, record: Record) -> Arrays:
         """A pure function of its arguments."""
-        try:
-            return self._exact(record) if task == self._first else self.pool.run(task, record, self.seed)
-        except PfcoreError as error:
-            raise self._named(error, record) from None
+        return self._exact(record) if task == self.first else self.pool.run(task, record, self.seed)
 
-    def _named(self, error: PfcoreError, record: Record) -> PfcoreError:
-        if self._names_records:
-            error.args = (f"record {record.number}: {error}",)
-        return error
-
-    def _exact(self, record: Record) -> RecordReference:
+    def _exact(self, record: Record) -> Arrays:
         (name, reason, method), laws = self.choice, self.model.traced
         functionals, values = parse_functionals(self.functionals, self.model), {}
         if method is not None:
@@ -127,43 +104,36 @@ class ReferenceWork:
                     ) from None
                 reason = f'The "{name}" reference cannot hold this filter ({error}), so {POOLED}.'
                 name = "particle"
-        return RecordReference(values | diagnose(laws, record, functionals, self.wanted), name, reason)
+        values |= diagnose(laws, record, functionals, self.wanted)
+        values |= {"pooled": name == "particle", "reason": reason}
+        return {key: np.asarray(value) for key, value in values.items()}
 
-    def finish(self, done: Mapping[Task, Any], record: Record) -> RecordReference:
-        """A record's result, from those of all its tasks. It is cheap."""
-        values, name, reason = first = done[self._first]
-        if first.pooled:
-            try:
-                pooled, description = self.pool.finish(done)
-            except PfcoreError as error:
-                raise self._named(error, record) from None
-            values, reason = pooled.variables() | values, f"{reason} {description}"
-        return RecordReference(values | {"pooled": np.array(first.pooled)}, name, reason)
+    def finish(self, done: Mapping[Task, Arrays]) -> Arrays:
+        """A record's variables and its `reason`, from the results of all its tasks. It is cheap."""
+        first = done[self.first]
+        if not first["pooled"]:
+            return first
+        pooled, description = self.pool.finish(done)
+        return pooled.variables() | first | {"reason": np.array(f"{first['reason']} {description}")}
 
-    def solve(self, record: Record, threads: int = 1) -> RecordReference:
-        """Run a record's tasks in this process. The numbers do not depend on `threads`."""
-        done: dict[Task, Any] = {}
-        executor = ThreadPoolExecutor(threads)
-        try:
-            while tasks := self.tasks(done):
-                each = executor.map if threads > 1 and len(tasks) > 1 else map
-                done |= zip(tasks, each(lambda task: self.run(task, record), tasks), strict=True)
-        finally:
-            executor.shutdown(cancel_futures=True)
-        return self.finish(done, record)
+    def solve(self, record: Record) -> Arrays:
+        """Run a record's tasks in this process, and finish."""
+        done: dict[Task, Arrays] = {}
+        while tasks := self.tasks(done):
+            done |= {task: self.run(task, record) for task in tasks}
+        return self.finish(done)
 
-    def dataset(self, results: Sequence[RecordReference]) -> "xr.Dataset":
+    def dataset(self, results: Sequence[Arrays]) -> "xr.Dataset":
         """The content of reference.zarr, from the results of records 0, 1, ..."""
         values = {}
         for name, variable in REFERENCE.items():
-            if given := [result.values[name] for result in results if name in result.values]:
+            if given := [result[name] for result in results if name in result]:
                 # A pool that stands in for one record has no asymptotic variances.
                 blank = np.full(np.shape(given[0]), np.nan)
-                values[name] = np.array(
-                    [result.values.get(name, blank) for result in results], variable.dtype
-                )
-        pooled = [number for number, result in enumerate(results) if result.pooled]
-        _, method, reason = results[pooled[0] if pooled else 0]
+                values[name] = np.array([result.get(name, blank) for result in results], variable.dtype)
+        pooled = np.flatnonzero(values["pooled"])
+        method = "particle" if len(pooled) else self.choice.name
+        reason = str(results[pooled[0] if len(pooled) else 0]["reason"])
         if 0 < len(pooled) < len(results):
             reason = (
                 f"Record {pooled[0]}: {reason} A pool serves {len(pooled)} of the {len(results)} records, "

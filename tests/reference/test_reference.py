@@ -1,5 +1,7 @@
 """Choosing a method, the pooled particle reference, and the Dataset that a study stores."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +9,7 @@ import xarray as xr
 import pfcore
 from pfcore import PfcoreError, exact_filter
 from pfcore.backends.loading import channels_of, load_model
+from pfcore.backends.shipping import ship
 from pfcore.distributions import Normal
 from pfcore.math import sin
 from pfcore.models import (
@@ -26,6 +29,7 @@ from pfcore.reference.settings import ReferenceSettings
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 from pfcore.study.reference import make_reference, reference_work
+from pfcore.study.tasks import run_here
 
 METHODS = {
     "growth": "grid",
@@ -113,10 +117,15 @@ def test_an_error_names_the_record():
         make_reference(study, records)
 
 
-def test_the_pool_is_the_same_on_any_number_of_threads_and_grows_with_the_ladder():
+def test_the_pool_is_the_same_wherever_its_tasks_run_and_grows_with_the_ladder():
     study = study_of("bearings_only")
     records = make_records(study)
-    one, two = (make_reference(study, records, threads) for threads in (1, 2))
+
+    def shipped_and_backwards(tasks):
+        assert len({task.key for task in tasks}) == len(tasks) > 2
+        return reversed(list(run_here(pickle.loads(ship(tasks[::-1])))))
+
+    one, two = make_reference(study, records), make_reference(study, records, shipped_and_backwards)
     xr.testing.assert_identical(one, two)
     assert "kalman: its observation law is not normal" in one.method_reason
     for top in (4096, 2**20):

@@ -14,7 +14,7 @@ from pfcore.limits import MAX_REPLICATIONS
 from pfcore.models.record import Record
 from pfcore.reference.particle import pooling
 from pfcore.reference.particle.sizing import euler_steps, pool_size, rival_options
-from pfcore.reference.result import Exact, Task
+from pfcore.reference.result import Arrays, Exact, Task
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.variables import Status
 
@@ -91,10 +91,6 @@ class Pool:
         clock = record.clock.model_copy(update={"steps": parts * len(record)})
         return replace(record, observations=np.repeat(record.observations / parts, parts, 0), clock=clock)
 
-    @property
-    def holds_gil(self) -> bool:
-        return any(algorithm.holds_gil for group in self._filters.values() for algorithm in group)
-
     def fingerprint(self) -> list[Any]:
         filters = {stage: [item.fingerprint() for item in group] for stage, group in self._filters.items()}
         return [*self.size, filters]
@@ -106,14 +102,14 @@ class Pool:
         spans = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
         return [Task(stage, seconds * len(span), rival, span) for span in spans]
 
-    def _sample(self, done: Mapping[Task, Any], stage: str, rival: int = 0) -> pooling.Sample:
-        return pooling.joined([done[task] for task in self._batches(stage, rival)])
+    def _sample(self, done: Mapping[Task, Arrays], stage: str, rival: int = 0) -> pooling.Sample:
+        return pooling.joined([pooling.Sample(**done[task]) for task in self._batches(stage, rival)])
 
     def _pilots(self) -> list[Task]:
         count = len(self._filters["pool"])
         return [task for rival in range(count) for task in self._batches("pilot", rival)] if count > 1 else []
 
-    def _best(self, done: Mapping[Task, Any]) -> int:
+    def _best(self, done: Mapping[Task, Arrays]) -> int:
         if (count := len(self._filters["pool"])) == 1:
             return 0
         return pooling.least_variable([self._sample(done, "pilot", rival) for rival in range(count)])
@@ -126,11 +122,11 @@ class Pool:
     def seconds(self) -> float:
         return sum(task.seconds for task in self._pilots() + self._runs(len(self._filters["pool"]) - 1))
 
-    def tasks(self, done: Mapping[Task, Any]) -> list[Task]:
+    def tasks(self, done: Mapping[Task, Arrays]) -> list[Task]:
         pilots = [task for task in self._pilots() if task not in done]
         return pilots or [task for task in self._runs(self._best(done)) if task not in done]
 
-    def run(self, task: Task, record: Record, seed: int) -> pooling.Sample:
+    def run(self, task: Task, record: Record, seed: int) -> Arrays:
         # No study has these replications, so the reference shares no stream with what it judges.
         first = MAX_REPLICATIONS + _STAGES.index(task.stage) * max(self.size.runs, _PILOT_RUNS)
         algorithm, n_particles = self._filters[task.stage][task.rival], self._particles(task.stage)
@@ -138,9 +134,9 @@ class Pool:
             runs = algorithm.run(self._refined(record), n_particles, first + np.array(task.runs), seed).values
         except ModelError as error:
             raise ModelError(f"reference: {error}") from None
-        return pooling.Sample(runs["estimate"], runs["log_predictive"], runs["status"] == Status.OK)
+        return pooling.Sample(runs["estimate"], runs["log_predictive"], runs["status"] == Status.OK)._asdict()
 
-    def finish(self, done: Mapping[Task, Any]) -> tuple[Exact, str]:
+    def finish(self, done: Mapping[Task, Arrays]) -> tuple[Exact, str]:
         """The pooled filter, and a sentence on what it is made of."""
         best, (n_particles, runs) = self._best(done), self.size
         algorithm = self._filters["pool"][best]
