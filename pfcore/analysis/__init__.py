@@ -7,8 +7,7 @@ if TYPE_CHECKING:
     from pfcore.analysis.convergence.comparisons import compare_filters
     from pfcore.analysis.convergence.rates import convergence_rates
     from pfcore.analysis.convergence.targets import particles_needed
-    from pfcore.analysis.statistics.interventions import count_interventions
-    from pfcore.analysis.statistics.moments import error_moments
+    from pfcore.analysis.statistics.moments import count_interventions, error_moments
     from pfcore.analysis.summary import summarise
     from pfcore.analysis.sweeps import join_summaries
     from pfcore.analysis.theory.conditions import check_conditions
@@ -31,7 +30,7 @@ _HOMES = {
     "check_conditions": "theory.conditions",
     "compare_filters": "convergence.comparisons",
     "convergence_rates": "convergence.rates",
-    "count_interventions": "statistics.interventions",
+    "count_interventions": "statistics.moments",
     "error_moments": "statistics.moments",
     "join_summaries": "sweeps",
     "particles_needed": "convergence.targets",

@@ -11,7 +11,7 @@ import xarray as xr
 from pfcore.errors import PfcoreError
 from pfcore.theory import Theory, particle_theory
 from pfcore.variables import RUN
-from pfcore.variables.summary import NORM
+from pfcore.variables.summary import CELL, NORM
 
 Numbers = float | Iterable[float]
 
@@ -76,8 +76,19 @@ def with_dims(dataset: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
 
 def as_replications(replications: Any) -> xr.Dataset:
     """Replications with every dimension, in the stored order, on an ascending ladder."""
-    runs = holding(replications, ("estimate", "status"), "the replications")
-    runs = with_dims(runs, RUN)
+    runs = with_dims(as_labels(holding(replications, ("estimate", "status"), "the replications")), RUN)
+    kept = study_of(runs).get("keep_paths")
+    if kept is not None and runs["replication"].values.max() >= kept:
+        raise PfcoreError(
+            f"with keep_paths: {kept}, only the first {kept} replications store their estimates. Select them "
+            f"with .sel(replication=slice({kept - 1})), or read summary.zarr, which covers every replication"
+        )
+    return runs.transpose(*RUN, "time", "functional", ...)
+
+
+def as_labels(replications: Any) -> xr.Dataset:
+    """The same, for what reads only their coordinates and attributes."""
+    runs = with_dims(holding(replications, (), "the replications"), CELL)
     for dim in ("time", "functional"):
         if dim not in runs.dims:
             raise PfcoreError(f'the replications have no "{dim}" dimension; select with {dim}=[...]')
@@ -86,7 +97,12 @@ def as_replications(replications: Any) -> xr.Dataset:
         raise PfcoreError("a particle count stands twice in the replications; keep each once")
     if not ladder.is_monotonic_increasing:
         runs = runs.sortby("n_particles")
-    return runs.transpose(*RUN, "time", "functional", ...)
+    return runs
+
+
+def has_reference(reference: xr.Dataset) -> bool:
+    """False under `reference: none`. A summary and the moments say so too."""
+    return "none" not in (reference.attrs.get("method"), reference.attrs.get("reference_method"))
 
 
 def as_reference(reference: Any, runs: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
@@ -124,11 +140,14 @@ def orders_of(runs: xr.Dataset, orders: Numbers | None) -> np.ndarray:
 
 
 def components_of(runs: xr.Dataset) -> list[int]:
-    """Where the state's components x[0], x[1], ... stand among the functionals: `norm` is made of them."""
+    """Where the state's components, as x[i] or by name, stand among the functionals. They make `norm`."""
     places: dict[int, int] = {}
-    for place, text in enumerate(runs["functional"].values):
-        if match := re.fullmatch(r"x\[(\d+)\]", "".join(str(text).split())):
+    names = list(study_of(runs).get("state_names") or ())
+    for place, text in enumerate("".join(str(text).split()) for text in runs["functional"].values):
+        if match := re.fullmatch(r"x\[(\d+)\]", text):
             places.setdefault(int(match[1]), place)
+        elif text in names and len(names) > 1:
+            places.setdefault(names.index(text), place)
     return list(places.values())
 
 
@@ -140,10 +159,3 @@ def coordinates_of(runs: xr.Dataset) -> dict[str, Any]:
     if components_of(runs):
         coords["functional"].append(NORM)
     return coords
-
-
-def with_norm(values: np.ndarray, components: list[int]) -> np.ndarray:
-    """Append the Euclidean length of the components to the last axis, if there are any."""
-    if not components:
-        return values
-    return np.concatenate([values, np.linalg.norm(values[..., components], axis=-1, keepdims=True)], axis=-1)

@@ -1,5 +1,7 @@
 """The whole analysis of a study."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -7,8 +9,8 @@ from pfcore.analysis import inputs
 from pfcore.analysis.convergence.comparisons import compare_filters
 from pfcore.analysis.convergence.rates import convergence_rates
 from pfcore.analysis.convergence.targets import particles_needed
-from pfcore.analysis.statistics.interventions import count_interventions
-from pfcore.analysis.statistics.moments import error_moments
+from pfcore.analysis.statistics.accumulator import Accumulator
+from pfcore.analysis.statistics.moments import moments_of, reading
 from pfcore.analysis.theory.conditions import check_conditions
 from pfcore.analysis.theory.predictions import predicted_constants
 from pfcore.errors import PfcoreError
@@ -36,30 +38,47 @@ def summarise(
     # A record at a time, so that only one record's bootstrap resamples are in memory.
     for place in range(runs.sizes["record"]):
         part = runs.isel(record=[place])
-        moments = error_moments(part, exact, orders=orders, exceedances=exceedances)
-        pieces = [
-            moments.drop_vars([*RESAMPLES, "resample"]),
-            convergence_rates(moments),
-            compare_filters(moments),
-            particles_needed(moments, target_errors),
-            count_interventions(part),
-            predicted_constants(part, exact, orders=orders),
-            check_conditions(part, exact),
-        ]
-        records.append(xr.merge(pieces, compat="override", join="exact", combine_attrs="override"))
+        moments = moments_of(part, exact, reading(part), orders=orders, exceedances=exceedances)
+        records.append(_conclude(part, exact, moments, target_errors))
+    return join_records(records, costs)
+
+
+def summarise_record(
+    labels: xr.Dataset, reference: xr.Dataset, record: int, cells: Mapping[tuple[str, int], Accumulator]
+) -> xr.Dataset:
+    """One record's summary, with the study's settings, from the accumulator of each filter and N.
+
+    `labels` has the coordinates and attributes of the replications; its variables are not read.
+    """
+    part = inputs.as_labels(labels).sel(record=[record])
+    moments = moments_of(part, reference, lambda _, name, n_particles, __: cells[name, n_particles])
+    return _conclude(part, reference, moments, None)
+
+
+def _conclude(
+    labels: xr.Dataset, reference: xr.Dataset, moments: xr.Dataset, target_errors: inputs.Numbers | None
+) -> xr.Dataset:
+    pieces = [
+        moments.drop_vars([*RESAMPLES, "resample"]),
+        convergence_rates(moments),
+        compare_filters(moments),
+        particles_needed(moments, target_errors),
+        predicted_constants(labels, reference, orders=moments["order"].values),
+        check_conditions(labels, reference),
+    ]
+    return xr.merge(pieces, compat="override", join="exact", combine_attrs="override")
+
+
+def join_records(records: Sequence[xr.Dataset], costs: xr.DataArray | None = None) -> xr.Dataset:
+    """The study's summary, from those of its records in order, and the CPU seconds of a replication."""
     summary = xr.concat(
         records, "record", data_vars="minimal", coords="minimal", compat="override", join="exact"
     )
-
-    coords = {dim: summary[dim].values for dim in summary.dims}
+    coords = {str(dim): summary[dim].values for dim in summary.dims}
     extras = _spread(summary)
     if costs is not None:
         extras["cpu_seconds"] = costs.reindex({dim: coords[dim] for dim in CELL}).transpose(*CELL).values
-    summary = summary.assign(labelled(extras, coords).data_vars)  # type: ignore[arg-type]
-    named = {
-        f"reference_{key}": exact.attrs[key] for key in ("method", "method_reason") if key in exact.attrs
-    }
-    return summary.assign_attrs(named)
+    return summary.assign(labelled(extras, coords).data_vars)
 
 
 @np.errstate(all="ignore")

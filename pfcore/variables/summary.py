@@ -94,6 +94,8 @@ ERRORS = {
     **_with_se("error_moment", MOMENT, "mean of |error|^p over replications and times"),
     **_with_se("error_moment_by_time", (*CELL, "order", "time", "functional"), "mean of |error|^p"),
     **_with_se("rms_error", ERROR, "root mean square error"),
+    **_with_se("rms_error_by_time", (*CELL, "time", "functional"), "root mean square error at this time"),
+    **_with_se("coverage", ERROR, "how often estimate +- 1.96 of the run's own sd holds the exact value"),
     **_with_se("sup_error", ERROR, "mean over replications of the largest |error| over time"),
     **_with_se("relative_error", ERROR, "mean of |error| / |expectation| over replications and times"),
     **_with_se("final_relative_error", ERROR, "mean of |error| / |expectation| at the final time"),
@@ -120,6 +122,12 @@ DIAGNOSTICS = {
     "reference_matters": Variable(ERROR, "1 if the reference's error is large enough to matter", "int8"),
     "expectation_rms": Variable(("record", "functional"), "RMS over time of the exact expectation"),
     "posterior_sd_rms": Variable(("record", "functional"), "RMS over time of the exact posterior sd"),
+}
+
+LIKELIHOOD = {
+    **_with_se("log_likelihood_variance", CELL, "variance of the log-likelihood estimate"),
+    **_with_se("log_likelihood_bias", CELL, "mean log-likelihood estimate minus the reference's"),
+    **_with_se("log_mean_likelihood", CELL, "log of the mean of the likelihood estimates"),
 }
 
 # Passed from `error_moments` to the functions that give intervals; not stored in a summary.
@@ -193,7 +201,16 @@ SPREAD = {
 }
 
 SUMMARY = (
-    ERRORS | DIAGNOSTICS | RUNS | RATES | PREDICTIONS | CONDITIONS | PARTICLES_NEEDED | COMPARISONS | SPREAD
+    ERRORS
+    | DIAGNOSTICS
+    | LIKELIHOOD
+    | RUNS
+    | RATES
+    | PREDICTIONS
+    | CONDITIONS
+    | PARTICLES_NEEDED
+    | COMPARISONS
+    | SPREAD
 )
 
 

@@ -101,6 +101,7 @@ def test_a_pending_replication_is_refused(synthetic):
         (lambda runs, exact: summarise(runs, exact, orders=[]), "orders: "),
         (lambda runs, exact: summarise(runs, exact, exceedances="big"), "exceedances: must be positive"),
         (lambda runs, exact: summarise(runs, exact, target_errors=[np.nan]), "target_errors: must be"),
+        (lambda runs, exact: summarise(runs.assign_attrs(study={"keep_paths": 2}), exact), "the first 2"),
         (lambda runs, exact: summarise(runs, exact, costs=3), "costs: must be a DataArray"),
         (lambda runs, exact: convergence_rates(summarise(runs, exact)), "result of error_moments"),
     ],
@@ -130,7 +131,7 @@ def test_a_sweep_unites_ladders_and_functionals(synthetic):
 
 def test_the_manual_names_every_variable_and_reason():
     docs = Path(__file__).parents[2] / "docs"
-    results, methods = ((docs / page).read_text(encoding="utf-8") for page in ("results.md", "methods.md"))
+    results, methods = ((docs / page).read_text(encoding="utf-8") for page in ("summary.md", "methods.md"))
     stems = {re.sub(r"_(se|low|high)$", "", name) for name in SUMMARY}
     stems -= {name for name in RATES if name.startswith("sup_")}  # the manual gives these by a rule
     assert [name for name in stems if f"`{name}" not in results] == []

@@ -7,9 +7,9 @@ from pfcore.analysis import inputs
 from pfcore.analysis.convergence.fitting import Curve, fit_rate
 from pfcore.analysis.convergence.judgement import Setting
 from pfcore.analysis.convergence.verdicts import judge
-from pfcore.analysis.statistics.accumulator import ROUNDING
 from pfcore.analysis.statistics.bias import top_bias
 from pfcore.analysis.statistics.moments import REFERENCE_MATTERS_ABOVE
+from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
 from pfcore.variables.summary import RATES, RESAMPLES, SERIES, blank, labelled
 

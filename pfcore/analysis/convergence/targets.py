@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.statistics.accumulator import ROUNDING
 from pfcore.analysis.statistics.bias import top_bias
 from pfcore.analysis.statistics.intervals import N_RESAMPLES, bootstrap_interval
+from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
 from pfcore.variables.summary import PARTICLES_NEEDED, SERIES, blank, labelled
 

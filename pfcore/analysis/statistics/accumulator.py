@@ -1,112 +1,74 @@
-"""Running sums of one cell's errors, from which all its moments and diagnostics follow."""
+"""All that the summary needs of one cell's replications, in a size that does not grow with their number.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+A cell is one record, filter and particle count. `accumulate` reduces any block of its replications, and
+`merge` joins the results. Sums round differently in another order, so whoever wants the same bits twice
+must cut the same blocks and merge them in the same order.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from pfcore.analysis.inputs import with_norm
-from pfcore.analysis.statistics.bias import BiasTally
-from pfcore.analysis.statistics.blocks import Groups, Mean
-from pfcore.analysis.statistics.intervals import MAX_UNITS, proportion_interval, resampled_means
+from pfcore.analysis.statistics import sums
+from pfcore.analysis.statistics.errors import estimate_sums
+from pfcore.analysis.statistics.interventions import run_sums
+from pfcore.analysis.statistics.likelihood import likelihood_sums
+from pfcore.analysis.statistics.truth import Truth
+from pfcore.errors import PfcoreError
+from pfcore.variables import Status
 
-LOST_SDS = 3  # the track is lost where the error is above this many exact posterior sd
-ROUNDING = 1e-13  # an error below this fraction of the value is rounding
+#: The variables of the replications that are read. Only `status` must be there.
+READ = ("estimate", "estimate_variance", "log_likelihood", "redraws", "exhausted", "ess", "status")
 
-
-class Truth(NamedTuple):
-    """One record's reference. Arrays are (time, functional), and all but the first include `norm`."""
-
-    expectation: np.ndarray
-    size: np.ndarray  # |expectation|
-    posterior_sd: np.ndarray
-    error_bound: np.ndarray
-    components: list[int]
+#: Each statistic by its name, as one of the classes in `sums`.
+Accumulator = dict[str, Any]
 
 
-class ErrorAccumulator:
-    """The errors of the replications that did not collapse."""
+@np.errstate(all="ignore")
+def accumulate(values: Mapping[str, np.ndarray], positions: np.ndarray, truth: Truth | None) -> Accumulator:
+    """Reduce a block: arrays by replication, whose places among the cell's replications count from 0.
 
-    def __init__(self, truth: Truth, orders: np.ndarray, levels: np.ndarray, replications: int) -> None:
-        self.truth, self.orders, self.levels = truth, orders, levels
-        times, width = truth.size.shape
-        self.lost_above = LOST_SDS * truth.posterior_sd + truth.error_bound + ROUNDING * truth.size
-        # Where the exact value is zero, as far as the reference can tell, there is no relative error.
-        self.has_size = truth.size > truth.error_bound + ROUNDING * np.nan_to_num(truth.posterior_sd)
-        self.by_time = [Mean(times, width) for _ in orders]
-        self.square, self.relative, self.final, self.lost_runs = (Mean(width) for _ in range(4))
-        self.exceeding = Mean(len(levels), width)
-        self.bias = BiasTally(replications, truth.expectation.shape, truth.components)
-        # A replication's scores: its mean |error|^p for each order, then its largest |error|.
-        shape = (len(orders) + 1, width)
-        self.scores, self.lost_scores, self.largest = Mean(*shape), Mean(*shape), np.zeros(shape)
-        self.groups = Groups(min(replications, MAX_UNITS), *shape)
+    `truth` is needed only with `estimate`.
+    """
+    status = values["status"]
+    ok = status == Status.OK
+    if not (ok | (status == Status.COLLAPSED)).all():
+        raise PfcoreError("replications are pending")
+    accumulator: Accumulator = {"collapsed": sums.Mean.of(~ok), **run_sums(values, ok)}
+    if "log_likelihood" in values:
+        accumulator |= likelihood_sums(values["log_likelihood"], ok)
+    if "estimate" in values:
+        assert truth is not None
+        rows = slice(None) if ok.all() else ok
+        variances = values["estimate_variance"][rows] if "estimate_variance" in values else None
+        accumulator |= estimate_sums(values["estimate"][rows], variances, np.asarray(positions)[rows], truth)
+    return accumulator
 
-    def add(self, positions: np.ndarray, errors: np.ndarray) -> None:
-        """Take in errors (replication, time, functional) of the replications at these positions."""
-        if not len(errors):
-            return
-        self.bias.add(positions, errors)
-        sizes = np.abs(with_norm(errors, self.truth.components))
-        lost = sizes > self.lost_above
-        self.lost_runs.add(lost.any(axis=1))
-        self._add_scores(positions, sizes, lost)
-        self.square.add((sizes**2).mean(axis=1))
-        relative = np.where(self.has_size, sizes / self.truth.size, 0)
-        self.relative.add(relative.sum(axis=1) / self.has_size.sum(axis=0))
-        self.final.add(np.where(self.has_size[-1], relative[:, -1], np.nan))
-        self.exceeding.add((sizes[:, None] > self.levels[:, None, None]).mean(axis=2))
 
-    def _add_scores(self, positions: np.ndarray, sizes: np.ndarray, lost: np.ndarray) -> None:
-        scores, lost_scores = np.empty((2, len(sizes), *self.largest.shape))
-        for row, order in enumerate(self.orders):
-            powers = sizes**order
-            self.by_time[row].add(powers)
-            scores[:, row] = powers.mean(axis=1)
-            lost_scores[:, row] = np.where(lost, powers, 0).mean(axis=1)
-        scores[:, -1] = sizes.max(axis=1)
-        lost_scores[:, -1] = np.where(np.where(lost, sizes, 0).max(axis=1) == scores[:, -1], scores[:, -1], 0)
-        self.scores.add(scores)
-        self.lost_scores.add(lost_scores)
-        self.groups.add(positions, scores)
-        self.largest = np.maximum(self.largest, scores.max(axis=0))
+@np.errstate(all="ignore")
+def merge(accumulators: Iterable[Accumulator]) -> Accumulator:
+    """Join accumulators of one cell, from left to right. None of them is changed."""
+    return reduce(lambda left, right: {name: left[name].merge(right[name]) for name in left}, accumulators)
 
-    def _effective_particles(self) -> np.ndarray:
-        """Posterior variance over mean square error: a harmonic mean over times, weighted by the error."""
-        variance = self.truth.posterior_sd**2
-        squares = np.where(variance == 0, 0, self.bias.mean_square_by_time())
-        return squares.sum(axis=0) / np.where(variance == 0, 0, squares**2 / variance).sum(axis=0)
 
-    def results(self, key: Sequence[int]) -> dict[str, np.ndarray]:
-        """The cell's part of the summary. `key` seeds the bootstrap."""
-        count, scores = self.scores.count, self.scores.value
-        rms = np.sqrt(self.square.value)
-        resampled = resampled_means(self.groups, key)
-        low, high = proportion_interval(self.exceeding.value, self.exceeding.se, count, len(self.lost_above))
-        unknown = np.where(np.isnan(self.lost_above).all(axis=0), np.nan, 0)
-        largest_share = self.largest / (count * scores)
-        lost_share = self.lost_scores.value / scores + unknown
-        return {
-            "error_moment": scores[:-1],
-            "error_moment_se": self.scores.se[:-1],
-            "resampled_error_moment": resampled[:, :-1],
-            "largest_share": largest_share[:-1],
-            "lost_share": lost_share[:-1],
-            "sup_error": scores[-1],
-            "sup_error_se": self.scores.se[-1],
-            "resampled_sup_error": resampled[:, -1],
-            "sup_largest_share": largest_share[-1],
-            "sup_lost_share": lost_share[-1],
-            "error_moment_by_time": np.stack([mean.value for mean in self.by_time]),
-            "error_moment_by_time_se": np.stack([mean.se for mean in self.by_time]),
-            "rms_error": rms,
-            "rms_error_se": self.square.se / (2 * np.where(rms == 0, 1, rms)),
-            "exceedance_probability": self.exceeding.value,
-            "exceedance_probability_low": low,
-            "exceedance_probability_high": high,
-            "lost_tracks": self.lost_runs.value + unknown,
-            "effective_particles": self._effective_particles(),
-            **self.relative.named("relative_error"),
-            **self.final.named("final_relative_error"),
-            **self.bias.results(),
-        }
+def replication_count(accumulator: Accumulator) -> int:
+    return int(accumulator["collapsed"].n)
+
+
+def to_arrays(accumulator: Accumulator) -> dict[str, np.ndarray]:
+    """Numeric arrays by name, as `numpy.savez` takes them."""
+    return {
+        f"{name}.{type(statistic).__name__}.{field}": np.asarray(array)
+        for name, statistic in accumulator.items()
+        for field, array in statistic._asdict().items()
+    }
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> Accumulator:
+    fields: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    for key, array in arrays.items():
+        name, kind, field = key.split(".")
+        fields.setdefault((name, kind), {})[field] = array
+    return {name: getattr(sums, kind)(**parts) for (name, kind), parts in fields.items()}

@@ -1,66 +1,60 @@
 """Bias against variance, and the bias that more particles do not remove."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from pfcore.analysis.inputs import with_norm
-from pfcore.analysis.statistics.blocks import Groups, Mean
+from pfcore.analysis.statistics.sums import Groups, Mean
+from pfcore.analysis.statistics.truth import with_norm
 from pfcore.variables.summary import BAND
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 BATCHES = 20  # of replications, left out in turn for standard errors
 
 
-class BiasTally:
-    """Splits the mean square error into the squared mean error and the variance about it."""
+def bias_sums(errors: np.ndarray, positions: np.ndarray) -> dict[str, Any]:
+    squares = np.einsum("rtf,rtf->rf", errors, errors) / errors.shape[1]
+    return {
+        "error": Mean.of(errors),
+        "error_batches": Groups.of(positions % BATCHES, errors),
+        "square_batches": Groups.of(positions % BATCHES, squares),
+    }
 
-    def __init__(self, replications: int, shape: tuple[int, ...], components: list[int]) -> None:
-        self.components = components
-        self.errors = Mean(*shape)
-        self.sums = Groups(min(replications, BATCHES), *shape)
-        self.squares = Groups(min(replications, BATCHES), shape[1])
 
-    def add(self, positions: np.ndarray, errors: np.ndarray) -> None:
-        self.errors.add(errors)
-        self.sums.add(positions, errors)
-        self.squares.add(positions, (errors**2).mean(axis=1))
+def bias_results(sums: dict[str, Any], components: list[int]) -> dict[str, np.ndarray]:
+    """Split the mean square error into the squared mean error and the variance about it."""
+    errors, batches, squares = sums["error"], sums["error_batches"], sums["square_batches"].sums
+    count, total, total_squares = batches.counts.sum(), batches.sums.sum(axis=0), squares.sum(axis=0)
+    without = [
+        _split(count - n, total - first, total_squares - second, components)
+        for n, first, second in zip(batches.counts, batches.sums, squares, strict=True)
+    ]
+    whole = _split(count, total, total_squares, components)
+    # The jackknife, over batches.
+    se = np.sqrt((len(without) - 1) * np.var(without, axis=0)) if count > 2 else np.nan * whole
+    return {
+        "bias_by_time": with_norm(errors.value, components),
+        "error_variance": _summed(errors.variance.mean(axis=0), components),
+        "squared_bias": whole[0],
+        "squared_bias_se": se[0],
+        "bias_share": whole[1],
+        "bias_share_se": se[1],
+    }
 
-    def mean_square_by_time(self) -> np.ndarray:
-        spread = np.nan_to_num(self.errors.se**2) * (self.errors.count - 1)
-        return self._summed(self.errors.value**2 + spread)
 
-    def results(self) -> dict[str, np.ndarray]:
-        totals = (self.sums.counts.sum(), self.sums.sums.sum(axis=0), self.squares.sums.sum(axis=0))
-        batches = zip(self.sums.counts, self.sums.sums, self.squares.sums, strict=True)
-        count, sums, squares = totals
-        without = [
-            self._split(count - n, sums - first, squares - second) for n, first, second in batches if n
-        ]
-        whole = self._split(*totals)
-        # The jackknife, over batches.
-        se = np.sqrt((len(without) - 1) * np.var(without, axis=0)) if count > 2 else np.nan * whole
-        return {
-            "bias_by_time": with_norm(self.errors.value, self.components),
-            "error_variance": self._summed((self.errors.se**2).mean(axis=0) * count),
-            "squared_bias": whole[0],
-            "squared_bias_se": se[0],
-            "bias_share": whole[1],
-            "bias_share_se": se[1],
-        }
+def _split(count: float, sums: np.ndarray, squares: np.ndarray, components: list[int]) -> np.ndarray:
+    """The squared bias and its share. The mean product of two runs' errors has no noise term."""
+    if count < 2:
+        return np.full((2, len(_summed(squares, components))), np.nan)
+    squared_bias = _summed((sums**2).mean(axis=0) - squares, components) / (float(count) * (count - 1))
+    return np.stack([squared_bias, squared_bias / _summed(squares / count, components)])
 
-    def _split(self, count: float, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        """The squared bias and its share. The mean product of two runs' errors has no noise term."""
-        if count < 2:
-            return np.full((2, len(self._summed(squares))), np.nan)
-        squared_bias = self._summed((sums**2).mean(axis=0) - squares) / (count * (count - 1))
-        return np.stack([squared_bias, squared_bias / self._summed(squares / count)])
 
-    def _summed(self, squares: np.ndarray) -> np.ndarray:
-        """Append the sum over components, which is the same quantity for `norm`."""
-        if not self.components:
-            return squares
-        return np.concatenate([squares, squares[..., self.components].sum(axis=-1, keepdims=True)], axis=-1)
+def _summed(squares: np.ndarray, components: list[int]) -> np.ndarray:
+    """Append the sum over components, which is the same quantity for `norm`."""
+    return np.append(squares, squares[components].sum()) if components else squares
 
 
 class Bias(NamedTuple):
@@ -73,7 +67,7 @@ class Bias(NamedTuple):
     rules: bool  # it persists, and is large enough to bend the slope out of the band
 
 
-def top_bias(series: xr.Dataset) -> Bias:
+def top_bias(series: "xr.Dataset") -> Bias:
     """Judge the bias of one record, filter and functional.
 
     Every particle filter has a bias of order 1/N, whose share of the mean square error falls. A bias

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from pfcore.analysis.statistics.blocks import Groups
+from pfcore.analysis.statistics.sums import Groups
 
 TAIL = 0.025
+Z = 1.96
 N_RESAMPLES = 1000
 MAX_UNITS = 1000  # more replications than this are resampled in this many groups
 _SLAB = 50  # resamples drawn at once
@@ -23,7 +24,7 @@ def resampled_means(groups: Groups, key: Sequence[int]) -> np.ndarray:
         copies = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape).astype(float)
         # einsum's own loop, unlike BLAS, rounds the same way on any number of threads.
         totals = np.einsum("bg,g...->...b", copies, groups.sums)
-        means.append(totals / np.einsum("bg,g->b", copies, groups.counts))
+        means.append(totals / np.einsum("bg,g->b", copies, groups.counts.astype(float)))
     return np.moveaxis(np.concatenate(means, axis=-1), -1, 0)
 
 

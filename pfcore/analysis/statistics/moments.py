@@ -1,23 +1,31 @@
 """Error moments and their diagnostics, from replications and a reference."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.statistics.accumulator import ErrorAccumulator, Truth
-from pfcore.analysis.statistics.blocks import blocks, cells
+from pfcore.analysis.statistics.accumulator import READ, Accumulator, replication_count
+from pfcore.analysis.statistics.blocks import accumulate_cell
+from pfcore.analysis.statistics.errors import error_results, sampled_errors
+from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.statistics.intervals import N_RESAMPLES
-from pfcore.analysis.theory.predictions import has_prediction, predicted_sd
-from pfcore.variables.summary import DIAGNOSTICS, ERRORS, RESAMPLES, RUNS, blank, labelled
+from pfcore.analysis.statistics.interventions import run_results
+from pfcore.analysis.statistics.likelihood import likelihood_results
+from pfcore.analysis.statistics.truth import Truth, with_norm
+from pfcore.analysis.theory.predictions import predicted_sd
+from pfcore.variables.summary import CELL, DIAGNOSTICS, ERRORS, LIKELIHOOD, RESAMPLES, RUNS, blank, labelled
 
 # At this ratio to the RMS error, the reference's error may be a ninth of the mean square error.
 REFERENCE_MATTERS_ABOVE = 1 / 3
 BIN_EDGES = np.linspace(-6.125, 6.125, 50)
+_RUNS = {name: entry for name, entry in RUNS.items() if name != "cpu_seconds"}
+
+#: Gives the accumulator of all the replications of a record, a filter and a particle count.
+Source = Callable[[int, str, int, Truth], Accumulator]
 
 
-@np.errstate(all="ignore")
 def error_moments(
     replications: xr.Dataset,
     reference: xr.Dataset,
@@ -31,82 +39,113 @@ def error_moments(
     ones are refused. The result is what `convergence_rates` and `compare_filters` take.
     """
     runs = inputs.as_replications(replications)
-    exact = inputs.as_reference(reference, runs, ("record", "time", "functional"))
-    if exceedances is None:
-        exceedances = inputs.study_of(runs).get("exceedances") or ()
-    coords = inputs.coordinates_of(runs) | {
-        "order": inputs.orders_of(runs, orders),
-        "exceedance": inputs.positive_numbers(exceedances, "exceedances").astype(float),
+    source = reading(runs, ("estimate", "estimate_variance", "log_likelihood", "ess"))
+    moments = moments_of(runs, reference, source, orders=orders, exceedances=exceedances)
+    return moments.drop_vars(set(_RUNS) - {"replications", "collapsed", "smallest_ess"})
+
+
+@np.errstate(all="ignore")
+def count_interventions(replications: xr.Dataset) -> xr.Dataset:
+    """Interventions (steps with a redraw), redraws and exhausted steps per run, and collapsed runs.
+
+    Collapsed runs are included, with what they did before they collapsed.
+    """
+    names = ("redraws", "exhausted", "ess")
+    runs = inputs.as_replications(inputs.holding(replications, names, "the replications"))
+    coords = inputs.coordinates_of(runs)
+    values = blank(_RUNS, coords)
+    for index in np.ndindex(*(runs.sizes[dim] for dim in CELL)):
+        cell = runs.isel(dict(zip(CELL, index, strict=True)))
+        for name, value in run_results(accumulate_cell(cell, names, None)).items():
+            values[name][index] = value
+    return labelled(values, coords)
+
+
+def reading(runs: xr.Dataset, names: Iterable[str] = READ) -> Source:
+    """The source that reads these variables of the replications."""
+    records, filters = runs["record"].values.tolist(), [str(name) for name in runs["filter"].values]
+
+    def read(record: int, name: str, n_particles: int, truth: Truth) -> Accumulator:
+        cell = runs.isel(record=records.index(record), filter=filters.index(name))
+        return accumulate_cell(cell.sel(n_particles=n_particles), names, truth)
+
+    return read
+
+
+@np.errstate(all="ignore")
+def moments_of(
+    labels: xr.Dataset,
+    reference: xr.Dataset,
+    source: Source,
+    *,
+    orders: inputs.Numbers | None = None,
+    exceedances: inputs.Numbers | None = None,
+) -> xr.Dataset:
+    """Every statistic of single cells. `labels` has the coordinates and attributes of the replications."""
+    coords, components = inputs.coordinates_of(labels), inputs.components_of(labels)
+    truths = [
+        [
+            truth_of(labels, reference, record, name, orders=orders, exceedances=exceedances)
+            for name in coords["filter"]
+        ]
+        for record in coords["record"]
+    ]
+    coords |= {
+        "order": truths[0][0].orders,
+        "exceedance": truths[0][0].exceedances,
         "scaled_error": (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2,
         "resample": np.arange(N_RESAMPLES),
     }
-    counts = {name: RUNS[name] for name in ("replications", "collapsed")}
-    values = blank(ERRORS | DIAGNOSTICS | RESAMPLES | counts, coords)
-    components = inputs.components_of(runs)
-    truths = [_truth(exact.isel(record=place), components) for place in range(runs.sizes["record"])]
-    predicted, limit_sd = has_prediction(runs, reference), predicted_sd(exact, components)
+    values = blank(ERRORS | DIAGNOSTICS | LIKELIHOOD | RESAMPLES | _RUNS, coords)
+    limit_sd = predicted_sd(labels, reference)
+    for index in np.ndindex(*(len(coords[dim]) for dim in CELL)):
+        record, name, n_particles = (coords[dim][place] for dim, place in zip(CELL, index, strict=True))
+        truth = truths[index[0]][index[1]]
+        sums = source(int(record), name, int(n_particles), truth)
+        limit = limit_sd[index[:2]] / np.sqrt(n_particles)
+        for variable, value in _cell_results(sums, truth, (int(record), int(n_particles)), limit).items():
+            values[variable][index] = value
 
-    for index, cell in cells(runs):
-        truth, n_particles, count = truths[index[0]], int(cell["n_particles"]), cell.sizes["replication"]
-        tally = ErrorAccumulator(truth, coords["order"], coords["exceedance"], count)
-        for positions, errors in _errors(cell, truth):
-            tally.add(positions, errors)
-        results = tally.results(key=(int(cell["record"]), n_particles))
-        scale = np.sqrt(tally.bias.mean_square_by_time())
-        if predicted[index[:2]]:
-            scale = np.where(np.isnan(limit_sd[index[0]]), scale, limit_sd[index[0]] / np.sqrt(n_particles))
-        results["scaled_error_density"] = _scaled_density(cell, truth, scale)
-        for name, value in (
-            results | {"replications": count, "collapsed": count - tally.scores.count}
-        ).items():
-            values[name][index] = value
-
-    _add_scales(values, truths)
-    moments = labelled(values, coords).assign_attrs(runs.attrs)
+    exact = inputs.as_reference(reference, labels, ("record", "time", "functional"))
+    for scale, of in (("expectation_rms", "expectation"), ("posterior_sd_rms", "posterior_sd")):
+        if of in exact:
+            values[scale] = _rms_over_time(with_norm(exact[of].values, components))
+    moments = labelled(values, coords).assign_attrs(labels.attrs)
     if components:
         moments.attrs["norm_of"] = [coords["functional"][place] for place in components]
-    return moments
+    named = ("method", "method_reason")
+    return moments.assign_attrs({f"reference_{key}": exact.attrs[key] for key in named if key in exact.attrs})
 
 
-def _truth(exact: xr.Dataset, components: list[int]) -> Truth:
-    expectation = exact["expectation"].values
-    size, posterior_sd, error_bound = (
-        inputs.with_norm(
-            np.abs(exact[name].values) if name in exact else np.full_like(expectation, fill), components
+def _cell_results(sums: Accumulator, truth: Truth, key: tuple[int, int], limit: np.ndarray) -> dict:
+    count = replication_count(sums)
+    found = run_results(sums) | error_results(sums, truth, count, key)
+    if "likelihood" in sums:
+        found |= likelihood_results(sums, count, truth.log_likelihood)
+    errors = with_norm(sampled_errors(sums, truth), truth.components)
+    scale = np.where(np.isfinite(limit), limit, found["rms_error_by_time"])
+    found["scaled_error_density"] = _scaled_density(errors, scale)
+    if truth.expectation is not None:
+        # Set the errors beside the exact values, and beside the reference's own error.
+        size, bound = _rms_over_time(truth.size), _rms_over_time(truth.error_bound)
+        ratio = np.where(found["rms_error"] > 0, bound / found["rms_error"], np.nan)
+        found["relative_bias"] = np.sqrt(np.maximum(found["squared_bias"], 0)) / np.where(
+            size > 0, size, np.nan
         )
-        for name, fill in (("expectation", 0), ("posterior_sd", np.nan), ("error_bound", 0))
-    )
-    return Truth(expectation, size, posterior_sd, error_bound, components)
+        found["reference_ratio"] = ratio
+        found["reference_matters"] = np.where(np.isnan(ratio), -1, ratio > REFERENCE_MATTERS_ABOVE)
+    return found
 
 
-def _errors(cell: xr.Dataset, truth: Truth) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Positions and errors of the replications that did not collapse, a block at a time."""
-    for block in blocks(cell, ["estimate"]):
-        yield block.start + np.flatnonzero(block.ok), block.values["estimate"][block.ok] - truth.expectation
+def _rms_over_time(values: np.ndarray) -> np.ndarray:
+    return np.sqrt((values**2).mean(axis=-2))
 
 
-def _scaled_density(cell: xr.Dataset, truth: Truth, scale: np.ndarray) -> np.ndarray:
+def _scaled_density(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A histogram of error / scale, (bin, functional). What falls outside it is missing from its mass."""
-    counts = np.zeros((len(BIN_EDGES) - 1, scale.shape[1]))
-    totals = np.zeros(scale.shape[1])
-    for _, errors in _errors(cell, truth):
-        scaled = inputs.with_norm(errors, truth.components) / scale
-        for column in range(scale.shape[1]):
-            defined = scaled[:, scale[:, column] > 0, column]
-            counts[:, column] += np.histogram(defined, len(counts), (BIN_EDGES[0], BIN_EDGES[-1]))[0]
-            totals[column] += defined.size
-    return counts / (totals * np.diff(BIN_EDGES)[:, None])
-
-
-def _add_scales(values: dict[str, np.ndarray], truths: list[Truth]) -> None:
-    """Set the errors beside the exact values, and beside the reference's own error."""
-    size, posterior_sd, bound = (
-        np.sqrt([(getattr(truth, name) ** 2).mean(axis=0) for truth in truths])
-        for name in ("size", "posterior_sd", "error_bound")
-    )
-    ratio = np.where(values["rms_error"] > 0, bound[:, None, None] / values["rms_error"], np.nan)
-    bias = np.sqrt(np.maximum(values["squared_bias"], 0))
-    values["expectation_rms"], values["posterior_sd_rms"] = size, posterior_sd
-    values["relative_bias"] = bias / np.where(size > 0, size, np.nan)[:, None, None]
-    values["reference_ratio"] = ratio
-    values["reference_matters"][...] = np.where(np.isnan(ratio), -1, ratio > REFERENCE_MATTERS_ABOVE)
+    columns = []
+    for column in range(scale.shape[1]):
+        defined = (errors[..., column] / scale[:, column])[:, scale[:, column] > 0]
+        counts = np.histogram(defined, len(BIN_EDGES) - 1, (BIN_EDGES[0], BIN_EDGES[-1]))[0]
+        columns.append(counts / (defined.size * np.diff(BIN_EDGES)))
+    return np.stack(columns, axis=1)

@@ -16,7 +16,7 @@ def check_conditions(replications: xr.Dataset, reference: xr.Dataset) -> xr.Data
     likelihoods is one of gamma / N on their mean, and is judged at the largest N. For a diffusion the
     conditions do not apply, and the result is empty.
     """
-    runs = inputs.as_replications(replications)
+    runs = inputs.as_labels(replications)
     # Every time counts, also if the replications are a selection: the filter passed through them all.
     exact = inputs.as_reference(reference, runs, ("record", "functional"))
     if inputs.study_of(runs).get("continuous") or "log_predictive" not in exact:

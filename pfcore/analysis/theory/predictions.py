@@ -5,6 +5,7 @@ import xarray as xr
 from scipy.special import gamma
 
 from pfcore.analysis import inputs
+from pfcore.analysis.statistics.truth import with_norm
 from pfcore.analysis.theory.conditions import check_conditions
 from pfcore.variables.summary import labelled
 
@@ -24,11 +25,18 @@ def has_prediction(runs: xr.Dataset, reference: xr.Dataset) -> np.ndarray:
     return applies & (conditions["h0_holds"].values != 0) if conditions else applies
 
 
-def predicted_sd(exact: xr.Dataset, components: list[int]) -> np.ndarray:
+def predicted_sd(labels: xr.Dataset, reference: xr.Dataset) -> np.ndarray:
+    """(record, filter, time, functional): the limit of sqrt(N E|error|^2); NaN where unknown."""
+    exact = inputs.as_reference(reference, labels, ("record", "time", "functional"))
+    sd = _bootstrap_sd(exact, inputs.components_of(labels))[:, None]
+    return np.where(has_prediction(labels, reference)[:, :, None, None], sd, np.nan)
+
+
+def _bootstrap_sd(exact: xr.Dataset, components: list[int]) -> np.ndarray:
     """(record, time, functional): the limit of sqrt(N E|error|^2), with `norm`; NaN where unknown."""
     unknown = xr.full_like(exact["expectation"], np.nan)
     variance = exact.get("asymptotic_variance", unknown).values
-    return inputs.with_norm(np.sqrt(np.maximum(variance, 0)), components)
+    return with_norm(np.sqrt(np.maximum(variance, 0)), components)
 
 
 @np.errstate(all="ignore")
@@ -39,13 +47,13 @@ def predicted_constants(
 
     For `norm` only order 2 is predicted: the others need covariances between the components.
     """
-    runs = inputs.as_replications(replications)
+    runs = inputs.as_labels(replications)
     exact = inputs.as_reference(reference, runs, ("record", "time", "functional"))
     coords = inputs.coordinates_of(runs) | {"order": inputs.orders_of(runs, orders)}
     components = inputs.components_of(runs)
     p = coords["order"][:, None, None].astype(float)
     normal_moment = 2 ** (p / 2) * gamma((p + 1) / 2) / np.sqrt(np.pi)
-    by_time = normal_moment * predicted_sd(exact, components)[:, None] ** p
+    by_time = normal_moment * _bootstrap_sd(exact, components)[:, None] ** p
     if len(components) > 1:
         by_time[:, coords["order"] != 2, :, -1] = np.nan
     applies = has_prediction(runs, reference)

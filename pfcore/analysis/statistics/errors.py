@@ -1,0 +1,145 @@
+"""The sums of a cell's errors, and the moments and diagnostics that follow from them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pfcore.analysis.statistics.bias import bias_results, bias_sums
+from pfcore.analysis.statistics.intervals import MAX_UNITS, Z, proportion_interval, resampled_means
+from pfcore.analysis.statistics.sums import Groups, Largest, Mean, Rows
+from pfcore.analysis.statistics.truth import ROUNDING, Truth, with_norm
+
+LOST_SDS = 3  # the track is lost where the error is above this many exact posterior sd
+# The first replications are kept whole, for what needs the mean or the spread of them all.
+SAMPLE_VALUES, SAMPLE_AT_LEAST = 2**17, 32
+
+
+def estimate_sums(
+    estimates: np.ndarray, variances: np.ndarray | None, positions: np.ndarray, truth: Truth
+) -> dict[str, Any]:
+    """Reduce the estimates (replication, time, functional) of runs that did not collapse."""
+    sampled = positions < max(SAMPLE_VALUES // int(np.prod(estimates.shape[1:])), SAMPLE_AT_LEAST)
+    if truth.expectation is None:
+        # The sample waits for the mean of all the replications. Later ones take their block's mean.
+        sampled |= (~sampled).sum() < 2
+        later = estimates[~sampled]
+        found = _error_sums(_about(later, Mean.of(later)), positions[~sampled], truth)
+        found["estimate"] = Mean.of(estimates)
+    else:
+        errors = estimates - truth.expectation
+        found = _error_sums(errors, positions, truth) | bias_sums(errors, positions)
+        if variances is not None:
+            covered = np.abs(errors) <= Z * np.sqrt(variances) + ROUNDING * np.abs(truth.expectation)
+            found["coverage"] = Mean.of(np.where(np.isnan(variances + errors), np.nan, covered).mean(axis=1))
+    return found | {"sample": Rows(positions[sampled], estimates[sampled])}
+
+
+def _about(estimates: np.ndarray, centre: Mean) -> np.ndarray:
+    """Deviations from a mean that they are part of, scaled to have the variance of the estimates."""
+    return (estimates - centre.value) * np.sqrt(centre.n / (centre.n - 1))
+
+
+def _error_sums(errors: np.ndarray, positions: np.ndarray, truth: Truth) -> dict[str, Any]:
+    # Time goes last, so that sums over it run along memory.
+    sizes = np.abs(np.swapaxes(with_norm(errors, truth.components), 1, 2), order="C")
+    lost = sizes > (LOST_SDS * truth.posterior_sd + truth.error_bound + ROUNDING * truth.size).T
+    lost_runs = lost.any(axis=2)
+    some = lost_runs.any(axis=1)
+    squares = sizes * sizes
+    found: dict[str, Any] = {"square_by_time": Mean.of(squares), "square": Mean.of(squares.mean(axis=2))}
+
+    # A replication's scores: its mean |error|^p for each order, then its largest |error|.
+    scores, lost_scores = np.zeros((2, len(sizes), len(truth.orders) + 1, sizes.shape[1]))
+    for row, order in enumerate(truth.orders):
+        powers = sizes if order == 1 else squares if order == 2 else squares ** (order / 2)
+        found[f"power_{row}_by_time"] = found["square_by_time"] if order == 2 else Mean.of(powers)
+        scores[:, row] = powers.mean(axis=2)
+        lost_scores[some, row] = np.where(lost[some], powers[some], 0).mean(axis=2)
+    scores[:, -1] = sizes.max(axis=2)
+    worst_lost = np.where(lost[some], sizes[some], 0).max(axis=2)
+    lost_scores[some, -1] = np.where(worst_lost == scores[some, -1], worst_lost, 0)
+
+    # Where the exact value is zero, as far as the reference can tell, there is no relative error.
+    sd = np.nan_to_num(truth.posterior_sd, posinf=0)
+    has_size = truth.size > truth.error_bound + ROUNDING * sd
+    inverse = np.where(has_size, 1 / truth.size, 0).T.copy()
+    exceeding = np.zeros((len(sizes), len(truth.exceedances), sizes.shape[1]))
+    for row, level in enumerate(truth.exceedances):
+        exceeding[:, row] = (sizes > level).mean(axis=2)
+    return found | {
+        "scores": Mean.of(scores),
+        "score_groups": Groups.of(positions % MAX_UNITS, scores),
+        "largest_score": Largest.of(scores),
+        "lost_scores": Mean.of(lost_scores),
+        "lost_runs": Mean.of(lost_runs),
+        "relative": Mean.of(np.einsum("rft,ft->rf", sizes, inverse) / has_size.sum(axis=0)),
+        "final_relative": Mean.of(np.where(has_size[-1], sizes[:, :, -1] * inverse[:, -1], np.nan)),
+        "exceeding": Mean.of(exceeding),
+    }
+
+
+def sampled_errors(sums: dict[str, Any], truth: Truth) -> np.ndarray:
+    """The errors (replication, time, functional) of the replications that are kept whole."""
+    estimates = sums["sample"].values
+    if truth.expectation is None:
+        return _about(estimates, sums["estimate"])
+    return estimates - truth.expectation
+
+
+def error_results(
+    sums: dict[str, Any], truth: Truth, replications: int, key: Sequence[int]
+) -> dict[str, Any]:
+    """The cell's part of the summary. `key` seeds the bootstrap."""
+    if truth.expectation is None:
+        waiting = _error_sums(sampled_errors(sums, truth), sums["sample"].positions, truth)
+        sums = sums | {name: statistic.merge(sums[name]) for name, statistic in waiting.items()}
+    scores, exceeding, by_time = sums["scores"], sums["exceeding"], sums["square_by_time"]
+    powers = [sums[f"power_{row}_by_time"] for row in range(len(truth.orders))]
+    count = int(scores.n)
+    units = np.arange(min(replications, MAX_UNITS))
+    resampled = resampled_means(sums["score_groups"].spread_over(units), key)
+    low, high = proportion_interval(exceeding.value, exceeding.se, count, len(truth.size))
+    unknown = np.where(np.isfinite(truth.posterior_sd).any(axis=0), 0, np.nan)
+    largest_share = sums["largest_score"].value / (count * scores.value)
+    lost_share = sums["lost_scores"].value / scores.value + unknown
+    found = {
+        "error_moment": scores.value[:-1],
+        "error_moment_se": scores.se[:-1],
+        "resampled_error_moment": resampled[:, :-1],
+        "largest_share": largest_share[:-1],
+        "lost_share": lost_share[:-1],
+        "sup_error": scores.value[-1],
+        "sup_error_se": scores.se[-1],
+        "resampled_sup_error": resampled[:, -1],
+        "sup_largest_share": largest_share[-1],
+        "sup_lost_share": lost_share[-1],
+        "error_moment_by_time": np.stack([power.value.T for power in powers]),
+        "error_moment_by_time_se": np.stack([power.se.T for power in powers]),
+        **_root("rms_error", sums["square"].value, sums["square"].se),
+        **_root("rms_error_by_time", by_time.value.T, by_time.se.T),
+        "exceedance_probability": exceeding.value,
+        "exceedance_probability_low": low,
+        "exceedance_probability_high": high,
+        "lost_tracks": sums["lost_runs"].value + unknown,
+        "effective_particles": _effective_particles(by_time.value.T, truth.posterior_sd**2),
+        **sums["relative"].named("relative_error"),
+        **sums["final_relative"].named("final_relative_error"),
+    }
+    if "coverage" in sums:
+        no_norm = np.full(int(bool(truth.components)), np.nan)
+        found |= {name: np.append(part, no_norm) for name, part in sums["coverage"].named("coverage").items()}
+    if truth.expectation is None:
+        return found | {"error_variance": sums["square"].value}
+    return found | bias_results(sums, truth.components)
+
+
+def _root(name: str, square: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
+    root = np.sqrt(square)
+    return {name: root, f"{name}_se": se / (2 * np.where(root == 0, 1, root))}
+
+
+def _effective_particles(squares: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Posterior variance over mean square error: a harmonic mean over times, weighted by the error."""
+    squares = np.where(variance == 0, 0, squares)
+    return squares.sum(axis=0) / np.where(variance == 0, 0, squares**2 / variance).sum(axis=0)
