@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
-from pfcore.cluster.local import local_cluster, worker_threads
+from pfcore.cluster.local import local_workers, worker_threads
 from pfcore.cluster.settings import ClusterSettings, load_cluster
 from pfcore.cluster.signals import made_whole
 from pfcore.errors import PfcoreError
+from pfcore.machine import allow_many_open_files
 
 if TYPE_CHECKING:
-    from distributed import Client, Security
+    from distributed import Client, LocalCluster, Security
 
-__all__ = ["ClusterSettings", "Connection", "connect", "load_cluster"]
+__all__ = ["ClusterSettings", "Connection", "SharedConnection", "connect", "load_cluster"]
 
 _CONNECT_SECONDS = 10.0
+_START_WORKERS = "start some with `dask worker ADDRESS`"
+_WAIT = ", or raise `wait` in a cluster file"
 
 
 class Connection(NamedTuple):
@@ -27,43 +31,105 @@ class Connection(NamedTuple):
     expected_threads: int  # how many may come, so that there are tasks to make an adaptive cluster grow
     patience: float  # seconds to go without a worker
     advice: str  # what to do if none comes
+    check: Callable[[], None] = lambda: None  # raises if no worker can come any more
+
+
+class SharedConnection:
+    """One cluster for all the steps of a run. It is started at first use, and stopped on leaving.
+
+    `task_bytes` is the memory of the largest task, and `holds_gil` says whether the tasks are Python code.
+    Both shape the workers that pfcore starts. A user's client is left as it was.
+    """
+
+    def __init__(
+        self,
+        where: ClusterSettings | Client,
+        cores: int | None = None,
+        task_bytes: int = 0,
+        holds_gil: bool = False,
+    ) -> None:
+        self._where, self._cores, self._task_bytes, self._holds_gil = where, cores, task_bytes, holds_gil
+        self._stack = ExitStack()
+        self._turn = threading.RLock()
+        self._local: tuple[Callable[[], LocalCluster], int] | None = None
+        self._connection: Connection | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def prepare(self) -> None:
+        """Start local worker processes without waiting for them, so that they load their libraries now."""
+        where = self._where
+        with self._turn:
+            if isinstance(where, ClusterSettings) and where.kind == "local" and not self._local:
+                allow_many_open_files()
+                self._stack.enter_context(_quiet_dask())
+                threads = worker_threads(where, self._cores, self._task_bytes, self._holds_gil)
+                self._local = self._stack.enter_context(local_workers(where, threads)), sum(threads)
+
+    def get(self) -> Connection:
+        """Reach or start the cluster, unless that has been done."""
+        with self._turn:
+            if not self._connection:
+                try:
+                    self._connection = self._open()
+                except BaseException:
+                    self.close()
+                    raise
+            return self._connection
+
+    def close(self) -> None:
+        """Stop whatever was started. A later `get` starts it again."""
+        with self._turn:
+            self._local = self._connection = None
+            self._stack.close()
+
+    def _open(self) -> Connection:
+        where, stack = self._where, self._stack
+        if not isinstance(where, ClusterSettings):
+            if getattr(where, "status", None) != "running" or where.asynchronous:
+                raise PfcoreError(
+                    f"client: must be a running, synchronous distributed.Client, not {where!r:.80}"
+                )
+            if where.cluster is not None:  # its scheduler is likely to be in this process
+                allow_many_open_files()
+            return Connection(where, 1, _patience_of(where), _START_WORKERS)
+        self.prepare()
+        if self._local:
+            start, threads = self._local
+            return Connection(
+                _join(start(), stack), threads, where.patience, f"see their messages above{_WAIT}"
+            )
+        allow_many_open_files()  # the scheduler and the client need about four for each worker
+        stack.enter_context(_quiet_dask())
+        if where.kind == "scheduler":
+            return Connection(_reach(where, stack), 1, where.patience, f"{_START_WORKERS}{_WAIT}")
+
+        from pfcore.cluster import batch
+
+        cluster = stack.enter_context(batch.batch_cluster(where))
+        logs = batch.log_directory(where)
+        advice = f"look at the queue and the jobs' logs in {logs}, check options.interface{_WAIT}"
+        return Connection(_join(cluster, stack), batch.most_threads(where), where.patience, advice)
 
 
 @contextmanager
 def connect(
-    where: ClusterSettings | Client, cores: int | None = None, task_bytes: int = 0
+    where: ClusterSettings | Client, cores: int | None = None, task_bytes: int = 0, holds_gil: bool = False
 ) -> Iterator[Connection]:
-    """Reach or start a cluster, and stop whatever was started. A user's client is left as it was."""
-    start_workers = "start some with `dask worker ADDRESS`"
-    if not isinstance(where, ClusterSettings):
-        if getattr(where, "status", None) != "running" or where.asynchronous:
-            raise PfcoreError(f"client: must be a running, synchronous distributed.Client, not {where!r:.80}")
-        yield Connection(where, 1, _patience_of(where), start_workers)
-        return
-    with ExitStack() as stack:
-        stack.enter_context(_quiet_dask())
-        if where.kind == "scheduler":
-            client, threads, advice = _reach(where, stack), 1, start_workers
-        else:
-            if where.kind == "local":
-                processes = worker_threads(where, cores, task_bytes)
-                cluster = stack.enter_context(local_cluster(where, processes))
-                threads, advice = sum(processes), "see their messages above"
-            else:
-                from pfcore.cluster import batch
+    """Reach or start a cluster at once, and stop whatever was started."""
+    with SharedConnection(where, cores, task_bytes, holds_gil) as shared:
+        yield shared.get()
 
-                cluster = stack.enter_context(batch.batch_cluster(where))
-                threads = batch.most_threads(where)
-                logs = batch.log_directory(where)
-                advice = f"look at the queue and the jobs' logs in {logs}, check options.interface"
 
-            from distributed import Client
+def _join(cluster: object, stack: ExitStack) -> Client:
+    from distributed import Client
 
-            # The scheduler shares this process, so results need not pass through it.
-            client = made_whole(
-                stack, lambda: Client(cluster, set_as_default=False, direct_to_workers=True), _close
-            )
-        yield Connection(client, threads, where.patience, f"{advice}, or raise `wait` in a cluster file")
+    # The scheduler shares this process, so results need not pass through it.
+    return made_whole(stack, lambda: Client(cluster, set_as_default=False, direct_to_workers=True), _close)
 
 
 def _patience_of(client: Client) -> float:

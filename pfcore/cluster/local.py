@@ -1,4 +1,4 @@
-"""The local cluster: a scheduler in the driver, and workers in processes of their own, on loopback only.
+"""The local cluster: a scheduler in the driver, and workers in processes of their own, with TLS on loopback.
 
 Dask's own worker processes would import the user's main script again, and start only after the
 scheduler. These start beside it, which takes a second or two off every run.
@@ -6,20 +6,22 @@ scheduler. These start beside it, which takes a second or two off every run.
 
 from __future__ import annotations
 
+import json
 import logging
 import os
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pfcore
-from pfcore.cluster.settings import ClusterSettings, LocalOptions
+from pfcore.cluster.dashboard import SCHEDULER_OPTIONS, load_on_demand
+from pfcore.cluster.settings import ONE_THREAD, ClusterSettings, LocalOptions
 from pfcore.cluster.signals import made_whole
-from pfcore.machine import machine_memory
+from pfcore.machine import available_cores, machine_memory
 from pfcore.study.plan import WORKER_BASE_BYTES
 
 if TYPE_CHECKING:
@@ -29,14 +31,14 @@ if TYPE_CHECKING:
 _THREADS_PER_PROCESS = 8
 
 
-def available_cores() -> int:
-    from dask.system import cpu_count  # it knows of affinity and of containers' quotas
+def worker_threads(
+    settings: ClusterSettings, cores: int | None, task_bytes: int = 0, holds_gil: bool = False
+) -> list[int]:
+    """The threads of each worker process.
 
-    return cpu_count()
-
-
-def worker_threads(settings: ClusterSettings, cores: int | None, task_bytes: int = 0) -> list[int]:
-    """The threads of each worker process: few processes, and no more than can each hold the largest task."""
+    Work that holds the GIL gets a process for each core, and other work few processes. There are never
+    more than can each hold the largest task.
+    """
     options = LocalOptions.checked(settings.options)
     cores = cores or available_cores()
     if options.threads_per_worker:
@@ -44,13 +46,13 @@ def worker_threads(settings: ClusterSettings, cores: int | None, task_bytes: int
             options.n_workers or max(cores // options.threads_per_worker, 1)
         )
     fitting = max(machine_memory() // (task_bytes + WORKER_BASE_BYTES), 1)
-    processes = options.n_workers or min(-(-cores // _THREADS_PER_PROCESS), fitting)
+    wanted = cores if holds_gil else -(-cores // _THREADS_PER_PROCESS)
+    processes = options.n_workers or min(wanted, fitting)
     return [max((cores + index) // processes, 1) for index in range(processes)]
 
 
 def _worker_environment() -> dict[str, str]:
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    environment = {**os.environ, **threads}
+    environment = {**os.environ, **ONE_THREAD}
     # The driver may have found pfcore in a checkout that is not the installed one.
     if (home := Path(pfcore.__file__).parents[1]).name not in ("site-packages", "dist-packages"):
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, (str(home), os.environ.get("PYTHONPATH"))))
@@ -84,15 +86,15 @@ class _WorkerProcess:
             start_new_session=True,  # Ctrl-C is for the driver alone
         )
 
-    def join(self, address: str) -> None:
-        threading.Thread(target=self._keep_alive, args=(address,), daemon=True).start()
+    def join(self, invitation: str) -> None:
+        threading.Thread(target=self._keep_alive, args=(invitation,), daemon=True).start()
 
-    def _keep_alive(self, address: str) -> None:
+    def _keep_alive(self, invitation: str) -> None:
         while True:
             assert self._process.stdin
             with self._process.stdin as pipe:
                 with suppress(BrokenPipeError):
-                    pipe.write(f"{address}\n".encode())
+                    pipe.write(f"{invitation}\n".encode())
                 failed_by_itself = self._process.wait() > 0  # it has said why, and would do so again
             with self._lock:
                 if self._stopped or failed_by_itself:
@@ -104,10 +106,13 @@ class _WorkerProcess:
             self._stopped = True
             self._process.kill()  # it holds nothing, and a running filter cannot be asked to stop
         self._process.wait()
+        assert self._process.stdin
+        self._process.stdin.close()
 
 
 @contextmanager
-def local_cluster(settings: ClusterSettings, threads: list[int]) -> Iterator[LocalCluster]:
+def local_workers(settings: ClusterSettings, threads: list[int]) -> Iterator[Callable[[], LocalCluster]]:
+    """Start the worker processes, and yield a function that starts a scheduler for them to join."""
     memory_limit = settings.worker_bytes or machine_memory() // len(threads)
     with ExitStack() as scheduler_stack, ExitStack() as worker_stack:
         workers = []
@@ -115,15 +120,26 @@ def local_cluster(settings: ClusterSettings, threads: list[int]) -> Iterator[Loc
             workers.append(_WorkerProcess(count, memory_limit))
             worker_stack.callback(workers[-1].stop)
 
-        from distributed import LocalCluster
+        def start() -> LocalCluster:
+            cluster = made_whole(scheduler_stack, _scheduler, lambda cluster: cluster.close())
+            # Through a pipe, since any user can read a command line.
+            keys = cluster.security.get_tls_config_for_role("worker")
+            for worker in workers:
+                worker.join(json.dumps({"address": cluster.scheduler_address, **keys}))
+            return cluster
 
-        cluster = made_whole(
-            scheduler_stack,
-            lambda: LocalCluster(
-                n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL
-            ),
-            LocalCluster.close,
-        )
-        for worker in workers:
-            worker.join(cluster.scheduler_address)
-        yield cluster
+        yield start
+
+
+def _scheduler() -> LocalCluster:
+    from distributed import LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        security=True,  # without the run's keys, other users of this machine could run code as its owner
+        scheduler_kwargs=SCHEDULER_OPTIONS,
+        silence_logs=logging.CRITICAL,
+    )
+    load_on_demand(cluster.scheduler)
+    return cluster

@@ -25,6 +25,11 @@ _KEYS = {
     "scheduler": ("address", "options", "wait"),
     **dict.fromkeys(BATCH_SYSTEMS, ("jobs", "options", "wait", "lifetime")),
 }
+#: The workers fill the cores between them, so a library's own threads would only compete with them.
+ONE_THREAD = {
+    f"{library}_THREADS": "1"
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "NUMEXPR_NUM", "VECLIB_MAXIMUM")
+}
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 

@@ -1,10 +1,11 @@
 """A worker of the local cluster: `python -m pfcore.cluster.worker THREADS BYTES`.
 
-It reads the scheduler's address from its standard input, and exits when that closes. The system closes
-it when the driver ends, so not even `kill -9` leaves a worker behind.
+It reads the scheduler's address and the run's keys from its standard input, and exits when that closes.
+The system closes it when the driver ends, so not even `kill -9` leaves a worker behind.
 """
 
 import asyncio
+import json
 import logging
 import os
 import sys
@@ -12,22 +13,32 @@ import threading
 from concurrent.futures import Future
 
 
-def _follow_driver(address: Future[str]) -> None:
+def _follow_driver(invitation: Future[dict[str, str]]) -> None:
     if line := sys.stdin.readline():
-        address.set_result(line.strip())
+        invitation.set_result(json.loads(line))
         sys.stdin.read()
     os._exit(0)
 
 
-async def _serve(address: Future[str], threads: int, memory_limit: int) -> None:
+async def _serve(invitation: Future[dict[str, str]], threads: int, memory_limit: int) -> None:
     import dask
-    from distributed import Worker
+    from distributed import Security, Worker
 
     logging.disable(logging.ERROR)  # the driver reports what goes wrong
     # The profiler would take the GIL a hundred times a second, and cannot see into compiled code.
     dask.config.set({"distributed.worker.profile.enabled": False})
+    given = invitation.result()
+    security = Security(
+        require_encryption=True,
+        tls_ca_file=given["ca_file"],
+        tls_worker_cert=given["cert"],
+        tls_worker_key=given["key"],
+    )
     async with Worker(
-        address.result(),
+        given["address"],
+        security=security,
+        protocol="tls",
+        dashboard=False,
         nthreads=threads,
         memory_limit=memory_limit,
         host="127.0.0.1",
@@ -37,9 +48,9 @@ async def _serve(address: Future[str], threads: int, memory_limit: int) -> None:
 
 
 def main() -> None:
-    address: Future[str] = Future()
-    threading.Thread(target=_follow_driver, args=(address,), daemon=True).start()
-    asyncio.run(_serve(address, *map(int, sys.argv[1:])))
+    invitation: Future[dict[str, str]] = Future()
+    threading.Thread(target=_follow_driver, args=(invitation,), daemon=True).start()
+    asyncio.run(_serve(invitation, *map(int, sys.argv[1:])))
     os._exit(0)  # without waiting for a task's thread
 
 

@@ -3,10 +3,12 @@
 import errno
 import json
 import os
+import re
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from pfcore.errors import PfcoreError
 
@@ -27,11 +29,38 @@ def writing(place: Path) -> Iterator[None]:
         ) from None
 
 
+def refuse_url(path: object, key: str) -> None:
+    """Refuse `s3://bucket/run` and its like, which would be taken for a local folder called `s3:`."""
+    # A `Path` has already folded the two slashes into one.
+    if re.match(r"(\w+::)*[A-Za-z][A-Za-z0-9+.-]+:/", str(path)):
+        raise PfcoreError(
+            f"{key}: {path} is a URL, and results are kept in a folder; name a local or mounted folder"
+        )
+
+
+def create(path: Path) -> BinaryIO:
+    """Open a new, empty file. A link in its place is removed, and what it leads to is left alone."""
+    try:
+        return path.open("xb")
+    except FileExistsError:
+        path.unlink()
+        return path.open("xb")
+
+
+def remove(path: Path) -> None:
+    """Remove a leftover file, folder or link, but never what a link leads to."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with suppress(OSError):
+            path.unlink()
+
+
 def replace_file(path: Path, *parts: bytes, durable: bool = False) -> None:
     """Give `path` new content in one step. A `durable` file also survives a power cut."""
     partial = path.with_name(PARTIAL)
     try:
-        with partial.open("wb") as file:
+        with create(partial) as file:
             file.writelines(parts)
             if durable:
                 file.flush()

@@ -93,3 +93,8 @@ def test_local_workers_use_each_core_once_and_can_hold_the_largest_task():
     assert local.worker_threads(ClusterSettings(), 9) == [4, 5]
     assert local.worker_threads(ClusterSettings(), 9, task_bytes=local.machine_memory() // 2) == [9]
     assert local.worker_threads(ClusterSettings(options={"threads_per_worker": 1}), 3) == [1, 1, 1]
+
+
+def test_python_code_gets_a_local_process_for_each_core_that_memory_allows():
+    assert local.worker_threads(ClusterSettings(), 3, holds_gil=True) == [1, 1, 1]
+    assert local.worker_threads(ClusterSettings(), 3, local.machine_memory() // 2, holds_gil=True) == [3]
