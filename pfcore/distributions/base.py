@@ -41,6 +41,10 @@ class Noise:
     def binomial(self, trials: Value, probability: Value) -> Value:
         return self._sampled("binomial", trials, probability)
 
+    def von_mises(self, concentration: Value) -> Value:
+        """An angle about 0, between -pi and pi."""
+        return self._sampled("von_mises", concentration)
+
     def _new(self, kind: str) -> Expr:
         self._used.append(symbol(f"{kind}:{len(self._used)}"))
         return self._used[-1]
@@ -86,6 +90,18 @@ class Distribution:
     def requirements(self) -> Iterable[Requirement]:
         """What the parameters must satisfy."""
         return ()
+
+    def density_requirements(self) -> Iterable[Requirement]:
+        """What they must satisfy if the law only weighs particles, which may be less."""
+        return self.requirements()
+
+    def moments(self) -> Gaussian | None:
+        """The means and the covariance matrix, if they are known."""
+        return self.gaussian()
+
+    def tail_index(self) -> Value | None:
+        """The order from which absolute moments are infinite: inf if all exist, and None if not known."""
+        return None
 
     def support(self) -> tuple[Value, Value]:
         """The least and greatest value of a scalar law."""
@@ -181,10 +197,18 @@ def positive(name: str, value: Value) -> Requirement:
     )
 
 
-def named_requirements(law: Distribution) -> list[Requirement]:
+def named_requirements(law: Distribution, density_only: bool = False) -> list[Requirement]:
     """The law's requirements, each naming the law at fault."""
     name = f"{type(law).__name__}'s " if type(law).__name__ not in ("Either", "Independent") else ""
-    return [item._replace(problem=name + item.problem) for item in law.requirements()]
+    items = law.density_requirements() if density_only else law.requirements()
+    return [item._replace(problem=name + item.problem) for item in items]
+
+
+def _chosen(condition: Value, yes: Any, no: Any) -> Any:
+    """`where` through nested sequences."""
+    if isinstance(yes, list | tuple):
+        return [_chosen(condition, a, b) for a, b in zip(yes, no, strict=True)]
+    return where(condition, yes, no)
 
 
 class Either(Distribution):
@@ -207,7 +231,7 @@ class Either(Distribution):
         return self.yes.size
 
     def draw(self, noise: Noise) -> Value:
-        return join(self.condition, self.yes.draw(noise), self.no.draw(noise))
+        return _chosen(self.condition, self.yes.draw(noise), self.no.draw(noise))
 
     def log_density(self, value: Value) -> Value:
         return where(self.condition, self.yes.log_density(value), self.no.log_density(value))
@@ -223,7 +247,21 @@ class Either(Distribution):
         )
         return low, high
 
+    def moments(self) -> Gaussian | None:
+        yes, no = self.yes.moments(), self.no.moments()
+        return None if yes is None or no is None else _chosen(self.condition, yes, no)
+
+    def tail_index(self) -> Value | None:
+        yes, no = self.yes.tail_index(), self.no.tail_index()
+        return None if yes is None or no is None else where(self.condition, yes, no)
+
     def requirements(self) -> Iterable[Requirement]:
+        return self._requirements(density_only=False)
+
+    def density_requirements(self) -> Iterable[Requirement]:
+        return self._requirements(density_only=True)
+
+    def _requirements(self, density_only: bool) -> Iterable[Requirement]:
         for law, elsewhere in ((self.yes, apply("logical_not", self.condition)), (self.no, self.condition)):
-            for item in named_requirements(law):
+            for item in named_requirements(law, density_only):
                 yield item._replace(holds=apply("logical_or", elsewhere, item.holds))

@@ -8,6 +8,7 @@ import numpy as np
 
 from pfcore.errors import ModelError, suggest
 from pfcore.models.record import Record
+from pfcore.models.state import max_dt_of, observes_initial
 
 _INTERVAL = ("time", "dt", "u")
 _ROW = ("time", "u", "x_previous", "y_previous")
@@ -65,6 +66,24 @@ def asked_names(method: Callable[..., Any], signature: Signature, label: str) ->
     return names
 
 
+def moving_method(model: object) -> str:
+    """Which method moves the state: `transition`, or `step` in a model that has no `transition`."""
+    has_step = callable(getattr(model, "step", None))
+    return "step" if has_step and not callable(getattr(model, "transition", None)) else "transition"
+
+
+def takes_uneven_times(model: object) -> bool:
+    """Whether the model has `step` or asks for `time` or `dt`. Only its signatures are read."""
+    if moving_method(model) == "step":
+        return True
+    for name, signature in (MODEL | ARRAY_MODEL).items():
+        method, label = getattr(model, name, None), f"{type(model).__name__}.{name}"
+        timed = name != "step" and "time" in signature.optional and callable(method)
+        if method and timed and {"time", "dt"} & set(asked_names(method, signature, label)):
+            return True
+    return False
+
+
 class Rows(NamedTuple):
     """For each row of a record, the interval that leads to it and what its observation may ask for."""
 
@@ -80,11 +99,11 @@ class Rows(NamedTuple):
 
 
 def rows_of(model: object, record: Record) -> Rows:
-    times, first = record.row_times, int(not getattr(model, "observe_initial", False))
+    times, first = record.row_times, int(not observes_initial(model))
     start = np.concatenate([[record.start_time if first else times[0]], times[:-1]])
-    dt, max_dt = times - start, getattr(model, "max_dt", None)
+    dt, max_dt = times - start, max_dt_of(model)
     substeps = np.ones(len(record))
-    if max_dt:
+    if max_dt and moving_method(model) == "step":
         # A difference of times carries their rounding, and 1 / (1 / 7) is 7.
         slack = 1e-9 * dt + 4 * np.spacing(np.maximum(abs(times), abs(start)))
         substeps = np.maximum(np.ceil((dt - slack) / max_dt), 1)

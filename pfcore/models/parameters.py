@@ -35,6 +35,9 @@ Matrix: TypeAlias = Annotated[Any, BeforeValidator(lambda value: _as_array(value
 Numbers: TypeAlias = Annotated[Any, BeforeValidator(lambda value: _as_array(value))]
 """A number, a vector or a matrix."""
 
+_DECLARATIONS = ("state_names", "accumulators")
+"""These describe the state, and are no parameters even when they are annotated."""
+
 _CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
@@ -82,5 +85,7 @@ def parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
 @functools.lru_cache(maxsize=256)
 def _parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
     return {
-        name: _checker(name, kind) for name, kind in _annotations(cls).items() if not name.startswith("_")
+        name: _checker(name, kind)
+        for name, kind in _annotations(cls).items()
+        if not name.startswith("_") and name not in _DECLARATIONS
     }

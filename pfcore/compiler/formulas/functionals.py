@@ -43,19 +43,22 @@ class State(Protocol):
 
 def parse_functionals(texts: Iterable[str] | str | None, laws: State) -> tuple[Functional, ...]:
     """Read the functionals of a model's state. None gives the state's components."""
-    if texts is None:
+    if texts is None and laws.state_names:
+        texts = laws.state_names
+    elif texts is None:
         texts = [f"x[{index}]" for index in range(laws.dimension)] if laws.vector_state else ["x"]
     listed = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
     if not listed:
         raise PfcoreError("functionals: give at least one, such as x")
     functionals, x = [], tuple(symbol(f"x:{index}") for index in range(laws.dimension))
+    names = {"x": x if laws.dimension > 1 else x[0], **dict(zip(laws.state_names or (), x, strict=False))}
     for text in listed:
         try:
             if not isinstance(text, str):
                 raise PfcoreError('must be text, such as "x**2"')
             if listed.count(text) > 1:
                 raise PfcoreError("is listed twice")
-            expr = read_formula(text, {"x": x if laws.dimension > 1 else x[0]})
+            expr = read_formula(text, names)
             if not isinstance(expr, Expr) and not math.isfinite(expr):
                 raise PfcoreError("is not finite")
         except PfcoreError as error:

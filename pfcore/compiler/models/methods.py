@@ -1,6 +1,5 @@
 """Tracing one method of a model, with short errors that give the user's line."""
 
-import inspect
 import linecache
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,17 +15,8 @@ from pfcore.compiler.tracing.frozen import freeze
 from pfcore.compiler.tracing.graph import Expr, Untraceable, Value, as_scalar, evaluate
 from pfcore.distributions.base import Distribution, finite, named_requirements
 from pfcore.errors import ModelError, PfcoreError
+from pfcore.models.arguments import MODEL, asked_names
 
-SIGNATURES = {
-    "initial": "",
-    "transition": ", x, t",
-    "observation": ", x, t",
-    "proposal": ", x, y, t",
-    "lookahead": ", x, y, t",
-    "drift": ", x",
-    "diffusion": ", x",
-    "sensor": ", x",
-}
 _RETURN_LAWS = ("initial", "transition", "observation", "proposal")
 
 
@@ -40,18 +30,16 @@ class Traced(NamedTuple):
         return self.result.numbers() if isinstance(self.result, Distribution) else [self.result]
 
 
-def trace_method(model: object, name: str, *args: Value) -> Traced:
+def trace_method(model: object, name: str, args: Sequence[Value], offered: Mapping[str, Any]) -> Traced:
+    """Call a method on symbols. It gets those of the `offered` arguments that it names."""
     label = f"{type(model).__name__}.{name}"
-    usage = f"def {name}(self{SIGNATURES[name]})"
     if not callable(method := getattr(model, name, None)):
+        usage = f"def {name}({', '.join(['self', *MODEL[name].leading])})"
         raise ModelError(f"{type(model).__name__} has no {name} method; add `{usage}`")
-    try:
-        inspect.signature(method).bind(*args)
-    except TypeError:
-        raise ModelError(f"{label} takes the wrong arguments; write `{usage}`") from None
+    named = {key: offered[key] for key in asked_names(method, MODEL[name], label)}
 
     with blaming(label):
-        first, second = (_trace(model, name, args) for _ in range(2))
+        first, second = (_trace(model, name, args, named) for _ in range(2))
     if freeze(first.numbers()).digest != freeze(second.numbers()).digest:
         raise ModelError(
             f"{label} cannot be compiled: it gives another result on every call. It may depend on its "
@@ -63,15 +51,15 @@ def trace_method(model: object, name: str, *args: Value) -> Traced:
     return first._replace(requirements=[item for item in first.requirements if isinstance(item.holds, Expr)])
 
 
-def _trace(model: object, name: str, args: Sequence[Value]) -> Traced:
+def _trace(model: object, name: str, args: Sequence[Value], named: Mapping[str, Any]) -> Traced:
     with collecting_requirements() as requirements:
-        result = explore(lambda: getattr(View(model), name)(*args))
+        result = explore(lambda: getattr(View(model), name)(*args, **named))
     if name in _RETURN_LAWS:
         if not isinstance(result, Distribution):
             kind = "a number" if isinstance(result, Expr | float | int) else type(result).__name__
             raise PfcoreError(f"must return a distribution, such as Normal(mean, sd), not {kind}")
         law = result.mapped(as_scalar)
-        return Traced(law, requirements + named_requirements(law))
+        return Traced(law, requirements + named_requirements(law, density_only=name == "observation"))
     if not isinstance(result, Expr | float | int | np.number):
         raise PfcoreError(f"must return a number, not {type(result).__name__}")
     value = as_scalar(result)

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, overload
 
 import numpy as np
 
 from pfcore.compiler.models.methods import Traced, blaming, first_problem, trace_method
+from pfcore.compiler.models.rows import DT, ROW_TIME, START, Covariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.frozen import freeze
 from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order, symbol
@@ -15,8 +17,10 @@ from pfcore.distributions import Distribution
 from pfcore.distributions.base import Noise
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_DIMENSION
+from pfcore.models.arguments import rows_of
 from pfcore.models.base import Diffusion, Model, Parametrised
 from pfcore.models.record import Record
+from pfcore.models.state import accumulators_of, max_dt_of, observes_initial, state_names_of
 
 TIME = symbol("t")
 
@@ -47,14 +51,15 @@ class _Traced:
 
     t = TIME
     channels = 1
-    state_names: tuple[str, ...] | None = None
 
     def __init__(self, model: Parametrised) -> None:
         self.model = model
         self.name = type(model).__name__
         self.methods: dict[str, Traced] = {}
+        self._covariates: dict[str, tuple[str, ...]] = {}
         self.initial: Distribution = self._trace("initial")
         self.dimension, self.vector_state = self.initial.size, self.initial.is_vector
+        self.state_names = state_names_of(model, self.dimension)
         self.x = symbols("x", self.dimension)
         self._state = vector(self.x) if self.vector_state else self.x[0]
 
@@ -69,8 +74,10 @@ class _Traced:
         # Each node is pickled after its arguments, so a deep graph needs no deep recursion.
         return _unpickled, (type(self), in_order(roots)), vars(self) | {"model": None}
 
-    def _trace(self, name: str, *args: Value) -> Any:
-        self.methods[name] = trace_method(self.model, name, *args)
+    def _trace(self, name: str, *args: Value, **offered: Any) -> Any:
+        u = Covariates()
+        self.methods[name] = trace_method(self.model, name, args, {"u": u, **offered})
+        self._covariates[name] = tuple(u.names)
         law = self.methods[name].result
         if isinstance(law, Distribution) and law.size > MAX_DIMENSION:
             raise ModelError(
@@ -94,23 +101,30 @@ def _unpickled(kind: type[_Traced], _: list[Expr]) -> _Traced:
 
 
 class TracedModel(_Traced):
-    #: The first row observes x_0.
-    observe_initial = False
     #: False for a simulator, whose `transition` is a law that can only be drawn from.
     has_transition_density = True
-    #: x_(t-1), if `observation` asks for it.
-    x_previous: tuple[Expr, ...] = ()
-    #: What the methods read of a record's row beside y and t: times, covariates, y_previous.
-    row_symbols: tuple[Expr, ...] = ()
-
-    def row_values(self, record: Record) -> np.ndarray:
-        """(row, symbol): the values of `row_symbols` in the transition into a row and in its observation."""
-        return np.empty((len(record), 0))
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.transition = self._next_state("transition", self._state, TIME)
-        self.observation: Distribution = self._trace("observation", self._state, TIME)
+        #: The first row observes x_0.
+        self.observe_initial = observes_initial(model)
+        #: The components that `transition`, `proposal` and `lookahead` take as zero.
+        self.accumulators = accumulators_of(model, self.dimension)
+        self._timing = SimpleNamespace(observe_initial=self.observe_initial, max_dt=max_dt_of(model))
+        reset = [0.0 if k in self.accumulators else item for k, item in enumerate(self.x)]
+        self._parent = vector(reset) if self.vector_state else reset[0]
+        self.transition = self._next_state("transition", self._parent, TIME)
+        previous = symbols("x_previous", self.dimension)
+        self.observation: Distribution = self._trace(
+            "observation",
+            self._state,
+            TIME,
+            time=ROW_TIME,
+            x_previous=vector(previous) if self.vector_state else previous[0],
+            y_previous=symbol("y_previous:0"),
+        )
+        #: x_(t-1), if `observation` reads it.
+        self.x_previous = previous if set(previous) & set(self._symbols("observation")) else ()
         self.channels = self.observation.size
         self.y = symbols("y", self.channels)
         self._observed = vector(self.y) if self.observation.is_vector else self.y[0]
@@ -120,26 +134,63 @@ class TracedModel(_Traced):
     def proposal(self) -> Distribution | None:
         if getattr(self.model, "proposal", None) is None:
             return None
-        return self._next_state("proposal", self._state, self._observed, TIME)
+        return self._next_state("proposal", self._parent, self._observed, TIME)
 
     @cached_property
     def lookahead(self) -> Value:
         if getattr(self.model, "lookahead", None) is None:
             return None
-        return self._trace("lookahead", self._state, self._observed, TIME)
+        return self._trace("lookahead", self._parent, self._observed, TIME, time=START, dt=DT)
 
-    def at(self, method: str, x: Sequence[Any] = (), t: Any = 0) -> Distribution:
-        """The law that `method` returns at these states, with arrays for parameters."""
+    @property
+    def covariates(self) -> dict[str, tuple[str, ...]]:
+        """For each method, the covariates that it reads."""
+        for name in ("proposal", "lookahead"):
+            with suppress(PfcoreError):  # a filter that needs the method reports this
+                getattr(self, name)
+        return self._covariates
+
+    @cached_property
+    def row_symbols(self) -> tuple[Expr, ...]:
+        """What the methods read of a record's row beside y and t: times, covariates, y_previous."""
+        found = {expr for name in self.covariates for expr in self._symbols(name) if is_row_symbol(expr)}
+        return tuple(sorted(found, key=lambda expr: expr.data))
+
+    def row_values(self, record: Record) -> np.ndarray:
+        """(row, symbol): the values of `row_symbols` in the transition into a row and in its observation."""
+        if not self.row_symbols:
+            return np.empty((len(record), 0))
+        return values_by_row(self.row_symbols, rows_of(self._timing, record), record, self.name)
+
+    def at(
+        self,
+        method: str,
+        x: Sequence[Any] = (),
+        t: Any = 0,
+        row: Sequence[Any] = (),
+        x_previous: Sequence[Any] = (),
+    ) -> Distribution:
+        """The law that `method` returns at these states, with arrays for parameters.
+
+        `row` holds a number or an array for each of `row_symbols`.
+        """
         traced = self.methods[method]
-        bindings = {TIME: t, **dict(zip(self.x, x, strict=False))}
+        bindings = {TIME: t}
+        for names, given in ((self.x, x), (self.row_symbols, row), (self.x_previous, x_previous)):
+            bindings |= dict(zip(names, given, strict=False))
         if problem := first_problem(traced.requirements, bindings):
             when = f" at t = {t:g}" if np.ndim(t) == 0 and method != "initial" else ""
             raise ModelError(f"{self.name}.{method}{when}: {problem}")
         values = iter(evaluate(traced.numbers(), bindings))
         return traced.result.mapped(lambda _: next(values))
 
+    def _symbols(self, name: str) -> list[Expr]:
+        method = self.methods[name]
+        roots = [*method.numbers(), *(part for item in method.requirements for part in item)]
+        return [expr for expr in in_order(roots) if expr.op == "symbol"]
+
     def _next_state(self, name: str, *args: Value) -> Distribution:
-        law = self._trace(name, *args)
+        law = self._trace(name, *args, time=START, dt=DT)
         if law.size != self.dimension:
             raise ModelError(
                 f"{self.name}.{name}: its law has {law.size} components, "

@@ -72,8 +72,9 @@ class Translation:
         if op in _LLVM_INTRINSICS:
             return args[0].intrinsic(op, *args[1:])
         if op == "lookup":
-            index = lesser(greater(args[0], 0.0), len(expr.data) // 8 - 1).to(INDEX)
-            return self.code.table(expr.data).gather([_lane(index, lane) for lane in range(width)])
+            table = self.code.table(expr.data)
+            index = lesser(greater(args[0], 0.0), (table.size - 1).to(FLOAT)).to(INDEX)
+            return table.gather([_lane(index, lane) for lane in range(width)])
         if op == "sample":
             return self._sample(expr.data, [*args, args[0]][:3], width)
         if width > 1 and op in VECTORISED:

@@ -10,10 +10,14 @@ import numpy as np
 from pfcore.compiler.tracing.branches import require
 from pfcore.compiler.tracing.graph import Expr, Untraceable, Value, apply, as_scalar, is_constant, node
 from pfcore.compiler.tracing.operations import OPERATIONS
+from pfcore.dispatch import Symbolic, take
 
 
-class Array(np.ndarray):
+class Array(np.ndarray, Symbolic):
     """A NumPy array inside traced code."""
+
+    def dispatch(self, op: str, args: Sequence[Any]) -> Value:
+        return take(_plain(args[0]), args[1]) if op == "take" else apply(op, *args)
 
     def __getitem__(self, index: Any) -> Any:
         return look_up(self, index) if holds_symbols(index) else super().__getitem__(index)

@@ -6,23 +6,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.tracing.graph import Expr, Untraceable, Value, apply
+from pfcore.dispatch import Requirement
 
 MAX_PATHS = 1024
 TURN_LIMITS = (128, 24, 6)
 """How often one test may repeat on a path. A lower limit is tried when a higher one gives too many paths."""
-
-
-class Requirement(NamedTuple):
-    """A condition that must hold at run time. `problem` shows `value` in place of {value}."""
-
-    holds: Value
-    problem: str
-    value: Value = 0.0
 
 
 class Unjoinable(Untraceable):

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from pfcore.compiler.tracing.operations import CONDITIONS, DERIVED, OPERATIONS
+from pfcore.dispatch import Symbolic
 
 Value: TypeAlias = Any
 """A float, an Expr, or an array of either."""
@@ -31,7 +32,7 @@ def _reflected(op: str) -> Callable[..., Value]:
     return lambda self, other: apply(op, other, self)
 
 
-class Expr:
+class Expr(Symbolic):
     """`op` applied to `args`, each an Expr or a float. Equal expressions are the same object.
 
     `data` is the name of a "symbol" and the table of a "lookup".
@@ -57,6 +58,11 @@ class Expr:
     __or__, __ror__ = _forward("bitwise_or"), _reflected("bitwise_or")
     __invert__ = _forward("invert")
     __floor__, __ceil__, __trunc__ = _forward("floor"), _forward("ceil"), _forward("trunc")
+
+    def dispatch(self, op: str, args: Any) -> Value:
+        if op == "take":
+            return node("lookup", [args[1]], np.asarray(args[0], dtype=np.float64).tobytes())
+        return apply(op, *args)
 
     def __hash__(self) -> int:
         # A dict or set would look for the symbol itself, not for its value, and miss without a word.

@@ -28,7 +28,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "lgamma": _special("gammaln"),
     "gamma": _special("gamma"),
     "erf": _special("erf"),
-    "erfc": _special("erfc"),
+    **{name: _special(name) for name in ("erfc", "ndtri", "log_ndtr", "ndtri_exp")},
 }
 
 CONDITIONS = frozenset(
