@@ -1,41 +1,93 @@
 """`pfcore.simulate`."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pfcore.api.arguments import Arguments
 from pfcore.backends.loading import channels_of, load_model
-from pfcore.models import Diffusion, Model
-from pfcore.records.python import as_clock
-from pfcore.records.source import blank_record
-from pfcore.variables import RECORDS, make_dataset
+from pfcore.errors import PfcoreError
+from pfcore.inputs.places import located
+from pfcore.models.base import Parametrised
+from pfcore.records.arrays import as_covariates
+from pfcore.records.datasets import as_dataset
+from pfcore.records.python import as_clock, describe_rows
+from pfcore.records.record_set import RecordSet
+from pfcore.records.times import as_times
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def simulate(
-    model: Model | Diffusion,
-    steps: int,
+    model: Parametrised,
+    steps: int | None = None,
     seed: int = 0,
     *,
     record: int = 0,
+    times: Any = None,
+    start: Any = None,
+    covariates: Any = None,
+    gaps: str | None = None,
     horizon: float | None = None,
     report_every: float | None = None,
 ) -> "xr.Dataset":
-    """A record drawn from the model: `observation(time, channel)` and `state(time, component)`.
+    """Draw a record from a model.
 
-    It is the record of that number in a study with that seed. A diffusion's observations are the
-    increments of Y over `steps` Euler steps up to `horizon`.
+    Parameters
+    ----------
+    model : Model, ArrayModel or Diffusion
+        An ArrayModel needs its `observe` method.
+    steps : int, optional
+        The number of rows. By default, as many as there are `times`, or values of a covariate.
+    seed, record : int
+        The result is the record of that number in a study with that seed.
+    times : array of numbers or dates, optional
+        The time of each row. By default the index of `covariates` if it holds times, and else 1..T.
+    start : number or date, optional
+        The time of x_0. By default, one median interval before the first row.
+    covariates : dict or DataFrame, optional
+        A value for each row, under the name by which the model reads it from `u`.
+    gaps : {"refuse", "missing", "ignore"}, optional
+        What a gap in `times` means: an error for a model that does not ask for times, further rows that
+        fill it, or nothing.
+    horizon, report_every : float, optional
+        For a Diffusion, whose observations are the increments of Y over `steps` Euler steps up to `horizon`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``observation(time, channel)`` and ``state(time, component)``, and where they were given
+        ``covariates(time, covariate)`` and the coordinates ``record_time`` and ``record_start``.
+        `run_filter` and `exact_filter` take it as it is.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> record = pfcore.simulate(pfcore.models.Growth(), times=[1990, 1991, 1992], seed=1)
+    >>> record["observation"].shape
+    (3, 1)
+    >>> record["record_time"].values.tolist()
+    [1990.0, 1991.0, 1992.0]
     """
+    steps = _count_rows(times, covariates) if steps is None else steps
     given = Arguments.checked({"steps": steps, "seed": seed, "record": record})
     clock = as_clock(model, given.steps, horizon, report_every)
-    blank = blank_record(given.steps, channels_of(model) or 1, clock, given.record)
-    state, observation = load_model(model, blank).simulate(blank, given.seed)
-    coords = {
-        "time": clock.fine_times if clock else np.arange(1, given.steps + 1),
-        "channel": np.arange(observation.shape[1]),
-        "component": np.arange(state.shape[1]),
-    }
-    return make_dataset(RECORDS, {"observation": observation, "state": state}, coords, without=("record",))
+    rows = RecordSet.to_simulate(given.steps, channels_of(model), clock is not None)
+    rows = describe_rows(model, rows, None, times, start, covariates, gaps)
+    blank = rows.record(0, clock, given.record)
+    loaded = load_model(model, blank)
+    state, observation = loaded.simulate(blank, given.seed)
+    drawn = replace(rows, observations=observation[np.newaxis])
+    return as_dataset(drawn, clock, state[np.newaxis], loaded.state_names).squeeze("record", drop=True)
+
+
+def _count_rows(times: Any, covariates: Any) -> int:
+    if times is not None:
+        with located("times"):
+            return len(as_times(times))
+    with located("covariates"):
+        for covariate in as_covariates(covariates).values():
+            return len(covariate.values)
+    raise PfcoreError("steps: is required, unless times or covariates give the rows")

@@ -14,7 +14,7 @@ class Record:
 
     #: (row, channel), with NaN where missing. For a diffusion, the increments of Y.
     observations: np.ndarray
-    #: The record's own times, ascending; dates count in days. None stands for 1..T.
+    #: The record's own times, ascending; dates are days since 1970-01-01. None stands for 1..T.
     times: np.ndarray | None = None
     #: The time of x_0. None stands for one median interval before the first row.
     start: float | None = None
@@ -23,6 +23,8 @@ class Record:
     clock: Clock | None = None
     #: Its place among a study's records, which is part of the key of every random stream.
     number: int = 0
+    #: Whether the observations only hold the place of those that are to be simulated.
+    blank: bool = False
 
     def __len__(self) -> int:
         return len(self.observations)

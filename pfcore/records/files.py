@@ -1,130 +1,167 @@
-"""Records from files: tables, NumPy arrays, and the records.zarr of another study."""
+"""A study's records from its files, with the times and covariates that it gives beside them."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.errors import PfcoreError
+from pfcore.inputs.notices import warning_about
 from pfcore.inputs.places import located
 from pfcore.inputs.text import locate, read_bytes
-from pfcore.inputs.zarr_folder import zarr_folder
 from pfcore.limits import MAX_STEPS
+from pfcore.models.arguments import takes_uneven_times
+from pfcore.records.python import as_start
+from pfcore.records.record_set import Covariate, RecordSet, check_alike, joined
 from pfcore.records.settings import RecordSettings
-from pfcore.records.tables.reading import read_table
+from pfcore.records.stores import check_horizon, is_array_file, load_array, read_array, read_store
+from pfcore.records.tables.reading import read_covariates, read_table
+from pfcore.records.times import as_times
 
-_NPY_MAGIC = b"\x93NUMPY"
+
+class _Given(NamedTuple):
+    """What `records.times` and `records.covariates` give apart from the files of observations."""
+
+    times: np.ndarray | None
+    covariates: dict[str, Covariate]
 
 
-def read_records(settings: RecordSettings, folder: Path, channels: int) -> np.ndarray:
-    """Observations (record, time, channel) from every file, in order."""
-    names = settings.files or []
-    records: list[np.ndarray] = []
+def read_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSet:
+    """The records of every file, in order. `channels` is None for a model that takes any number."""
+    uneven, names = takes_uneven_times(model), settings.files or []
+    given = _read_given(settings, folder, uneven)
+    parts: list[RecordSet] = []
     for name in names:
-        with located(name):
-            observations = _read(locate(name, folder), settings, channels)
-            _check_shape(observations, settings, channels)
-            if records and observations.shape[1] != records[0].shape[1]:
-                raise PfcoreError(
-                    f"has {observations.shape[1]} steps, and {names[0]} has {records[0].shape[1]}; "
-                    "the records of a study have one length, so cut them to it or make two studies"
-                )
-        records.append(observations)
-    joined = np.concatenate(records, dtype=np.float64)
+        with _about(name):
+            part = _read(locate(name, folder), settings, channels, uneven)
+            part = _with_given(part, given, settings, model)
+            _check_shape(part.observations, settings, channels)
+            check_alike(part, parts[0] if parts else part, names[0])
+        parts.append(part)
+    records = joined(parts)
     # The bytes enter the study's identity, and NaN has many.
-    joined[np.isnan(joined)] = np.nan
-    return joined
+    records.observations[np.isnan(records.observations)] = np.nan
+    return replace(records, times=None) if settings.horizon else records
 
 
-def _read(path: Path, settings: RecordSettings, channels: int) -> np.ndarray:
+def blank_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSet:
+    """The rows at which a study simulates its records."""
+    given = _read_given(settings, folder, takes_uneven_times(model))
+    first = next(iter(given.covariates.values()), Covariate(np.empty(0)))
+    if given.times is None:
+        given = given._replace(times=first.times)
+    steps = (settings.steps or len(first.values)) if given.times is None else len(given.times)
+    blank = RecordSet.to_simulate(steps, channels, settings.horizon is not None)
+    blank = _with_given(blank, given, settings, model)
+    if settings.steps not in (None, blank.steps):
+        raise PfcoreError(
+            f"records.steps: is {settings.steps}, and the times make {blank.steps}; leave it out"
+        )
+    return blank
+
+
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    with located(name), warning_about(name):
+        yield
+
+
+def _read(path: Path, settings: RecordSettings, channels: int | None, uneven: bool) -> RecordSet:
     if path.is_dir():
-        return _select(_read_store(path, settings), settings.columns)
-    if path.suffix.lower() == ".npy" or read_bytes(path, len(_NPY_MAGIC)) == _NPY_MAGIC:
-        return _select(_read_array(path), settings.columns)
-    record, spacing = read_table(read_bytes(path), settings, channels)
-    # A spacing of 1 may just count the rows.
-    if spacing not in (None, 1):
-        _check_horizon(len(record) * (spacing or 0), len(record), settings)
-    return record[np.newaxis]
-
-
-def _check_horizon(span: float, steps: int, settings: RecordSettings) -> None:
-    if settings.horizon and abs(span - settings.horizon) > settings.horizon * max(0.5 / steps, 1e-6):
-        raise PfcoreError(
-            f"its {steps} increments span a time of {span:.7g}, and records.horizon is {settings.horizon:g}; "
-            "correct the horizon, or the file (a row is the increment that ends at its time: none at time 0)"
+        records = read_store(path, settings, uneven)
+    elif is_array_file(path):
+        records = read_array(path, settings)
+    else:
+        if settings.times is not None:
+            settings = settings.model_copy(update={"time_column": False})
+        table = read_table(read_bytes(path), settings, channels, settings.covariate_columns, uneven)
+        # A spacing of 1 may just count the rows.
+        if table.spacing not in (None, 1):
+            check_horizon(len(table.observations) * (table.spacing or 0), len(table.observations), settings)
+        records = RecordSet(
+            table.observations[np.newaxis],
+            None if table.times is None else table.times[np.newaxis],
+            {name: values[np.newaxis] for name, values in table.covariates.items()},
         )
+    return records
 
 
-def _read_array(path: Path) -> np.ndarray:
-    if read_bytes(path, len(_NPY_MAGIC)) != _NPY_MAGIC:
-        raise PfcoreError("is not a .npy file; write it with numpy.save")
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception:  # NumPy lets the errors of Python's parser through
-        raise PfcoreError(
-            "is cut short, or damaged, or holds Python objects; save an array of floats"
-        ) from None
-    if array.dtype.kind not in "biuf":
-        raise PfcoreError(f"holds values of type {array.dtype}; save an array of real numbers")
-    if not 1 <= array.ndim <= 3:
-        raise PfcoreError(
-            f"has shape {array.shape}; save (time,), (time, channel) or (record, time, channel)"
-        )
-    return np.asarray(array[None, :, None] if array.ndim == 1 else array[None] if array.ndim == 2 else array)
+def _with_given(records: RecordSet, given: _Given, settings: RecordSettings, model: object) -> RecordSet:
+    def with_covariates(records: RecordSet, by_time: bool) -> RecordSet:
+        with located("records.covariates"):
+            for name, covariate in given.covariates.items():
+                if (covariate.times is not None) == by_time:
+                    records = records.with_covariate(name, covariate)
+        return records
+
+    uneven = takes_uneven_times(model)
+    records = replace(records, timed=uneven and settings.gaps != "ignore")
+    with located("records.times"):
+        records = records if given.times is None else records.with_times(given.times)
+    records = with_covariates(records, by_time=False)
+    if given.times is not None:
+        with located("records.times"):
+            records = records.on_steps(settings.gaps, uneven, "records.gaps")
+    records = with_covariates(records, by_time=True)
+    with located("records.start"):
+        return records if settings.start is None else records.with_start(as_start(settings.start), model)
 
 
-def _read_store(path: Path, settings: RecordSettings) -> np.ndarray:
-    import xarray as xr
-    import zarr
+def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
+    def read(name: str, key: str, wanted: list[str] | None) -> _Given:
+        with located(key), _about(name):
+            return _read_beside(locate(name, folder), settings, wanted, uneven, key == "records.times")
 
-    if (path / "records.zarr").is_dir():
-        raise PfcoreError("is a folder of results; name the records.zarr inside it")
-    if path.suffix != ".zarr" and not (path / "observation").is_dir():
-        raise PfcoreError("is a folder; list the files in it under records.files")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about stray files, and metadata that is not consolidated
-            store = xr.open_zarr(zarr_folder(path), chunks=None)
-            observations = store["observation"].transpose("record", "time", "channel").to_numpy()
-            array = zarr.open_array(zarr_folder(path / "observation"), mode="r")
-            # pfcore writes every chunk. One that is gone would read as missing observations.
-            is_whole = "format_version" not in store.attrs or array.nchunks_initialized == array.nchunks
-    except Exception:  # each codec has errors of its own
-        is_whole = False
-    if not is_whole:
-        raise PfcoreError(
-            "is not a whole records.zarr with observation(record, time, channel); copy or make it again"
-        )
-    study = store.attrs.get("study")
-    if isinstance(study, dict) and study.get("continuous", False) != (settings.horizon is not None):
-        kinds = ("observations in discrete time", "the increments of a diffusion")
-        raise PfcoreError(
-            f"holds {kinds[settings.horizon is None]}, and the model needs {kinds[bool(settings.horizon)]}"
-        )
-    if "time" in store.coords and store["time"].dtype.kind == "f" and store.sizes["time"]:
-        _check_horizon(float(store["time"][-1]), store.sizes["time"], settings)
-    return observations
+    times, covariates = None, {}
+    if isinstance(settings.times, str):
+        wanted = [] if settings.files else settings.covariate_columns
+        times, covariates = read(settings.times, "records.times", wanted)
+        if times is None:
+            raise PfcoreError(f"records.times: {settings.times} has no times; set records.time_column")
+    elif settings.times is not None:
+        with located("records.times"):
+            times = as_times(settings.times)
+    if name := settings.covariate_file:
+        covariates = read(name, "records.covariates", None).covariates
+    for name, values in settings.covariates.items() if isinstance(settings.covariates, dict) else ():
+        if isinstance(values, str):
+            covariates |= read(values, "records.covariates", [name]).covariates
+        else:
+            covariates[name] = Covariate(np.array(values, dtype=np.float64))
+    return _Given(times, covariates)
 
 
-def _select(observations: np.ndarray, columns: list[str] | None) -> np.ndarray:
-    positions = [str(index + 1) for index in range(observations.shape[2])] if columns else []
-    for column in columns or ():
-        if column not in positions:
-            raise PfcoreError(
-                f'has no column "{column}" (records.columns); its columns have no names, '
-                f"so give positions from 1 to {len(positions)}"
-            )
-    return observations[:, :, [positions.index(column) for column in columns]] if columns else observations
+def _read_beside(
+    path: Path, settings: RecordSettings, wanted: list[str] | None, uneven: bool, for_times: bool
+) -> _Given:
+    """The times of a file, and the wanted covariates: all of them for None."""
+    if path.is_dir():
+        keys = {"covariates": wanted or None, "times": None, "columns": None, "gaps": "ignore"}
+        store = read_store(path, settings.model_copy(update=keys), uneven=True)
+        times = None if store.times is None else store.times[0]
+        columns = {name: rows[0] for name, rows in store.covariates.items()}
+    elif is_array_file(path):
+        array = load_array(path).astype(np.float64)
+        if array.shape[::2] != (1, 1) or wanted is None or len(wanted) + for_times != 1:
+            raise PfcoreError("an array gives the times or one named covariate, and has shape (time,)")
+        if np.isinf(array).any():
+            raise PfcoreError("holds an infinite value")
+        times, columns = as_times(array.ravel()) if for_times else None, dict.fromkeys(wanted, array.ravel())
+    else:
+        times, columns = read_covariates(read_bytes(path), settings, wanted, for_times)
+    return _Given(times, {name: Covariate(values, times) for name, values in columns.items()})
 
 
-def _check_shape(observations: np.ndarray, settings: RecordSettings, channels: int) -> None:
+def _check_shape(observations: np.ndarray, settings: RecordSettings, channels: int | None) -> None:
     _, steps, found = observations.shape
     if not observations.size:
         raise PfcoreError("holds no observations")
     if steps > MAX_STEPS:
         raise PfcoreError(f"has {steps} steps, above the limit of 10^7 = {MAX_STEPS}")
-    if found != channels:
+    if channels not in (None, found):
         advice = (
             "time runs down the rows, so transpose it"
             if steps == channels

@@ -1,17 +1,29 @@
-"""What users hand to the Python functions, as checked arrays and settings."""
+"""What users hand to the Python functions, as checked records."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
+from pfcore.errors import PfcoreError, suggest
+from pfcore.inputs.notices import warn
+from pfcore.inputs.places import located
 from pfcore.limits import MAX_STEPS
 from pfcore.models import Diffusion
+from pfcore.models.arguments import takes_uneven_times
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record
+from pfcore.records.arrays import as_covariates, as_numbers, index_times, split_frame
+from pfcore.records.datasets import own_covariates, own_start
+from pfcore.records.record_set import Covariate, RecordSet
+from pfcore.records.sentinels import warn_of_sentinels
+from pfcore.records.times import as_times
 
 RECORD_ARGUMENTS = ("times", "start", "covariates", "gaps")
 """What `as_record` takes by name from `run_filter` and `exact_filter`, beside a diffusion's time grid."""
+
+_GAPS = ("refuse", "missing", "ignore")
 
 
 def as_record(
@@ -21,9 +33,98 @@ def as_record(
     number: int = 0,
     horizon: float | None = None,
     report_every: float | None = None,
+    **described: Any,
 ) -> Record:
-    values = as_observations(observations)
-    return Record(values, clock=as_clock(model, len(values), horizon, report_every), number=number)
+    """One record for this model. `described` are the RECORD_ARGUMENTS."""
+    records = as_record_set(model, observations, **described)
+    return records.record(0, as_clock(model, records.steps, horizon, report_every), number)
+
+
+def as_record_set(
+    model: object,
+    observations: Any,
+    *,
+    times: Any = None,
+    start: Any = None,
+    covariates: Any = None,
+    gaps: str | None = None,
+) -> RecordSet:
+    """The observations with the times and covariates that they carry, unless others are given."""
+    observations, times, covariates = split_frame(observations, times, covariates)
+    records = RecordSet(as_observations(observations)[np.newaxis])
+    if hasattr(observations, "data_vars") and covariates is None:
+        records = replace(records, covariates=own_covariates(observations))
+    if hasattr(observations, "coords") and start is None and times is None:
+        start = own_start(observations)
+    records = describe_rows(model, records, observations, times, start, covariates, gaps)
+    for channel, values in enumerate(records.observations[0].T):
+        many = records.observations.shape[2] > 1
+        warn_of_sentinels(values, f"observations, channel {channel}" if many else "observations")
+    return records
+
+
+def describe_rows(
+    model: object, records: RecordSet, source: Any, times: Any, start: Any, covariates: Any, gaps: str | None
+) -> RecordSet:
+    """Add times, start and covariates. By default the index of `source`, or of a covariate, gives times."""
+    if gaps is not None and (not isinstance(gaps, str) or gaps not in _GAPS):
+        raise PfcoreError(f"gaps: unknown value {gaps!r:.40}; {suggest(gaps, _GAPS)}")
+    check_discrete_only(model, {"times": times, "start": start, "covariates": covariates})
+    uneven = takes_uneven_times(model)
+    with located("covariates"):
+        given = as_covariates(covariates, source)
+    place = "times" if times is not None else "the index of the observations"
+    with located(place):
+        found = as_times(times) if times is not None else index_times(source, uneven or gaps == "missing")
+        if found is None:
+            place, found = "the index of the covariates", _times_of(given, records.steps)
+        if found is not None:
+            records = records.with_times(found)
+
+    # Plain values belong to the rows as given. Those with times can also serve the rows that fill a gap.
+    later = {name: each for name, each in given.items() if each.times is not None and found is not None}
+    records = _with_covariates(records, {name: each for name, each in given.items() if name not in later})
+    try:
+        with located(place):
+            records = records.on_steps(gaps or "refuse", uneven, "gaps=")
+    except PfcoreError as error:
+        if uneven or gaps is not None or times is not None:
+            raise
+        warn(f"{error}. The rows are taken as they stand, one step each")
+    records = _with_covariates(records, later)
+    if isinstance(model, Diffusion):
+        if np.isnan(records.observations).any() and gaps == "missing":
+            raise PfcoreError("gaps: a Diffusion needs every increment, and some are missing")
+        return replace(records, times=None)
+    with located("start"):
+        return records if start is None else records.with_start(as_start(start, times, source), model)
+
+
+def _times_of(covariates: Mapping[str, Covariate], steps: int) -> np.ndarray | None:
+    timed = (each.times for each in covariates.values() if each.times is not None)
+    return next((times for times in timed if len(times) == steps), None)
+
+
+def _with_covariates(records: RecordSet, covariates: Mapping[str, Covariate]) -> RecordSet:
+    with located("covariates"):
+        for name, covariate in covariates.items():
+            records = records.with_covariate(name, covariate)
+            warn_of_sentinels(covariate.values, f'covariate "{name}"')
+    return records
+
+
+def as_start(start: Any, times: Any = None, source: Any = None) -> np.ndarray:
+    """One time. A date that names no time zone is in that of the record's times."""
+    if np.ndim(start):
+        raise PfcoreError(f"must be one number or date, not {start!r:.60}")
+    value = as_times([start[()] if isinstance(start, np.ndarray) else start])
+    index = getattr(source, "index", None) if times is None else getattr(times, "dt", times)
+    if (zone := getattr(index, "tz", None)) and value.dtype.kind == "M":
+        import pandas as pd
+
+        if not isinstance(start, np.ndarray | pd.Period) and (stamp := pd.Timestamp(start)).tz is None:
+            value = as_times([stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")])
+    return value.reshape(())
 
 
 def as_observations(observations: Any) -> np.ndarray:
@@ -34,18 +135,8 @@ def as_observations(observations: Any) -> np.ndarray:
         if observations.sizes.get("record") == 1:
             observations = observations.squeeze("record")
         observations = observations.transpose("time", ...)
-    try:
-        if hasattr(observations, "iloc"):
-            if any(dtype.kind in "mM" for dtype in np.ravel(observations.dtypes)):
-                raise TypeError("a column holds dates")
-            observations = observations.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
-        if np.ma.isMaskedArray(observations):
-            observations = np.ma.filled(observations.astype(np.float64), np.nan)
-        if np.asarray(observations).dtype.kind in "cmM":
-            raise TypeError("they are complex numbers or dates")
-        values = np.array(observations, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise PfcoreError(f"observations: must be numbers, with NaN where one is missing ({error})") from None
+    with located("observations"):
+        values = as_numbers(observations)
     if values.ndim not in (1, 2) or not values.size:
         raise PfcoreError(
             f"observations: need a row for each time step, and at least one; their shape is {values.shape}"
@@ -62,13 +153,29 @@ def as_observations(observations: Any) -> np.ndarray:
 
 def as_clock(model: object, steps: int, horizon: float | None, report_every: float | None) -> Clock | None:
     """The time grid of a diffusion's record, and None in discrete time."""
+    check_time_grid(model, horizon, report_every)
+    if horizon is None:
+        return None
+    return Clock.checked({"horizon": horizon, "steps": steps, "report_every": report_every})
+
+
+def check_time_grid(model: object, horizon: float | None, report_every: float | None) -> None:
+    name = type(model).__name__
     if isinstance(model, Diffusion):
         if horizon is None:
-            raise PfcoreError("horizon: a Diffusion needs the time that its record spans")
-        return Clock.checked({"horizon": horizon, "steps": steps, "report_every": report_every})
-    for name, value in (("horizon", horizon), ("report_every", report_every)):
-        if value is not None:
             raise PfcoreError(
-                f"{name}: applies in continuous time only, and {type(model).__name__} is no Diffusion"
+                f"horizon: is required, as {name} is a Diffusion; give the time that its record spans"
             )
-    return None
+        return
+    for key, value in (("horizon", horizon), ("report_every", report_every)):
+        if value is not None:
+            raise PfcoreError(f"{key}: applies in continuous time only, and {name} is no Diffusion")
+
+
+def check_discrete_only(model: object, given: Mapping[str, Any]) -> None:
+    for key, value in given.items():
+        if value is not None and isinstance(model, Diffusion):
+            raise PfcoreError(
+                f"{key}: applies in discrete time only, and {type(model).__name__} is a Diffusion; "
+                "a Model with `step` takes times and covariates"
+            )

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.inputs.text import without_root
-from pfcore.models import Diffusion
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record
-from pfcore.records.files import read_records
+from pfcore.records.datasets import as_dataset
+from pfcore.records.files import blank_records, read_records
+from pfcore.records.python import as_clock, check_discrete_only, check_time_grid
+from pfcore.records.record_set import RecordSet
 from pfcore.records.settings import RecordSettings
-from pfcore.variables import RECORDS, make_dataset
+from pfcore.records.times import in_days
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,14 +32,23 @@ if TYPE_CHECKING:
 class RecordSource:
     settings: RecordSettings
     count: int
-    #: The first record. If it is yet to be simulated, its observations are blank.
-    sample: Record
-    #: (record, time, channel) as read from files; None when the records are simulated.
-    observations: np.ndarray | None
+    rows: RecordSet
+    clock: Clock | None
+    state_names: tuple[str, ...] | None
+
+    @cached_property
+    def sample(self) -> Record:
+        """The first record. If it is yet to be simulated, its observations are blank."""
+        return self.rows.record(0, self.clock)
 
     @property
     def simulated(self) -> bool:
-        return self.observations is None
+        return self.rows.blank
+
+    @property
+    def observations(self) -> np.ndarray | None:
+        """(record, time, channel) as read from files; None when the records are simulated."""
+        return None if self.simulated else self.rows.observations
 
     def simulate(self, model: LoadedModel, seed: int, number: int) -> tuple[np.ndarray, np.ndarray]:
         """The states and observations of one record. They depend on the seed and its own number only."""
@@ -44,74 +56,84 @@ class RecordSource:
 
     def dataset(self, simulated: tuple[np.ndarray, np.ndarray] | None = None) -> xr.Dataset:
         """The content of records.zarr, given the states and observations of all simulated records."""
-        clock = self.sample.clock
-        coords = {
-            "record": np.arange(self.count),
-            "time": np.arange(1, len(self.sample) + 1) if clock is None else clock.fine_times,
-            "channel": np.arange(self.sample.channels),
-        }
-        if simulated is None:
-            return make_dataset(RECORDS, {"observation": np.array(self.observations)}, coords)
-        state, observation = simulated
-        coords["component"] = np.arange(state.shape[2])
-        return make_dataset(RECORDS, {"observation": observation, "state": state}, coords)
+        state, observation = simulated or (None, np.array(self.observations))
+        return as_dataset(replace(self.rows, observations=observation), self.clock, state, self.state_names)
 
     def at(self, records: xr.Dataset, number: int) -> Record:
         """One record of `dataset`, or of the records.zarr that it became."""
         observations = records["observation"].isel(record=number).transpose("time", "channel").values
-        return replace(self.sample, observations=observations, number=number)
+        return replace(self.rows.record(number, self.clock), observations=observations, blank=False)
+
+    def check_each(self, check: Callable[[Record], None]) -> None:
+        """Apply a check of covariates to every record that may differ from the sample in what is missing."""
+        if self.simulated or not any(np.isnan(rows).any() for rows in self.rows.covariates.values()):
+            return
+        files = self.settings.files or []
+        for number in range(self.count):
+            with located(files[number] if len(files) == self.count else f"record {number}"):
+                check(self.rows.record(number, self.clock))
 
     def facts(self) -> list[Any]:
         """With `contents`, the records' part of a study's identity. Later releases must give the same."""
-        clock = self.sample.clock
-        return [len(self.sample), [clock.horizon, clock.n_reports] if clock else None]
+        facts: list[Any] = [
+            self.rows.steps,
+            [self.clock.horizon, self.clock.n_reports] if self.clock else None,
+        ]
+        start = None if self.rows.start is None else float(in_days(self.rows.start)) + 0.0
+        if start is not None or self._times_count or self.rows.covariates:
+            times = [self._times_count, self.rows.timed]
+            facts.append({"start": start, "times": times, "covariates": sorted(self.rows.covariates)})
+        return facts
 
     def contents(self) -> Iterator[memoryview]:
         if self.observations is not None:
             yield np.ascontiguousarray(self.observations, dtype="<f8").data
+        arrays = [self.rows.covariates[name] for name in sorted(self.rows.covariates)]
+        for rows in [in_days(self.rows.times), *arrays] if self._times_count else arrays:
+            every = np.broadcast_to(rows, self.rows.observations.shape[:2])
+            yield np.ascontiguousarray(np.where(np.isnan(every), np.nan, every), dtype="<f8").data
+
+    @property
+    def _times_count(self) -> bool:
+        """Times that a file merely carries, and that the model never sees, are no part of the identity."""
+        times = self.rows.times
+        if times is None or (in_days(times) == np.arange(1, self.rows.steps + 1)).all():
+            return False
+        return self.rows.timed or bool(self.rows.covariates) or self.settings.times is not None
+
+    def labels_digest(self) -> str | None:
+        """A hash of the records' own times. They may change while the identity, and so the results, stay."""
+        if (times := self.rows.times) is None:
+            return None
+        return hashlib.sha256(times.dtype.kind.encode() + times.tobytes()).hexdigest()
 
     def describe(self) -> dict[str, Any]:
         """The `records` key with its defaults filled in, and no absolute path."""
-        described = self.settings.model_dump(exclude_defaults=True) | {"steps": len(self.sample)}
-        if clock := self.sample.clock:
-            described["report_every"] = clock.report_every or clock.horizon
-        if self.settings.files:
-            return described | {"files": [without_root(name) for name in self.settings.files]}
+        settings = self.settings
+        described = settings.model_dump(exclude_defaults=True) | {"steps": self.rows.steps}
+        if self.clock:
+            described["report_every"] = self.clock.report_every or self.clock.horizon
+        if isinstance(settings.times, str):
+            described["times"] = without_root(settings.times)
+        if settings.covariate_file:
+            described["covariates"] = [without_root(settings.covariate_file)]
+        elif isinstance(settings.covariates, dict):
+            described["covariates"] = {
+                name: without_root(values) if isinstance(values, str) else values
+                for name, values in settings.covariates.items()
+            }
+        if settings.files:
+            return described | {"files": [without_root(name) for name in settings.files]}
         return {"simulate": 1} | described
 
 
 def open_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSource:
     """Read the files, if there are any. `channels` is None for a model that takes any number."""
-    _check_kind_of_time(model, settings)
-    observations = read_records(settings, folder, channels or 1) if settings.files else None
-    count, steps = (
-        (settings.simulate or 1, settings.steps) if observations is None else observations.shape[:2]
-    )
-    assert steps is not None
     with located("records", is_key=True):
-        grid = {"horizon": settings.horizon, "steps": steps, "report_every": settings.report_every}
-        clock = Clock.checked(grid) if settings.horizon else None
-    sample = (
-        blank_record(steps, channels or 1, clock)
-        if observations is None
-        else Record(observations[0], clock=clock)
-    )
-    return RecordSource(settings, count, sample, observations)
-
-
-def blank_record(steps: int, channels: int, clock: Clock | None, number: int = 0) -> Record:
-    """What stands for a record that is yet to be simulated."""
-    return Record(np.broadcast_to(0.0 if clock else np.nan, (steps, channels)), clock=clock, number=number)
-
-
-def _check_kind_of_time(model: object, records: RecordSettings) -> None:
-    name = type(model).__name__
-    if isinstance(model, Diffusion):
-        if records.horizon is None:
-            raise PfcoreError(
-                f"records.horizon: is required, as {name} is a Diffusion; give the time a record spans"
-            )
-        return
-    for key in ("horizon", "report_every"):
-        if getattr(records, key) is not None:
-            raise PfcoreError(f"records.{key}: applies in continuous time only, and {name} is no Diffusion")
+        check_time_grid(model, settings.horizon, settings.report_every)
+        check_discrete_only(model, {key: getattr(settings, key) for key in ("times", "start", "covariates")})
+    rows = (read_records if settings.files else blank_records)(settings, folder, model, channels)
+    with located("records", is_key=True):
+        clock = as_clock(model, rows.steps, settings.horizon, settings.report_every)
+    count = settings.simulate or len(rows.observations)
+    return RecordSource(settings, count, rows, clock, getattr(model, "state_names", None))

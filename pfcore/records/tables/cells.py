@@ -15,6 +15,9 @@ MISSING = frozenset(
 DASHES = frozenset({"-", "--", "–", "—"})
 MISSING |= DASHES | {".", ".."}
 
+#: Stands for a formula that a workbook holds without its result.
+UNCOMPUTED = "#FORMULA!"
+
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _VALUE = re.compile(
     rf"(?i)[-+−($€£<>~]{{0,2}}\s*([.,]?\d|inf(inity)?$)|(({_MONTHS})\w*|q)\W*\d|\w+,? \d+ ({_MONTHS})"
@@ -105,6 +108,8 @@ def _read_column(column: Column, decimal: str, marks: Collection[str]) -> np.nda
 
 
 def _why_no_number(quoted: str, cell: str, decimal: str) -> str:
+    if cell == UNCOMPUTED:
+        return "holds a formula that was never computed; open the workbook in a spreadsheet and save it"
     if as_number(cell, "," if decimal == "." else ".") is not None:
         return (
             f'{quoted} does not have the decimal mark "{decimal}"; use one mark throughout (records.decimal)'

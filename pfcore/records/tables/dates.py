@@ -1,4 +1,4 @@
-"""Dates as positions on a line, in the calendar's own unit, so that months of unequal length are even."""
+"""Dates as tables spell them."""
 
 import re
 import warnings
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfcore.records.tables.cells import Column, plain
+from pfcore.records.times import DATE, positions
 
 _DAY_FORMATS: tuple[str, ...] = ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m/%d", "%y/%m/%d")
 _DAY_FORMATS += tuple(
@@ -26,18 +27,19 @@ _PERIOD = re.compile(
 )
 
 
-def date_readings(column: Column, date_format: str | None) -> list[np.ndarray]:
-    """Every way to read a whole column as dates: 01/02/2024 has two."""
+def date_readings(column: Column, date_format: str | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Every way to read a whole column: its positions in the calendar's own unit, and its dates."""
     cells = [plain(cell) for cell in column.cells]
     if date_format is None and all(periods := [_PERIOD.fullmatch(cell) for cell in cells]):
-        return [np.array([_period(match) for match in periods], dtype=float)]
+        numbers, days = zip(*map(_period, periods), strict=True)
+        return [(np.array(numbers, dtype=float), np.array(days, dtype=DATE))]
     slashed = [] if date_format or _parse(cells[:1], "ISO8601").notna().all() else _slashed(cells)
     formats = [date_format] if date_format else _FORMATS if slashed else ["ISO8601"]
     texts = slashed or cells
-    attempts = [_parse(texts, form) for form in formats if _parse(texts[:1], form).notna().all()]
-    if readings := [positions(dates) for dates in attempts if dates.notna().all()]:
+    attempts = {form: _parse(texts, form) for form in formats if _parse(texts[:1], form).notna().all()}
+    if readings := [_reading(dates, form) for form, dates in attempts.items() if dates.notna().all()]:
         return readings
-    row = max((int(dates.isna().argmax()) for dates in attempts), default=0)
+    row = max((int(dates.isna().argmax()) for dates in attempts.values()), default=0)
     raise column.error(
         row,
         f"{column.quoted(row)} is not a time or date like the others; correct it, "
@@ -46,7 +48,7 @@ def date_readings(column: Column, date_format: str | None) -> list[np.ndarray]:
     )
 
 
-def compact_dates(numbers: np.ndarray) -> list[np.ndarray]:
+def compact_dates(numbers: np.ndarray) -> np.ndarray | None:
     """The reading of whole numbers such as 20240131 or 202401 as dates, if they all are."""
     for form, digits in (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10), ("%Y%m%d%H%M", 12)):
         if (
@@ -55,17 +57,20 @@ def compact_dates(numbers: np.ndarray) -> list[np.ndarray]:
             and not (numbers % 1).any()
         ):
             dates = _parse([f"{number:.0f}" for number in numbers], form)
-            return [positions(dates)] if dates.notna().all() else []
-    return []
+            return _as_array(dates) if dates.notna().all() else None
+    return None
 
 
-def positions(dates: pd.DatetimeIndex) -> np.ndarray:
-    """Months if the dates keep to one day of the month, else seconds."""
-    # Local midnights are up to half a day off in UTC, by an amount that changes with the season.
-    days = dates.round("D")
-    if days.is_unique and (days.day.max() == days.day.min() or days.is_month_end.all()):
-        return np.asarray(12 * days.year + days.month, dtype=float)
-    return np.asarray((dates - dates[0]) / pd.Timedelta(seconds=1), dtype=float)
+def _reading(parsed: pd.DatetimeIndex, form: str) -> tuple[np.ndarray, np.ndarray]:
+    dates = _as_array(parsed)
+    if form == "ISO8601" or re.search("%[YyGcx]", form):
+        return positions(dates), dates
+    # With no year they are no dates, but days since the beginning of the day or the year.
+    return positions(dates), (dates - np.datetime64("1900-01-01")) / np.timedelta64(1, "D")
+
+
+def _as_array(dates: pd.DatetimeIndex) -> np.ndarray:
+    return dates.tz_localize(None).to_numpy().astype(DATE)
 
 
 def _slashed(cells: list[str]) -> list[str]:
@@ -81,10 +86,12 @@ def _parse(cells: list[str], form: str) -> pd.DatetimeIndex:
             return pd.DatetimeIndex([pd.NaT] * len(cells))
 
 
-def _period(match: Any) -> float:
-    if match["quarter"]:
-        return 4 * int(match["of"]) + int(match["quarter"])
-    year, part = int(match["year"]), int(match["part"])
-    if match["unit"] in "wW":  # ISO week 1 is the one that holds 4 January
-        return (pd.Timestamp(year, 1, 4).toordinal() - 1) // 7 + part
-    return (4 if match["unit"] in "qQ" else 12) * year + part
+def _period(match: Any) -> tuple[int, np.datetime64]:
+    """A quarter's, month's or week's number in a count of them, and the day on which it begins."""
+    year, part = int(match["year"] or match["of"]), int(match["part"] or match["quarter"])
+    unit = (match["unit"] or "q").lower()
+    if unit == "w":  # ISO week 1 is the one that holds 4 January
+        week = (pd.Timestamp(year, 1, 4).toordinal() - 1) // 7 + part
+        return week, np.datetime64("0001-01-01") + np.timedelta64(7 * (week - 1), "D")
+    months = 3 if unit == "q" else 1
+    return 12 // months * year + part, np.datetime64(12 * (year - 1970) + months * (part - 1), "M")

@@ -1,4 +1,4 @@
-"""Find the header and the rows of data among titles, units, comments and blank lines."""
+"""Find the header and the rows of data among titles, units, comments, footers and blank lines."""
 
 import re
 from collections import Counter
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pfcore.errors import PfcoreError
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import DASHES, Column, is_missing, looks_like_value, plain
+from pfcore.records.tables.footer import footer_start
 from pfcore.records.tables.rows import find_delimiter, is_comment, numbered_lines, split_columns, split_line
 
 _SAMPLE = 400  # lines from which the layout is judged
@@ -38,6 +39,8 @@ def parse_table(text: str, settings: TableSettings) -> Table:
         delimiter, lines[0] = delimiter or declared[1], ""
     skipped = sum(number < (settings.header_line or 0) for number in numbers[: settings.header_line or 0])
     lines, numbers = lines[skipped:], numbers[skipped:]
+    end = footer_start(lines, settings.missing or [])
+    lines, numbers = lines[:end], numbers[:end]
     delimiter = delimiter or find_delimiter(lines[:_SAMPLE], settings.decimal)
     headers, start, width = _find_header(lines[:_SAMPLE], numbers, delimiter, settings)
 

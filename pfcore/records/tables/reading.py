@@ -1,25 +1,91 @@
 """From the bytes of a table to a record."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.errors import PfcoreError
 from pfcore.inputs.text import decode
+from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import DASHES, Column, read_numbers
 from pfcore.records.tables.layout import Table, parse_table
-from pfcore.records.tables.roles import choose_columns
+from pfcore.records.tables.roles import Roles, choose_columns, choose_covariates, warn_of_unused_times
 from pfcore.records.tables.rows import ABSENT
 from pfcore.records.tables.times import check_times
+from pfcore.records.tables.workbook import is_workbook, sheet_as_text
+from pfcore.records.times import fill_rows, fill_times
 
 _TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|mean|average):?\s*")
 
 
-def read_table(data: bytes, settings: TableSettings, channels: int) -> tuple[np.ndarray, float | None]:
-    """Observations (time, channel), and the length of a step if a column of numbers gives one."""
-    names = [*(settings.columns or ()), str(settings.time_column)]
-    table = parse_table(decode(data, settings.encoding, names)[0], settings)
+class TableRecord(NamedTuple):
+    observations: np.ndarray  # (time, channel)
+    times: np.ndarray | None
+    covariates: dict[str, np.ndarray]
+    spacing: float | None  # the length of a step, if a column of numbers gives one
+
+
+def read_table(
+    data: bytes,
+    settings: TableSettings,
+    channels: int | None,
+    covariates: Sequence[str] = (),
+    uneven: bool = False,
+) -> TableRecord:
+    """`channels` is None for a model that takes any number; `uneven`, if it takes times as they are."""
+    table = _parse(data, settings, covariates)
+    roles = _choose_below_units(table.columns, settings, channels, covariates)
+    values = _numbers(roles.observed + roles.covariates, table, settings)
+    observed = len(roles.observed)
+    if np.isnan(values[:, :observed]).all():
+        label = roles.observed[0].label
+        raise PfcoreError(f"column {label}: every observation is missing; check records.columns")
+    times = spacing = None
+    if roles.times:
+        steps, spacing, times = check_times(roles.times, settings, table.delimiter, uneven)
+        values = fill_rows(values, steps)
+    else:
+        empty = _empty_steps(table, settings.blank_lines)
+        steps = np.arange(len(values)) + np.searchsorted(empty, roles.observed[0].lines)
+        rows, values = values, np.full((len(values) + len(empty), values.shape[1]), np.nan)
+        values[steps] = rows
+    if uneven and times is None and settings.time_column is None:
+        warn_of_unused_times(table.columns, roles)
+    return TableRecord(
+        values[:, :observed],
+        None if times is None else fill_times(times, steps),
+        dict(zip(covariates, values[:, observed:].T, strict=True)),
+        spacing,
+    )
+
+
+def read_covariates(
+    data: bytes, settings: TableSettings, names: Sequence[str] | None, needs_times: bool
+) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+    """The times and named columns of a table without observations. None names every column of numbers."""
+    table = _parse(data, settings, names or ())
+    roles = choose_covariates(table.columns, settings, names, needs_times)
+    times = None
+    if roles.times:
+        as_they_are = settings.model_copy(update={"gaps": "refuse"})
+        times = check_times(roles.times, as_they_are, table.delimiter, uneven=True).times
+    elif empty := _empty_steps(table, settings.blank_lines):
+        raise PfcoreError(f"line {empty[0]}: is empty; write NA in it, or set records.blank_lines to skip")
+    if not roles.covariates:
+        return times, {}
+    labels = [column.names[0] for column in roles.covariates] if names is None else names
+    return times, dict(zip(labels, _numbers(roles.covariates, table, settings).T, strict=True))
+
+
+def _parse(data: bytes, settings: TableSettings, covariates: Sequence[str]) -> Table:
+    if is_workbook(data):
+        table = parse_table(sheet_as_text(data, settings), settings.model_copy(update={"delimiter": "\t"}))
+    else:
+        names = [*(settings.columns or ()), *covariates, str(settings.time_column)]
+        table = parse_table(decode(data, settings.encoding, names)[0], settings)
     for column in table.columns:
         if (
             _TOTAL.fullmatch(column.cells[-1])
@@ -29,35 +95,29 @@ def read_table(data: bytes, settings: TableSettings, channels: int) -> tuple[np.
             raise column.error(
                 -1, f"{column.quoted(-1)} begins a row of totals; delete it, or start it with #"
             )
-    observed, time_columns = _choose_below_units(table.columns, settings, channels)
-    values = read_numbers(observed, settings.decimal, table.delimiter, settings.missing or ())
-    if np.isnan(values).all():
-        raise PfcoreError(f"column {observed[0].label}: every observation is missing; check records.columns")
-    if time_columns:
-        steps, spacing = check_times(time_columns, settings, table.delimiter)
-        length = steps[-1] + 1
-    else:
-        empty = _empty_steps(table, settings.blank_lines)
-        steps = np.arange(len(values)) + np.searchsorted(empty, observed[0].lines)
-        length, spacing = len(values) + len(empty), None
-    record = np.full((length, values.shape[1]), np.nan)
-    record[steps] = values
-    return record, spacing
+    return table
+
+
+def _numbers(columns: list[Column], table: Table, settings: TableSettings) -> np.ndarray:
+    values = read_numbers(columns, settings.decimal, table.delimiter, settings.missing or ())
+    for column, numbers in zip(columns, values.T, strict=True):
+        warn_of_sentinels(numbers, f"column {column.label}", "list it under records.missing")
+    return values
 
 
 def _choose_below_units(
-    columns: list[Column], settings: TableSettings, channels: int
-) -> tuple[list[Column], list[Column]]:
+    columns: list[Column], settings: TableSettings, channels: int | None, covariates: Sequence[str]
+) -> Roles:
     """Dashes under the header may say that the columns have no units, or that a first step is missing."""
     marks = {column.cells[0].strip() for column in columns} - {"", ABSENT}
     if not marks or marks - DASHES or len(columns[0].cells) == 1 or not any(c.names for c in columns):
-        return choose_columns(columns, settings, channels)
+        return choose_columns(columns, settings, channels, covariates)
     below = [column._replace(cells=column.cells[1:], lines=column.lines[1:]) for column in columns]
-    observed, times = choose_columns(below, settings, channels)
-    if times:
-        return observed, times
+    roles = choose_columns(below, settings, channels, covariates)
+    if roles.times:
+        return roles
     if marks <= set(settings.missing or ()):
-        return [columns[column.position] for column in observed], []
+        return Roles(*([columns[column.position] for column in role] for role in roles))
     raise PfcoreError(
         f"line {columns[0].lines[0]}: the dashes may be units, or a missing observation; "
         f'start the line with # if they are units, or else set records.missing to ["{min(marks)}"]'

@@ -2,9 +2,12 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import chain, pairwise
+from typing import NamedTuple
 
 from pfcore.errors import PfcoreError, suggest
+from pfcore.inputs.notices import warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import Column, as_number, is_missing, looks_like_value
 from pfcore.records.tables.layout import header_key
@@ -37,7 +40,10 @@ CALENDAR = {
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "step", "timestep", "week", "period", "index"}
 _TIME_WORDS |= {"zeit", "datum", "temps", "fecha", "tiempo", "дата", "время"}.union(*CALENDAR.values())
 _MAYBE_TIME = {"t", "k", "n", "i", "id", "row", "frame", "sample", "epoch", "elapsed", "steps", "times"}
-_MAYBE_TIME |= {"ms", "sec", "secs", "seconds", "minutes", "hours", "days", "weeks", "months"}
+_UNITS = {"ms", "sec", "secs", "seconds", "minutes", "hours", "days", "weeks", "months"}
+_MAYBE_TIME |= _UNITS
+#: Names of columns that number the rows.
+COUNTERS = {"", "index", "id", "row", "i", "n", "unnamed: 0"}
 _OBSERVATION = re.compile(r"(d?y|obs|observations?|increments?)[ _\[]?\d*\]?")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}[-/ ]?[-/QM]\d\d?$|\d\d?:\d\d|(\d\d?\W)?[A-Za-z]{3,9}\W+\d{2,4}"
@@ -50,29 +56,96 @@ def bare_name(column: Column) -> str:
     return re.sub(r"\s*[(\[].*", "", header_key(column.names[0])) if column.names else ""
 
 
+def is_time_name(name: str) -> bool:
+    words = re.split(r"[\W_]+", header_key(name))
+    return words[0] in {"t", "times", "elapsed", *_UNITS} or bool(
+        {words[0], words[-1]} & _TIME_WORDS - COUNTERS
+    )
+
+
+class Roles(NamedTuple):
+    observed: list[Column]  # one for each channel
+    times: list[Column]
+    covariates: list[Column]
+
+
 def choose_columns(
-    columns: list[Column], settings: TableSettings, channels: int
-) -> tuple[list[Column], list[Column]]:
-    """The columns of observations, one for each channel, and the columns of times."""
+    columns: list[Column], settings: TableSettings, channels: int | None, covariates: Sequence[str] = ()
+) -> Roles:
     chosen = [_named(columns, name, "records.columns") for name in settings.columns or ()]
-    others = [column for column in columns if all(column is not other for other in chosen)]
-    if len(others) + len(chosen) != len(columns):
+    if len(_without(columns, chosen)) + len(chosen) != len(columns):
         raise PfcoreError("records.columns names one column twice")
-    unchecked = _time_columns(others, len(columns))
+    inputs = [_named(columns, name, "records.covariates") for name in covariates]
+    others = _without(columns, chosen)
+    found = _times_beside(others, inputs, len(columns))
     if isinstance(settings.time_column, str):
         times = [_named(columns, settings.time_column, "records.time_column")]
     else:
-        times = [] if settings.time_column is False else unchecked
-    if not chosen:
-        taken = {column.position for column in times + unchecked}
-        chosen = _obvious([column for column in others if column.position not in taken], columns, channels)
-    for column in chosen + times:
+        times = [] if settings.time_column is False else found
+    chosen = chosen or _obvious(_without(others, times + found + inputs), columns, channels)
+    return _complete(Roles(chosen, times, inputs))
+
+
+def choose_covariates(
+    columns: list[Column], settings: TableSettings, names: Sequence[str] | None, needs_times: bool
+) -> Roles:
+    """The roles in a table that holds no observations. None names every column of numbers."""
+    if len(columns) == 1 and len(names or ()) + needs_times == 1:
+        return Roles([], columns, []) if needs_times else Roles([], [], columns)
+    inputs = [_named(columns, name, "records.covariates") for name in names or ()]
+    times = found = _times_beside(columns, inputs, len(columns))
+    if settings.time_column is False and not needs_times:
+        times = []
+    elif isinstance(settings.time_column, str):
+        try:
+            times = [_named(columns, settings.time_column, "records.time_column")]
+        except PfcoreError:
+            if needs_times:  # otherwise the name may be that of a column beside the observations
+                raise
+    if names is None:
+        rest = _without(columns, times + found)
+        inputs = [column for column in rest if column.names and any(map(looks_like_value, column.cells))]
+        if not inputs:
+            raise PfcoreError("has no named column of numbers beside its times")
+    return _complete(Roles([], times, inputs))
+
+
+def warn_of_unused_times(columns: list[Column], roles: Roles) -> None:
+    """For a model that reads times, in a table where none were found."""
+    for column in _without(columns, roles.observed + roles.covariates):
+        numbers = _numbers(column)
+        rises = len(numbers) > 2 and all(before < after for before, after in pairwise(numbers))
+        if rises and bare_name(column) not in COUNTERS:
+            warn(
+                f"the rows are taken to be at times 1, 2, ...; set records.time_column to {column.label} "
+                "if that column holds their times, or else to false"
+            )
+            return
+
+
+def _without(columns: list[Column], taken: list[Column]) -> list[Column]:
+    positions = {column.position for column in taken}
+    return [column for column in columns if column.position not in positions]
+
+
+def _times_beside(columns: list[Column], covariates: list[Column], width: int) -> list[Column]:
+    """A covariate is taken for a time only under a time's name: alone, or as a part of a date."""
+    found = _time_columns(_without(columns, covariates), width)
+    named = [column for column in covariates if bare_name(column) in _TIME_WORDS]
+    names = {bare_name(column) for column in found + named}
+    if names & CALENDAR["year"] and names & (CALENDAR["month"] | CALENDAR["quarter"]):
+        return found + named
+    return found or [column for column in named if _moves_like_time(column, trust_name=True)]
+
+
+def _complete(roles: Roles) -> Roles:
+    for column in chain(*roles):
         if ABSENT in column.cells:
             raise column.error(
                 column.cells.index(ABSENT),
                 "the row ends before this column; write NA for a missing value, or start a note with #",
             )
-    return chosen, times
+    return roles
 
 
 def _named(columns: list[Column], name: str, key: str) -> Column:
@@ -116,10 +189,14 @@ def _is_called_or_spelt_as_time(column: Column) -> bool:
     return bare_name(column) in _TIME_WORDS or 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells)
 
 
+def _numbers(column: Column) -> list[float]:
+    readings = (as_number(cell, ".") or as_number(cell, ",") for cell in _sample(column))
+    return [number for number in readings if number is not None]
+
+
 def _moves_like_time(column: Column, trust_name: bool) -> bool:
     name = bare_name(column)
-    readings = (as_number(cell, ".") or as_number(cell, ",") for cell in _sample(column))
-    numbers = [number for number in readings if number is not None]
+    numbers = _numbers(column)
     steps = [round(after - before, 9) for before, after in pairwise(numbers)]
     if not steps or 2 * len(set(numbers)) <= len(numbers):
         return False
@@ -134,11 +211,13 @@ def _moves_like_time(column: Column, trust_name: bool) -> bool:
     return 2 * count > len(steps) and usual != 0 and (len(steps) >= 4 or counts_rows)
 
 
-def _obvious(candidates: list[Column], columns: list[Column], channels: int) -> list[Column]:
+def _obvious(candidates: list[Column], columns: list[Column], channels: int | None) -> list[Column]:
     named = [column for column in candidates if _OBSERVATION.fullmatch(bare_name(column))]
-    if len(named) == channels:
+    if named and channels in (None, len(named)):
         return sorted(named, key=lambda column: int("0" + re.sub(r"\D", "", bare_name(column))))
     numeric = [column for column in candidates if any(map(looks_like_value, column.cells))]
+    if numeric and channels is None:
+        return numeric
     if len(numeric) == channels and all(any(column is other for other in numeric) for column in named):
         return numeric
     if not numeric and len(candidates) == channels:
@@ -152,4 +231,5 @@ def _obvious(candidates: list[Column], columns: list[Column], channels: int) -> 
     advice = "choose with records.columns"
     if len(columns) == 2 and not columns[0].names:
         advice += ', or set records.decimal to "," if each line is one number'
-    raise PfcoreError(f"has {problem}, and the model observes {channels} channel(s); {advice}")
+    wanted = f", and the model observes {channels} channel(s)" if channels else ""
+    raise PfcoreError(f"has {problem}{wanted}; {advice}")

@@ -1,31 +1,91 @@
-"""Check a table's times: rows must be in order and evenly spaced, because each is one step."""
+"""A table's times: read them, and put each row on its step."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.errors import PfcoreError
-from pfcore.limits import MAX_STEPS
+from pfcore.inputs.notices import warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import Column, as_number, is_missing, read_numbers
-from pfcore.records.tables.roles import CALENDAR, bare_name
-
-# Of a step: room for rounded times, and for a day that a change of the clocks lengthens.
-_TOLERANCE = 0.15
+from pfcore.records.tables.roles import CALENDAR, COUNTERS, bare_name, is_time_name
+from pfcore.records.times import in_days, is_dated, place_rows, positions
 
 
 class Times(NamedTuple):
     steps: np.ndarray  # the step of each row, from 0
-    spacing: float | None = None  # the length of a step, where the times are plain numbers
+    spacing: float | None  # the length of a step, where the times are plain numbers
+    times: np.ndarray | None  # of each row; None if they are in doubt, and the model has no need of them
 
 
-def check_times(columns: list[Column], settings: TableSettings, delimiter: str | None) -> Times:
-    """Place each row on its step, by every column that tells the rows apart."""
+class _Reading(NamedTuple):
+    """One way to read a column: 01/02/2024 has two."""
+
+    line: np.ndarray  # in a unit in which a regular record is evenly spaced
+    times: np.ndarray | None
+    is_plain: bool = False
+
+
+def check_times(columns: list[Column], settings: TableSettings, delimiter: str | None, uneven: bool) -> Times:
+    """Place each row on its step, by every column that tells the rows apart.
+
+    If the model takes `uneven` times, they need only rise, but must be beyond doubt.
+    """
+    needed = uneven and settings.gaps != "ignore"
+    gaps = "ignore" if uneven and settings.gaps == "refuse" else settings.gaps
     columns = _combined(columns)
     # Beside a column of dates, one of years or weekdays says nothing more.
     fine = [c for c in columns if 2 * len(set(c.cells[:1000])) > len(c.cells[:1000])] or columns[:1]
-    results = [_check(column, settings, delimiter) for column in fine]
-    return max(results, key=lambda times: (times.steps[-1], times.spacing not in (None, 1)))
+    if needed and settings.time_column is None:
+        fine = [c for c in fine if is_time_name(bare_name(c)) or _is_spelt_as_date(c)] or fine
+    results = [
+        _check(column, _readings(column, settings, delimiter, needed), gaps, needed) for column in fine
+    ]
+    placed = max(results, key=lambda times: (times.steps[-1], times.spacing not in (None, 1)))
+    found = [(c, result.times) for c, result in zip(fine, results, strict=True) if result.times is not None]
+    return placed._replace(times=_own_times(found, needed, is_named=settings.time_column is not None))
+
+
+def times_in_column(column: Column, settings: TableSettings) -> np.ndarray | None:
+    """The times that a column spells, in whatever order they stand."""
+    readings = _readings(column, settings, None, needed=True)
+    rising = [reading for reading in readings if (np.diff(reading.line) > 0).all()]
+    falling = [reading for reading in readings if (np.diff(reading.line) < 0).all()]
+    return _beyond_doubt(column, rising, needed=True) if rising else (falling or readings)[0].times
+
+
+def _is_spelt_as_date(column: Column) -> bool:
+    first = column.cells[0]
+    return not is_missing(first) and all(as_number(first, mark) is None for mark in ".,")
+
+
+def _own_times(found: list[tuple[Column, np.ndarray]], needed: bool, is_named: bool) -> np.ndarray | None:
+    """Of several columns of times, the one that the model is given or that labels the results."""
+    if not is_named:
+        found = [
+            (column, times)
+            for column, times in found
+            if bare_name(column) not in COUNTERS
+            or is_dated(times)
+            or times[0] > 1
+            or np.ptp(times) >= len(times)
+        ]
+    if not found:
+        return None
+    found.sort(key=lambda pair: (not is_dated(pair[1]), not is_time_name(bare_name(pair[0]))))
+    column, times = found[0]
+    is_certain = is_named or is_dated(times) or _is_spelt_as_date(column) or is_time_name(bare_name(column))
+    if not needed:
+        return times if is_certain else None
+    for other, its in found[1:]:
+        if not np.allclose(np.diff(in_days(times)), np.diff(in_days(its)), rtol=1e-6, atol=0):
+            raise PfcoreError(
+                f"columns {column.label} and {other.label} give different intervals, and the model reads "
+                "them; choose with records.time_column"
+            )
+    if not is_certain:
+        warn(f"column {column.label} is taken as the times; confirm that with records.time_column")
+    return times
 
 
 def _combined(columns: list[Column]) -> list[Column]:
@@ -51,39 +111,63 @@ def _combined(columns: list[Column]) -> list[Column]:
     return [joined, *(column for column in columns if column.position not in taken)]
 
 
-def _check(column: Column, settings: TableSettings, delimiter: str | None) -> Times:
-    readings, is_plain = _readings(column, settings, delimiter)
+def _check(column: Column, readings: list[_Reading], gaps: str, needed: bool) -> Times:
     placed, errors = [], []
     for reading in readings:
         try:
-            placed.append(_place(reading, column, settings.gaps))
+            placed.append((_place(reading, column, gaps), reading))
         except PfcoreError as error:
-            errors.append((np.sum(np.diff(reading) <= 0), np.ptp(reading), error))
+            errors.append((np.sum(np.diff(reading.line) <= 0), np.ptp(reading.line), error))
     if not placed:
         raise min(errors, key=lambda entry: entry[:2])[2]
     # A reading without gaps is no coincidence.
-    shortest = min(placed, key=lambda steps: steps[-1])
-    if shortest[-1] >= len(shortest) and any(not np.array_equal(shortest, steps) for steps in placed):
-        raise column.error(
-            0, f"{column.quoted(0)} may have the day or the month first; set records.date_format"
-        )
-    return Times(shortest, float(np.ptp(readings[0]) / shortest[-1]) if is_plain and shortest[-1] else None)
+    shortest, reading = min(placed, key=lambda pair: pair[0][-1])
+    if shortest[-1] >= len(shortest) and any(not np.array_equal(shortest, steps) for steps, _ in placed):
+        raise _doubt(column)
+    spacing = float(np.ptp(reading.line) / shortest[-1]) if reading.is_plain and shortest[-1] else None
+    fitting = [reading for steps, reading in placed if np.array_equal(steps, shortest)]
+    return Times(shortest, spacing, _beyond_doubt(column, fitting, needed))
 
 
-def _readings(
-    column: Column, settings: TableSettings, delimiter: str | None
-) -> tuple[list[np.ndarray], bool]:
-    first = column.cells[0]
-    is_number = is_missing(first) or any(as_number(first, mark) is not None for mark in ".,")
-    if settings.date_format or not is_number:
+def _beyond_doubt(column: Column, readings: list[_Reading], needed: bool) -> np.ndarray | None:
+    if len(readings) > 1:
+        readings = [reading for reading in readings if len(set(np.diff(reading.line))) == 1] or readings
+    first = readings[0].times
+    if first is not None and all(np.array_equal(first, np.asarray(other.times)) for other in readings[1:]):
+        return first
+    if needed:
+        raise _doubt(column)
+    return None
+
+
+def _doubt(column: Column) -> PfcoreError:
+    return column.error(0, f"{column.quoted(0)} may have the day or the month first; set records.date_format")
+
+
+def _place(reading: _Reading, column: Column, gaps: str) -> np.ndarray:
+    def complain(row: int, problem: str) -> PfcoreError:
+        return column.error(row, f"{column.quoted(row)} follows {column.quoted(row - 1)}: {problem}")
+
+    return place_rows(reading.line, gaps, complain, "records.gaps")
+
+
+def _readings(column: Column, settings: TableSettings, delimiter: str | None, needed: bool) -> list[_Reading]:
+    if settings.date_format or _is_spelt_as_date(column):
         from pfcore.records.tables.dates import date_readings
 
-        return date_readings(column, settings.date_format), False
-    # Either decimal mark gives the same order and spacing, so doubt about it is no reason to stop.
+        return [
+            _Reading(line, times if needed or is_dated(times) else None)
+            for line, times in date_readings(column, settings.date_format)
+        ]
     try:
         numbers = read_numbers([column], settings.decimal, delimiter)[:, 0]
+        times: np.ndarray | None = numbers
     except PfcoreError:
-        numbers = read_numbers([column], "," if "," in "".join(column.cells[:100]) else ".", delimiter)[:, 0]
+        if needed:
+            raise
+        # Either decimal mark gives the same order and spacing, so doubt about it is no reason to stop.
+        mark = "," if "," in "".join(column.cells[:100]) else "."
+        times, numbers = None, read_numbers([column], mark, delimiter)[:, 0]
     if np.isnan(numbers).any():
         raise column.error(
             int(np.isnan(numbers).argmax()), "the time is missing; fill it in, or delete the row"
@@ -91,43 +175,10 @@ def _readings(
     if numbers[0] >= 1e5:
         from pfcore.records.tables.dates import compact_dates
 
-        # Numbers that rise evenly need no calendar, and may only look like dates.
-        if len(set(np.diff(numbers))) > 1 and (dates := compact_dates(numbers)):
-            return dates, False
-    return [numbers], True
-
-
-def _place(times: np.ndarray, column: Column, gaps: str) -> np.ndarray:
-    def error(step: np.intp, problem: str) -> PfcoreError:
-        row = int(step) + 1
-        return column.error(row, f"{column.quoted(row)} follows {column.quoted(row - 1)}: {problem}")
-
-    lengths = np.diff(times)
-    if (lengths <= 0).any():
-        step = (lengths <= 0).argmax()
-        if lengths[step] == 0:
-            raise error(step, "the time is repeated; keep one row for each time")
-        raise error(step, "the times are out of order; sort the rows, earliest first")
-    if gaps == "ignore" or not len(lengths):
-        return np.arange(len(times))
-    # The mean of the short steps: the shortest alone would carry its rounding into a long gap.
-    usual = lengths.min() if gaps == "missing" else np.quantile(lengths, 0.5, method="lower")
-    ratios = lengths / lengths[np.abs(lengths / usual - 1) < 2 * _TOLERANCE].mean()
-    counts = np.maximum(np.round(ratios), 1)
-    uneven = np.abs(ratios - counts) > _TOLERANCE
-    if uneven.any():
-        raise error(
-            uneven.argmax(),
-            "the times are unevenly spaced; correct them, "
-            "or set records.gaps to ignore to take each row as one step",
-        )
-    if gaps == "refuse" and (counts > 1).any():
-        step = (counts > 1).argmax()
-        raise error(
-            step,
-            f"a gap of {counts[step] - 1:.0f} step(s); set records.gaps to missing to keep them as missing "
-            "observations, or to ignore to take each row as one step",
-        )
-    if counts.sum() >= MAX_STEPS:
-        raise error(counts.argmax(), f"filling the gaps would pass the limit of 10^7 = {MAX_STEPS} steps")
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        if (dates := compact_dates(numbers)) is not None:
+            if np.datetime64("1700") < dates[0] < np.datetime64("2200"):
+                times = dates
+            # Numbers that rise evenly need no calendar, and may only look like dates.
+            if len(set(np.diff(numbers))) > 1:
+                return [_Reading(positions(dates), times)]
+    return [_Reading(numbers, times, is_plain=True)]

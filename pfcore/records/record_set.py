@@ -1,0 +1,181 @@
+"""Records of one length, with their own times and covariates, whatever they were read from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.errors import PfcoreError
+from pfcore.inputs.notices import warn
+from pfcore.models.clock import Clock
+from pfcore.models.record import Record
+from pfcore.records.times import fill_rows, fill_times, in_days, is_dated, place_rows, positions, shown
+
+
+class Covariate(NamedTuple):
+    """Values that come apart from the observations, perhaps with times of their own."""
+
+    values: np.ndarray
+    times: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RecordSet:
+    """Times and covariates have a row for each record, or one row that all records share."""
+
+    #: (record, time, channel)
+    observations: np.ndarray
+    #: (record, time): floats or datetime64.
+    times: np.ndarray | None = None
+    #: Each (record, time).
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: The time of x_0, as an array of no dimensions.
+    start: np.ndarray | None = None
+    #: Whether the model is given the times. If not, it sees rows at 1..T, and the times are only labels.
+    timed: bool = False
+    #: Whether the observations only hold the place of those to be simulated.
+    blank: bool = False
+
+    @classmethod
+    def to_simulate(cls, steps: int, channels: int | None, continuous: bool) -> RecordSet:
+        return cls(np.broadcast_to(0.0 if continuous else np.nan, (1, steps, channels or 1)), blank=True)
+
+    @property
+    def steps(self) -> int:
+        return self.observations.shape[1]
+
+    def record(self, index: int, clock: Clock | None = None, number: int | None = None) -> Record:
+        def own(rows: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(rows[index if len(rows) > 1 else 0])
+
+        return Record(
+            self.observations[0] if self.blank else own(self.observations),
+            times=in_days(own(self.times)) if self.timed and self.times is not None else None,
+            start=float(in_days(self.start)) if self.timed and self.start is not None else None,
+            covariates={name: own(rows) for name, rows in self.covariates.items()},
+            clock=clock,
+            number=index if number is None else number,
+            blank=self.blank,
+        )
+
+    def with_times(self, times: np.ndarray) -> RecordSet:
+        if len(times) != self.steps:
+            raise PfcoreError(f"{len(times)} times for {self.steps} rows; give one for each row")
+        return replace(self, times=times[np.newaxis])
+
+    def on_steps(self, gaps: str, uneven: bool, setting: str) -> RecordSet:
+        """Check the times, and fill their gaps if asked. `uneven`: the model takes times as they are."""
+        timed = uneven and gaps != "ignore"
+        if self.times is None:
+            return replace(self, timed=timed)
+        rule = "ignore" if uneven and gaps == "refuse" else gaps
+        placed = [_steps_of(times, rule, setting) for times in self.times]
+        if all(steps[-1] < self.steps for steps in placed):
+            return replace(self, timed=timed)
+        steps = placed[0]
+        if any(not np.array_equal(steps, other) for other in placed):
+            raise PfcoreError("the records have different gaps; fill them in, or save each record by itself")
+        return replace(
+            self,
+            observations=fill_rows(self.observations, steps, axis=1),
+            times=np.stack([fill_times(times, steps) for times in self.times]),
+            covariates={name: fill_rows(rows, steps, axis=1) for name, rows in self.covariates.items()},
+            timed=timed,
+        )
+
+    def with_covariate(self, name: str, covariate: Covariate) -> RecordSet:
+        """Add a covariate: by time if both have times, and otherwise row by row."""
+        if covariate.times is not None and self.times is not None:
+            rows = np.stack([_at_times(name, covariate.values, covariate.times, own) for own in self.times])
+        elif len(covariate.values) == self.steps:
+            rows = covariate.values[np.newaxis]
+        else:
+            raise PfcoreError(
+                f'"{name}" has {len(covariate.values)} values for {self.steps} rows; give one for each row'
+            )
+        return replace(self, covariates={**self.covariates, name: rows})
+
+    def with_start(self, start: np.ndarray, model: object) -> RecordSet:
+        counts_rows = self.times is None or (not self.timed and not is_dated(start) and is_dated(self.times))
+        first = np.float64(1) if counts_rows or self.times is None else self.times[:, 0].min()
+        if is_dated(start) != is_dated(first):
+            kinds = ("a number", "numbers") if is_dated(first) else ("a date", "dates")
+            raise PfcoreError(
+                f"{shown(start)} is {kinds[0]}, and the record's times are not {kinds[1]}; "
+                f"give a time like that of its first row, {shown(first)}"
+            )
+        if start > first:
+            raise PfcoreError(
+                f"{shown(start)} is after the first row, at {shown(first)}; it is the time of x_0"
+            )
+        if start < first and getattr(model, "observe_initial", False):
+            warn(f"start is not used: {type(model).__name__} has observe_initial, so x_0 is at the first row")
+        return replace(self, start=start)
+
+
+def _steps_of(times: np.ndarray, gaps: str, setting: str) -> np.ndarray:
+    def complain(row: int, problem: str) -> PfcoreError:
+        return PfcoreError(f"{shown(times[row])} (row {row + 1}) follows {shown(times[row - 1])}: {problem}")
+
+    return place_rows(positions(times), gaps, complain, setting)
+
+
+def _at_times(name: str, values: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The values at the wanted times, and NaN where there is none. Nothing is interpolated."""
+    if np.array_equal(in_days(times), in_days(wanted)):
+        return values
+    order = np.argsort(times, kind="stable")
+    known, sought = in_days(times[order]), in_days(wanted)
+    if (repeated := np.diff(known) == 0).any():
+        raise PfcoreError(f'"{name}": the time {shown(times[order][repeated.argmax()])} is repeated')
+    slack = 4 * np.spacing(abs(sought))
+    nearest = np.minimum(np.searchsorted(known, sought - slack), len(known) - 1)
+    found = abs(known[nearest] - sought) <= slack
+    if not found.any() or is_dated(times) != is_dated(wanted):
+        raise PfcoreError(
+            f'"{name}" has none of the record\'s times: its own begin at {shown(times[0])}, and the '
+            f"record's at {shown(wanted[0])}; correct them, or give plain values, one for each row"
+        )
+    return np.where(found, values[order][nearest], np.nan)
+
+
+def check_alike(part: RecordSet, first: RecordSet, name: str) -> None:
+    """Refuse records that cannot stand in one study with those of the first file, which is called `name`."""
+    if part.steps != first.steps:
+        raise PfcoreError(
+            f"has {part.steps} steps, and {name} has {first.steps}; "
+            "the records of a study have one length, so cut them to it or make two studies"
+        )
+    for what, own, other in (
+        ("channels", part.observations.shape[2], first.observations.shape[2]),
+        ("covariates", sorted(part.covariates), sorted(first.covariates)),
+        ("times", _kind_of_times(part), _kind_of_times(first) if part.timed else _kind_of_times(part)),
+        ("start", *("none" if each.start is None else shown(each.start) for each in (part, first))),
+    ):
+        if own != other:
+            raise PfcoreError(f"differs from {name} in its {what}: {own}, against {other}")
+
+
+def _kind_of_times(part: RecordSet) -> str:
+    return "none" if part.times is None else "dates" if is_dated(part.times) else "numbers"
+
+
+def joined(parts: Sequence[RecordSet]) -> RecordSet:
+    """The records of several files, in order."""
+
+    def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+        if all(len(rows) == 1 and rows.tobytes() == arrays[0].tobytes() for rows in arrays):
+            return arrays[0]
+        pairs = zip(arrays, parts, strict=True)
+        return np.concatenate([np.broadcast_to(rows, part.observations.shape[:2]) for rows, part in pairs])
+
+    first, times = parts[0], [part.times for part in parts if part.times is not None]
+    return replace(
+        first,
+        observations=np.concatenate([part.observations for part in parts], dtype=np.float64),
+        times=stacked(times) if times and len(set(map(_kind_of_times, parts))) == 1 else None,
+        covariates={name: stacked([part.covariates[name] for part in parts]) for name in first.covariates},
+    )
