@@ -8,6 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+#: The environment of a worker. Workers fill the cores, so a library's own threads would compete with them.
+ONE_THREAD = {
+    f"{library}_THREADS": "1"
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "NUMEXPR_NUM", "VECLIB_MAXIMUM")
+}
 _PROCESS = Path("/proc/self")
 
 

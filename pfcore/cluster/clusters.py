@@ -108,12 +108,13 @@ class SharedConnection:
         if where.kind == "scheduler":
             return Connection(_reach(where, stack), 1, where.patience, f"{_START_WORKERS}{_WAIT}")
 
-        from pfcore.cluster import batch
+        from pfcore.cluster.batch import options
+        from pfcore.cluster.batch.cluster import batch_cluster
 
-        cluster = stack.enter_context(batch.batch_cluster(where))
-        logs = batch.log_directory(where)
+        cluster, check = stack.enter_context(batch_cluster(where, self._holds_gil))
+        logs = options.log_directory(where)
         advice = f"look at the queue and the jobs' logs in {logs}, check options.interface{_WAIT}"
-        return Connection(_join(cluster, stack), batch.most_threads(where), where.patience, advice)
+        return Connection(_join(cluster, stack), options.most_threads(where), where.patience, advice, check)
 
 
 @contextmanager

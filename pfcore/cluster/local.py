@@ -19,9 +19,9 @@ from typing import TYPE_CHECKING
 
 import pfcore
 from pfcore.cluster.dashboard import SCHEDULER_OPTIONS, load_on_demand
-from pfcore.cluster.settings import ONE_THREAD, ClusterSettings, LocalOptions
+from pfcore.cluster.settings import ClusterSettings, LocalOptions
 from pfcore.cluster.signals import made_whole
-from pfcore.machine import available_cores, machine_memory
+from pfcore.machine import ONE_THREAD, available_cores, machine_memory
 from pfcore.study.plan import WORKER_BASE_BYTES
 
 if TYPE_CHECKING:

@@ -6,29 +6,16 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from pfcore.cluster.batch.systems import BATCH_SYSTEMS
 from pfcore.errors import PfcoreError, suggest
 from pfcore.inputs.places import located
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.validation import Integer, KeyProblem, Settings
 
-BATCH_SYSTEMS = {
-    "slurm": "SLURMCluster",
-    "pbs": "PBSCluster",
-    "sge": "SGECluster",
-    "lsf": "LSFCluster",
-    "oar": "OARCluster",
-    "moab": "MoabCluster",
-    "htcondor": "HTCondorCluster",
-}
 _KEYS = {
     "local": ("options", "wait"),
     "scheduler": ("address", "options", "wait"),
     **dict.fromkeys(BATCH_SYSTEMS, ("jobs", "options", "wait", "lifetime")),
-}
-#: The workers fill the cores between them, so a library's own threads would only compete with them.
-ONE_THREAD = {
-    f"{library}_THREADS": "1"
-    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "NUMEXPR_NUM", "VECLIB_MAXIMUM")
 }
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -162,7 +149,7 @@ def load_cluster(file: Path | str) -> ClusterSettings:
             raise PfcoreError("must hold keys and values, starting with a line such as `kind: slurm`")
         settings = ClusterSettings.checked(content)
         if settings.kind in BATCH_SYSTEMS:
-            from pfcore.cluster.batch import check_options
+            from pfcore.cluster.batch.options import check_options
 
             check_options(settings)
         return settings

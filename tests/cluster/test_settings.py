@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from pfcore import PfcoreError
-from pfcore.cluster import batch, local
+from pfcore.cluster import local
+from pfcore.cluster.batch import options as batch
 from pfcore.cluster.settings import BATCH_SYSTEMS, ClusterSettings, choose_cluster, load_cluster
 
 SHIPPED = Path(__file__).parents[2] / "config" / "clusters"
@@ -37,6 +38,60 @@ def test_every_batch_system_gets_tls_and_a_private_dashboard(load, kind):
     assert arguments["scheduler_options"]["dashboard_address"] == "127.0.0.1:0"
 
 
+def job_script(settings, holds_gil=False):
+    """What dask-jobqueue would submit."""
+    arguments = batch.cluster_arguments(settings, holds_gil)
+    for key in ("silence_logs", "security", "scheduler_options", "shared_temp_directory"):
+        del arguments[key]
+    return batch.cluster_class(settings).job_cls("tls://127.0.0.1:1", name="job", **arguments).job_script()
+
+
+@pytest.mark.filterwarnings("ignore:OAR Job memory")
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("slurm", ["--cpus-per-task=4", "--mem=8G", "-t 01:30:00"]),
+        ("pbs", ["ncpus=4:mem=8192MB", "walltime=01:30:00"]),
+        ("moab", ["ncpus=4:mem=8192MB", "walltime=01:30:00"]),
+        ("sge", ["#$ -pe smp 4\n", "#$ -l mem_free=2048M\n", "h_rt=01:30:00"]),
+        ("lsf", ["#BSUB -n 4\n", "#BSUB -W 01:30\n"]),
+        ("oar", ["core=4,walltime=01:30:00", "#OAR -E {logs}/"]),
+        ("htcondor", ["MY.DaskWorkerDisk = 1000000000", "EnteredCurrentStatus > 5400"]),
+    ],
+)
+def test_one_cluster_file_asks_every_system_for_the_same(load, tmp_path, kind, lines):
+    settings = load(f"kind: {kind}; lifetime: 80m; options: {{cores: 4, memory: 8GiB, walltime: '01:30:00'}}")
+    script, logs = job_script(settings), tmp_path / ".pfcore" / "jobs"
+    for line in (*lines, "{logs}", " -P -m ", "--dashboard-address 127.0.0.1:0", "OPENBLAS_NUM_THREADS=1"):
+        assert line.format(logs=logs) in script
+    assert "--nthreads 4 " in script
+    assert re.search("--nthreads 1 .*--nworkers 4 ", job_script(settings, holds_gil=True))
+
+
+def test_a_site_s_own_directives_are_not_doubled(load):
+    own = "resource_spec: h_vmem=2G, job_extra_directives: [-pe threads 4, -l h_rt=9:00:00]"
+    script = job_script(load(f"kind: sge; lifetime: 8h; options: {{cores: 4, memory: 8GB, {own}}}"))
+    assert script.count("-pe ") == 1
+    assert "mem_free" not in script
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "seconds"),
+    [
+        ("slurm", 90, 5400),
+        ("slurm", "10:30", 630),
+        ("slurm", "1-2", 93600),
+        ("slurm", "1-0:0:5", 86405),
+        ("slurm", "UNLIMITED", None),
+        ("pbs", 90, 90),
+        ("lsf", "10:30", 37800),
+        ("oar", 2, 7200),
+    ],
+)
+def test_each_system_reads_a_walltime_in_its_own_way(kind, text, seconds):
+    assert BATCH_SYSTEMS[kind].seconds(text) == seconds
+
+
 def test_a_quoted_number_of_jobs(load):
     assert load(f'kind: slurm; jobs: "2"; {JOB}').jobs.minimum == 2
 
@@ -67,7 +122,10 @@ def test_durations(load, text, seconds):
         ("kind: slurm; options: {cores: 1, memory: 16}", "options.memory: must be a size"),
         ("kind: slurm; options: {waltime: 1h}", 'options.waltime: unknown option; did you mean "walltime"'),
         ("kind: slurm; options: {n_workers: 2}", "use `jobs`"),
-        ("kind: slurm; lifetime: 1h; options: {cores: 2, processes: 2, memory: 1GB}", "lifetime: needs"),
+        (f"kind: slurm; lifetime: 1h; {JOB}", "lifetime: 3600 s is not under the jobs' walltime of 1800 s"),
+        ("kind: lsf; lifetime: 2h; options: {cores: 1, memory: 1GB, walltime: '1:30'}", "walltime of 5400 s"),
+        ("kind: slurm; options: {cores: 1, memory: 1GB, walltime: long}", "options.walltime: must look like"),
+        ("kind: pbs; options: {cores: 1, memory: 1GB, job_script_prologue: ls}", "must be a list"),
         ("kind: scheduler", "address: is required"),
         ("kind: scheduler; address: head", "address: must look like tcp://head:8786"),
         ("jobs: 2", "jobs: does not apply to kind local"),

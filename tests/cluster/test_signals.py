@@ -11,7 +11,7 @@ IMPORT_IN_A_THREAD = """
 import signal
 from concurrent.futures import ThreadPoolExecutor
 before = signal.getsignal(signal.SIGINT)
-ThreadPoolExecutor().submit(__import__, "pfcore.cluster.batch").result()
+ThreadPoolExecutor().submit(__import__, "pfcore.cluster.batch.cluster").result()
 assert signal.getsignal(signal.SIGINT) is before
 """
 

@@ -1,14 +1,18 @@
-"""Real Slurm: `.ci/with-slurm pytest tests/execution/test_slurm.py`."""
+"""Real Slurm: `.ci/with-slurm pytest tests/cluster/test_slurm.py`."""
 
 import os
 import shutil
 import signal
 import subprocess
+import time
 
 import dask
+import psutil
 import pytest
 
 from pfcore import PfcoreError
+from pfcore.cluster.batch import submitter
+from pfcore.cluster.clusters import connect
 from pfcore.cluster.settings import ClusterSettings
 
 
@@ -65,8 +69,33 @@ def slurm(tmp_path):
 HELD = {"job_extra_directives": ["--hold"]}
 
 
-def test_a_study_runs_over_tls_and_leaves_no_job(bench, slurm):
-    assert bench.run(slurm.settings(jobs=1)) == 40
+@pytest.fixture
+def limited_sbatch(tmp_path, monkeypatch):
+    """An `sbatch` that passes the first job on to Slurm and refuses the rest; returns its list of calls.
+
+    Slurm itself limits a user's jobs only with an accounting database.
+    """
+    script = tmp_path / "bin" / "sbatch"
+    script.parent.mkdir()
+    script.write_text(
+        f"#!/bin/sh\necho >> {tmp_path}/calls\n"
+        f'mkdir {tmp_path}/taken 2>/dev/null && exec {shutil.which("sbatch")} "$@"\n'
+        "echo 'sbatch: error: QOSMaxSubmitJobPerUserLimit' >&2; exit 1\n"
+    )
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{script.parent}{os.pathsep}{os.environ['PATH']}")
+    return lambda: (tmp_path / "calls").read_text().count("\n")
+
+
+def test_a_study_runs_over_tls_on_the_jobs_that_it_gets_and_leaves_none(
+    bench, slurm, limited_sbatch, capsys, monkeypatch
+):
+    (slurm.folder / "random.py").write_text("raise SystemExit('not the library')")
+    monkeypatch.chdir(slurm.folder)
+    started = time.monotonic()
+    assert bench.run(slurm.settings(jobs=50)) == 40
+    assert 2 <= limited_sbatch() <= 2 + (time.monotonic() - started) / 15
+    assert capsys.readouterr().err.count("QOSMaxSubmitJobPerUserLimit") == 1
     assert not slurm.jobs()
     assert "tls://127.0.0.1" in slurm.logs()
     assert not list(slurm.folder.glob(".dask-jobqueue*")), "the run's keys are left behind"
@@ -83,6 +112,69 @@ def test_an_adaptive_cluster_grows_and_replaces_workers_that_retire(bench, slurm
         background.interrupt()
         assert isinstance(run.exception(timeout=120), KeyboardInterrupt)
     assert not slurm.jobs()
+
+
+def test_a_job_that_dies_before_connecting_or_loses_its_workers_is_replaced(slurm, until, monkeypatch):
+    monkeypatch.setattr(submitter, "_LISTING_SECONDS", (0.5, 1))
+    once = f"mkdir {slurm.folder}/died && exit 1"
+    settings = slurm.settings({"cores": 2, "job_cpu": 1, "job_script_prologue": [once]})
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}),
+        connect(settings, holds_gil=True) as connection,
+    ):
+        connection.client.wait_for_workers(2, timeout=120)
+        assert len(slurm.jobs("failed")) == 1
+        workers = connection.client.run(os.getpid)
+        assert len(set(workers.values())) == 2
+        for pid in workers.values():
+            listening = [each for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"]
+            assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
+        (first,) = slurm.jobs()
+        ask("scancel", first)
+        until(lambda: set(slurm.jobs()) - {first})
+    assert not slurm.jobs()
+
+
+def test_jobs_that_always_die_are_not_replaced_for_ever(bench, slurm, monkeypatch):
+    monkeypatch.setattr(submitter, "_LISTING_SECONDS", (0.5, 1))
+    monkeypatch.setattr(submitter, "_SPARE_JOBS", 2)
+    with pytest.raises(PfcoreError, match=r"keep ending before their workers connect.*/no/python"):
+        bench.run(slurm.settings({"python": "/no/python"}, jobs=2))
+    assert len(slurm.jobs("all")) == 4
+
+
+MANY_JOBS = """
+import asyncio, resource, sys
+from pfcore.cluster.clusters import ClusterSettings, connect
+
+async def as_under_snakemake():
+    with connect(ClusterSettings.checked({settings!r})) as connection:
+        sys.stdin.read()
+    print(connection.client.cluster.status.name)
+
+resource.setrlimit(resource.RLIMIT_NOFILE, (128, 128))
+asyncio.run(as_under_snakemake())
+"""
+
+
+def test_many_jobs_need_few_descriptors_and_the_cluster_closes_in_silence(slurm, processes, until):
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    driver = processes.start("-c", MANY_JOBS.format(settings=slurm.file(HELD, jobs=64)), text=True, **pipes)
+    until(lambda: driver.poll() is not None or len(slurm.jobs()) == 64)
+    assert driver.communicate("", timeout=120) == ("closed\n", "")
+    assert len(slurm.jobs("cancelled")) == 64
+    driver.stdin = None  # closed by now
+
+
+def test_not_even_kill_9_leaves_a_job_or_a_key(slurm, processes, until):
+    code = MANY_JOBS.format(settings=slurm.file(HELD, jobs=1))
+    driver = processes.start("-c", code, stdin=subprocess.PIPE)
+    until(slurm.jobs)
+    until(lambda: len(psutil.Process(driver.pid).children()) == 1)  # `sbatch` has answered
+    time.sleep(0.5)
+    driver.kill()
+    until(lambda: not slurm.jobs())
+    assert not list(slurm.folder.glob(".dask-jobqueue*"))
 
 
 def test_jobs_that_never_start_are_given_up_and_cancelled(bench, slurm):
