@@ -1,4 +1,4 @@
-"""What must hold of each particle. A pass only notices that something failed; this says what."""
+"""What must hold of each particle. A kernel only notices that something failed; this says what."""
 
 import functools
 import math
@@ -10,6 +10,8 @@ from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
 from pfcore.compiler.tracing.branches import Requirement
 from pfcore.compiler.tracing.frozen import FrozenGraph, freeze
 from pfcore.compiler.tracing.graph import Expr, Value, apply, substitute, symbol
+from pfcore.compiler.tracing.noise import SymbolicNoise
+from pfcore.distributions import Distribution
 
 _TERMS_THAT_SHOW = {"add": 2, "subtract": 2, "multiply": 2, "negative": 1, "divide": 1}
 """How many leading arguments of an operation make its value infinite or NaN if they are."""
@@ -44,6 +46,13 @@ def finite_draws(method: str, time: Value, drawn: Sequence[Value]) -> list[Check
     ]
 
 
+def checked_draw(
+    law: Distribution, noise: SymbolicNoise, method: str, time: Value
+) -> tuple[list[Value], list[Check]]:
+    values, requirements = noise.draw(law)
+    return values, [Check(method, time, item) for item in requirements]
+
+
 def all_hold(checks: Sequence[Check]) -> Value:
     """One condition for all the checks. A finite sum or product has finite terms, which need no test."""
     conditions = dict.fromkeys(check.requirement.holds for check in checks)
@@ -66,7 +75,7 @@ def new_state(component: int) -> Expr:
 
 
 class Checks(NamedTuple):
-    """Checks as plain data. They read the new state from where the pass left it, and so need no noise."""
+    """Checks as plain data. They read the new state from where the kernel left it, and so need no noise."""
 
     texts: tuple[tuple[str, str], ...]
     graph: FrozenGraph

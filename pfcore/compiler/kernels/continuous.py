@@ -1,4 +1,4 @@
-"""The passes of Crisan and Li's generalised particle filter (their eq. 3.3), by Euler steps."""
+"""The kernels of Crisan and Li's generalised particle filter (their eq. 3.3), by Euler steps."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.formulas.gaussian_means import gaussian_mean
-from pfcore.compiler.kernels.checks import Check, finite_draws, method_checks
+from pfcore.compiler.kernels.checks import Check, checked_draw, method_checks
 from pfcore.compiler.kernels.program import (
     ALPHA,
     RESAMPLED,
@@ -18,24 +18,26 @@ from pfcore.compiler.kernels.program import (
     STEP,
     TIME,
     KernelKind,
+    Kernels,
     Program,
     Stage,
     StepScalars,
     between_empty_rows,
-    checked_pass,
-    weighing_pass,
+    checked_kernel,
+    weighing_kernel,
 )
 from pfcore.compiler.models.traced import TracedDiffusion
 from pfcore.compiler.simd.plans import given, row
 from pfcore.compiler.tracing.branches import Requirement
 from pfcore.compiler.tracing.graph import substitute
-from pfcore.distributions.base import Noise
+from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.errors import PfcoreError
 from pfcore.math import sqrt, where
 from pfcore.models.clock import Clock, whole_steps
 
 if TYPE_CHECKING:
     from pfcore.algorithms.particle.options import FilterOptions
+
 _MEAN, _LOG_WEIGHT, _VARIANCE = range(3)
 _DEFAULT_CORRECTIONS, _LONGEST_DEFAULT_INTERVAL = 20, 0.5
 
@@ -69,7 +71,7 @@ def _summed(increments: np.ndarray, steps: int, dt: float) -> np.ndarray:
 
 
 def continuous_program(
-    laws: TracedDiffusion,
+    model: TracedDiffusion,
     increments: np.ndarray,
     functionals: Sequence[Functional],
     options: FilterOptions,
@@ -84,24 +86,25 @@ def continuous_program(
     alpha, v, omega = ALPHA if mixture else 0.0, row(_MEAN), row(_VARIANCE)
     newborn = {_VARIANCE: alpha * (options.beta or 0.0)} if mixture else {}
 
-    first = laws.initial.draw_components(Noise())
-    checks = finite_draws(f"{laws.name}.initial", 0.0, first)
-    start = checked_pass({_MEAN: first[0], _LOG_WEIGHT: 0.0, **newborn}, checks, drawn=first, peak=0.0)
+    first, checks = checked_draw(model.initial, SymbolicNoise(), f"{model.name}.initial", 0.0)
+    start = checked_kernel(
+        {_MEAN: first[0], _LOG_WEIGHT: 0.0, **newborn}, checks, drawn=first, log_weight=0.0
+    )
 
-    at, time = {laws.x[0]: v}, TIME - 1
-    f, sigma, h = substitute([laws.drift, laws.diffusion, laws.sensor], at)
-    moved = v + f * dt + sqrt((1 - alpha) * dt) * sigma * Noise().normal()
+    at, time = {model.x[0]: v}, TIME - 1
+    f, sigma, h = substitute([model.drift, model.diffusion, model.sensor], at)
+    moved = v + f * dt + sqrt((1 - alpha) * dt) * sigma * SymbolicNoise().normal()
     # The exact solution of da = a h dY while h stands still; Euler's could turn negative.
-    increment = h * (given(StepScalars.Y) - 0.5 * given(StepScalars.Y + 1) * h)
+    increment = h * (given(StepScalars.ROWS) - 0.5 * given(StepScalars.ROWS + 1) * h)
     log_weight = where(RESAMPLED, 0.0, row(_LOG_WEIGHT)) + SHIFT + increment
     checks = [
-        check for name in ("drift", "diffusion", "sensor") for check in method_checks(laws, name, time, at)
+        check for name in ("drift", "diffusion", "sensor") for check in method_checks(model, name, time, at)
     ]
     overflow = Requirement(abs(moved) < math.inf, "an Euler step gave {value}; use more steps", moved)
     checks += [
-        Check(f"{laws.name}.drift", time, overflow),
+        Check(f"{model.name}.drift", time, overflow),
         Check(
-            f"{laws.name}.sensor",
+            f"{model.name}.sensor",
             time,
             Requirement(increment < math.inf, "a log-weight is {value}", increment),
         ),
@@ -110,18 +113,18 @@ def continuous_program(
         {_VARIANCE: omega + alpha * dt * sigma * sigma} if mixture else {}
     )
 
-    values = [gaussian_mean(item.expr, laws.x[0], v, omega if mixture else 0.0) for item in functionals]
-    passes = {
-        (Stage.START, KernelKind.PREDICT): start,
-        (Stage.OBSERVED, KernelKind.PREDICT): checked_pass(
-            writes, checks, drawn=[moved], peak=log_weight, follows_parents=True
+    values = [gaussian_mean(item.expr, model.x[0], v, omega if mixture else 0.0) for item in functionals]
+    kernels: Kernels = {
+        (KernelKind.PREDICT, Stage.START): start,
+        (KernelKind.PREDICT, Stage.OBSERVED): checked_kernel(
+            writes, checks, drawn=[moved], log_weight=log_weight, follows_parents=True
         ),
-        (Stage.OBSERVED, KernelKind.WEIGH): weighing_pass(_LOG_WEIGHT),
-        (Stage.OBSERVED, KernelKind.ESTIMATE): weighing_pass(_LOG_WEIGHT, values),
+        (KernelKind.WEIGH, Stage.ANY): weighing_kernel(_LOG_WEIGHT),
+        (KernelKind.ESTIMATE, Stage.ANY): weighing_kernel(_LOG_WEIGHT, values),
     }
     if mixture:
-        passes[Stage.OBSERVED, KernelKind.JITTER] = checked_pass(
-            {_MEAN: v + sqrt(omega) * Noise().normal(), **newborn}
+        kernels[KernelKind.SAMPLE_MIXTURE, Stage.ANY] = checked_kernel(
+            {_MEAN: v + sqrt(omega) * SymbolicNoise().normal(), **newborn}
         )
     record = between_empty_rows(_summed(increments, len(schedule) - 1, clock.dt))
-    return Program(passes, len(writes), schedule, record, dt)
+    return Program(kernels, len(writes), schedule, record, dt)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,9 +12,9 @@ from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.kernels.continuous import continuous_program
 from pfcore.compiler.kernels.discrete import discrete_program
 from pfcore.compiler.kernels.program import KernelKind, Program, Stage
-from pfcore.compiler.kernels.resampling import ROUTINES
+from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES
+from pfcore.compiler.kernels.workspace import Blocks, capacity
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
-from pfcore.compiler.simd.memory import padded
 from pfcore.models.record import Record
 
 if TYPE_CHECKING:
@@ -42,11 +41,6 @@ class FilterRuns(NamedTuple):
     """For all of them, without compilation."""
 
 
-def capacity(scheme: str, n_particles: int) -> int:
-    """The length of a row. A branching population passes N + 10 sqrt(N) + 64 with probability below 1e-21."""
-    return padded(n_particles + (10 * math.isqrt(n_particles) + 74 if scheme == "branching" else 0))
-
-
 @dataclass(frozen=True, eq=False)
 class PreparedFilter:
     model_name: str
@@ -55,10 +49,16 @@ class PreparedFilter:
     functionals: tuple[str, ...]
     times: np.ndarray
 
+    @property
+    def threads(self) -> int:
+        return getattr(self.options, "threads", 1)
+
     def bytes_needed(self, n_particles: int) -> int:
         """The working memory of a run: two clouds, the weights and the parents."""
         per_particle = 8 * (2 * self.program.n_rows + 1) + (8 if self.options.mixing else 4)
-        return capacity(self.options.resampling, n_particles) * per_particle
+        blocks = Blocks.of(self.options.resampling, n_particles)
+        for_threads = min(self.threads, blocks.number) * blocks.bytes_per_thread
+        return capacity(self.options.resampling, n_particles) * per_particle + for_threads
 
     def estimated_seconds(self, n_particles: int) -> float:
         """Rough CPU time of one replication, without redraws."""
@@ -74,7 +74,7 @@ class PreparedFilter:
                 _NANOSECONDS.get(data.split(":")[0] if op == "symbol" else op, _OTHER_NANOSECONDS)
                 for op, _, data in plan.graph.rows
             )
-            for (stage, role), (plan, _) in self.program.passes.items()
+            for (role, stage), (plan, _) in self.program.kernels.items()
             if stage != Stage.START
         }
         per_particle = sum(cost * counts.get(role, resamplings) for role, cost in costs.items())
@@ -86,34 +86,38 @@ class PreparedFilter:
     ) -> FilterRuns:
         from pfcore.compiler.kernels.running import run_prepared
 
-        return run_prepared(self, int(n_particles), np.asarray(replications, np.int64), seed, record)
+        indices = np.asarray(replications, np.int64)
+        outputs, seconds = run_prepared(self, int(n_particles), indices, seed, record)
+        return FilterRuns(
+            **outputs, log_likelihood=outputs["log_predictive"].sum(axis=1), cpu_seconds=seconds
+        )
 
 
 _COMPILED = {
     "algorithm", "backend", "parameters", "threshold", "threshold_on", "max_redraws", "resampling",
-    "ess_threshold", "proposal", "mixing", "move", "alpha", "beta", "steps", "correction_interval",
+    "ess_threshold", "proposal", "mixing", "move", "alpha", "beta", "steps", "correction_interval", "threads",
 }  # fmt: skip
 
 
 def why_not_compiled(options: FilterOptions) -> str | None:
     """The option that has no compiled form, if there is one."""
-    if options.resampling not in ROUTINES:
+    if options.resampling not in COMPILED_SCHEMES:
         return f"resampling: {options.resampling}"
     return next((name for name in options.changed() if name not in _COMPILED), None)
 
 
 def prepare_filter(
-    laws: TracedModel | TracedDiffusion,
+    traced: TracedModel | TracedDiffusion,
     record: Record,
     functionals: Sequence[Functional],
     options: FilterOptions,
 ) -> PreparedFilter:
-    """The passes of a filter whose options are checked. Nothing is compiled yet."""
-    if isinstance(laws, TracedModel):
-        program = discrete_program(laws, record.observations, functionals, options)
+    """The kernels of a filter whose options are checked. Nothing is compiled yet."""
+    if isinstance(traced, TracedModel):
+        program = discrete_program(traced, record, functionals, options)
     else:
         assert record.clock is not None
-        program = continuous_program(laws, record.observations, functionals, options, record.clock)
+        program = continuous_program(traced, record.observations, functionals, options, record.clock)
     return PreparedFilter(
-        laws.name, program, options, tuple(item.text for item in functionals), record.report_times
+        traced.name, program, options, tuple(item.text for item in functionals), record.report_times
     )

@@ -1,8 +1,11 @@
-"""A filter as data for the one loop: the passes that it runs, and what it does at each step."""
+"""A filter as data for the loop: the kernels that it runs, and what it does at each step.
+
+A kernel is one pass over the particles.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from enum import IntEnum
+from enum import IntEnum, StrEnum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -17,31 +20,33 @@ class Stage(IntEnum):
 
     START = 0
     OBSERVED = 1
-    GAP = 2
+    GAP = 2  # some channel is missing
+    FIRST = 3  # the row that observes x_0
+    ANY = 4  # of a kernel that serves every step
 
 
-class KernelKind(IntEnum):
-    PREDICT = 0
-    WEIGH = 1
-    ESTIMATE = 2
-    LOOK_AHEAD = 3
-    REWEIGH = 4
-    JITTER = 5
-    MOVE = 6
+class KernelKind(StrEnum):
+    PREDICT = auto()
+    WEIGH = auto()
+    ESTIMATE = auto()
+    LOOK_AHEAD = auto()
+    REWEIGH = auto()
+    SAMPLE_MIXTURE = auto()
+    MOVE = auto()
 
 
 class StepScalars(IntEnum):
     """Where the numbers that all particles share are kept."""
 
-    TIME = 0  # of the newest particles
-    TOP = 1  # the largest log-weight
+    TIME = 0  # the number of the step
+    MAX_LOG_WEIGHT = 1
     RESAMPLED = 2  # whether the last step resampled
     SHIFT = 3  # added to the log-weights that a step starts from, it brings their sum to N
     ALPHA = 4
-    Y = 5  # this step's observation, and then the next one's
+    ROWS = 5  # this step's row of the record, and then the next one's
 
 
-TIME, TOP, RESAMPLED, SHIFT, ALPHA = map(given, range(StepScalars.Y))
+TIME, MAX_LOG_WEIGHT, RESAMPLED, SHIFT, ALPHA = map(given, range(StepScalars.ROWS))
 
 STEP = np.dtype([("stage", "u1"), ("tests", "?"), ("reports", "?"), ("resamples", "?")])
 """A step of the schedule. `tests` says whether the threshold applies."""
@@ -50,45 +55,52 @@ _LEAST_LOG_WEIGHT = -690.0
 """A weight below 1e-300 of the largest is zero: subnormal arithmetic is slow, and changes no sum."""
 
 N_TOTALS = 2
-"""A weighing pass sums the weights and their squares, ahead of the functionals."""
+"""A weighing kernel sums the weights and their squares, ahead of the functionals."""
 
 
-class Pass(NamedTuple):
+class Kernel(NamedTuple):
     plan: Plan
     checks: Checks
 
 
+Kernels = dict[tuple[str, Stage], Kernel]
+
+
 class Program(NamedTuple):
-    passes: dict[tuple[Stage, KernelKind], Pass]
+    kernels: Kernels
     n_rows: int
     schedule: np.ndarray
     record: np.ndarray
-    """What each step observes, between a row for the start and a row for the end."""
+    """What each step reads of the record, between a row for the start and a row for the end."""
     time_step: float = 1.0
+    first_step: int = 0
+    """The step that holds x_0."""
 
 
-def checked_pass(
+def checked_kernel(
     writes: Mapping[int, Value],
     checks: Sequence[Check] = (),
     *,
     drawn: Sequence[Value] = (),
-    peak: Value = -math.inf,
+    log_weight: Value = -math.inf,
     follows_parents: bool = False,
-) -> Pass:
-    """`drawn` is the new state, which the pass writes to its first rows."""
-    plan = plan_pass(writes, holds=all_hold(checks), peak=peak, follows_parents=follows_parents)
-    return Pass(plan, Checks.of(checks, drawn))
+) -> Kernel:
+    """It finds the largest `log_weight`. `drawn` is the new state, which it writes to its first rows."""
+    plan = plan_pass(writes, holds=all_hold(checks), peak=log_weight, follows_parents=follows_parents)
+    return Kernel(plan, Checks.of(checks, drawn))
 
 
-def weighing_pass(log_weight_row: int, functionals: Sequence[Value] = ()) -> Pass:
+def weighing_kernel(log_weight_row: int, functionals: Sequence[Value] = ()) -> Kernel:
     """Turn log-weights into weights relative to the largest, and sum with them."""
-    relative = row(log_weight_row) - TOP
+    relative = row(log_weight_row) - MAX_LOG_WEIGHT
     counts = apply("logical_and", LIVE, relative > _LEAST_LOG_WEIGHT)
     weight = apply("where", counts, node("moderate_exp", [relative]), 0.0)
     # A functional need not be finite where there is no weight.
     weighted = [weight * apply("where", counts, value, 0.0) for value in functionals]
-    return Pass(plan_pass({WEIGHTS: weight}, sums=[weight, weight * weight, *weighted]), Checks.of([], []))
+    return Kernel(plan_pass({WEIGHTS: weight}, sums=[weight, weight * weight, *weighted]), Checks.of([], []))
 
 
-def between_empty_rows(observations: np.ndarray) -> np.ndarray:
-    return np.pad(observations, [(1, 1), (0, 0)], constant_values=np.nan)
+def between_empty_rows(table: np.ndarray) -> np.ndarray:
+    padded = np.full((len(table) + 2, table.shape[1]), np.nan)
+    padded[1:-1] = table
+    return padded

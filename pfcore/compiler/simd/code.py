@@ -1,21 +1,33 @@
 """The body of a routine: loops, branches, variables and memory."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from llvmlite import ir
-from numba import config
 
+from pfcore.compiler.simd.jit import data_symbol
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, declared, from_lanes
+from pfcore.compiler.simd.registers import (
+    BOOL,
+    BYTE,
+    FLOAT,
+    INDEX,
+    INT,
+    Operand,
+    Register,
+    declared,
+    from_lanes,
+)
 
-_SIZES = {FLOAT: 8, INT: 8, INDEX: 4}
+_SIZES = {FLOAT: 8, INT: 8, INDEX: 4, BYTE: 1}
+_CHECKS_BOUNDS = os.environ.get("PFCORE_BOUNDSCHECK") == "1"
 
 
 @dataclass
 class Buffer:
-    """An array. Under NUMBA_BOUNDSCHECK=1, an access outside it stops the process."""
+    """An array. Under PFCORE_BOUNDSCHECK=1, an access outside it stops the process."""
 
     pointer: ir.Value
     size: Register
@@ -24,7 +36,8 @@ class Buffer:
     def __getitem__(self, index: Operand) -> Register:
         return self.load(index, 1)
 
-    def __setitem__(self, index: Operand, value: Register) -> None:
+    def __setitem__(self, index: Operand, value: Operand) -> None:
+        value = self.size.new(self.element(0)).like(value)
         self.size.builder.store(value.value, self._at(index, value.width), align=_SIZES[self.element])
 
     def load(self, index: Operand, width: int = LANES) -> Register:
@@ -37,9 +50,16 @@ class Buffer:
     def after(self, start: Operand) -> "Buffer":
         return Buffer(self._at(start, 0), self.size - start, self.element)
 
+    def first(self, size: Operand) -> "Buffer":
+        return Buffer(self.pointer, self.size.like(size), self.element)
+
+    def row(self, index: Operand, length: Operand) -> "Buffer":
+        """Of a matrix whose rows have this length."""
+        return self.after(index * length).first(length)
+
     def _at(self, index: Operand, width: int) -> ir.Value:
         builder, index = self.size.builder, self.size.like(index).to(INT)
-        if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        if _CHECKS_BOUNDS:
             with builder.if_then(((index < 0) | (index + width > self.size)).value, likely=False):
                 builder.call(declared(builder, "llvm.trap", ir.VoidType(), []), [])
         pointer = builder.gep(self.pointer, [index.value], inbounds=True)
@@ -63,15 +83,20 @@ class Variable:
         return self._first.new(self._first.builder.load(self._slot))
 
     def set(self, value: Operand) -> None:
-        self._first.builder.store(self._first.like(value).spread(self._first.width).value, self._slot)
+        self._first.builder.store(self._first.like(value).broadcast(self._first.width).value, self._slot)
+
+    def add(self, value: Operand) -> None:
+        self.set(self.get() + value)
 
 
 class Code:
     def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
+        #: The tables that are arguments of the routine, by the numbers that stand for them in its graph.
+        self.tables: list[Buffer] = []
 
     def constant(self, value: Operand, element: ir.Type = FLOAT, width: int = 1) -> Register:
-        return Register(self.builder, element(0)).like(value).spread(width)
+        return Register(self.builder, element(0)).like(value).broadcast(width)
 
     def variable(self, value: Operand, element: ir.Type = FLOAT, width: int = 1) -> Variable:
         return Variable(self.constant(value, element, width))
@@ -90,15 +115,17 @@ class Code:
             pointer.align = 64
         return Buffer(pointer, self.constant(size, INT), element)
 
-    def table(self, data: bytes) -> Buffer:
-        """Constant floats."""
-        module, kind = self.builder.module, ir.ArrayType(ir.IntType(8), len(data))
-        table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
-        table.initializer, table.global_constant = kind(bytearray(data)), True
-        table.linkage, table.align = "private", 8
-        return Buffer(
-            self.builder.bitcast(table, FLOAT.as_pointer()), self.constant(len(data) // 8, INT), FLOAT
-        )
+    def table(self, data: bytes | int) -> Buffer:
+        """Constant floats, or one of `tables`."""
+        if isinstance(data, int):
+            return self.tables[data]
+        module, symbol = self.builder.module, data_symbol(data)
+        table = module.globals.get(symbol) or ir.GlobalVariable(module, FLOAT, symbol)
+        table.global_constant = True
+        return Buffer(table, self.constant(len(data) // 8, INT), FLOAT)
+
+    def array_at(self, address: Register, size: Register, element: ir.Type) -> Buffer:
+        return Buffer(self.builder.inttoptr(address.value, element.as_pointer()), size, element)
 
     @contextmanager
     def when(self, condition: Register, likely: bool | None = None) -> Iterator[None]:
@@ -123,7 +150,31 @@ class Code:
         self.builder.position_at_end(end)
 
     @contextmanager
-    def loop(self, stop: Operand, step: int = LANES) -> Iterator[Register]:
+    def block(self) -> Iterator[Callable[[Register], None]]:
+        """It gives a function that leaves the block, from any depth, if a condition holds."""
+        end = self.builder.append_basic_block("left")
+
+        def leave_if(condition: Register) -> None:
+            rest = self.builder.append_basic_block("stayed")
+            self.builder.cbranch(condition.value, end, rest)
+            self.builder.position_at_end(rest)
+
+        yield leave_if
+        self.builder.branch(end)
+        self.builder.position_at_end(end)
+
+    @contextmanager
+    def forever(self) -> Iterator[Callable[[Register], None]]:
+        """A loop that is left as a block is."""
+        with self.block() as leave_if, self.as_long_as(lambda: self.constant(1, BOOL)):
+            yield leave_if
+
+    def finish(self, result: float) -> None:
+        """Return from the routine. It must come last in a `when`."""
+        self.builder.ret(FLOAT(result))
+
+    @contextmanager
+    def loop(self, stop: Operand, step: Operand = LANES) -> Iterator[Register]:
         """0, step, 2 step, ... below `stop`. The last vector may reach past it, into the arrays' padding."""
         counter = self.variable(0, INT)
         with self.as_long_as(lambda: counter.get() < stop):

@@ -1,13 +1,16 @@
 """A plan as one vector loop over the particles."""
 
+import functools
 import math
+from typing import Any, NamedTuple
 
 from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.simd.constants import Constants, Template, separate
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, symbols_of
-from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, greater, lesser, where
+from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, maximum, minimum, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Reals, Routine
-from pfcore.compiler.simd.scans import across
+from pfcore.compiler.simd.scans import reduce
 from pfcore.compiler.simd.translation import Translation
 from pfcore.compiler.simd.variates import FILLS
 from pfcore.compiler.tracing.graph import Expr
@@ -15,25 +18,29 @@ from pfcore.compiler.tracing.graph import Expr
 _NOISE_PER_TILE = 1024
 """Variates are drawn this many at a time, so that they are still in the first-level cache when used."""
 
-_compiled: dict[object, Routine] = {}
 
-
-def compile_pass(plan: Plan) -> Routine:
-    """A routine that returns the plan's peak, or NaN if its condition fails for some particle.
+class CompiledPass(NamedTuple):
+    """Its routine returns the plan's peak, or NaN if the plan's condition fails for some particle.
 
     Particle i reads column parents[i] of the source, or its own if `parents` is empty, and writes
     column i of the target. A cloud's rows are as long as `weights`.
     """
-    return _compiled.get(plan.key) or _compiled.setdefault(plan.key, _routine(plan))
+
+    routine: Routine
+    constants: Constants
+
+    def __call__(self, *arguments: Any) -> float:
+        return self.routine(*arguments, self.constants.words)
 
 
-def _routine(plan: Plan) -> Routine:
-    outputs = plan.graph.thaw()
-    holds, peak, *rest = outputs
-    written, summed = rest[: len(plan.rows)], rest[len(plan.rows) :]
-    noises = {kind: list(found) for kind in FILLS if (found := symbols_of(outputs, kind))}
-    tile = max(1, _NOISE_PER_TILE // (2 * LANES) // max(1, sum(map(len, noises.values())))) * 2 * LANES
+def compile_pass(plan: Plan) -> CompiledPass:
+    """Plans that differ only in their numbers and tables share a routine."""
+    template, constants = separate(plan.graph)
+    return CompiledPass(_routine(template, plan.rows, plan.follows_parents), constants)
 
+
+@functools.cache
+def _routine(template: Template, rows: tuple[int, ...], follows_parents: bool) -> Routine:
     def particle_pass(
         code: Code,
         n: Count,
@@ -44,19 +51,28 @@ def _routine(plan: Plan) -> Routine:
         weights: Reals,
         stream: Bits,
         sums: Reals,
+        constants: Bits,
     ) -> Register:
+        outputs, known = template.bind(code, constants)
+        holds, peak, *rest = outputs
+        written, summed = rest[: len(rows)], rest[len(rows) :]
+        noises = {kind: list(found) for kind in FILLS if (found := symbols_of(outputs, kind))}
+        tile = max(1, _NOISE_PER_TILE // (2 * LANES) // max(1, sum(map(len, noises.values())))) * 2 * LANES
+
         def row_of(cloud: Buffer, number: int) -> Buffer:
             return weights if number == WEIGHTS else cloud.after(weights.size * number)
 
-        graph = Translation(code, {expr: shared[k] for expr, k in symbols_of(outputs, "given").items()})
+        graph = Translation(
+            code, known | {expr: shared[k] for expr, k in symbols_of(outputs, "given").items()}
+        )
         graph.hoist(outputs)
         inputs = {expr: row_of(source, k) for expr, k in symbols_of(outputs, "row").items()}
-        top = code.variable(-math.inf, width=LANES)
+        largest = code.variable(-math.inf, width=LANES)
         totals = [code.variable(0.0, width=LANES) for _ in summed]
         noise = {kind: code.stack(tile * len(found)) for kind, found in noises.items()}
 
         with code.loop(n, tile) as start:
-            length = lesser((n - start + (LANES - 1)) & -LANES, tile)
+            length = minimum((n - start + (LANES - 1)) & -LANES, tile)
             for kind, found in noises.items():
                 FILLS[kind].inside(code, stream, length * len(found), noise[kind])
             with code.loop(length) as offset:
@@ -66,20 +82,20 @@ def _routine(plan: Plan) -> Routine:
                     graph.known |= {
                         expr: noise[kind].load(length * k + offset) for k, expr in enumerate(found)
                     }
-                graph.known |= _read(code, inputs, parents if plan.follows_parents else None, i)
+                graph.known |= _read(code, inputs, parents if follows_parents else None, i)
                 graph.hoist(outputs)
 
-                for number, value in zip(plan.rows, written, strict=True):
-                    row_of(target, number)[i] = graph[value].to(FLOAT).spread(LANES)
+                for number, value in zip(rows, written, strict=True):
+                    row_of(target, number)[i] = graph[value].to(FLOAT).broadcast(LANES)
                 # A failure counts as an infinite peak, which saves a register.
                 height = where(graph[holds].to(BOOL), graph[peak].to(FLOAT), math.inf)
-                top.set(greater(where(live, height, -math.inf), top.get()))
+                largest.set(maximum(where(live, height, -math.inf), largest.get()))
                 for total, value in zip(totals, summed, strict=True):
                     total.set(total.get() + graph[value].to(FLOAT))
 
         for position, total in enumerate(totals):
-            sums[position] = across(total.get())
-        highest = across(top.get(), greater)
+            sums[position] = reduce(total.get())
+        highest = reduce(largest.get(), maximum)
         return where(highest < math.inf, highest, math.nan)
 
     return Routine(particle_pass)

@@ -40,10 +40,6 @@ class Plan(NamedTuple):
     rows: tuple[int, ...]
     follows_parents: bool
 
-    @property
-    def key(self) -> tuple[str, tuple[int, ...], bool]:
-        return self.graph.digest, self.rows, self.follows_parents
-
 
 def plan_pass(
     writes: Mapping[int, Value],
@@ -53,4 +49,6 @@ def plan_pass(
     sums: Sequence[Value] = (),
     follows_parents: bool = False,
 ) -> Plan:
+    # Any number but zero is true, and an infinity is never made an argument of the routine.
+    holds = holds if isinstance(holds, Expr) or not holds else math.inf
     return Plan(freeze([holds, peak, *writes.values(), *sums]), tuple(writes), follows_parents)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 
 FLOAT, INT, INDEX, BOOL = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+BYTE = ir.IntType(8)
 
 Operand: TypeAlias = "Register | float"
 
@@ -81,15 +82,17 @@ class Register:
         """This and the others, all of one width."""
         registers = [self, *map(self.like, others)]
         width = max(register.width for register in registers)
-        return [register.spread(width).value for register in registers]
+        return [register.broadcast(width).value for register in registers]
 
-    def spread(self, width: int) -> "Register":
+    def broadcast(self, width: int) -> "Register":
         if self.width == width:
             return self
         if isinstance(self.value, ir.Constant):
             return self.new(ir.Constant(_shaped(self.element, width), [self.value] * width))
         empty = ir.Constant(_shaped(self.element, width), ir.Undefined)
         return self.new(self.builder.insert_element(empty, self.value, INDEX(0))).shuffled([0] * width)
+
+    spread = broadcast
 
     def shuffled(self, lanes: Sequence[int], second: "Operand | None" = None) -> "Register":
         """The chosen lanes of this vector followed by `second`."""
@@ -135,18 +138,21 @@ def declared(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: Seque
 def where(condition: Register, yes: Operand, no: Operand) -> Register:
     model = next((item for item in (yes, no) if isinstance(item, Register)), condition.new(FLOAT(0.0)))
     width = max(item.width for item in (condition, model.like(yes), model.like(no)))
-    operands = (item.spread(width).value for item in (condition, model.like(yes), model.like(no)))
+    operands = (item.broadcast(width).value for item in (condition, model.like(yes), model.like(no)))
     return condition.new(condition.builder.select(*operands))
 
 
-def lesser(a: Register, b: Operand) -> Register:
+def minimum(a: Register, b: Operand) -> Register:
     """The minimum in one instruction: `b` if either is NaN."""
     return where(a < b, a, b)
 
 
-def greater(a: Register, b: Operand) -> Register:
+def maximum(a: Register, b: Operand) -> Register:
     """The maximum in one instruction: `b` if either is NaN."""
     return where(a > b, a, b)
+
+
+lesser, greater = minimum, maximum
 
 
 def from_lanes(lanes: Sequence[Register]) -> Register:

@@ -1,7 +1,4 @@
-"""Routines: functions written with registers, compiled by Numba's LLVM on first use.
-
-They are called by address, so the filter loop compiles once and serves every model and scheme.
-"""
+"""Routines: functions written with registers, and compiled on first use."""
 
 import ctypes
 import inspect
@@ -10,14 +7,10 @@ from typing import Annotated, Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core.cgutils import unpack_tuple
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic
 
+from pfcore.compiler.simd import jit
 from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register
+from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, declared
 
 Count = Annotated[Register, INT]
 Real = Annotated[Register, FLOAT]
@@ -36,19 +29,20 @@ class Routine:
 
     def __init__(self, write: Callable[..., "Operand | None"]) -> None:
         self._write = write
-        hints = [parameter.annotation for parameter in inspect.signature(write).parameters.values()][1:]
+        parameters = inspect.signature(write, eval_str=True).parameters.values()
+        hints = [parameter.annotation for parameter in parameters][1:]
         self._kinds = [(hint.__origin__ is Buffer, hint.__metadata__[0]) for hint in hints]
-        self._address = 0
+        self._loaded: jit.Loaded | None = None
+        self._function: Any = None
 
-    @property
-    def address(self) -> int:
-        if not self._address:
-            with global_compiler_lock:
-                self._address = self._address or self._compile()
-        return self._address
+    def load(self) -> jit.Loaded:
+        if self._loaded is None:
+            with jit.lock:
+                self._loaded = self._loaded or jit.load(self._write.__name__, self._module())
+        return self._loaded
 
     def assembly(self) -> str:
-        return self._library.get_asm_str() if self.address else ""
+        return jit.assembly(self._module())
 
     def inside(self, code: Code, *arguments: "Operand | Buffer") -> Register:
         """Call it from another routine."""
@@ -58,26 +52,34 @@ class Routine:
                 values += [argument.pointer, argument.size.value]
             else:
                 values.append(code.constant(argument, element).value)
-        return Register(code.builder, call_address(code.builder, INT(self.address), values))
+        function = declared(code.builder, self.load().symbol, FLOAT, values)
+        return Register(code.builder, code.builder.call(function, values))
 
     def __call__(self, *arguments: Any) -> float:
-        """Call it from Python, with contiguous arrays of the right type."""
+        """Call it from Python, with contiguous arrays of the right type. Other threads run meanwhile."""
+        if self._function is None:
+            number = {FLOAT: ctypes.c_double, INT: ctypes.c_int64}
+            types = self._signature(lambda _: ctypes.c_void_p, number.__getitem__)
+            self._function = ctypes.CFUNCTYPE(ctypes.c_double, *types)(self.load().address)
         values: list[Any] = []
-        for argument, (_, element) in zip(arguments, self._kinds, strict=True):
-            if isinstance(argument, np.ndarray):
-                values += [ctypes.c_void_p(argument.ctypes.data), ctypes.c_int64(argument.size)]
-            else:
-                values.append(ctypes.c_double(argument) if element == FLOAT else ctypes.c_int64(argument))
-        return ctypes.CFUNCTYPE(ctypes.c_double, *map(type, values))(self.address)(*values)
+        for argument, _ in zip(arguments, self._kinds, strict=True):
+            is_array = isinstance(argument, np.ndarray)
+            values += [argument.ctypes.data, argument.size] if is_array else [argument]
+        return self._function(*values)
 
-    def _compile(self) -> int:
-        name = f"{self._write.__name__}_{id(self):x}"
-        self._library = cpu_target.target_context.codegen().create_library(name)
-        module = self._library.create_ir_module(name)
-        parts = [[element.as_pointer(), INT] if is_array else [element] for is_array, element in self._kinds]
-        function = ir.Function(
-            module, ir.FunctionType(FLOAT, [item for part in parts for item in part]), name
+    def _signature(self, pointer: Callable[[ir.Type], Any], number: Callable[[ir.Type], Any]) -> list[Any]:
+        """An array is passed as its address and its size."""
+        parts = (
+            [pointer(element), number(INT)] if is_array else [number(element)]
+            for is_array, element in self._kinds
         )
+        return [item for part in parts for item in part]
+
+    def _module(self) -> str:
+        module = ir.Module()
+        types = self._signature(lambda element: element.as_pointer(), lambda element: element)
+        function = ir.Function(module, ir.FunctionType(FLOAT, types), jit.ENTRY)
+        function.attributes.add("nounwind")
         entry, body = function.append_basic_block("entry"), function.append_basic_block("start")
         ir.IRBuilder(entry).branch(body)
         code, given = Code(ir.IRBuilder(body)), iter(function.args)
@@ -89,34 +91,4 @@ class Routine:
         ]
         result = self._write(code, *arguments)
         code.builder.ret(code.constant(0.0 if result is None else result).to(FLOAT).value)
-        self._library.add_ir_module(module)
-        _kept.append(self)
-        return self._library.get_pointer_to_function(name)
-
-
-_kept: list[Routine] = []
-"""Machine code is never unloaded, so a compiled routine's name, which holds its id, must stay taken."""
-
-
-def _call(_: Any, address: Any, *arguments: Any) -> Any:
-    kinds: Any = (
-        arguments[0]
-        if isinstance(arguments[0], types.BaseTuple)
-        else types.StarArgTuple.from_types(arguments)
-    )
-
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> ir.Value:
-        values = []
-        for kind, value in zip(kinds, unpack_tuple(builder, given[1]), strict=True):
-            if isinstance(kind, types.Array):
-                array = context.make_array(kind)(context, builder, value)
-                values += [array.data, array.nitems]
-            else:
-                values.append(value)
-        return call_address(builder, given[0], values)
-
-    return types.float64(address, kinds), emit
-
-
-call: Callable[..., float] = intrinsic(_call)
-"""call(address, *arguments) runs a routine from a Numba function."""
+        return str(module)

@@ -9,7 +9,7 @@ from pfcore.compiler.simd.registers import Register
 Combine = Callable[[Register, Register], Register]
 
 
-def across(vector: Register, combine: Combine = operator.add) -> Register:
+def reduce(vector: Register, combine: Combine = operator.add) -> Register:
     """All lanes combined into one number."""
     while vector.width > 2:
         half = vector.width // 2
@@ -22,7 +22,7 @@ def delayed(vector: Register, before: Register) -> Register:
     return vector.shuffled([2 * vector.width - 1, *range(vector.width - 1)], before)
 
 
-def running(vector: Register, carried: Variable, combine: Combine = operator.add) -> Register:
+def scan(vector: Register, carried: Variable, combine: Combine = operator.add) -> Register:
     """The running sum or maximum of numbers that are not negative, continued from vector to vector."""
     # Sklansky's order: the upper half of each block takes in the last lane of its lower half.
     half, width = 1, vector.width
@@ -33,3 +33,6 @@ def running(vector: Register, carried: Variable, combine: Combine = operator.add
     vector = combine(carried.get(), vector)
     carried.set(vector.shuffled([width - 1] * width))
     return vector
+
+
+across, running = reduce, scan

@@ -1,7 +1,8 @@
 """The starting states of random streams. A stream is LANES generators of the SFC64 kind, side by side.
 
 A key becomes the three free words of each generator by a one-to-one map. SFC64's step is one-to-one too,
-and its fourth word counts the steps. So two keys, or two lanes, never reach the same state.
+and its fourth word counts the steps. So two keys, or two lanes, never reach the same state. The blocks of a
+large filter start their counts 2^48 apart, so they never do either.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from enum import IntEnum
 import numpy as np
 
 from pfcore.compiler.simd.memory import LANES
+
+STREAM_WORDS = 4 * LANES
 
 
 class Purpose(IntEnum):
@@ -32,16 +35,22 @@ def start_streams(
     record: int = 0,
     n_particles: int = 0,
     replications: Sequence[int] | np.ndarray = (0,),
+    n_blocks: int = 1,
 ) -> np.ndarray:
-    """States (replication, word, lane). `record` and `n_particles` fit 32 bits, and a replication 48."""
+    """States (replication and block, word, lane).
+
+    `record` and `n_particles` fit 32 bits, a replication 48, and a block 16.
+    """
+    block = np.tile(np.arange(n_blocks, dtype=np.uint64), len(replications))[:, None]
     c = (
-        np.asarray(replications, np.uint64)[:, None] << 16
+        np.asarray(replications, np.uint64).repeat(n_blocks)[:, None] << 16
         | purpose.value << 8
         | np.arange(LANES, dtype=np.uint64)
     )
-    a, b = np.full_like(c, seed), np.full_like(c, int(record) << 32 | int(n_particles))
+    a = np.full_like(c, seed) + block * 0xD1B54A32D192ED03
+    b = np.full_like(c, int(record) << 32 | int(n_particles))
     for _ in range(3):
         a = _scrambled(a + c)
         b = _scrambled(b + a)
         c = _scrambled(c + b)
-    return np.stack([a, b, c, np.ones_like(c)], axis=1)
+    return np.stack([a, b, c, np.ones_like(c) + (block << 48)], axis=1)

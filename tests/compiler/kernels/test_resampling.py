@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pfcore
-from pfcore.algorithms.particle.options import SCHEMES
-from pfcore.compiler.kernels.prepared import capacity
-from pfcore.compiler.kernels.resampling import ROUTINES
+from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES, scheme_routine
+from pfcore.compiler.kernels.workspace import capacity
 from pfcore.compiler.simd.streams import Purpose, start_streams
 
+SCHEMES = tuple(COMPILED_SCHEMES)
 UNBIASED = [name for name in SCHEMES if name != "deterministic"]
 WEIGHTS = np.array(
     [0, 0.31, 0.02, 0, 0.4, 1.7, 0.55, 0.9, 0.05, 3.3, 0.6, 0.1, 0.75, 0.2, 1.0, 0.45, 0.8, 2.2, 0]
@@ -33,7 +33,7 @@ def raw(scheme, weights, total, repeats):
     padded = np.r_[weights, np.full(room - n, np.nan)]
     counts = np.empty((repeats, n), int)
     for row in counts:
-        size = int(ROUTINES[scheme](n, n, padded.copy(), total, stream, scratch, parents))
+        size = int(scheme_routine(scheme)(n, n, padded.copy(), total, stream, scratch, parents))
         row[:] = np.bincount(parents[:size], minlength=n)
     return counts
 
@@ -41,10 +41,6 @@ def raw(scheme, weights, total, repeats):
 @pytest.fixture(scope="module")
 def counts():
     return {scheme: raw(scheme, WEIGHTS, WEIGHTS.sum(), 10_000) for scheme in UNBIASED}
-
-
-def test_every_scheme_has_its_routine():
-    assert set(ROUTINES) == set(SCHEMES)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,17 +13,16 @@ from llvmlite import binding
 
 SCRIPT = """
 import json, numpy as np, pfcore
-from pfcore.algorithms.particle.options import SCHEMES, FilterOptions
+from pfcore.algorithms.particle.options import FilterOptions
 from fixtures.filters import compiled_filter
 from pfcore.compiler.kernels.program import KernelKind, Stage
-from pfcore.compiler.kernels.resampling import ROUTINES
-from pfcore.compiler.kernels.simulation import simulate_record
+from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES as SCHEMES, scheme_routine
 from pfcore.models import Benes, Growth
 from pfcore.models.clock import Clock
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.variates import fill_normal
 
-y = simulate_record(Growth(), 12, seed=0)[1]
+y = 5 + 5 * np.sin(np.arange(12.0))[:, None]
 y[4] = np.nan
 everything = dict(proposal="auxiliary", move=2, mixing=0.5, ess_threshold=0.8, threshold=1e-3, max_redraws=5)
 filters = [compiled_filter(Growth(), y, ["x", "sin(x)"], FilterOptions(resampling=name)) for name in SCHEMES]
@@ -30,16 +30,16 @@ filters.append(compiled_filter(Growth(), y, None, FilterOptions(resampling="bran
 clock = Clock(horizon=1, steps=12)
 filters.append(compiled_filter(Benes(), y / 50, ["x**2"], FilterOptions(alpha=0.5, resampling="tree"), clock))
 estimates = [f.run(n, range(3)).estimate.ravel() for f in filters for n in (1, 2, 15, 16, 17, 47, 1030)]
-passes = filters[0].program.passes
-kinds = KernelKind.PREDICT, KernelKind.ESTIMATE
-routines = [compile_pass(passes[Stage.OBSERVED, kind].plan) for kind in kinds]
-listings = [routine.assembly() for routine in (*routines, fill_normal, ROUTINES["multinomial"])]
+estimates += [f.run(40_001, [0]).estimate.ravel() for f in (filters[0], filters[2], filters[-2])]
+keys = (KernelKind.PREDICT, Stage.OBSERVED), (KernelKind.ESTIMATE, Stage.ANY)
+routines = [compile_pass(filters[0].program.kernels[key].plan).routine for key in keys]
+listings = [routine.assembly() for routine in (*routines, fill_normal, scheme_routine("multinomial"))]
 print(json.dumps({"estimates": np.concatenate(estimates).tolist(), "listings": listings}))
 """
 
 
 def run(script=SCRIPT, **settings):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")} | settings
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), **settings}
     return subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
 
 
@@ -52,7 +52,7 @@ def results(**settings):
 @pytest.fixture(scope="module")
 def native():
     """Run with bounds checks, so that an access outside an array fails every test here."""
-    return results(NUMBA_BOUNDSCHECK="1")["estimates"]
+    return results(PFCORE_BOUNDSCHECK="1")["estimates"]
 
 
 def test_the_bounds_check_can_fail():
@@ -60,11 +60,11 @@ def test_the_bounds_check_can_fail():
         "import numpy as np; from pfcore.compiler.simd.variates import fill_uniform;"
         "fill_uniform(np.ones(64, np.int64), 16, np.zeros(32)[:15])"
     )
-    assert run(overrun, NUMBA_BOUNDSCHECK="1").returncode < 0
+    assert run(overrun, PFCORE_BOUNDSCHECK="1").returncode < 0
 
 
 def test_a_generic_cpu_gives_the_same_estimates(native):
-    generic = results(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    generic = results(PFCORE_CPU="generic")
     np.testing.assert_allclose(generic["estimates"], native, rtol=1e-6, atol=1e-6)
 
 
@@ -73,7 +73,7 @@ def test_a_generic_cpu_gives_the_same_estimates(native):
     reason="needs a CPU with AVX2",
 )
 def test_haswell_runs_vector_code(native):
-    haswell = results(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx,+avx2,+fma,+bmi2")
+    haswell = results(PFCORE_CPU="haswell")
     np.testing.assert_allclose(haswell["estimates"], native, rtol=1e-6, atol=1e-6)
     for listing in haswell["listings"]:
         assert "zmm" not in listing

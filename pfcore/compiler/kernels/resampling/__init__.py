@@ -6,14 +6,23 @@ A scheme writes each offspring's parent, and may overwrite `weights` and `scratc
 the first `n_from` weights, and is positive. No particle of weight zero has offspring.
 """
 
-from pfcore.compiler.kernels.resampling import counting, independent
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-ROUTINES = {
-    "multinomial": independent.multinomial,
-    "stratified": counting.stratified,
-    "systematic": counting.systematic,
-    "residual": independent.residual,
-    "tree": counting.tree,
-    "deterministic": counting.deterministic,
-    "branching": counting.branching,
+if TYPE_CHECKING:
+    from pfcore.compiler.simd.routine import Routine
+
+COMPILED_SCHEMES = {
+    "multinomial": "independent",
+    "stratified": "counting",
+    "systematic": "counting",
+    "residual": "independent",
+    "tree": "counting",
+    "deterministic": "counting",
+    "branching": "counting",
 }
+"""The module of each, which is imported only to run it. Any other scheme runs in NumPy."""
+
+
+def scheme_routine(name: str) -> "Routine":
+    return getattr(import_module(f"{__name__}.{COMPILED_SCHEMES[name]}"), name)

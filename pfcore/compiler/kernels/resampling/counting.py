@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pfcore.compiler.kernels.resampling.offspring import deal, floor, shares_at
+from pfcore.compiler.kernels.resampling.offspring import expected_offspring, floor, offspring_to_ancestors
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, Register, greater, lesser, where
+from pfcore.compiler.simd.registers import FLOAT, INDEX, Register, maximum, minimum, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import delayed, running
+from pfcore.compiler.simd.scans import delayed, scan
 from pfcore.compiler.simd.variates import fill_uniform
 
 
@@ -32,7 +32,7 @@ class _Setting(NamedTuple):
 
     def running_sum(self) -> Callable[[Register], Register]:
         carried = self.code.variable(0.0, width=LANES)
-        return lambda values: running(values, carried)
+        return lambda values: scan(values, carried)
 
 
 def _scheme(rounding: Callable[[_Setting], _Rounding]) -> Routine:
@@ -48,10 +48,15 @@ def _scheme(rounding: Callable[[_Setting], _Rounding]) -> Routine:
     ) -> Register:
         ends, keeps_size = rounding(_Setting(code, n_from, n_to, stream, scratch))
         room = n_to if keeps_size else parents.size - 3 * LANES
-        dealt = deal(
-            code, n_from, room, parents, lambda i: shares_at(code, i, n_from, weights, total, n_to), ends
+        placed = offspring_to_ancestors(
+            code,
+            n_from,
+            room,
+            parents,
+            lambda i: expected_offspring(code, i, n_from, weights, total, n_to),
+            ends,
         )
-        return n_to if keeps_size else dealt
+        return n_to if keeps_size else placed
 
     return Routine(scheme)
 
@@ -77,7 +82,7 @@ def stratified(setting: _Setting) -> _Rounding:
 
     def ends(_: Register, shares: Register) -> Register:
         edge = summed(shares)
-        stratum = lesser(floor(edge), setting.n_to.to(FLOAT) - 1.0)
+        stratum = minimum(floor(edge), setting.n_to.to(FLOAT) - 1.0)
         index = stratum.to(INDEX)
         return stratum + where(
             points.gather([index[lane] for lane in range(LANES)]) < edge - stratum, 1.0, 0.0
@@ -115,7 +120,7 @@ def tree(setting: _Setting) -> _Rounding:
         a = delayed(b, fractions.get())
         fractions.set(b)
         up, down = u * (1.0 - a) < b - a, u * a < a - b
-        setter = running(where(up | down, code.lane_numbers(i) * 2 + up.to(INDEX), 0), latest, greater)
+        setter = scan(where(up | down, code.lane_numbers(i) * 2 + up.to(INDEX), 0), latest, maximum)
         return floor(edge) + (setter & 1).to(FLOAT)
 
     return _Rounding(ends)

@@ -2,12 +2,17 @@
 
 import math
 
-from pfcore.compiler.kernels.resampling.offspring import deal, floor, shares_at, summable
+from pfcore.compiler.kernels.resampling.offspring import (
+    expected_offspring,
+    floor,
+    offspring_to_ancestors,
+    summable,
+)
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import across, running
+from pfcore.compiler.simd.scans import reduce, scan
 from pfcore.compiler.simd.variates import drawing
 
 _BLOCK = 8
@@ -19,7 +24,7 @@ def _sorted_points(code: Code, n: Register, stream: Buffer, points: Buffer) -> R
         points[i] = generator.exponential()
     carried, bound = code.variable(0.0, width=LANES), n.to(FLOAT) + 64.0
     with code.loop(n + 1) as i:
-        points[i] = running(summable(points.load(i), bound), carried)
+        points[i] = scan(summable(points.load(i), bound), carried)
     return points[n]
 
 
@@ -27,8 +32,8 @@ def _weights_to_starts(code: Code, n: Register, weights: Buffer, total: Register
     """Lay the particles end to end along the interval, and keep where each one starts."""
     carried = code.variable(0.0, width=LANES)
     with code.loop(n) as i:
-        shares = shares_at(code, i, n, weights, total, 1.0)
-        weights[i] = (running(shares, carried) - shares) * length
+        shares = expected_offspring(code, i, n, weights, total, 1.0)
+        weights[i] = (scan(shares, carried) - shares) * length
     # Rounding may leave a point beyond the end. It belongs to the last particle with any weight.
     weights[n] = code.constant(math.inf, width=LANES)
     end, last = carried.get()[0] * length, code.variable(n - 1)
@@ -46,7 +51,7 @@ def _merge(code: Code, n: Register, points: Buffer, starts: Buffer, parents: Buf
     with code.as_long_as(lambda: j.get() < n):
         block = points.load(j.get(), _BLOCK)
         passed = [starts[i.get() + k] <= block for k in range(_BLOCK)]
-        parent = i.get().spread(_BLOCK)
+        parent = i.get().broadcast(_BLOCK)
         for test in passed[1:]:
             parent = where(test, parent + 1, parent)
         found.set(where(passed[0], parent, found.get()))
@@ -92,14 +97,14 @@ def residual(
     def ends(i: Register, shares: Register) -> Register:
         weights[i] = fractions = shares - floor(shares)
         left.set(left.get() + fractions)
-        return running(floor(shares), carried)
+        return scan(floor(shares), carried)
 
-    dealt = deal(
-        code, n_from, n_to, parents, lambda i: shares_at(code, i, n_from, weights, total, n_to), ends
+    placed = offspring_to_ancestors(
+        code, n_from, n_to, parents, lambda i: expected_offspring(code, i, n_from, weights, total, n_to), ends
     )
-    fraction_total = across(left.get())
-    with code.when((dealt < n_to) & (fraction_total > 0.0)):
+    fraction_total = reduce(left.get())
+    with code.when((placed < n_to) & (fraction_total > 0.0)):
         multinomial.inside(
-            code, n_from, n_to - dealt, weights, fraction_total, stream, scratch, parents.after(dealt)
+            code, n_from, n_to - placed, weights, fraction_total, stream, scratch, parents.after(placed)
         )
     return n_to

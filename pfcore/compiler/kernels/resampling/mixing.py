@@ -2,7 +2,7 @@
 
 from pfcore.compiler.simd.code import Code
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, lesser, where
+from pfcore.compiler.simd.registers import FLOAT, INDEX, minimum, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Routine
 from pfcore.compiler.simd.variates import drawing
 
@@ -11,7 +11,7 @@ from pfcore.compiler.simd.variates import drawing
 def mix(code: Code, n: Count, probability: Real, parents: Indices, stream: Bits, mixed: Indices) -> None:
     """Empty `parents` say that each particle is its own."""
     with drawing(code, stream) as generator, code.loop(n) as i:
-        other = lesser((generator.uniform() * n.to(FLOAT)).to(INDEX), (n - 1).to(INDEX))
+        other = minimum((generator.uniform() * n.to(FLOAT)).to(INDEX), (n - 1).to(INDEX))
         mixed[i] = where(generator.uniform() < probability, other, code.lane_numbers(i))
     with code.when(parents.size > 0), code.loop(n) as i:
         mixed[i] = parents.gather([mixed[i + lane] for lane in range(LANES)])

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, greater, lesser, where
-from pfcore.compiler.simd.scans import delayed, running
+from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
+from pfcore.compiler.simd.scans import delayed, scan
 
 
 def summable(value: Register, bound: Register) -> Register:
@@ -17,7 +17,7 @@ def summable(value: Register, bound: Register) -> Register:
     return (value + above) - above
 
 
-def shares_at(
+def expected_offspring(
     code: Code, i: Register, n: Register, weights: Buffer, total: Register, whole: Operand
 ) -> Register:
     """A vector of the first `n` weights, scaled so that they add up to `whole`."""
@@ -25,7 +25,7 @@ def shares_at(
     return where(code.live(i, n), summable(weights.load(i) * (whole / total), whole), 0.0)
 
 
-def deal(
+def offspring_to_ancestors(
     code: Code,
     n_from: Register,
     room: Register,
@@ -45,15 +45,15 @@ def deal(
     with code.loop(n_from) as i:
         share = shares(i)
         end = ends(i, share)
-        first = lesser(delayed(end, last.get()), room.to(FLOAT))
+        first = minimum(delayed(end, last.get()), room.to(FLOAT))
         last.set(end)
         slots = where(share > 0.0, first, room.to(FLOAT)).to(INDEX)
         for lane in range(LANES):
             parents[slots[lane]] = (i + lane).to(INDEX)
     carried = code.variable(0, INDEX, LANES)
     with code.loop(room) as i:
-        parents[i] = running(parents.load(i), carried, greater)
-    return lesser(last.get()[-1].to(INT), room)
+        parents[i] = scan(parents.load(i), carried, maximum)
+    return minimum(last.get()[-1].to(INT), room)
 
 
 def floor(value: Register) -> Register:

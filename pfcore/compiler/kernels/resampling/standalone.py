@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pfcore.compiler.kernels.prepared import capacity
-from pfcore.compiler.kernels.resampling import ROUTINES
+from pfcore.compiler.kernels.resampling import scheme_routine
+from pfcore.compiler.kernels.workspace import capacity
 from pfcore.compiler.simd.memory import aligned_zeros
 from pfcore.compiler.simd.streams import Purpose, start_streams
 
@@ -15,5 +15,5 @@ def draw_parents(weights: np.ndarray, scheme: str, seed: int) -> np.ndarray:
     relative, scratch, parents = aligned_zeros(room), aligned_zeros(room), aligned_zeros(room, dtype=np.int32)
     relative[:n] = weights / weights.max()
     stream = start_streams(Purpose.RESAMPLING, seed, n_particles=n)
-    count = ROUTINES[scheme](n, n, relative, relative.sum(), stream, scratch, parents)
+    count = scheme_routine(scheme)(n, n, relative, relative.sum(), stream, scratch, parents)
     return parents[: int(count)].astype(np.intp)

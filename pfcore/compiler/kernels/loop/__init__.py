@@ -1,0 +1,1 @@
+"""The loop that calls a filter's kernels, written as machine code for each kind of filter."""

@@ -1,0 +1,144 @@
+"""The particles as the loop sees them: where they are, whose offspring they are, and kernels on them."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from types import SimpleNamespace
+from typing import NamedTuple
+
+from pfcore.compiler.kernels.loop.execution import InBlocks, InOnePiece, KernelCall
+from pfcore.compiler.kernels.program import KernelKind, Stage, StepScalars
+from pfcore.compiler.simd.arguments import Layout
+from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.simd.registers import FLOAT, INT, Operand, Register
+from pfcore.compiler.simd.routine import Routine
+
+_WEIGHING = (KernelKind.ESTIMATE, KernelKind.WEIGH, KernelKind.REWEIGH)
+
+
+class Structure(NamedTuple):
+    """All that the loop's code depends on."""
+
+    kernels: tuple[tuple[str, Stage, Routine], ...]
+    resampling: str
+    mixes: bool
+    in_blocks: bool
+    layout: Layout
+
+
+class Fault(NamedTuple):
+    """Where a kernel failed. The loop leaves these in the array `fault`."""
+
+    kernel: int  # its position in Structure.kernels
+    run: int
+    step: int
+    n: int
+    has_parents: int
+    source: int  # which of the two clouds it read
+    target: int
+
+
+class Cloud:
+    def __init__(self, code: Code, work: SimpleNamespace, structure: Structure) -> None:
+        self.code, self.work, self.structure = code, work, structure
+        self.scalars: Buffer = work.scalars
+        self.run, self.step, self.n = (code.variable(0, INT) for _ in range(3))
+        self._stage, self._side, self._has_parents = (code.variable(0, INT) for _ in range(3))
+        self._execution = (InBlocks if structure.in_blocks else InOnePiece)(code, work, self.run)
+
+    @property
+    def new(self) -> Register:
+        """Which of the two clouds holds the newest particles."""
+        return self._side.get()
+
+    @property
+    def old(self) -> Register:
+        return 1 - self._side.get()
+
+    @property
+    def parents(self) -> Buffer:
+        """Empty if each particle is its own."""
+        return self.work.parents.first(self.work.parents.size * self._has_parents.get())
+
+    @property
+    def stream(self) -> Buffer:
+        return self._execution.stream(0)
+
+    def rows(self, side: Register) -> Buffer:
+        return self.work.clouds.row(side, self.work.clouds.size >> 1)
+
+    def on_one_thread(self) -> AbstractContextManager[None]:
+        return self._execution.on_one_thread()
+
+    def start(self, run: Register) -> None:
+        self.run.set(run)
+        self.n.set(self.work.n_particles)
+        self.carry_weights(0.0)
+
+    def enter(self, t: Register, stage: Register) -> None:
+        self.step.set(t)
+        self._stage.set(stage)
+        self.scalars[StepScalars.TIME] = t.to(FLOAT)
+        width = self.work.row_width
+        with self.code.loop(2 * width, 1) as k:
+            self.scalars[StepScalars.ROWS + k] = self.work.record[t * width + k]
+
+    def swap(self) -> None:
+        self._side.set(self.old)
+
+    def carry_weights(self, shift: Operand) -> None:
+        self._set_descent(False, shift)
+
+    def resample(self, total: Register, shift: Operand) -> None:
+        scheme, scratch = self.structure.resampling, self.rows(self.old)
+        self.n.set(self._execution.resample(scheme, self.n.get(), total, scratch))
+        self._set_descent(True, shift)
+
+    def has(self, kind: str) -> bool:
+        return bool(self._by_stage(kind))
+
+    def apply(self, kind: str, source: Register | None = None, parents: Buffer | None = None) -> Register:
+        """Run this step's kernel of a kind, if there is one. Returns the largest log-weight.
+
+        It writes the new cloud, and reads that too unless given a `source`.
+        """
+        code, result = self.code, self.code.variable(0.0)
+        source = self.new if source is None else source
+        parents = parents or self.work.parents.first(0)
+        for stage, position in self._by_stage(kind).items():
+            call = KernelCall(
+                self.structure.kernels[position][2],
+                getattr(self.work, f"constants_{position}"),
+                self.n.get(),
+                parents,
+                self.rows(source),
+                self.rows(self.new),
+                weighs=kind in _WEIGHING,
+            )
+            with code.when(self._stage.get().equals(stage) | (stage == Stage.ANY)):
+                result.set(largest := self._execution.apply(call))
+                self._stop_if(largest.differs(largest), position, source, parents)
+        return result.get()
+
+    def rewrite(self, kind: str) -> None:
+        """Replace the particles by what a kernel makes of them. After that each is its own parent."""
+        self.swap()
+        self.apply(kind, source=self.old, parents=self.parents)
+        self._has_parents.set(0)
+
+    def stop_if(self, has_failed: Register, kind: str) -> None:
+        self._stop_if(has_failed, self._by_stage(kind)[Stage.ANY], self.new, self.work.parents.first(0))
+
+    def _stop_if(self, has_failed: Register, position: int, source: Register, parents: Buffer) -> None:
+        with self.code.when(has_failed, likely=False):
+            where = position, self.run.get(), self.step.get(), self.n.get(), parents.size, source, self.new
+            for k, value in enumerate(where):
+                self.work.fault[k] = value
+            self.code.finish(1.0)
+
+    def _by_stage(self, kind: str) -> Mapping[Stage, int]:
+        return {stage: k for k, (name, stage, _) in enumerate(self.structure.kernels) if name == kind}
+
+    def _set_descent(self, resampled: bool, shift: Operand) -> None:
+        self._has_parents.set(resampled)
+        self.scalars[StepScalars.RESAMPLED] = resampled
+        self.scalars[StepScalars.SHIFT] = shift
