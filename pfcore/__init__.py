@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pfcore.errors import PfcoreError
+from pfcore.errors import PfcoreError, PfcoreWarning
 from pfcore.version import __version__
 
 if TYPE_CHECKING:
@@ -11,12 +11,16 @@ if TYPE_CHECKING:
     from pfcore.api.filtering import resample, run_filter
     from pfcore.api.simulation import simulate
     from pfcore.api.studies import open_results, run_study
-    from pfcore.models import Diffusion, Model
+    from pfcore.models import ArrayModel, Diffusion, Model
+    from pfcore.pipeline.bundle import SNAKEFILE
 
 __all__ = [
+    "SNAKEFILE",
+    "ArrayModel",
     "Diffusion",
     "Model",
     "PfcoreError",
+    "PfcoreWarning",
     "__version__",
     "exact_filter",
     "open_results",
@@ -28,6 +32,8 @@ __all__ = [
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
+    "SNAKEFILE": "pipeline.bundle",
+    "ArrayModel": "models",
     "Diffusion": "models",
     "Model": "models",
     "exact_filter": "api.exact",

@@ -37,34 +37,32 @@ class Theory(NamedTuple):
         return cls(**known)
 
 
-# The options at which the central limit variances hold, and the likelihood estimate is unbiased. Both list
-# what is known to be harmless, so a new option predicts nothing until it is entered here.
+# The options at which the central limit variances hold; `...` stands for any value. This lists what is known
+# to be harmless, so a new option predicts nothing until it is entered here.
 _KEEP_VARIANCE: dict[str, Any] = {
     **dict.fromkeys(("algorithm", "backend", "threads", "parameters", "proposal", "variance"), ...),
     **dict.fromkeys(("threshold", "threshold_on", "max_redraws"), ...),  # while H0 holds
     **{"resampling": "multinomial", "estimate": "weighted"},
 }
-_UNBIASED_SCHEMES = (
-    "multinomial",
-    "stratified",
-    "systematic",
-    "residual",
-    "tree",
-    "branching",
-    "ssp",
-    "killing",
-)
 
 
-def particle_theory(options: Mapping[str, Any], wrong_parameters: Sequence[str], continuous: bool) -> Theory:
+def belief_biases(wrong_parameters: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    cause = f"its belief about {', '.join(wrong_parameters)}"
+    return ((cause, "give it the model's parameters"),) if wrong_parameters else ()
+
+
+def particle_theory(
+    options: Mapping[str, Any],
+    wrong_parameters: Sequence[str],
+    continuous: bool = False,
+    unbiased_resampling: bool = True,
+) -> Theory:
     """The theory of the papers' filters, from their options. Stores of the first release hold no more."""
-    biases = []
-    if wrong_parameters:
-        biases.append((f"its belief about {', '.join(wrong_parameters)}", "give it the model's parameters"))
+    biases = list(belief_biases(wrong_parameters))
     if continuous:
         if isinstance(options.get("alpha"), int | float) and options["alpha"] > 0:
-            biases.append(("a fixed alpha", "let alpha fall with n, as in 1/sqrt(n)"))
-        biases.append(("the Euler step", "use more steps"))
+            biases.append(("the fixed alpha", "let alpha fall with n, as in 1/sqrt(n)"))
+        biases.append(("the time step's bias", "take more steps"))
         return Theory(likelihood="biased", biases=tuple(biases), bounds_supremum=True)
     if isinstance(options.get("smoother"), Mapping):
         biases.append(("the smoother's fixed lag", "use a longer lag"))
@@ -74,14 +72,14 @@ def particle_theory(options: Mapping[str, Any], wrong_parameters: Sequence[str],
         bool(wrong_parameters)
         or any(name in on for name in ("threshold", "jitter"))
         or on.get("resampling") == "deterministic"
+        or not unbiased_resampling
     )
-    is_known = on.get("resampling", "multinomial") in _UNBIASED_SCHEMES
     return Theory(
         target="smoothed_sum" if "smoother" in on else "expectation",
         weights=None if wrong_parameters else on.get("proposal", "bootstrap"),
         has_predicted_variance=not wrong_parameters
         and all(_KEEP_VARIANCE.get(name) in (..., value) for name, value in on.items()),
-        likelihood="biased" if is_biased else "unbiased" if is_known else "unknown",
+        likelihood="biased" if is_biased else "unbiased",
         biases=tuple(biases),
         has_conditions=True,
     )

@@ -9,4 +9,5 @@ filters:
   sum: {threshold: 1e-4, threshold_on: sum}
 particles: [10, 20, 50, 100, 200, 500, 1000, 2000, 5000]
 replications: 500
+verdicts: false                  # most of this ladder loses the track, so it measures no rate
 moments: [2, 4]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -14,6 +14,7 @@ from pfcore.validation import Settings
 if TYPE_CHECKING:
     from pfcore.backends.loading import LoadedModel
     from pfcore.compiler.formulas.functionals import Functional
+    from pfcore.inputs.python_file import PythonFiles
     from pfcore.models.record import Record
     from pfcore.theory import Theory
 
@@ -48,7 +49,9 @@ class Problem(NamedTuple):
     sample: Record
     functionals: Sequence[Functional]
     #: The parameters in which that model differs from the study's.
-    wrong_parameters: Sequence[str] = ()
+    wrong_parameters: Sequence[str]
+    #: Where the files that its options name are found.
+    files: PythonFiles
 
 
 class Cost(NamedTuple):
@@ -101,3 +104,10 @@ class Algorithm(Protocol):
 
     def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
         """Each replication's numbers depend on (seed, record, N, its index) alone."""
+
+
+@runtime_checkable
+class Rehearsing(Protocol):
+    """An algorithm whose faults show only when it runs. A study runs it once before any work starts."""
+
+    def rehearse(self, record: Record, n_particles: int, seed: int) -> None: ...

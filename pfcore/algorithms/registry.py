@@ -8,9 +8,11 @@ import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny, TypeAdapter, ValidationError
 
 from pfcore.algorithms.protocol import Algorithm, Options, Problem
+from pfcore.algorithms.user.function import is_users_own
 from pfcore.backends.loading import LoadedModel, load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError, suggest
+from pfcore.inputs.python_file import PythonFiles
 from pfcore.models.base import parameters_of, with_parameters
 from pfcore.models.record import Record
 from pfcore.validation import KeyProblem, explain
@@ -19,6 +21,7 @@ from pfcore.validation import KeyProblem, explain
 ALGORITHMS = [
     "pfcore.algorithms.particle.discrete:ParticleFilter",
     "pfcore.algorithms.particle.continuous:GeneralisedParticleFilter",
+    "pfcore.algorithms.user.algorithm:UserFilter",
 ]
 
 
@@ -27,7 +30,8 @@ def _registered() -> list[type[Algorithm]]:
 
 
 def _named(name: Any) -> list[type[Algorithm]]:
-    if found := [kind for kind in _registered() if kind.name == name]:
+    wanted = "file.py:function" if is_users_own(name) else name
+    if isinstance(wanted, str) and (found := [kind for kind in _registered() if kind.name == wanted]):
         return found
     names = dict.fromkeys(kind.name for kind in _registered())
     raise KeyProblem("algorithm", f"unknown algorithm {name!r:.60}; {suggest(name, names)}")
@@ -64,11 +68,17 @@ def options_schema() -> dict[str, Any]:
 
 
 def make_algorithm(
-    model: LoadedModel, sample: Record, functionals: Iterable[str] | None, options: Options
+    model: LoadedModel,
+    sample: Record,
+    functionals: Iterable[str] | None,
+    options: Options,
+    files: PythonFiles | None = None,
 ) -> Algorithm:
     """Check everything, and compile nothing."""
     believed, wrong = _belief(model, sample, options.parameters or {})
-    problem = Problem(believed, sample, parse_functionals(functionals, believed), wrong)
+    problem = Problem(
+        believed, sample, parse_functionals(functionals, believed), wrong, files or PythonFiles()
+    )
     for kind in _named(options.algorithm):
         if kind.serves(believed):
             return kind(problem, options)

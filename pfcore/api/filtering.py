@@ -7,16 +7,22 @@ import numpy as np
 
 from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.api.arguments import Arguments
-from pfcore.backends.loading import load_model
+from pfcore.backends.loading import channels_of, load_model
+from pfcore.backends.streams import Use, generator
+from pfcore.compiler.kernels.prepared import why_not_compiled
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
 from pfcore.machine import machine_memory
 from pfcore.models import Diffusion, Model
 from pfcore.records.python import RECORD_ARGUMENTS, as_record
+from pfcore.resampling import SCHEMES
 from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, make_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_SURELY_AVAILABLE = 10**8
+"""Asking the machine for its memory takes as long as a small filter."""
 
 
 def run_filter(
@@ -39,6 +45,7 @@ def run_filter(
     """
     given = Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
     indices = _as_indices(replications)
+    channels_of(model)  # it names a model that is none
     described = {name: options.pop(name) for name in RECORD_ARGUMENTS if name in options}
     data = as_record(
         model, observations, number=given.record, horizon=horizon, report_every=report_every, **described
@@ -46,8 +53,8 @@ def run_filter(
     algorithm = make_algorithm(load_model(model, data), data, functionals, read_options(options))
     texts = [functional.text for functional in algorithm.functionals]
     results = len(indices) * len(data.report_times) * (8 * len(texts) + 20)
-    needed, memory = algorithm.cost(given.n_particles).bytes + results, machine_memory()
-    if needed > memory:
+    needed = algorithm.cost(given.n_particles).bytes + results
+    if needed > _SURELY_AVAILABLE and needed > (memory := machine_memory()):
         raise PfcoreError(
             f"these runs need {needed / 1e9:.3g} GB, and this machine's memory is {memory / 1e9:.3g} GB; "
             "use fewer particles or replications, or a study, which keeps its results on disk"
@@ -78,9 +85,7 @@ def _as_indices(replications: Any) -> np.ndarray:
 
 def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.ndarray:
     """The parent of each offspring: as many as there are weights, or about as many with `branching`."""
-    from pfcore.compiler.kernels.resampling.standalone import draw_parents
-
-    read_options({"resampling": scheme})
+    options: Any = read_options({"resampling": scheme})
     try:
         if np.iscomplexobj(weights):
             raise TypeError
@@ -100,4 +105,11 @@ def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.nda
             raise PfcoreError(f"weights: the one at index {found.argmax()} is {problem}")
     if not values.any():
         raise PfcoreError("weights: all are zero")
-    return draw_parents(values, scheme, Arguments.checked({"seed": seed}).seed)
+    seed = Arguments.checked({"seed": seed}).seed
+    if why_not_compiled(options) is None:
+        from pfcore.compiler.kernels.resampling.standalone import draw_parents
+
+        return draw_parents(values, scheme, seed)
+    relative = values / values.max()
+    rng = generator(Use.RESAMPLING, seed, n_particles=len(values))
+    return SCHEMES[scheme].draw(relative / relative.sum(), len(values), rng)

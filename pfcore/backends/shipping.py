@@ -18,7 +18,7 @@ def ship(value: Any) -> bytes:
         own = [
             module
             for name, module in list(sys.modules.items())
-            if name not in already and _is_own(name, _member(module, "__name__"), _member(module, "__file__"))
+            if name not in already and is_own(module) and module.__name__ == name
         ]
         for module in own:
             cloudpickle.register_pickle_by_value(module)
@@ -29,17 +29,20 @@ def ship(value: Any) -> bytes:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def _member(module: Any, name: str) -> str | None:
-    found = vars(module).get(name) if type(module) is type(sys) else None
-    return found if isinstance(found, str) else None
+def is_own(module: Any) -> bool:
+    """Whether a module is the user's own Python, and no installed library."""
+    if type(module) is not type(sys):
+        return False
+    name, file = vars(module).get("__name__"), vars(module).get("__file__")
+    return isinstance(name, str) and isinstance(file, str) and _is_own(name, file)
 
 
 @cache
-def _is_own(key: str, name: str | None, file: str | None) -> bool:
-    if key != name or name.partition(".")[0] in ("pfcore", "__main__", *sys.stdlib_module_names):
+def _is_own(name: str, file: str) -> bool:
+    if name.partition(".")[0] in ("pfcore", "__main__", *sys.stdlib_module_names):
         return False
-    if file is None or not file.endswith(".py"):
-        return False
-    return not any(
-        folder in file for folder in ("site-packages", "dist-packages", sysconfig.get_path("stdlib"))
-    )
+    return file.lower().endswith(".py") and not is_installed(file)
+
+
+def is_installed(file: str) -> bool:
+    return "site-packages" in file or "dist-packages" in file or file.startswith(sysconfig.get_path("stdlib"))

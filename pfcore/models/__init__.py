@@ -1,5 +1,6 @@
 """The model interface and the built-in models."""
 
+from pfcore.models.array_model import ArrayModel
 from pfcore.models.base import Diffusion, Model
 from pfcore.models.built_in.bearings_only import BearingsOnly
 from pfcore.models.built_in.diffusions import Benes, OrnsteinUhlenbeck
@@ -23,6 +24,7 @@ BUILT_IN: dict[str, type[Model] | type[Diffusion]] = {
 }
 
 __all__ = [
+    "ArrayModel",
     "BearingsOnly",
     "Benes",
     "Diffusion",

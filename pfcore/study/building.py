@@ -3,15 +3,18 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pfcore.algorithms.protocol import Algorithm
+from pfcore.algorithms.protocol import Algorithm, Rehearsing
 from pfcore.algorithms.registry import make_algorithm
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
+from pfcore.inputs.python_file import PythonFiles
+from pfcore.models.arguments import takes_uneven_times
 from pfcore.models.base import Parametrised, parameters_of
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource, open_records
@@ -20,6 +23,8 @@ from pfcore.study.reference import check_reference
 from pfcore.study.settings import StudySettings
 from pfcore.study.study import Study
 
+_REHEARSAL_SECONDS = 1.0
+
 
 class Sources:
     """The files that a study names. Each is read once, so that all values of a sweep see the same bytes."""
@@ -27,18 +32,14 @@ class Sources:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.folder = (path.parent if path else Path()).absolute()
-        self._models: dict[str, ModelSource] = {}
+        self.files = PythonFiles(self.folder)
         self._records: dict[tuple[Any, ...], RecordSource] = {}
 
     def model(self, named: Any) -> ModelSource:
-        if not isinstance(named, str):
-            return find_model(named, self.folder)
-        if named not in self._models:
-            self._models[named] = find_model(named, self.folder)
-        return self._models[named]
+        return find_model(named, self.files)
 
     def records(self, settings: RecordSettings, model: Parametrised) -> RecordSource:
-        key = settings.model_dump_json(), channels_of(model), type(model)
+        key = settings.model_dump_json(), channels_of(model), type(model), takes_uneven_times(model)
         if key not in self._records:
             self._records[key] = open_records(settings, self.folder, model, key[1])
         return self._records[key]
@@ -57,8 +58,9 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
     records = sources.records(settings.records, model)
     with located("model"):
         loaded = load_model(model, records.sample)
+        records.check_each(loaded.check_record)
     functionals = [functional.text for functional in parse_functionals(settings.functionals, loaded)]
-    algorithms = _algorithms(settings, loaded, records, functionals)
+    algorithms = _algorithms(settings, loaded, records, functionals, sources.files)
 
     study = Study(
         name=settings.name,
@@ -77,7 +79,7 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
         reference=settings.reference,
         path=sources.path,
         folder=settings.name,
-        identity=_identity(source.fingerprint(loaded.traced), parameters, settings.seed, records),
+        identity=_identity(source.fingerprint(loaded), parameters, settings.seed, records),
         description=_as_json(
             settings.model_dump(exclude={"model", "records"})
             | {
@@ -102,15 +104,31 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
 
 
 def _algorithms(
-    settings: StudySettings, loaded: LoadedModel, records: RecordSource, functionals: list[str]
+    settings: StudySettings,
+    loaded: LoadedModel,
+    records: RecordSource,
+    functionals: list[str],
+    files: PythonFiles,
 ) -> dict[str, Algorithm]:
     algorithms = {}
     for name, options in settings.filters.items():
         with located(f"filters.{name}", is_key=True):
-            algorithms[name] = make_algorithm(loaded, records.sample, functionals, options)
+            algorithms[name] = make_algorithm(loaded, records.sample, functionals, options, files)
             for n_particles in settings.particles:
                 algorithms[name].cost(n_particles)
+            _rehearse(algorithms[name], settings, loaded, records)
     return algorithms
+
+
+def _rehearse(
+    algorithm: Algorithm, settings: StudySettings, loaded: LoadedModel, records: RecordSource
+) -> None:
+    """Let code that pfcore cannot read show its faults on the first record, unless that would take long."""
+    n_particles, record = settings.particles[0], records.sample
+    if isinstance(algorithm, Rehearsing) and algorithm.cost(n_particles).seconds < _REHEARSAL_SECONDS:
+        if record.blank:
+            record = replace(record, observations=records.simulate(loaded, settings.seed, 0)[1], blank=False)
+        algorithm.rehearse(record, n_particles, settings.seed)
 
 
 def _identity(code: list[str], parameters: Mapping[str, Any], seed: int, records: RecordSource) -> str:

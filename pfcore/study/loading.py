@@ -10,7 +10,7 @@ from pfcore.errors import PfcoreError, suggest
 from pfcore.inputs.places import located
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.study.building import Sources, build_study
-from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
+from pfcore.study.settings import DERIVED_KEYS, TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
 from pfcore.study.sweeps import label, parse_sweep, shown, with_value
 
@@ -52,6 +52,8 @@ def _read_keys(path: Path) -> dict[str, Any]:
 
 
 def _load(given: Mapping[str, Any], path: Path | None) -> Study:
+    # So that the `study` attribute of stored results can be run again as it is.
+    given = {key: value for key, value in given.items() if key not in DERIVED_KEYS}
     for key in given:
         if key not in StudySettings.model_fields:
             raise PfcoreError(f"{key}: unknown key; {suggest(key, StudySettings.model_fields)}")

@@ -1,18 +1,19 @@
 """From a study's `model` key to a model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from copy import copy
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
-from pfcore.compiler.tracing.frozen import freeze
+from pfcore.backends.loading import LoadedModel
 from pfcore.errors import ModelError, PfcoreError, suggest
 from pfcore.inputs.places import located
-from pfcore.inputs.text import locate, without_root
-from pfcore.models import BUILT_IN, Diffusion, Model
-from pfcore.models.base import with_parameters
-from pfcore.study.model_file import ModelFile
+from pfcore.inputs.python_file import PythonFile, PythonFiles
+from pfcore.inputs.text import without_root
+from pfcore.models import BUILT_IN, ArrayModel, Diffusion, Model
+from pfcore.models.base import Parametrised, with_parameters
+from pfcore.study.revisions import is_as_first_released
+
+_KINDS = (Model, Diffusion, ArrayModel)
 
 
 class ModelSource(NamedTuple):
@@ -20,9 +21,9 @@ class ModelSource(NamedTuple):
 
     name: str
     template: Any  # a class or an instance
-    file: ModelFile | None = None
+    file: PythonFile | None = None
 
-    def build(self, parameters: Mapping[str, Any]) -> Model | Diffusion:
+    def build(self, parameters: Mapping[str, Any]) -> Parametrised:
         try:
             if isinstance(self.template, type):
                 return self.template(**parameters)
@@ -35,26 +36,17 @@ class ModelSource(NamedTuple):
                 f"{_class_of(self.template).__name__} cannot be made: {type(error).__name__}: {error!s:.300}"
             ) from None
 
-    def fingerprint(self, laws: TracedModel | TracedDiffusion) -> list[str]:
+    def fingerprint(self, loaded: LoadedModel) -> list[str]:
         """What identifies the model's code. A class from a notebook has no text, only what it computes."""
         if self.file is None and _built_in_name(self.template):
-            return [self.name]
+            unchanged = is_as_first_released(self.name, _class_of(self.template))
+            return [self.name] if unchanged else [self.name, *loaded.fingerprint()]
         texts = sorted(self.file.sources.values()) if self.file else []
-        return [laws.digest, *_optional_methods(laws), *texts]
+        return [*loaded.fingerprint(), *texts]
 
 
-def _optional_methods(laws: TracedModel | TracedDiffusion) -> Iterator[str]:
-    for name in ("proposal", "lookahead"):
-        try:
-            result = getattr(laws, name, None)
-        except PfcoreError:  # a filter that needs the method reports this
-            continue
-        if result is not None:
-            yield f"{name}:{type(result).__name__}:{freeze(laws.methods[name].numbers()).digest}"
-
-
-def find_model(named: Any, folder: Path) -> ModelSource:
-    """The model that a study in `folder` names."""
+def find_model(named: Any, files: PythonFiles) -> ModelSource:
+    """The model that a study names."""
     if _is_model(named):
         return ModelSource(_built_in_name(named) or _class_of(named).__name__, named)
     if not isinstance(named, str):
@@ -68,11 +60,7 @@ def find_model(named: Any, folder: Path) -> ModelSource:
         raise PfcoreError(
             f'unknown model "{named:.60}"; {suggest(named, BUILT_IN)} (your own is written file.py:Class)'
         )
-    with located(file_name):
-        path = locate(file_name.strip(), folder)
-        if not path.is_file():
-            raise PfcoreError("is not a Python file; write file.py:Class")
-    file = ModelFile(path)
+    file = files.load(file_name)
     with located(file_name):
         class_name = _choose_class(vars(file.module), class_name.strip())
     return ModelSource(f"{without_root(file_name)}:{class_name}", getattr(file.module, class_name), file)
@@ -84,9 +72,13 @@ def _choose_class(members: Mapping[str, Any], name: str) -> str:
     if name in models:
         return name
     if name in members:
-        raise PfcoreError(f"{name} is not a model; it must derive from pfcore.Model or pfcore.Diffusion")
+        raise PfcoreError(
+            f"{name} is not a model; it must derive from pfcore.Model, pfcore.ArrayModel or pfcore.Diffusion"
+        )
     if not own:
-        raise PfcoreError("defines no class that derives from pfcore.Model or pfcore.Diffusion")
+        raise PfcoreError(
+            "defines no class that derives from pfcore.Model, pfcore.ArrayModel or pfcore.Diffusion"
+        )
     if not name and len(own) == 1:
         return own[0]
     problem = f"defines no {name}" if name else "defines several models, so write file.py:Class"
@@ -98,7 +90,7 @@ def _class_of(model: Any) -> type:
 
 
 def _is_model(value: Any) -> bool:
-    return issubclass(_class_of(value), Model | Diffusion) and _class_of(value) not in (Model, Diffusion)
+    return issubclass(_class_of(value), _KINDS) and _class_of(value) not in _KINDS
 
 
 def _built_in_name(model: Any) -> str | None:

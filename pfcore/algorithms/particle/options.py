@@ -1,7 +1,7 @@
-"""The options that choose one member of the family of filters."""
+"""The options that choose one member of the family of particle filters."""
 
 import math
-from typing import Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
@@ -9,29 +9,44 @@ from pfcore.algorithms.protocol import Options
 from pfcore.compiler.formulas.reading import read_formula
 from pfcore.compiler.tracing.graph import symbol
 from pfcore.errors import PfcoreError, suggest
+from pfcore.limits import MAX_STEPS
 from pfcore.models.parameters import as_plain
+from pfcore.resampling import SCHEMES
 from pfcore.validation import Integer, Number
 
-SCHEMES = ("multinomial", "stratified", "systematic", "residual", "tree", "deterministic", "branching")
 _CHOICES = {
     "threshold_on": ("mean", "sum"),
     "resampling": SCHEMES,
     "proposal": ("bootstrap", "guided", "auxiliary"),
+    "estimate": ("weighted", "resampled"),
 }
-DISCRETE_ONLY = ("threshold", "threshold_on", "max_redraws", "ess_threshold", "proposal", "mixing", "move")
 CONTINUOUS_ONLY = ("alpha", "beta", "steps", "correction_interval")
+IN_BOTH = ("algorithm", "backend", "parameters", "resampling", "threads")
 _MAX_COUNT = 10**9
 
 
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _is_lag(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= MAX_STEPS
+
+
 class FilterOptions(Options):
-    threshold: Number | None = Field(None, ge=0)
+    threshold: Annotated[Number, Field(ge=0)] | list[float] | None = None
     threshold_on: str = "mean"
     max_redraws: Integer = Field(1000, ge=0, le=_MAX_COUNT)
-    resampling: str = "multinomial"
+    resampling: str = Field("multinomial", json_schema_extra=lambda schema: schema.update(enum=list(SCHEMES)))
     ess_threshold: Number | None = Field(None, ge=0, le=1)
     proposal: str = "bootstrap"
     mixing: Number = Field(0.0, ge=0, le=1)
     move: Integer = Field(0, ge=0, le=_MAX_COUNT)
+    jitter: Number = Field(0.0, ge=0)
+    estimate: str = "weighted"
+    variance: Literal["adaptive", "chan_lai"] | int | None = None
+    smoother: Literal["path", "paris"] | dict[Literal["lag"], int] | None = None
+    threads: Integer = Field(1, ge=1, le=1024)
     alpha: float | str | None = None
     beta: Number | None = Field(None, ge=0)
     steps: Integer | None = Field(None, ge=1)
@@ -42,6 +57,38 @@ class FilterOptions(Options):
     def _is_a_choice(cls, value: str, info: Any) -> str:
         if value not in (choices := _CHOICES[info.field_name]):
             raise ValueError(f'unknown value "{value}"; {suggest(value, choices)}')
+        return value
+
+    @field_validator("threshold", mode="wrap")
+    @classmethod
+    def _one_or_each(cls, value: Any, handler: Any) -> Any:
+        if isinstance(value := as_plain(value), list):
+            if not value or not all(_is_number(item) and item >= 0 for item in value):
+                raise ValueError(f"a list must hold a number, 0 or more, for each step; not {value!r:.60}")
+            return [float(item) for item in value]
+        try:
+            return handler(value)
+        except ValueError:
+            raise ValueError(
+                f"must be a number greater than or equal to 0, or a list of them, not {value!r:.60}"
+            ) from None
+
+    @field_validator("variance", mode="before")
+    @classmethod
+    def _variance_or_lag(cls, value: Any) -> Any:
+        value = as_plain(value)
+        value = value["lag"] if isinstance(value, dict) and list(value) == ["lag"] else value
+        if value not in (None, "adaptive", "chan_lai") and not _is_lag(value):
+            raise ValueError(f"must be adaptive, chan_lai or a lag of 0 or more steps, not {value!r:.60}")
+        return value
+
+    @field_validator("smoother", mode="before")
+    @classmethod
+    def _smoother_or_lag(cls, value: Any) -> Any:
+        if isinstance(value, dict) and list(value) == ["lag"] and _is_lag(as_plain(value["lag"])):
+            return {"lag": int(value["lag"])}
+        if not (value is None or (isinstance(value, str) and value in ("path", "paris"))):
+            raise ValueError(f"must be path, paris or a lag, as in {{lag: 20}}; not {value!r:.60}")
         return value
 
     @field_validator("alpha", mode="before")
@@ -56,7 +103,7 @@ class FilterOptions(Options):
                 return value
             value = read
         value = as_plain(value)
-        if value is not None and (type(value) not in (int, float) or not 0 <= value <= 1):
+        if value is not None and not (_is_number(value) and 0 <= value <= 1):
             raise ValueError(f"must lie in [0, 1], or be an expression in n; not {value!r:.60}")
         return value
 
@@ -69,3 +116,8 @@ class FilterOptions(Options):
                 f'alpha: "{self.alpha}" is {alpha:g} at n = {n_particles}, but must lie in [0, 1]'
             )
         return alpha
+
+    def log_threshold(self, row: int, n_particles: int) -> float:
+        """What the log of the mean of the likelihoods must reach at a row."""
+        gamma = self.threshold[row] if isinstance(self.threshold, list) else self.threshold
+        return math.log(gamma) - math.log(n_particles) * (self.threshold_on == "sum") if gamma else -math.inf

@@ -1,4 +1,4 @@
-"""Run a user's model file, and the files beside it that it imports, from their current bytes.
+"""Run a user's file of models or filters, and the files beside it that it imports, from their current bytes.
 
 Python's own import would reuse a module or its bytecode after an edit, and would mix up the
 `helpers.py` of two studies. So each load has an `__import__` and module names of its own.
@@ -14,20 +14,21 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pfcore.errors import ModelError
+from pfcore.errors import ModelError, PfcoreError
 from pfcore.inputs.places import located
-from pfcore.inputs.text import decode, read_bytes
+from pfcore.inputs.text import decode, locate, read_bytes
 
 _LOADS = itertools.count()
+_PREFIX = "_pfcore_model_"
 
 
-class ModelFile:
-    """A model's file as `module`, and in `sources` the text of every file that it has run."""
+class PythonFile:
+    """A file as `module`, and in `sources` the text of every file that it has run."""
 
     def __init__(self, path: Path) -> None:
         self.sources: dict[Path, str] = {}
         self._folder = path.absolute().parent
-        self._package = f"_pfcore_model_{next(_LOADS)}"
+        self._package = f"{_PREFIX}{next(_LOADS)}"
         self._run(self._package, self._folder)
         try:
             self.module = self._run(f"{self._package}.{path.stem.replace('.', '_')}", path.absolute())
@@ -102,6 +103,28 @@ class ModelFile:
                 code = linecache.getline(file, line).strip()
                 return f"{Path(file).relative_to(self._folder)}, line {line}: {problem}\n    {code:.120}"
         return problem
+
+
+class PythonFiles:
+    """The Python files that are named relative to one folder. Each is run once."""
+
+    def __init__(self, folder: Path = Path()) -> None:
+        self._folder = folder
+        self._loaded: dict[Path, PythonFile] = {}
+
+    def load(self, name: str) -> PythonFile:
+        with located(name):
+            path = locate(name.strip(), self._folder.absolute())
+            if not path.is_file():
+                raise PfcoreError("is not a Python file; write file.py:Class")
+        if path not in self._loaded:
+            self._loaded[path] = PythonFile(path)
+        return self._loaded[path]
+
+
+def is_from_a_file(function: Any) -> bool:
+    """Whether a PythonFile made this function, so that its source is at hand as it was run."""
+    return str(function.__globals__.get("__name__")).startswith(_PREFIX)
 
 
 def _read_source(path: Path) -> str:

@@ -1,0 +1,78 @@
+"""What the algorithms in NumPy share: the loop over replications, and estimates from weighted particles."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pfcore.algorithms.protocol import Runs
+from pfcore.backends.faults import Fault, during
+from pfcore.backends.streams import Use, generator
+from pfcore.compiler.formulas.functionals import Functional
+from pfcore.models.record import Record
+from pfcore.variables import OPTIONAL, Status
+
+Report = dict[str, Any]
+"""What a run gives at one time: `estimate`, `ess`, `log_predictive` and more. A collapse has no estimate."""
+
+
+def collapsed_runs(count: int, times: int, functionals: int, outputs: Sequence[str]) -> dict[str, np.ndarray]:
+    """The outputs of runs that have collapsed at once, to be filled in."""
+    estimates = ["estimate", *(name for name in outputs if name in OPTIONAL)]
+    return {name: np.full((count, times, functionals), np.nan) for name in estimates} | {
+        "redraws": np.zeros((count, times), np.int32),
+        "ess": np.zeros((count, times)),
+        "log_predictive": np.full((count, times), -np.inf),
+        "exhausted": np.zeros(count, np.int32),
+        "status": np.full(count, Status.COLLAPSED, np.int8),
+    }
+
+
+def run_name(replication: int, n_particles: int, record: Record) -> str:
+    return f"in replication {replication} with N = {n_particles} on record {record.number}"
+
+
+def replicate(
+    run: Callable[[np.random.Generator], Iterable[Report]],
+    algorithm: Any,
+    record: Record,
+    n_particles: int,
+    replications: np.ndarray,
+    seed: int,
+) -> Runs:
+    """Call `run` on each replication's own stream, and collect its reports."""
+    times, started = len(record.report_times), time.thread_time()
+    values = collapsed_runs(len(replications), times, len(algorithm.functionals), algorithm.outputs)
+    for place, replication in enumerate(replications):
+        with during(run_name(replication, n_particles, record)):
+            rng = generator(Use.FILTER, seed, record.number, n_particles, replication)
+            for row, report in enumerate(run(rng)):
+                values["exhausted"][place] += report.pop("exhausted", 0)
+                for name, value in report.items():
+                    values[name][place, row] = value
+                if row == times - 1 and "estimate" in report:
+                    values["status"][place] = Status.OK
+    values["log_likelihood"] = values["log_predictive"].sum(axis=1)
+    return Runs(values, time.thread_time() - started)
+
+
+def values_of(functionals: Sequence[Functional], x: np.ndarray) -> np.ndarray:
+    """(functional, particle)."""
+    return np.array([functional(x) for functional in functionals])
+
+
+def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Along the last axis. A value need not be finite where there is no weight."""
+    # Not `@`: BLAS sums in an order that depends on its threads.
+    mean = np.einsum("...i,i->...", values, weights)
+    if np.isfinite(mean).all():
+        return mean
+    return np.einsum("...i,i->...", values[..., weights > 0], weights[weights > 0])
+
+
+def finite_estimate(estimate: np.ndarray, functionals: Sequence[Functional], time: float) -> np.ndarray:
+    if not (finite := np.isfinite(estimate)).all():
+        text = functionals[int(finite.argmin())].text
+        raise Fault(f'functionals: "{text}" is not finite for some particle', time, "give it a finite form")
+    return estimate

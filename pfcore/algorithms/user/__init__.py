@@ -1,0 +1,1 @@
+"""A filter of the user's own, as an Algorithm."""

@@ -1,0 +1,115 @@
+"""A model that has been checked, in whichever form it runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pfcore.backends.euler_space import EulerSpace
+from pfcore.backends.faults import during
+from pfcore.backends.state_space import StateSpace
+from pfcore.backends.streams import Use, generator
+from pfcore.errors import ModelError
+from pfcore.inputs.notices import warn
+from pfcore.models.base import Diffusion
+from pfcore.models.covariates import check_covariates
+from pfcore.models.record import Record
+
+# NumPy's share of a filter's step, beside the model's: for the step, and for each component of a particle.
+_STEP_SECONDS, _COMPONENT_SECONDS = 7e-5, 3.5e-8
+_COMPILED_COMPONENT_SECONDS = 1e-8
+
+
+class LoadedModel(ABC):
+    dimension: int
+    vector_state: bool
+    state_names: tuple[str, ...] | None
+    #: Its methods as graphs: a TracedModel or TracedDiffusion. None if there are none that equal the Python.
+    traced: Any = None
+    #: Why it cannot be compiled, starting with the method. None if it can.
+    obstacle: str | None = None
+
+    #: The covariates that each method reads.
+    covariates: Mapping[str, Sequence[str]]
+
+    def __init__(self, model: Any) -> None:
+        #: The user's object. It stays behind when the graphs alone can serve a worker.
+        self.model = model
+        self.name, self.is_diffusion = type(model).__name__, isinstance(model, Diffusion)
+        self._warned = False
+
+    @property
+    def kind(self) -> str:
+        return "a Diffusion" if self.is_diffusion else "a model in discrete time"
+
+    @abstractmethod
+    def on(self, record: Record) -> Any:
+        """A DensityStateSpace, as far as `provides` says; or a DiffusionSpace."""
+
+    @abstractmethod
+    def provides(self, feature: str) -> bool:
+        """Of: proposal, lookahead, transition_density, x_previous, discrete_state."""
+
+    @abstractmethod
+    def fingerprint(self) -> list[str]:
+        """What the model computes, as text that changes when that does."""
+
+    @abstractmethod
+    def own_seconds(self) -> tuple[float, float]:
+        """The model's rough time for a row in NumPy, and its further time for each particle."""
+
+    def wanting(self, feature: str) -> str:
+        """The end of a sentence that says "this needs", for a feature that the model lacks."""
+        if feature == "transition_density":
+            return f"the density of the transition, and {self.name} can only draw from it"
+        return f"{self.name} to have `def {feature}(self, x, y, t)`"
+
+    def as_discrete(self, record: Record) -> StateSpace:
+        return EulerSpace(self.on(record), self.name) if self.is_diffusion else self.on(record)
+
+    def numpy_cost(self, n_particles: int) -> tuple[float, int]:
+        """The rough seconds of a bootstrap filter's step in NumPy, and its bytes."""
+        fixed, each = self.own_seconds()
+        seconds = _STEP_SECONDS + fixed + n_particles * (each + _COMPONENT_SECONDS * self.dimension**0.5)
+        return seconds, 8 * n_particles * (8 * self.dimension + 10)
+
+    def warn_of_slowdown(self, unless_traced: bool = False) -> None:
+        if self._warned or not self.obstacle or (unless_traced and self.traced):
+            return
+        self._warned = True
+        ratio = self.numpy_cost(10**4)[0] / (10**4 * _COMPILED_COMPONENT_SECONDS * self.dimension)
+        cause, _, line = self.obstacle.partition("\n")
+        slowdown = f"roughly {float(f'{max(ratio, 2):.1g}'):,.0f} times slower than compiled code"
+        warn(
+            f"{cause}. So {self.name} runs on the numpy backend, {slowdown}; "
+            f"say backend: numpy to accept that.\n{line}".rstrip()
+        )
+
+    def simulate(self, blank: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """States (time, component) and observations (time, channel), at the rows of `blank`."""
+        space, rng = self.as_discrete(blank), generator(Use.SIMULATION, seed, blank.number)
+        states, observations = np.empty((len(blank), self.dimension)), np.empty(blank.observations.shape)
+        with during(f"simulating record {blank.number}"):
+            x = space.initial(1, rng)
+            for row in range(len(blank)):
+                previous = np.full_like(x, np.nan)
+                if space.rows.t[row] > 0:
+                    previous, x = x, space.transition(x, row, rng)
+                y = space.observe(x, previous, row, rng)[:, 0]
+                self.check_channels(len(y), blank)
+                states[row], observations[row] = x[:, 0], y
+                space.rows.y_previous[row + 1 : row + 2] = y
+        return states, observations
+
+    def check_record(self, record: Record) -> None:
+        """Refuse a record that lacks a covariate where the model uses it."""
+        check_covariates(self.model, record, self.covariates)
+
+    def check_channels(self, channels: int, record: Record) -> None:
+        if record.channels != channels:
+            method = "sensor" if self.is_diffusion else "observation"
+            raise ModelError(
+                f"{self.name}.{method} describes {channels} channel{'s' * (channels > 1)}, "
+                f"but the record has {record.channels}"
+            )

@@ -1,0 +1,88 @@
+"""Models that run as the user wrote them: an ArrayModel, or a Model that has no faithful graph."""
+
+from collections import defaultdict
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pfcore.backends.array_space import ArraySpace
+from pfcore.backends.digests import code_digest
+from pfcore.backends.faults import during
+from pfcore.backends.loaded import LoadedModel
+from pfcore.backends.probing import probe
+from pfcore.backends.streams import Use, generator
+from pfcore.errors import PfcoreError
+from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names
+from pfcore.models.base import parameters_of
+from pfcore.models.record import Record
+from pfcore.models.state import accumulators_of, state_names_of
+
+
+class LoadedPlainModel(LoadedModel):
+    def __init__(self, model: Any, sample: Record) -> None:
+        super().__init__(model)
+        # Before any method runs: a method may keep what it has computed from the parameters.
+        own = {name: value for name, value in vars(model).items() if not name.startswith("_")}
+        self._code = code_digest(
+            [type(model), {name: own[name] for name in own if name not in parameters_of(model)}]
+        )
+        space = self.on(sample)
+        stepped = self.as_discrete(sample) if self.is_diffusion else space
+        try:
+            self._probe = probe(stepped, self.name, space.mover, space.observer, self._can_observe())
+        finally:
+            self.covariates = {method: sorted(names) for method, names in space.reads.items()}
+            self.check_record(sample)
+        self.dimension, self.vector_state = self._probe.dimension, space.vector_state
+        self.state_names = state_names_of(model, self.dimension)
+        accumulators_of(model, self.dimension)
+        self._observer = space.observer
+
+    def _can_observe(self) -> bool:
+        return True
+
+    def fingerprint(self) -> list[str]:
+        return [self._code, self._probe.digest]
+
+    def own_seconds(self) -> tuple[float, float]:
+        fixed, each = self._probe.seconds
+        return fixed, each + 3e-8 * self.dimension
+
+    def provides(self, feature: str) -> bool:
+        if feature == "x_previous" and not self.is_diffusion:
+            method = getattr(self.model, self._observer)
+            return feature in asked_names(method, (MODEL | ARRAY_MODEL)[self._observer], self._observer)
+        return feature == "discrete_state" and self._probe.has_whole_numbers
+
+
+def observed_channels(space_type: type[Any], model: Any) -> int | None:
+    """The length of an observation of x_0, with every covariate at 1. None if that cannot be had."""
+    with suppress(PfcoreError), during(""):
+        space = space_type(model, Record(np.full((1, 1), np.nan), blank=True))
+        space.covariates = lambda *_: defaultdict(lambda: 1.0)
+        x = space.initial(3, rng := generator(Use.PROBE, 0))
+        return len(space.observe(x, x, 0, rng))
+    return None
+
+
+class LoadedArrayModel(LoadedPlainModel):
+    def __init__(self, model: Any, sample: Record) -> None:
+        super().__init__(model, sample)
+        self.obstacle = f"{self.name} is an ArrayModel, which is not compiled"
+        self._warned = True  # its author expects nothing else
+        if sample.blank and not self._can_observe():
+            raise PfcoreError(
+                f"{self.name} cannot simulate a record; "
+                "add `def observe(self, x, t, rng)`, or give records.files"
+            )
+
+    def _can_observe(self) -> bool:
+        return callable(getattr(self.model, "observe", None))
+
+    def on(self, record: Record) -> ArraySpace:
+        return ArraySpace(self.model, record)
+
+    def wanting(self, feature: str) -> str:
+        needed = "the density of the transition" if feature == "transition_density" else f"a {feature}"
+        return f"{needed}, and an ArrayModel such as {self.name} has none"

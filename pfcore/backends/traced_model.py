@@ -1,0 +1,100 @@
+"""A model whose graphs equal its Python."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfcore.backends.graph_space import GraphDiffusion, GraphSpace
+from pfcore.backends.loaded import LoadedModel
+from pfcore.compiler.tracing.frozen import freeze
+from pfcore.compiler.tracing.graph import in_order
+from pfcore.errors import PfcoreError
+from pfcore.models.arguments import rows_of
+from pfcore.models.record import Record
+
+_SECONDS_PER_NODE, _SECONDS_PER_VALUE = 1.5e-6, 1.5e-9
+_DEAR_VALUES = {
+    "sample": 6e-8,
+    "exp": 6e-9,
+    "log": 6e-9,
+    "sin": 1e-8,
+    "cos": 1e-8,
+    "lgamma": 3e-8,
+    "power": 2e-8,
+}
+
+
+class LoadedTracedModel(LoadedModel):
+    def __init__(self, model: Any, sample: Record, traced: Any) -> None:
+        super().__init__(model)
+        self.traced, self._substeps = traced, rows_of(model, sample).substeps.mean()
+        self.dimension, self.vector_state, self.state_names = (
+            traced.dimension,
+            traced.vector_state,
+            traced.state_names,
+        )
+        self.obstacle = getattr(traced, "why_not_compiled", None)
+        self.check_channels(traced.channels, sample)
+        self.covariates = {} if self.is_diffusion else traced.covariates
+        self.check_record(sample)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({} if self.obstacle else {"model": None})
+
+    def on(self, record: Record) -> Any:
+        return (GraphDiffusion if self.is_diffusion else GraphSpace)(self.traced, record)
+
+    def provides(self, feature: str) -> bool:
+        if self.is_diffusion:
+            return False
+        if feature == "transition_density":
+            return bool(self.traced.has_transition_density)
+        if feature == "discrete_state":
+            return has_whole_numbers(self.traced)
+        if feature == "x_previous":
+            return bool(self.traced.x_previous)
+        return getattr(self.traced, feature) is not None
+
+    def fingerprint(self) -> list[str]:
+        return graph_fingerprint(self.traced)
+
+    def own_seconds(self) -> tuple[float, float]:
+        return self._own_seconds
+
+    @cached_property
+    def _own_seconds(self) -> tuple[float, float]:
+        fixed, each = 0.0, 1e-8 * self.dimension
+        for name, method in self.traced.methods.items():
+            if name not in ("initial", "proposal", "lookahead"):
+                moves = name in ("transition", "step")
+                repeats = float(self._substeps) if moves else 1.0
+                nodes = in_order(method.numbers())
+                fixed += repeats * _SECONDS_PER_NODE * len(nodes)
+                each += repeats * sum(_DEAR_VALUES.get(expr.op, _SECONDS_PER_VALUE) for expr in nodes)
+        return fixed, each
+
+    def simulate(self, blank: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.obstacle:
+            return super().simulate(blank, seed)
+        from pfcore.compiler.kernels.simulation import simulate_record
+
+        return simulate_record(self.traced, blank, seed)
+
+
+def has_whole_numbers(traced: Any) -> bool:
+    """Whether the transition draws some component from a law on whole numbers."""
+    laws = getattr(traced.transition, "parts", [traced.transition])
+    return any(law.discrete and law.gaussian() is None for law in laws)
+
+
+def graph_fingerprint(traced: Any) -> list[str]:
+    parts = [traced.digest]
+    for name in ("proposal", "lookahead"):
+        with suppress(PfcoreError):  # a filter that needs the method reports this
+            if (result := getattr(traced, name, None)) is not None:
+                parts.append(
+                    f"{name}:{type(result).__name__}:{freeze(traced.methods[name].numbers()).digest}"
+                )
+    return parts

@@ -1,0 +1,36 @@
+"""The code of a built-in model as part of a study's identity, so that a correction sets old results aside."""
+
+import hashlib
+from functools import lru_cache
+from typing import Any
+
+from pfcore.backends.traced_model import graph_fingerprint
+from pfcore.compiler.models.traced import trace_model
+from pfcore.models.base import parameters_of
+
+# The first release knew a built-in model by its name alone. While one computes what it did then, it keeps
+# that identity and its stored results. After a change that corrects nothing, enter its new digest here.
+AS_FIRST_RELEASED = {
+    "growth": "cefcf4c1cbbdb3a6",
+    "linear_gaussian": "a48030a5b4c6c5f3",
+    "growth_laplace": "f48223fb70af8229",
+    "growth_uniform": "9c7f606f952c5590",
+    "hidden_markov": "513d74e08f1c1382",
+    "stochastic_volatility": "c594c02ea58505bd",
+    "bearings_only": "e3334c36e599b953",
+    "benes": "3ce94728ef2d2afc",
+    "ornstein_uhlenbeck": "c52078cffa43ff63",
+}
+
+
+@lru_cache
+def behaviour_of(model_type: Any) -> str:
+    """A digest of its graphs, at the default parameters and at others, which no default of 0 or 1 hides."""
+    defaults = parameters_of(model_type())
+    others = {name: 0.75 * value + 0.125 for name, value in defaults.items() if isinstance(value, float)}
+    graphs = [graph_fingerprint(trace_model(model_type(**values))) for values in ({}, others)]
+    return hashlib.sha256(repr(graphs).encode()).hexdigest()[:16]
+
+
+def is_as_first_released(name: str, model_type: Any) -> bool:
+    return AS_FIRST_RELEASED.get(name) == behaviour_of(model_type)
