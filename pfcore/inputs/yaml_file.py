@@ -16,6 +16,9 @@ from pfcore.inputs.text import decode, looks_western, read_bytes
 from pfcore.limits import MAX_STUDY_FILE_BYTES
 
 _MAX_DEPTH = 32
+_TOO_DEEP = f"is nested more than {_MAX_DEPTH} levels deep, which is the limit"
+# A search for a hint may take a time that grows as the square of a line, so it sees only the beginning.
+_HINT_WIDTH = 500
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
@@ -53,9 +56,11 @@ def read_yaml(path: Path, text_keys: Collection[str] = ()) -> Any:
 
 def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
     marks = [min(mark.line, len(lines) - 1) for mark in (error.problem_mark, error.context_mark) if mark]
+    if "nesting depth" in str(error.problem):  # libyaml reads ahead, and may meet its own limit first
+        return f"line {marks[0] + 1}: {_TOO_DEEP}"
     for line in marks:
         for pattern, hint in _HINTS:
-            if re.search(pattern, lines[line]):
+            if re.search(pattern, lines[line][:_HINT_WIDTH]):
                 return f"line {line + 1}: is not valid YAML; {hint}"
     opened = f" from line {marks[-1] + 1} on" if marks[-1] != marks[0] else ""
     return (
@@ -97,7 +102,7 @@ class _Builder:
                 raise _at(event, "aliases expand the file beyond the limit of 1 MB")
             return value
         if depth > _MAX_DEPTH:
-            raise _at(event, f"is nested more than {_MAX_DEPTH} levels deep")
+            raise _at(event, _TOO_DEEP)
         if event.tag and event.tag not in _STANDARD_TAGS:
             raise _at(event, f"the tag {event.tag} is not supported; write a plain value")
         self.size += 1

@@ -73,3 +73,9 @@ def test_faults_are_named(desk, message):
 
 def test_a_file_of_exactly_the_limit_is_read(desk):
     assert read_yaml(desk.write("a.yaml", "a: 1\n".ljust(10**6, "#"))) == {"a": 1}
+
+
+@pytest.mark.parametrize("opening", ["[", "{a: ", "- ", "[\n"])
+def test_any_depth_of_nesting_is_refused_with_the_limit(desk, opening):
+    with pytest.raises(PfcoreError, match="more than 32 levels"):
+        read_yaml(desk.write("a.yaml", opening * 30_000))

@@ -37,8 +37,9 @@ CALENDAR = {
     "hour": {"hour", "hr", "stunde", "heure"},
     "minute": {"minute"},
 }
-_TIME_WORDS = {"time", "date", "datetime", "timestamp", "step", "timestep", "week", "period", "index"}
-_TIME_WORDS |= {"zeit", "datum", "temps", "fecha", "tiempo", "дата", "время"}.union(*CALENDAR.values())
+DATE_WORDS = {"date", "datetime", "datum", "fecha", "дата"}
+_TIME_WORDS = {"time", "timestamp", "step", "timestep", "week", "period", "index"}
+_TIME_WORDS |= {"zeit", "temps", "tiempo", "время"}.union(DATE_WORDS, *CALENDAR.values())
 _MAYBE_TIME = {"t", "k", "n", "i", "id", "row", "frame", "sample", "epoch", "elapsed", "steps", "times"}
 _UNITS = {"ms", "sec", "secs", "seconds", "minutes", "hours", "days", "weeks", "months"}
 _MAYBE_TIME |= _UNITS

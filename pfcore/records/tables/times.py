@@ -8,7 +8,7 @@ from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import Column, as_number, is_missing, read_numbers
-from pfcore.records.tables.roles import CALENDAR, COUNTERS, bare_name, is_time_name
+from pfcore.records.tables.roles import CALENDAR, COUNTERS, DATE_WORDS, bare_name, is_time_name
 from pfcore.records.times import in_days, is_dated, place_rows, positions
 
 
@@ -171,6 +171,11 @@ def _readings(column: Column, settings: TableSettings, delimiter: str | None, ne
     if np.isnan(numbers).any():
         raise column.error(
             int(np.isnan(numbers).argmax()), "the time is missing; fill it in, or delete the row"
+        )
+    if needed and bare_name(column) in DATE_WORDS and 2e4 < numbers[0] < 8e4:
+        warn(
+            f"column {column.label}: {column.quoted(0)} is taken as a plain number; if it is a spreadsheet's "
+            "serial date, format the column as dates, so that `time` counts from 1970 as it does for dates"
         )
     if numbers[0] >= 1e5:
         from pfcore.records.tables.dates import compact_dates
