@@ -171,7 +171,7 @@ def test_the_shipped_data(desk):
 
 
 def test_the_manuals_table_reads_as_the_manual_says(desk):
-    page = (DATA.parent / "docs" / "study-file.md").read_text(encoding="utf-8")
+    page = (DATA.parent / "docs" / "records.md").read_text(encoding="utf-8")
     for name, content in re.findall(r'title="(gauge\.\w+)"\n(.*?)```', page, re.DOTALL):
         desk.write(name, content)
     assert_array_equal(

@@ -89,7 +89,10 @@ def test_simulated_records_take_values_or_a_file(study, keys):
 
 
 def test_a_separate_file_is_matched_by_time(desk, study):
-    desk.write("w.csv", "date,temp\n2023-12-31,0\n" + "".join(f"2024-01-0{d},{v}\n" for d, v in enumerate("47956", 1)))
+    desk.write(
+        "w.csv",
+        "date,temp\n2023-12-31,0\n" + "".join(f"2024-01-0{d},{v}\n" for d, v in enumerate("47956", 1)),
+    )
     assert_is_the_table(study(files="y.csv", covariates={"temp": "w.csv"}).records.sample)
 
 
@@ -99,7 +102,11 @@ def test_simulation_uses_them_and_its_result_goes_back_in():
     assert np.diff(state) == pytest.approx([1, 2, 1], abs=1e-6)
     assert drawn["observation"].values[:, 0] - state == pytest.approx([4, 7, 5, 6], abs=1e-6)
     record = as_record(Lake(), drawn)
-    assert (record.start, list(record.times), list(record.covariates["temp"])) == (19721, list(DAYS), [4, 7, 5, 6])
+    assert (record.start, list(record.times), list(record.covariates["temp"])) == (
+        19721,
+        list(DAYS),
+        [4, 7, 5, 6],
+    )
 
 
 RELEASED = [
@@ -139,7 +146,10 @@ def test_times_that_the_model_does_not_read_are_labels(desk, study):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"files": "y.csv", "covariates": "tmep"}, 'no column "tmep" (records.covariates); did you mean "temp"'),
+        (
+            {"files": "y.csv", "covariates": "tmep"},
+            'no column "tmep" (records.covariates); did you mean "temp"',
+        ),
         ({"files": "y.csv", "start": "2024-01-02"}, "records.start: 2024-01-02 is after the first row"),
         ({"files": "y.csv", "start": 0}, "0 is a number, and the record's times are not"),
         ({"files": "y.csv", "start": "01/02/2023"}, "dates such as 2024-01-31"),
