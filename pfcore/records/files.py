@@ -115,7 +115,7 @@ def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
         with located(key), _about(name):
             return _read_beside(locate(name, folder), settings, wanted, uneven, key == "records.times")
 
-    times, covariates = None, {}
+    times, covariates = _Given(None, {})
     if isinstance(settings.times, str):
         wanted = [] if settings.files else settings.covariate_columns
         times, covariates = read(settings.times, "records.times", wanted)

@@ -66,7 +66,7 @@ def _plain(value: Any) -> Any:
         return {name: _plain(values) for name, values in value.items()}
     if isinstance(value, datetime.date | np.datetime64 | os.PathLike):
         return str(value)
-    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | range) or getattr(value, "shape", ()) != ():
         return [_plain(item) for item in (np.asarray(value) if hasattr(value, "ndim") else value)]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -18,6 +18,7 @@ _OPENING = re.compile(
     r"(?i)\W{0,3}(https?://|www\.|doi:|end of\b|\d+ (rows?|records?)\b"
     r"|(data )?(from|courtesy|provided|downloaded|retrieved|generated|exported)\s\w)|[-=_*]{4,}\W*$"
 )
+_YEAR = re.compile(r"(1[5-9]|20)\d\d\.?")
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _DELIMITER = re.compile(r"[,;\t|]")
 
@@ -30,7 +31,7 @@ class _Line:
         self.is_content = not self.is_empty and not first.startswith("#")
         self.words = len(_WORD.findall(first))
         self.numbers = [cell for cell in self.cells[1:] if as_number(cell, ".") is not None]
-        self.has_data = any(not re.fullmatch(r"(1[5-9]|20)\d\d|\d\d?", cell) for cell in self.numbers)
+        self.has_data = any(len(cell) > 2 and not _YEAR.fullmatch(cell) for cell in self.numbers)
         # In aligned text a row is one cell, and may end in a remark: "1871  1120  very wet".
         is_value = looks_like_value(first) and (self.words < 2 or _is_aligned(first))
         self.begins_with_value = bool(first) and (is_value or is_missing(first, marks))
@@ -78,4 +79,7 @@ def _is_note(line: _Line, width: int, has_labels: bool, is_set_off: bool) -> boo
         return True
     if looks_like_value(line.first):  # a numbered footnote, or a date in words
         return line.words >= 2 and not line.numbers and (is_set_off or is_shorter)
-    return line.words >= (2 if is_set_off or is_shorter or line.first.startswith(("*", "†")) else 4)
+    if is_set_off or is_shorter or line.first.startswith(("*", "†")):
+        return line.words >= 2
+    ending = line.first.rpartition(" ")[2]  # in aligned text, it may be the value beside a long label
+    return line.words >= 4 and (as_number(ending, ".") is None or bool(_YEAR.fullmatch(ending)))
