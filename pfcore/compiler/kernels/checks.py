@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from pfcore.compiler.models.methods import first_problem
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
+from pfcore.compiler.simd.plans import Graph
 from pfcore.compiler.tracing.branches import Requirement
-from pfcore.compiler.tracing.frozen import FrozenGraph, freeze
 from pfcore.compiler.tracing.graph import Expr, Value, apply, substitute, symbol
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.distributions import Distribution
@@ -24,19 +24,19 @@ class Check(NamedTuple):
     requirement: Requirement
 
     def unless(self, excuse: Value) -> "Check":
+        if not isinstance(excuse, Expr) and not excuse:
+            return self
         holds = apply("logical_or", self.requirement.holds, excuse)
         return self._replace(requirement=self.requirement._replace(holds=holds))
 
 
 def method_checks(
-    laws: TracedModel | TracedDiffusion, method: str, time: Value, at: Mapping[Expr, Value]
+    model: TracedModel | TracedDiffusion, method: str, time: Value, at: Mapping[Expr, Value]
 ) -> list[Check]:
     """A method's requirements, with its arguments replaced by `at`."""
-    checks = []
-    for item in laws.methods[method].requirements:
-        holds, value = substitute([item.holds, item.value], at)
-        checks.append(Check(f"{laws.name}.{method}", time, Requirement(holds, item.problem, value)))
-    return checks
+    requirements, label = model.methods[method].requirements, f"{model.name}.{method}"
+    parts = iter(substitute([part for item in requirements for part in (item.holds, item.value)], at))
+    return [Check(label, time, Requirement(next(parts), item.problem, next(parts))) for item in requirements]
 
 
 def finite_draws(method: str, time: Value, drawn: Sequence[Value]) -> list[Check]:
@@ -78,18 +78,20 @@ class Checks(NamedTuple):
     """Checks as plain data. They read the new state from where the kernel left it, and so need no noise."""
 
     texts: tuple[tuple[str, str], ...]
-    graph: FrozenGraph
+    graph: Graph
+    """The time, the condition and the value of each check; and then the new state."""
 
     @classmethod
     def of(cls, checks: Sequence[Check], drawn: Sequence[Value]) -> "Checks":
-        stored = {value: new_state(k) for k, value in enumerate(drawn) if isinstance(value, Expr)}
         values = [part for _, time, (holds, _, value) in checks for part in (time, holds, value)]
         texts = tuple((check.method, check.requirement.problem) for check in checks)
-        return cls(texts, freeze(substitute(values, stored)))
+        return cls(texts, Graph([*values, *drawn]))
 
     def first_failure(self, bindings: Mapping[Expr, Any]) -> tuple[str, Value, str] | None:
         """The method, its time and the problem."""
-        values = iter(self.graph.thaw())
+        parts, drawn = self.graph.outputs[: 3 * len(self.texts)], self.graph.outputs[3 * len(self.texts) :]
+        stored = {value: new_state(k) for k, value in enumerate(drawn) if isinstance(value, Expr)}
+        values = iter(substitute(parts, stored))
         for (method, problem), time, holds, value in zip(self.texts, values, values, values, strict=True):
             if found := first_problem([Requirement(holds, problem, value)], bindings):
                 return method, time, found

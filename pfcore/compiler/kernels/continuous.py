@@ -31,43 +31,22 @@ from pfcore.compiler.simd.plans import given, row
 from pfcore.compiler.tracing.branches import Requirement
 from pfcore.compiler.tracing.graph import substitute
 from pfcore.compiler.tracing.noise import SymbolicNoise
-from pfcore.errors import PfcoreError
 from pfcore.math import sqrt, where
-from pfcore.models.clock import Clock, whole_steps
+from pfcore.models.clock import Clock
+from pfcore.models.euler_steps import EulerSteps, euler_steps
 
 if TYPE_CHECKING:
     from pfcore.algorithms.particle.options import FilterOptions
 
 _MEAN, _LOG_WEIGHT, _VARIANCE = range(3)
-_DEFAULT_CORRECTIONS, _LONGEST_DEFAULT_INTERVAL = 20, 0.5
 
 
-def _schedule(clock: Clock, options: FilterOptions) -> np.ndarray:
-    steps = options.steps or clock.steps
-    if clock.steps % steps:
-        raise PfcoreError(f"steps: {steps} must divide the record's {clock.steps} steps")
-    dt = clock.horizon / steps
-    if steps % clock.n_reports:
-        raise PfcoreError(
-            f"steps: report_every, {clock.report_every:g}, is no multiple of this filter's step, {dt:g}"
-        )
-    if options.correction_interval is None:
-        between = max(1, round(min(clock.horizon / _DEFAULT_CORRECTIONS, _LONGEST_DEFAULT_INTERVAL) / dt))
-    elif not (between := whole_steps(options.correction_interval, dt) or 0):
-        raise PfcoreError(
-            f"correction_interval: {options.correction_interval:g} is no multiple of the step, {dt:g}"
-        )
-    schedule = np.zeros(steps + 1, STEP)
+def _schedule(steps: EulerSteps) -> np.ndarray:
+    schedule = np.zeros(steps.count + 1, STEP)
     schedule["stage"][1:] = Stage.OBSERVED
-    schedule["reports"][steps // clock.n_reports :: steps // clock.n_reports] = True
-    schedule["resamples"][between:-1:between] = True
+    schedule["reports"][steps.report_every :: steps.report_every] = True
+    schedule["resamples"][steps.correct_every : -1 : steps.correct_every] = True
     return schedule
-
-
-def _summed(increments: np.ndarray, steps: int, dt: float) -> np.ndarray:
-    """For each of the filter's steps: the increment of Y, and for how long Y was observed."""
-    grouped = increments.reshape(steps, -1)
-    return np.column_stack([np.nansum(grouped, axis=1), dt * (~np.isnan(grouped)).sum(axis=1)])
 
 
 def continuous_program(
@@ -77,12 +56,8 @@ def continuous_program(
     options: FilterOptions,
     clock: Clock,
 ) -> Program:
-    if options.resampling not in ("tree", "multinomial"):
-        raise PfcoreError(
-            f'resampling: a diffusion is corrected by "tree" or "multinomial", not "{options.resampling}"'
-        )
-    schedule = _schedule(clock, options)
-    dt, mixture = clock.horizon / (len(schedule) - 1), bool(options.alpha)
+    steps = euler_steps(clock, options.steps, options.correction_interval)
+    schedule, dt, mixture = _schedule(steps), steps.dt, bool(options.alpha)
     alpha, v, omega = ALPHA if mixture else 0.0, row(_MEAN), row(_VARIANCE)
     newborn = {_VARIANCE: alpha * (options.beta or 0.0)} if mixture else {}
 
@@ -126,5 +101,7 @@ def continuous_program(
         kernels[KernelKind.SAMPLE_MIXTURE, Stage.ANY] = checked_kernel(
             {_MEAN: v + sqrt(omega) * SymbolicNoise().normal(), **newborn}
         )
-    record = between_empty_rows(_summed(increments, len(schedule) - 1, clock.dt))
-    return Program(kernels, len(writes), schedule, record, dt)
+    record = between_empty_rows(steps.observed(increments, clock))
+    return Program(
+        model.name, tuple(item.text for item in functionals), kernels, len(writes), schedule, record, dt
+    )

@@ -11,6 +11,7 @@ import numpy as np
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.kernels.binding import BoundModel
 from pfcore.compiler.kernels.checks import Check, all_hold, checked_draw
+from pfcore.compiler.kernels.extensions.options import extensions_of
 from pfcore.compiler.kernels.program import (
     RESAMPLED,
     SHIFT,
@@ -26,7 +27,7 @@ from pfcore.compiler.kernels.program import (
 )
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.simd.plans import WEIGHTS, row
-from pfcore.compiler.tracing.graph import Value, substitute
+from pfcore.compiler.tracing.graph import Expr, Value, substitute
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.math import log, where
 from pfcore.models.record import Record
@@ -45,22 +46,32 @@ class _Draw(NamedTuple):
 
 class _KernelWriter:
     """A cloud's rows are the state; then the log-weight, if it outlives a weighing; then, for moves,
-    the parent's state and the incremental weight.
+    the parent's state and the incremental weight; and then those of the extensions.
     """
 
-    def __init__(self, model: BoundModel, options: FilterOptions) -> None:
-        self.model, dimension = model, model.traced.dimension
+    def __init__(
+        self, traced: TracedModel, functionals: Sequence[Functional], options: FilterOptions, n_steps: int
+    ) -> None:
         self.auxiliary = options.proposal == "auxiliary"
-        self.guided = options.proposal != "bootstrap" and model.traced.proposal is not None
+        self.guided = options.proposal != "bootstrap" and traced.proposal is not None
+        self.model, self.n_steps, self._functionals = BoundModel(traced), n_steps, functionals
         self.n_rows = 0
-        self.state = [row(k) for k in self._more_rows(dimension)]
+        self.state: Sequence[Expr] = [row(k) for k in self.more_rows(traced.dimension)]
         keeps_log_weights = self.auxiliary or options.ess_threshold is not None
-        self.log_weight_row = self._more_rows(1)[0] if keeps_log_weights else WEIGHTS
-        self.move_rows = self._more_rows(dimension + 1 if options.move else 0)
+        self.log_weight_row = self.more_rows(1)[0] if keeps_log_weights else WEIGHTS
+        self.move_rows = self.more_rows(traced.dimension + 1 if options.move else 0)
+        self.extensions = extensions_of(options, self)
 
-    def _more_rows(self, count: int) -> range:
+    def more_rows(self, count: int) -> range:
         self.n_rows += count
         return range(self.n_rows - count, self.n_rows)
+
+    def functionals_at(self, x: Sequence[Value]) -> list[Value]:
+        at = dict(zip(self.model.traced.x, x, strict=True))
+        return substitute([item.expr for item in self._functionals], at)
+
+    def resampled_log_weight(self) -> Value:
+        return 0.0 - self._lookahead(self.state, to_next_row=True)[0]
 
     def _lookahead(self, x: Sequence[Value], to_next_row: bool) -> tuple[Value, list[Check]]:
         return self.model.lookahead(x, to_next_row) if self.auxiliary else (0.0, [])
@@ -106,7 +117,15 @@ class _KernelWriter:
             checks = [check.unless(before == -math.inf) for check in checks]
         writes = {**dict(enumerate(state)), self.log_weight_row: log_weight}
         writes |= dict(zip(self.move_rows, [*self.state, increment], strict=False))
+        for extension in self.extensions:
+            writes |= extension.predicted(state)
         return checked_kernel(writes, checks, drawn=state, log_weight=log_weight, follows_parents=True)
+
+    def estimate(self) -> Kernel:
+        replaced = [item.estimated for item in self.extensions if item.estimated is not None]
+        return weighing_kernel(
+            self.log_weight_row, replaced[0] if replaced else self.functionals_at(self.state)
+        )
 
     def look_ahead(self) -> Kernel:
         value, checks = self._lookahead(self.state, to_next_row=True)
@@ -132,6 +151,7 @@ class _KernelWriter:
         kept = [where(accepted, new, old) for new, old in zip(state, self.state, strict=True)]
         writes = dict(enumerate(kept))
         writes |= dict(zip(self.move_rows, [*parent, where(accepted, increment, old_increment)], strict=True))
+        writes |= {number: row(number) for item in self.extensions for number in item.inherited}
         if carried:
             # The move keeps the law tilted by the lookahead, and the weight takes the tilt out again.
             writes[self.log_weight_row] = row(self.log_weight_row) - where(accepted, ahead_ratio, 0.0)
@@ -153,11 +173,10 @@ def discrete_program(
     traced: TracedModel, record: Record, functionals: Sequence[Functional], options: FilterOptions
 ) -> Program:
     schedule = _schedule(record.observations, traced.observe_initial)
-    writer = _KernelWriter(BoundModel(traced), options)
-    values = substitute([item.expr for item in functionals], dict(zip(traced.x, writer.state, strict=True)))
+    writer = _KernelWriter(traced, functionals, options, len(record))
     kernels: Kernels = {
         (KernelKind.PREDICT, Stage.START): writer.start(),
-        (KernelKind.ESTIMATE, Stage.ANY): weighing_kernel(writer.log_weight_row, values),
+        (KernelKind.ESTIMATE, Stage.ANY): writer.estimate(),
     }
     for stage in map(Stage, np.unique(schedule["stage"][1:])):
         kernels[KernelKind.PREDICT, stage] = writer.predict(stage)
@@ -168,5 +187,17 @@ def discrete_program(
         kernels[KernelKind.WEIGH, Stage.ANY] = weighing_kernel(writer.log_weight_row)
         kernels[KernelKind.LOOK_AHEAD, Stage.ANY] = writer.look_ahead()
         kernels[KernelKind.REWEIGH, Stage.ANY] = weighing_kernel(WEIGHTS)
-    table = between_empty_rows(np.hstack([record.observations, traced.row_values(record)]))
-    return Program(kernels, writer.n_rows, schedule, table, first_step=int(traced.observe_initial))
+    for extension in writer.extensions:
+        kernels |= {(name, Stage.ANY): kernel for name, kernel in extension.kernels.items()}
+    parts = tuple(extension.part for extension in writer.extensions if extension.part)
+    schedule["resamples"][-1] = any(part.resamples_at_end for part in parts)
+    return Program(
+        traced.name,
+        tuple(item.text for item in functionals),
+        kernels,
+        writer.n_rows,
+        schedule,
+        between_empty_rows(np.hstack([record.observations, traced.row_values(record)])),
+        first_step=int(traced.observe_initial),
+        parts=parts,
+    )

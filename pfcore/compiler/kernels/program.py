@@ -12,7 +12,7 @@ import numpy as np
 
 from pfcore.compiler.kernels.checks import Check, Checks, all_hold
 from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, given, plan_pass, row
-from pfcore.compiler.tracing.graph import Value, apply, node
+from pfcore.compiler.tracing.graph import Expr, Value, apply, node
 
 
 class Stage(IntEnum):
@@ -66,7 +66,31 @@ class Kernel(NamedTuple):
 Kernels = dict[tuple[str, Stage], Kernel]
 
 
+class LoopPart(NamedTuple):
+    """The steps that an extension adds to the loop, and the memory that they use."""
+
+    steps: str
+    """Its `Hooks`, as "module.Class" in the package `loop`."""
+    numbers: Mapping[str, int | float] = {}
+    arrays: Mapping[str, tuple[int, str]] = {}
+    """The size and type of each."""
+    rows: Mapping[str, tuple[int, str]] = {}
+    """Arrays with so many numbers for each particle."""
+    grows: tuple[str, ...] = ()
+    """Those of `rows` of which a run touches only as much as it turns out to need."""
+    outputs: tuple[str, ...] = ()
+    """Variables of the shape of `estimate`."""
+    draws: bool = False
+    """It has random streams of its own."""
+    needs_sorted_parents: bool = False
+    resamples_at_end: bool = False
+    nanoseconds: float = 0.0
+    """For a particle and a step, beside its kernels."""
+
+
 class Program(NamedTuple):
+    model_name: str
+    functionals: tuple[str, ...]
     kernels: Kernels
     n_rows: int
     schedule: np.ndarray
@@ -75,6 +99,11 @@ class Program(NamedTuple):
     time_step: float = 1.0
     first_step: int = 0
     """The step that holds x_0."""
+    parts: tuple[LoopPart, ...] = ()
+
+    @property
+    def n_reports(self) -> int:
+        return int(np.count_nonzero(self.schedule["reports"]))
 
 
 def checked_kernel(
@@ -92,12 +121,27 @@ def checked_kernel(
 
 def weighing_kernel(log_weight_row: int, functionals: Sequence[Value] = ()) -> Kernel:
     """Turn log-weights into weights relative to the largest, and sum with them."""
-    relative = row(log_weight_row) - MAX_LOG_WEIGHT
-    counts = apply("logical_and", LIVE, relative > _LEAST_LOG_WEIGHT)
-    weight = apply("where", counts, node("moderate_exp", [relative]), 0.0)
-    # A functional need not be finite where there is no weight.
-    weighted = [weight * apply("where", counts, value, 0.0) for value in functionals]
-    return Kernel(plan_pass({WEIGHTS: weight}, sums=[weight, weight * weight, *weighted]), Checks.of([], []))
+    weight, counts = relative_weight(row(log_weight_row) - MAX_LOG_WEIGHT)
+    return summing_kernel({WEIGHTS: weight}, weight, counts, functionals)
+
+
+def relative_weight(log_weight: Value) -> tuple[Value, Value]:
+    """The weight for a log-weight of at most 0, and whether it is positive."""
+    counts = apply("logical_and", LIVE, log_weight > _LEAST_LOG_WEIGHT)
+    weight = node("moderate_exp", [log_weight]) if isinstance(log_weight, Expr) else math.exp(log_weight)
+    return apply("where", counts, weight, 0.0), counts
+
+
+def summing_kernel(
+    writes: Mapping[int, Value],
+    weight: Value,
+    counts: Value,
+    values: Sequence[Value],
+    follows_parents: bool = False,
+) -> Kernel:
+    """It sums the weights, their squares and the weighted values, which matter only where `counts`."""
+    sums = [weight, weight * weight, *(weight * apply("where", counts, value, 0.0) for value in values)]
+    return Kernel(plan_pass(writes, sums=sums, follows_parents=follows_parents), Checks.of([], []))
 
 
 def between_empty_rows(table: np.ndarray) -> np.ndarray:

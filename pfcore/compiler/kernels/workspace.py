@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfcore.compiler.kernels.program import Program
 from pfcore.compiler.simd.memory import aligned_zeros, padded
 
 LARGEST_IN_ONE_PIECE = 2**15
 _SMALLEST_BLOCK, _LARGEST_BLOCK, _USUAL_BLOCKS = 2**12, 2**15, 128
 """These four decide the random streams. Changing one means a new STREAM_VERSION."""
 
-BARRIER_COUNTERS = 48
+_BARRIER_COUNTERS = 48
+
+_USUAL_GROWTH, _MOST_GROWTH = 64, 2**28
+"""The rows that a growing array is expected to touch, and the numbers for which it reserves addresses."""
 
 Arrays = dict[str, np.ndarray | int | float]
 
@@ -19,6 +23,33 @@ Arrays = dict[str, np.ndarray | int | float]
 def capacity(scheme: str, n_particles: int) -> int:
     """The length of a row. A branching population passes N + 10 sqrt(N) + 64 with probability below 1e-21."""
     return padded(n_particles + (10 * math.isqrt(n_particles) + 74 if scheme == "branching" else 0))
+
+
+def particle_arrays(program: Program, room: int, mixes: bool) -> Arrays:
+    arrays: Arrays = {
+        name: aligned_zeros(count, room, dtype=kind)
+        for name, (count, kind) in _rows(program, mixes, max(_USUAL_GROWTH, _MOST_GROWTH // room)).items()
+    }
+    for part in program.parts:
+        arrays |= {name: np.zeros(size, kind) for name, (size, kind) in part.arrays.items()} | dict(
+            part.numbers
+        )
+    return arrays
+
+
+def bytes_per_particle(program: Program, mixes: bool) -> int:
+    return sum(
+        count * np.dtype(kind).itemsize for count, kind in _rows(program, mixes, _USUAL_GROWTH).values()
+    )
+
+
+def _rows(program: Program, mixes: bool, growth: int) -> dict[str, tuple[int, str]]:
+    rows = {"clouds": (2 * program.n_rows, "f8"), "weights": (1, "f8"), "parents": (1, "i4")}
+    rows["mixed"] = int(mixes), "i4"
+    for part in program.parts:
+        rows |= part.rows
+        rows |= {name: (min(rows[name][0], growth), rows[name][1]) for name in part.grows}
+    return rows
 
 
 class Blocks(NamedTuple):
@@ -42,7 +73,7 @@ class Blocks(NamedTuple):
             "n_blocks": self.number,
             "block_size": self.size,
             "n_threads": n_threads,
-            "counters": aligned_zeros(BARRIER_COUNTERS, dtype=np.int64),
+            "counters": aligned_zeros(_BARRIER_COUNTERS, dtype=np.int64),
             "result": np.zeros(1),
             "block_sums": np.zeros((self.number, n_sums)),
             "block_starts": np.zeros(self.number + 1, np.int64),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.simd.plans import Graph
 from pfcore.compiler.simd.registers import FLOAT, Register
 from pfcore.compiler.tracing.frozen import FrozenGraph
 from pfcore.compiler.tracing.graph import Expr, Value, node, symbol
@@ -18,7 +19,7 @@ _Item = int | str | tuple[int]
 
 
 class Template(NamedTuple):
-    """A frozen graph without its numbers. Zero, the infinities and NaN stay, since they simplify the code."""
+    """A graph without its numbers. Zero, the infinities and NaN stay, since they simplify the code."""
 
     rows: tuple[tuple[str, tuple[_Item, ...], Any], ...]
     outputs: tuple[_Item, ...]
@@ -50,15 +51,17 @@ class Constants(NamedTuple):
     """Kept for as long as their addresses are."""
 
 
-def separate(graph: FrozenGraph) -> tuple[Template, Constants]:
+def separate(graph: Graph | FrozenGraph) -> tuple[Template, Constants]:
+    graph = graph if isinstance(graph, Graph) else Graph(graph.thaw())
+    positions = {id(expr): position for position, expr in enumerate(graph.nodes)}
     numbers: list[float] = []
     places: dict[float, int] = {}
     tables: dict[bytes, int] = {}
-    merges = sum(isinstance(arg, float) for _, args, _ in graph.rows for arg in args) > _MOST_KEPT_APART
+    merges = sum(isinstance(arg, float) for expr in graph.nodes for arg in expr.args) > _MOST_KEPT_APART
 
-    def item(value: int | float) -> _Item:
-        if isinstance(value, int):
-            return value
+    def item(value: Value) -> _Item:
+        if isinstance(value, Expr):
+            return positions[id(value)]
         if value == 0 or not math.isfinite(value):
             return repr(float(value))
         if not (merges and value in places):
@@ -67,7 +70,8 @@ def separate(graph: FrozenGraph) -> tuple[Template, Constants]:
         return (places[value],)
 
     rows = []
-    for op, args, data in graph.rows:
+    for expr in graph.nodes:
+        op, args, data = expr.op, expr.args, expr.data
         if op == "divide" and _has_exact_reciprocal(args[1]):
             op, args = "multiply", (args[0], 1 / args[1])
         elif op == "lookup":
@@ -79,6 +83,6 @@ def separate(graph: FrozenGraph) -> tuple[Template, Constants]:
     return Template(tuple(rows), outputs, len(numbers), len(tables)), Constants(words, tuple(tables))
 
 
-def _has_exact_reciprocal(divisor: int | float) -> bool:
+def _has_exact_reciprocal(divisor: Value) -> bool:
     """A product is several times cheaper than a quotient, and LLVM no longer sees the number."""
     return isinstance(divisor, float) and abs(math.frexp(divisor)[0]) == 0.5 and 1e-300 < abs(divisor) < 1e300

@@ -1,8 +1,9 @@
 """What one pass over the particles computes, as plain data. Nothing here compiles."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pfcore.compiler.tracing.frozen import FrozenGraph, freeze
 from pfcore.compiler.tracing.graph import Expr, Value, in_order, symbol
@@ -33,10 +34,28 @@ def symbols_of(values: Iterable[Value], kind: str) -> dict[Expr, int]:
     )
 
 
+class Graph:
+    """Values, with the nodes that they need. It is pickled frozen, which needs no deep recursion."""
+
+    def __init__(self, outputs: Iterable[Value]) -> None:
+        self.outputs = list(outputs)
+
+    @functools.cached_property
+    def nodes(self) -> list[Expr]:
+        return in_order(self.outputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _thawed, (freeze(self.outputs),)
+
+
+def _thawed(frozen: FrozenGraph) -> Graph:
+    return Graph(frozen.thaw())
+
+
 class Plan(NamedTuple):
     """The graph's outputs are: what must hold, what to maximise, the rows to write, and the sums."""
 
-    graph: FrozenGraph
+    graph: Graph
     rows: tuple[int, ...]
     follows_parents: bool
 
@@ -51,4 +70,4 @@ def plan_pass(
 ) -> Plan:
     # Any number but zero is true, and an infinity is never made an argument of the routine.
     holds = holds if isinstance(holds, Expr) or not holds else math.inf
-    return Plan(freeze([holds, peak, *writes.values(), *sums]), tuple(writes), follows_parents)
+    return Plan(Graph([holds, peak, *writes.values(), *sums]), tuple(writes), follows_parents)

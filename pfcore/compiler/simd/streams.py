@@ -19,6 +19,7 @@ class Purpose(IntEnum):
     FILTER = 0
     SIMULATION = 1
     RESAMPLING = 2
+    SMOOTHING = 3
 
 
 def _scrambled(word: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Calling one routine on several threads at once."""
 
-import os
 import threading
 import time
 from collections.abc import Sequence
@@ -8,12 +7,6 @@ from concurrent.futures import Future
 from typing import Any
 
 from pfcore.compiler.simd.routine import Routine
-
-
-def usable_threads(wanted: int) -> int:
-    """Threads beyond this process's cores would only wait for each other."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(wanted, cores or 1)
 
 
 def call_side_by_side(routine: Routine, arguments: Sequence[Any], keep: object) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from fixtures.filters import compiled_filter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import pfcore
-from pfcore.algorithms.particle.options import SCHEMES, FilterOptions
+from pfcore.algorithms.particle.options import FilterOptions
 from pfcore.models import LinearGaussian
 
 SIGMAS = 4.5
@@ -75,7 +75,10 @@ def combinations(schemes):
     return [pytest.param(dict(zip(names, item, strict=True)), id="-".join(map(str, item))) for item in values]
 
 
-@pytest.mark.parametrize("options", combinations([name for name in SCHEMES if name != "deterministic"]))
+UNBIASED = "multinomial", "stratified", "systematic", "residual", "tree", "branching"
+
+
+@pytest.mark.parametrize("options", [*combinations(UNBIASED), {"resampling": "killing"}])
 def test_scalar_state(options, scalar):
     assert max(distances(scalar, **options)) < SIGMAS
 

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import stats
 
 import pfcore
-from pfcore.algorithms.particle.options import SCHEMES
 from pfcore.distributions import Dirac, Normal, Poisson, Uniform
 from pfcore.models import Growth
+from pfcore.resampling import SCHEMES
 from pfcore.variables import Status
 
 

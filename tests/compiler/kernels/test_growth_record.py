@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import pfcore
-from pfcore.algorithms.particle.options import SCHEMES
 from pfcore.models import Growth
 
 
@@ -68,8 +67,9 @@ def test_a_replication_depends_on_its_key_alone(options, growth):
 
 def test_the_filter_draws_have_not_changed(growth):
     """Stored replications name their STREAM_VERSION. If this fails, raise it."""
+    schemes = "multinomial", "stratified", "systematic", "residual", "tree", "deterministic", "branching"
     runs = [
-        pfcore.run_filter(Growth(), growth[0]["y"][:5], 1100, resampling=name, mixing=0.1) for name in SCHEMES
+        pfcore.run_filter(Growth(), growth[0]["y"][:5], 1100, resampling=name, mixing=0.1) for name in schemes
     ]
     assert [run.estimate.values[0, -1, 0] for run in runs] == pytest.approx(
         [

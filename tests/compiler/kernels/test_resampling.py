@@ -10,6 +10,7 @@ import pfcore
 from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES, scheme_routine
 from pfcore.compiler.kernels.workspace import capacity
 from pfcore.compiler.simd.streams import Purpose, start_streams
+from pfcore.resampling import SCHEMES as DEFINITIONS
 
 SCHEMES = tuple(COMPILED_SCHEMES)
 UNBIASED = [name for name in SCHEMES if name != "deterministic"]
@@ -56,7 +57,8 @@ def test_range_total_and_bounds(scheme, weights, seed):
     assert len(parents) == n or scheme == "branching"
     relative = weights / weights.max()
     excess = np.bincount(parents, minlength=n) - relative / relative.sum() * n
-    fewest, most = {"multinomial": (n, n), "residual": (1, n), "stratified": (2, 2)}.get(scheme, (1, 1))
+    bounds = {"multinomial": (n, n), "killing": (n, n), "residual": (1, n), "stratified": (2, 2)}
+    fewest, most = bounds.get(scheme, (1, 1))
     assert ((excess > -fewest - 1e-9) & (excess < most + 1e-9)).all()
 
 
@@ -87,7 +89,10 @@ def known_variance(scheme):
         edges, strata = np.r_[0, SHARES.cumsum()], np.arange(n)[:, None]
         overlaps = np.diff(np.clip(edges - strata, 0, 1))
         return (overlaps * (1 - overlaps)).sum(axis=0)
+    killed = 1 - WEIGHTS / WEIGHTS.max()
+    p, bernoulli = SHARES / n, killed * (1 - killed)
     return {
+        "killing": bernoulli * (1 - 2 * p) + killed.sum() * p * (1 - p) + p * p * bernoulli.sum(),
         "multinomial": SHARES * (1 - SHARES / n),
         "residual": fractions * (1 - fractions / fractions.sum()),
     }.get(scheme, fractions * (1 - fractions))
@@ -101,7 +106,9 @@ def test_counts_are_unbiased_with_the_known_variance(scheme, counts):
     assert not within_error((counts[scheme] - SHARES) ** 2, known_variance(other)).all()
 
 
-@pytest.mark.parametrize(("scheme", "negative"), [("tree", True), ("branching", True), ("systematic", False)])
+@pytest.mark.parametrize(
+    ("scheme", "negative"), [("tree", True), ("ssp", True), ("branching", True), ("systematic", False)]
+)
 def test_which_schemes_have_no_positive_correlation(scheme, negative, counts):
     excess = counts[scheme] - SHARES
     products = np.triu(excess[:, :, None] * excess[:, None, :], 1)
@@ -145,3 +152,17 @@ def test_bad_weights_are_refused(weights, words):
 def test_an_unknown_scheme_gets_the_nearest_name():
     with pytest.raises(pfcore.PfcoreError, match='did you mean "systematic"'):
         pfcore.resample([1], "sistematic")
+
+
+def test_ssp_has_the_joint_law_of_its_definition(counts):
+    rng = np.random.default_rng(0)
+    draws = (DEFINITIONS["ssp"].draw(SHARES / len(SHARES), len(SHARES), rng) for _ in range(3000))
+    defined = np.array([np.bincount(parents, minlength=len(SHARES)) for parents in draws])
+
+    def agrees(found):
+        a, b = ((each - SHARES)[:, :, None] * (each - SHARES)[:, None, :] for each in (defined, found))
+        error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
+        return (abs(a.mean(axis=0) - b.mean(axis=0)) <= 4.5 * error + 1e-12).all()
+
+    assert agrees(counts["ssp"])
+    assert not agrees(counts["systematic"])

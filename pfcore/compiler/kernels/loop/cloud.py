@@ -1,12 +1,13 @@
 """The particles as the loop sees them: where they are, whose offspring they are, and kernels on them."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from types import SimpleNamespace
 from typing import NamedTuple
 
 from pfcore.compiler.kernels.loop.execution import InBlocks, InOnePiece, KernelCall
-from pfcore.compiler.kernels.program import KernelKind, Stage, StepScalars
+from pfcore.compiler.kernels.program import N_TOTALS, KernelKind, Stage, StepScalars
 from pfcore.compiler.simd.arguments import Layout
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.registers import FLOAT, INT, Operand, Register
@@ -21,6 +22,8 @@ class Structure(NamedTuple):
     kernels: tuple[tuple[str, Stage, Routine], ...]
     resampling: str
     mixes: bool
+    hooks: tuple[str, ...]
+    needs_sorted_parents: bool
     in_blocks: bool
     layout: Layout
 
@@ -42,6 +45,9 @@ class Cloud:
         self.code, self.work, self.structure = code, work, structure
         self.scalars: Buffer = work.scalars
         self.run, self.step, self.n = (code.variable(0, INT) for _ in range(3))
+        #: The sum of the relative weights.
+        self.total = code.variable(0.0)
+        self.n_reported = code.variable(0, INT)
         self._stage, self._side, self._has_parents = (code.variable(0, INT) for _ in range(3))
         self._execution = (InBlocks if structure.in_blocks else InOnePiece)(code, work, self.run)
 
@@ -63,13 +69,28 @@ class Cloud:
     def stream(self) -> Buffer:
         return self._execution.stream(0)
 
+    @property
+    def report(self) -> Register:
+        """The place of this step's report in the outputs."""
+        return self.run.get() * self.work.n_reports + self.n_reported.get()
+
+    def row(self, number: Register) -> Buffer:
+        return self.rows(self.new).row(number, self.work.weights.size)
+
     def rows(self, side: Register) -> Buffer:
         return self.work.clouds.row(side, self.work.clouds.size >> 1)
 
     def on_one_thread(self) -> AbstractContextManager[None]:
         return self._execution.on_one_thread()
 
+    @contextmanager
+    def on_second_streams(self) -> Iterator[None]:
+        self._execution.streams = self.work.second_streams
+        yield
+        self._execution.streams = self.work.streams
+
     def start(self, run: Register) -> None:
+        self.n_reported.set(0)
         self.run.set(run)
         self.n.set(self.work.n_particles)
         self.carry_weights(0.0)
@@ -88,9 +109,11 @@ class Cloud:
     def carry_weights(self, shift: Operand) -> None:
         self._set_descent(False, shift)
 
-    def resample(self, total: Register, shift: Operand) -> None:
-        scheme, scratch = self.structure.resampling, self.rows(self.old)
-        self.n.set(self._execution.resample(scheme, self.n.get(), total, scratch))
+    def resample(self, shift: Operand) -> None:
+        scheme, in_order = self.structure.resampling, self.structure.needs_sorted_parents
+        self.n.set(
+            self._execution.resample(scheme, self.n.get(), self.total.get(), self.rows(self.old), in_order)
+        )
         self._set_descent(True, shift)
 
     def has(self, kind: str) -> bool:
@@ -125,8 +148,13 @@ class Cloud:
         self.apply(kind, source=self.old, parents=self.parents)
         self._has_parents.set(0)
 
-    def stop_if(self, has_failed: Register, kind: str) -> None:
-        self._stop_if(has_failed, self._by_stage(kind)[Stage.ANY], self.new, self.work.parents.first(0))
+    def report_means(self, total: Register) -> None:
+        """Divide the weighted sums by their total weight, and stop the run if a result is not finite."""
+        work, kernel = self.work, self._by_stage(KernelKind.ESTIMATE)[Stage.ANY]
+        estimates = work.estimate.row(self.report, work.n_functionals)
+        with self.code.loop(work.n_functionals, 1) as k:
+            estimates[k] = mean = work.sums[N_TOTALS + k] / total
+            self._stop_if(~(abs(mean) < math.inf), kernel, self.new, work.parents.first(0))
 
     def _stop_if(self, has_failed: Register, position: int, source: Register, parents: Buffer) -> None:
         with self.code.when(has_failed, likely=False):

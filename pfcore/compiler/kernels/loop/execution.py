@@ -34,9 +34,10 @@ class KernelCall(NamedTuple):
 class InOnePiece:
     def __init__(self, code: Code, work: SimpleNamespace, run: Variable) -> None:
         self.code, self.work, self._run = code, work, run
+        self.streams: Buffer = work.streams
 
     def stream(self, block: Operand) -> Buffer:
-        return self.work.streams.row(self._run.get() * self.work.n_blocks + block, STREAM_WORDS)
+        return self.streams.row(self._run.get() * self.work.n_blocks + block, STREAM_WORDS)
 
     def on_one_thread(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -45,8 +46,10 @@ class InOnePiece:
         """Returns the largest log-weight, or NaN if a check failed. The kernel's sums go to `sums`."""
         return self._call(call, self.work.weights, self.stream(0), self.work.sums)
 
-    def resample(self, scheme: str, n: Register, total: Register, scratch: Buffer) -> Register:
-        """Fill `parents`, and return how many there are."""
+    def resample(
+        self, scheme: str, n: Register, total: Register, scratch: Buffer, in_order: bool
+    ) -> Register:
+        """Fill `parents`, and return how many there are. `in_order` keeps the order that the scheme gives."""
         work = self.work
         return (
             scheme_routine(scheme)
@@ -85,11 +88,13 @@ class InBlocks(InOnePiece):
             self._combine(self._count_blocks(call.n))
         return work.result[0]
 
-    def resample(self, scheme: str, n: Register, total: Register, scratch: Buffer) -> Register:
+    def resample(
+        self, scheme: str, n: Register, total: Register, scratch: Buffer, in_order: bool
+    ) -> Register:
         code, work = self.code, self.work
-        if scheme not in BLOCKWISE:
+        if in_order or scheme not in BLOCKWISE:
             with self.on_one_thread():
-                work.result[0] = super().resample(scheme, n, total, scratch).to(total.element)
+                work.result[0] = super().resample(scheme, n, total, scratch, in_order).to(total.element)
             return work.result[0].to(INT)
         with self.on_one_thread():
             BLOCKWISE[scheme].allot(code, work, total, self.stream(0))

@@ -9,7 +9,8 @@ import sys
 from collections.abc import Callable
 
 from pfcore.compiler.kernels.loop.cloud import Cloud
-from pfcore.compiler.kernels.program import N_TOTALS, STEP, KernelKind, StepScalars
+from pfcore.compiler.kernels.loop.hooks import hooks_named
+from pfcore.compiler.kernels.program import STEP, KernelKind, StepScalars
 from pfcore.compiler.kernels.resampling.mixing import mix
 from pfcore.compiler.simd.elementary import from_c_library
 from pfcore.compiler.simd.registers import BOOL, FLOAT, INDEX, INT, Register, maximum
@@ -20,11 +21,12 @@ class FilterLoop:
     def __init__(self, cloud: Cloud) -> None:
         self.cloud, self.code, self.work = cloud, cloud.code, cloud.work
         code = self.code
-        #: Of this step: the log of the mean weight, and the sums of the relative weights and their squares.
-        self.log_mean, self.total, self.squares = (code.variable(0.0) for _ in range(3))
+        self.extensions = [hooks_named(name, cloud) for name in cloud.structure.hooks]
+        #: Of this step: the log of the mean weight, and the sum of the squares of the relative weights.
+        self.log_mean, self.squares = code.variable(0.0), code.variable(0.0)
         #: The log-likelihood since the last report.
         self.log_predictive = code.variable(0.0)
-        self.redraws, self.exhausted, self.n_reported = (code.variable(0, INT) for _ in range(3))
+        self.redraws, self.exhausted = code.variable(0, INT), code.variable(0, INT)
 
     def write(self) -> None:
         code, work, cloud = self.code, self.work, self.cloud
@@ -38,9 +40,10 @@ class FilterLoop:
                 with code.when(self.resamples), code.block() as skip_if:
                     self.resample(self.look_ahead(skip_if))
                     self.move()
+                cloud.n_reported.add(self.reports.to(INT))
             work.exhausted[run] = self.exhausted.get().to(INDEX)
             work.status[run] = Status.COLLAPSED
-            with code.when(self.n_reported.get().equals(work.n_reports)):
+            with code.when(cloud.n_reported.get().equals(work.n_reports)):
                 work.status[run] = Status.OK
 
     def predict_and_weigh(self) -> None:
@@ -85,19 +88,20 @@ class FilterLoop:
     def estimate(self, collapse_if: Callable[[Register], None]) -> None:
         """Report the weighted means, unless no particle has any weight."""
         code, work, cloud = self.code, self.work, self.cloud
-        report = cloud.run.get() * work.n_reports + self.n_reported.get()
         with code.when(self.reports):
-            work.redraws[report] = self.redraws.get().to(INDEX)
+            work.redraws[cloud.report] = self.redraws.get().to(INDEX)
         collapse_if(self.log_mean.get().equals(-math.inf))
+        with code.when(cloud.step.get().equals(0)):
+            for extension in self.extensions:
+                extension.after_start()
         with code.when(self.reports):
-            estimates, total = work.estimate.row(report, work.n_functionals), self.total.get()
-            with code.loop(work.n_functionals, 1) as k:
-                estimates[k] = mean = work.sums[N_TOTALS + k] / total
-                cloud.stop_if(~(abs(mean) < math.inf), KernelKind.ESTIMATE)
-            work.ess[report] = total * total / self.squares.get()
-            work.log_predictive[report] = self.log_predictive.get()
+            for extension in self.extensions:
+                extension.after_weighing()
+            total = cloud.total.get()
+            cloud.report_means(total)
+            work.ess[cloud.report] = total * total / self.squares.get()
+            work.log_predictive[cloud.report] = self.log_predictive.get()
             self.log_predictive.set(0.0)
-            self.n_reported.add(1)
 
     def look_ahead(self, skip_if: Callable[[Register], None]) -> Register:
         """Tilt the auxiliary filter's weights. Returns the log of the mean of those that choose parents."""
@@ -111,21 +115,25 @@ class FilterLoop:
 
     def resample(self, log_first_stage: Register) -> None:
         """Choose parents, if the effective sample size is low. The next kernel reads through them."""
-        cloud, total = self.cloud, self.total.get()
+        cloud, total = self.cloud, self.cloud.total.get()
         with self.code.when(total * total < self.work.least_ess * self.squares.get()):
             cloud.apply(KernelKind.SAMPLE_MIXTURE)
-            cloud.resample(total, shift=log_first_stage - self.log_mean.get())
+            cloud.resample(shift=log_first_stage - self.log_mean.get())
+            with self.code.when(self.reports):
+                for extension in self.extensions:
+                    extension.after_resampling()
 
     def move(self) -> None:
         """Resampled or not: moving only when the ESS was low would bias the likelihood."""
         cloud = self.cloud
         if cloud.has(KernelKind.MOVE):
-            with self.code.when(cloud.step.get() > 0), self.code.loop(self.work.moves, 1):
+            between_rows = (cloud.step.get() > 0) & (cloud.step.get() + 1 < self.work.n_steps)
+            with self.code.when(between_rows), self.code.loop(self.work.moves, 1):
                 cloud.rewrite(KernelKind.MOVE)
 
     def _start(self, run: Register) -> None:
         self.cloud.start(run)
-        for variable in (self.log_predictive, self.exhausted, self.n_reported):
+        for variable in (self.log_predictive, self.exhausted):
             variable.set(0)
 
     def _read_step(self, t: Register) -> None:
@@ -135,6 +143,6 @@ class FilterLoop:
 
     def _take_totals(self, max_log_weight: Register) -> Register:
         sums = self.work.sums
-        self.total.set(sums[0])
+        self.cloud.total.set(sums[0])
         self.squares.set(sums[1])
         return max_log_weight + from_c_library("log", sums[0] / self.work.n_particles.to(FLOAT))

@@ -20,6 +20,8 @@ COMPILED_SCHEMES = {
     "tree": "counting",
     "deterministic": "counting",
     "branching": "counting",
+    "ssp": "counting",
+    "killing": "independent",
 }
 """The module of each, which is imported only to run it. Any other scheme runs in NumPy."""
 

@@ -124,3 +124,7 @@ def tree(setting: _Setting) -> _Rounding:
         return floor(edge) + (setter & 1).to(FLOAT)
 
     return _Rounding(ends)
+
+
+ssp = tree
+"""Ordered pivotal sampling has the law of this chain, which is Chromy's method (Chauvet 2021)."""

@@ -10,10 +10,10 @@ from pfcore.compiler.kernels.resampling.offspring import (
 )
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, where
+from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, maximum, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
 from pfcore.compiler.simd.scans import reduce, scan
-from pfcore.compiler.simd.variates import drawing
+from pfcore.compiler.simd.variates import drawing, fill_uniform
 
 _BLOCK = 8
 
@@ -107,4 +107,30 @@ def residual(
         multinomial.inside(
             code, n_from, n_to - placed, weights, fraction_total, stream, scratch, parents.after(placed)
         )
+    return n_to
+
+
+@Routine
+def killing(
+    code: Code,
+    n_from: Count,
+    n_to: Count,
+    weights: Reals,
+    total: Real,
+    stream: Bits,
+    scratch: Reals,
+    parents: Indices,
+) -> Register:
+    """Particle i stays with probability w_i / max w. Multinomial draws take the places of the others."""
+    largest, n_kept = code.variable(0.0, width=LANES), code.variable(0, INT)
+    with code.loop(n_from) as i:
+        largest.set(maximum(where(code.live(i, n_from), weights.load(i), 0.0), largest.get()))
+    max_weight = reduce(largest.get(), maximum)
+    fill_uniform.inside(code, stream, n_from, scratch)
+    with code.loop(n_from, 1) as i:
+        parents[n_kept.get()] = i.to(INDEX)
+        n_kept.add((scratch[i] * max_weight < weights[i]).to(INT))
+    with code.when(n_kept.get() < n_to):
+        rest = parents.after(n_kept.get())
+        multinomial.inside(code, n_from, n_to - n_kept.get(), weights, total, stream, scratch, rest)
     return n_to
