@@ -4,7 +4,8 @@ from math import e, inf, nan, pi
 
 import numpy as np
 
-from pfcore.compiler.tracing.graph import Value, apply
+from pfcore.dispatch import Value, apply
+from pfcore.interpolation import interpolate
 
 __all__ = [
     "atan",
@@ -15,6 +16,7 @@ __all__ = [
     "exp",
     "floor",
     "inf",
+    "interpolate",
     "isnan",
     "lgamma",
     "log",
@@ -47,15 +49,62 @@ tanh = np.tanh
 
 
 def erf(x: Value) -> Value:
-    """The error function."""
+    """The error function.
+
+    Parameters
+    ----------
+    x : float or array
+
+    Returns
+    -------
+    float or array
+        Between -1 and 1.
+
+    Examples
+    --------
+    >>> round(erf(1.0), 4)
+    0.8427
+    """
     return apply("erf", x)
 
 
 def lgamma(x: Value) -> Value:
-    """log |Gamma(x)|."""
+    """The log of the absolute value of the gamma function.
+
+    Parameters
+    ----------
+    x : float or array
+
+    Returns
+    -------
+    float or array
+        For a whole x, the log of (x - 1)!.
+
+    Examples
+    --------
+    >>> round(lgamma(4.0), 4)
+    1.7918
+    """
     return apply("lgamma", x)
 
 
 def where(condition: Value, yes: Value, no: Value) -> Value:
-    """`yes if condition else no`, element by element."""
+    """`yes if condition else no`, element by element. Both are computed.
+
+    Parameters
+    ----------
+    condition : bool or array
+    yes, no : float or array
+
+    Returns
+    -------
+    float or array
+
+    Examples
+    --------
+    >>> where(2 > 1, 10.0, 20.0)
+    10.0
+    """
+    if type(condition) is bool and type(yes) is float and type(no) is float:
+        return yes if condition else no
     return apply("where", condition, yes, no)

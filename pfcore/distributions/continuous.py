@@ -1,40 +1,47 @@
-"""Scalar laws with a density. A scale of zero gives a point mass."""
+"""Laws with a location and a scale. A scale of zero gives a point mass."""
 
 from collections.abc import Iterable
+from math import inf, nan, pi
 
-import numpy as np
-
-from pfcore.compiler.tracing.graph import Value, apply
-from pfcore.distributions.base import (
-    Distribution,
-    Gaussian,
-    Noise,
-    Requirement,
-    finite,
-    not_negative,
-    positive,
-)
-from pfcore.math import cos, exp, inf, lgamma, log, log1p, minimum, pi, sqrt, where
-
-LOG_ROOT_TWO_PI = 0.9189385332046728
-
-
-def times_log(factor: Value, value: Value) -> Value:
-    """factor * log(value), with 0 * log(0) = 0."""
-    return where(factor == 0, 0.0, factor * apply("log", value))
+from pfcore.dispatch import Value, apply
+from pfcore.distributions.base import Gaussian, Noise, Requirement, finite, not_negative, positive
+from pfcore.distributions.scalar import ScalarLaw, or_infinite
+from pfcore.distributions.terms import LOG_ROOT_TWO_PI, divide, expm1, lgamma, log, log1p, minimum, sqrt
+from pfcore.math import where
 
 
 def _standardised(value: Value, location: Value, scale: Value) -> Value:
     # The reciprocal leaves the particle loop whenever the scale does.
-    return (value - location) * apply("divide", 1.0, scale)
+    return (value - location) * divide(1.0, scale)
 
 
 def _scaled(log_kernel: Value, log_constant: Value, scale: Value, at_location: Value) -> Value:
-    density = log_kernel + (log_constant - apply("log", scale))
-    return where(scale == 0, where(at_location, 0.0, -inf), density)
+    density = log_kernel + (log_constant - log(scale))
+    return where((scale == 0) | (scale == inf), where(at_location & (scale == 0), 0.0, -inf), density)
 
 
-class Normal(Distribution):
+def _log1p_square(z: Value, divisor: Value) -> Value:
+    """log(1 + z^2 / divisor), also where z^2 overflows."""
+    far = abs(z) > 1e140
+    logarithm = log1p(where(far, abs(z), z * z * divide(1.0, divisor)))
+    return where(far, 2 * logarithm - log(divisor), logarithm)
+
+
+class Normal(ScalarLaw):
+    """The normal law.
+
+    Parameters
+    ----------
+    mean : float
+    sd : float
+        The standard deviation, not the variance.
+
+    Examples
+    --------
+    >>> round(Normal(mean=0, sd=2).log_density(1.0), 4)
+    -1.7371
+    """
+
     mean: Value
     sd: Value
 
@@ -48,11 +55,30 @@ class Normal(Distribution):
     def requirements(self) -> Iterable[Requirement]:
         return finite("mean", self.mean), not_negative("sd", self.sd)
 
-    def gaussian(self) -> Gaussian:
-        return (self.mean,), ((self.sd * self.sd,),)
+    def density_requirements(self) -> Iterable[Requirement]:
+        return or_infinite(self.requirements(), "mean", "sd")
+
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        return self.mean, self.sd * self.sd
+
+    def gaussian(self) -> Gaussian | None:
+        return self.moments()
 
 
-class Uniform(Distribution):
+class Uniform(ScalarLaw):
+    """The uniform law on an interval.
+
+    Parameters
+    ----------
+    low, high : float
+        The ends, which belong to the interval.
+
+    Examples
+    --------
+    >>> round(Uniform(0, 4).log_density(1.0), 4)
+    -1.3863
+    """
+
     low: Value
     high: Value
 
@@ -66,12 +92,29 @@ class Uniform(Distribution):
     def requirements(self) -> Iterable[Requirement]:
         return finite("low", self.low), not_negative("high - low", self.high - self.low)
 
+    def density_requirements(self) -> Iterable[Requirement]:
+        return or_infinite(self.requirements(), "low", "high - low")
+
     def support(self) -> tuple[Value, Value]:
         return self.low, self.high
 
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        width = self.high - self.low
+        return self.low + width / 2, width * width / 12
 
-class Laplace(Distribution):
-    """Density exp(-|x - location| / scale) / (2 scale)."""
+
+class Laplace(ScalarLaw):
+    """The law with density exp(-abs(x - location) / scale) / (2 scale).
+
+    Parameters
+    ----------
+    location, scale : float
+
+    Examples
+    --------
+    >>> Laplace(location=0, scale=0.5).log_density(1.0)
+    -2.0
+    """
 
     location: Value
     scale: Value
@@ -88,65 +131,92 @@ class Laplace(Distribution):
     def requirements(self) -> Iterable[Requirement]:
         return finite("location", self.location), not_negative("scale", self.scale)
 
+    def density_requirements(self) -> Iterable[Requirement]:
+        return or_infinite(self.requirements(), "location", "scale")
 
-class StudentT(Distribution):
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        return self.location, 2 * self.scale * self.scale
+
+
+class StudentT(ScalarLaw):
+    """Student's t law, shifted and scaled.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom. Moments of this order and above are infinite.
+    location, scale : float, optional
+
+    Examples
+    --------
+    >>> round(StudentT(df=3, location=0, scale=1).log_density(1.0), 4)
+    -1.5763
+    """
+
     df: Value
     location: Value = 0.0
     scale: Value = 1.0
 
     def draw(self, noise: Noise) -> Value:
         # Bailey's polar formula, which needs no rejection.
-        radius = sqrt(self.df * np.expm1(log(noise.uniform()) * apply("divide", -2.0, self.df)))
-        return self.location + self.scale * radius * cos(2 * pi * noise.uniform())
+        radius = sqrt(self.df * expm1(log(noise.uniform()) * divide(-2.0, self.df)))
+        return self.location + self.scale * radius * apply("cos", 2 * pi * noise.uniform())
 
     def log_density(self, value: Value) -> Value:
         z, df = _standardised(value, self.location, self.scale), self.df
         # The two lgammas cancel to rounding noise when df is large, and their series takes over.
-        direct = lgamma((df + 1) / 2) - lgamma(df / 2) - 0.5 * apply("log", df * pi)
-        constant = where(df > 1e4, -LOG_ROOT_TWO_PI - apply("divide", 0.25, df), direct)
-        kernel = -(df + 1) / 2 * log1p(z * z * apply("divide", 1.0, df))
-        return _scaled(kernel, constant, self.scale, value == self.location)
+        direct = lgamma((df + 1) / 2) - lgamma(df / 2) - 0.5 * log(df * pi)
+        constant = where(df > 1e4, -LOG_ROOT_TWO_PI - divide(0.25, df), direct)
+        return _scaled(-(df + 1) / 2 * _log1p_square(z, df), constant, self.scale, value == self.location)
 
     def requirements(self) -> Iterable[Requirement]:
         return positive("df", self.df), finite("location", self.location), not_negative("scale", self.scale)
 
+    def density_requirements(self) -> Iterable[Requirement]:
+        return or_infinite(self.requirements(), "location", "scale")
 
-class LogNormal(Distribution):
-    """The law of exp(Normal(mean, sd))."""
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        variance = where(self.df > 2, self.scale * self.scale * divide(self.df, self.df - 2), inf)
+        return where(self.tail_index() > 1, self.location, nan), where(self.scale == 0, 0.0, variance)
 
-    mean: Value
-    sd: Value
+    def tail_index(self) -> Value:
+        return where(self.scale == 0, inf, self.df)
+
+
+class Cauchy(ScalarLaw):
+    """The Cauchy law. It has no mean.
+
+    Parameters
+    ----------
+    location : float
+        The median.
+    scale : float
+        Half the distance between the quartiles.
+
+    Examples
+    --------
+    >>> round(Cauchy(location=0, scale=1).log_density(1.0), 4)
+    -1.8379
+    """
+
+    location: Value
+    scale: Value
 
     def draw(self, noise: Noise) -> Value:
-        return exp(self.mean + self.sd * noise.normal())
+        return self.location + self.scale * apply("tan", pi * (noise.uniform() - 0.5))
 
     def log_density(self, value: Value) -> Value:
-        logarithm = apply("log", value)
-        return where(value > 0, Normal(self.mean, self.sd).log_density(logarithm) - logarithm, -inf)
+        z = _standardised(value, self.location, self.scale)
+        return _scaled(-_log1p_square(z, 1.0), -log(pi), self.scale, value == self.location)
 
     def requirements(self) -> Iterable[Requirement]:
-        return finite("mean", self.mean), positive("sd", self.sd)
+        return finite("location", self.location), not_negative("scale", self.scale)
 
-    def support(self) -> tuple[Value, Value]:
-        return 0.0, inf
+    def density_requirements(self) -> Iterable[Requirement]:
+        return or_infinite(self.requirements(), "location", "scale")
 
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        return where(self.scale == 0, self.location, nan), where(self.scale == 0, 0.0, inf)
 
-class Gamma(Distribution):
-    """Density proportional to x^(shape - 1) exp(-x / scale)."""
-
-    shape: Value
-    scale: Value = 1.0
-
-    def draw(self, noise: Noise) -> Value:
-        return self.scale * noise.gamma(self.shape)
-
-    def log_density(self, value: Value) -> Value:
-        z = _standardised(value, 0.0, self.scale)
-        density = times_log(self.shape - 1, z) - z - (lgamma(self.shape) + apply("log", self.scale))
-        return where(value >= 0, density, -inf)
-
-    def requirements(self) -> Iterable[Requirement]:
-        return positive("shape", self.shape), positive("scale", self.scale)
-
-    def support(self) -> tuple[Value, Value]:
-        return 0.0, inf
+    def tail_index(self) -> Value:
+        return where(self.scale == 0, inf, 1.0)

@@ -1,12 +1,10 @@
-"""Scalar laws on whole numbers, and the point mass."""
+"""Laws on a few values."""
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
+from math import inf
 
-import numpy as np
-
-from pfcore.compiler.tracing.arrays import Array
-from pfcore.compiler.tracing.graph import Value, apply
+from pfcore.dispatch import Value
 from pfcore.distributions.base import (
     Distribution,
     Gaussian,
@@ -17,24 +15,52 @@ from pfcore.distributions.base import (
     not_negative,
     positive,
 )
-from pfcore.distributions.continuous import times_log
-from pfcore.math import floor, inf, lgamma, where
+from pfcore.distributions.scalar import ScalarLaw, or_infinite, probability
+from pfcore.distributions.terms import (
+    divide,
+    log,
+    log1p,
+)
+from pfcore.distributions.vector import Independent
+from pfcore.math import where
 
 
-def _is_count(value: Value) -> Value:
-    return (value >= 0) & (floor(value) == value)
+def one_list(owner: str, name: str, value: Value) -> tuple[Value, ...]:
+    items = nested(value)
+    if not isinstance(items, tuple) or not items or any(isinstance(item, tuple) for item in items):
+        raise TypeError(f"{owner}'s {name} must be one list of numbers")
+    return items
 
 
-class Dirac(Distribution):
-    """All the mass on one value: a known start, or a component that never moves."""
+def proportions(name: str, values: Sequence[Value]) -> Iterable[Requirement]:
+    yield from (not_negative(f"{name}[{k}]", value) for k, value in enumerate(values))
+    yield positive(f"sum of {name}", sum(values))
+
+
+def draw_index(weights: Sequence[Value], noise: Noise) -> Value:
+    *edges, total = accumulate(weights)
+    point = noise.uniform() * total
+    return sum((where(edge <= point, 1.0, 0.0) for edge in edges), 0.0)
+
+
+class Dirac(ScalarLaw):
+    """All the mass on one value: a known start, or a component that never moves.
+
+    Parameters
+    ----------
+    value : float or sequence of float
+
+    Examples
+    --------
+    >>> Dirac(3).log_density(3), Dirac(3).log_density(4)
+    (0.0, -inf)
+    """
 
     value: Value
     discrete = True
 
     def __new__(cls, value: Value = 0.0) -> Distribution:  # type: ignore[misc]
-        if isinstance(value, list | tuple | Array) and len(value) > 1:
-            from pfcore.distributions.vector import Independent
-
+        if (isinstance(value, list | tuple) or getattr(value, "ndim", 0)) and len(value) > 1:
             return Independent(*map(Dirac, value))
         return super().__new__(cls)
 
@@ -47,79 +73,85 @@ class Dirac(Distribution):
     def requirements(self) -> Iterable[Requirement]:
         return [finite("value", self.value)]
 
+    def density_requirements(self) -> Iterable[Requirement]:
+        return or_infinite(self.requirements(), "value")
+
     def support(self) -> tuple[Value, Value]:
         return self.value, self.value
 
-    def gaussian(self) -> Gaussian:
-        return (self.value,), ((0.0,),)
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        return self.value, 0.0
+
+    def gaussian(self) -> Gaussian | None:
+        return self.moments()
 
 
-class Poisson(Distribution):
-    rate: Value
-    discrete = True
+class Bernoulli(ScalarLaw):
+    """The value 1 with some probability, and otherwise 0.
 
-    def draw(self, noise: Noise) -> Value:
-        return noise.poisson(self.rate)
+    Parameters
+    ----------
+    probability : float
 
-    def log_density(self, value: Value) -> Value:
-        return where(_is_count(value), times_log(value, self.rate) - self.rate - lgamma(value + 1), -inf)
+    Examples
+    --------
+    >>> round(Bernoulli(0.25).log_density(0), 4)
+    -0.2877
+    """
 
-    def requirements(self) -> Iterable[Requirement]:
-        return [not_negative("rate", self.rate)]
-
-    def support(self) -> tuple[Value, Value]:
-        return 0.0, inf
-
-
-class Binomial(Distribution):
-    trials: Value
     probability: Value
     discrete = True
 
     def draw(self, noise: Noise) -> Value:
-        return noise.binomial(self.trials, self.probability)
+        return where(1 - noise.uniform() < self.probability, 1.0, 0.0)
 
     def log_density(self, value: Value) -> Value:
-        failures = self.trials - value
-        ways = lgamma(self.trials + 1) - lgamma(value + 1) - lgamma(failures + 1)
-        of_failures = where(failures == 0, 0.0, failures * apply("log1p", -self.probability))
-        density = ways + times_log(value, self.probability) + of_failures
-        return where(_is_count(value) & (failures >= 0), density, -inf)
+        return where(value == 1, log(self.probability), where(value == 0, log1p(-self.probability), -inf))
 
     def requirements(self) -> Iterable[Requirement]:
-        trials, p = self.trials, self.probability
-        yield Requirement(
-            _is_count(trials) & (trials < inf), "trials is {value}, but must be a whole number", trials
-        )
-        yield Requirement((p >= 0) & (p <= 1), "probability is {value}, but must lie between 0 and 1", p)
+        return [probability("probability", self.probability)]
 
     def support(self) -> tuple[Value, Value]:
-        return 0.0, self.trials
+        return 0.0, 1.0
+
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        return self.probability, self.probability * (1 - self.probability)
 
 
-class Categorical(Distribution):
-    """The values 0, 1, ..., K - 1, in proportion to K `probabilities`."""
+class Categorical(ScalarLaw):
+    """The values 0, 1, ..., K - 1.
+
+    Parameters
+    ----------
+    probabilities : sequence of float
+        K numbers, which are divided by their sum.
+
+    Examples
+    --------
+    >>> round(Categorical([1, 2, 1]).log_density(1), 4)
+    -0.6931
+    """
 
     probabilities: Sequence[Value]
     discrete = True
 
     def __post_init__(self) -> None:
-        self.probabilities = nested(self.probabilities)
-        if not isinstance(self.probabilities, tuple) or np.shape(np.array(self.probabilities, object))[1:]:
-            raise TypeError("Categorical's probabilities must be one list of numbers")
+        self.probabilities = one_list("Categorical", "probabilities", self.probabilities)
 
     def draw(self, noise: Noise) -> Value:
-        *edges, total = accumulate(self.probabilities)
-        point = noise.uniform() * total
-        return sum((where(edge <= point, 1.0, 0.0) for edge in edges), 0.0)
+        return draw_index(self.probabilities, noise)
 
     def log_density(self, value: Value) -> Value:
-        probability = sum(where(value == k, p, 0.0) for k, p in enumerate(self.probabilities))
-        return apply("log", apply("divide", probability, sum(self.probabilities)))
+        chosen = sum(where(value == k, p, 0.0) for k, p in enumerate(self.probabilities))
+        return log(divide(chosen, sum(self.probabilities)))
 
     def requirements(self) -> Iterable[Requirement]:
-        yield from (not_negative(f"probabilities[{k}]", p) for k, p in enumerate(self.probabilities))
-        yield positive("sum of probabilities", sum(self.probabilities))
+        return proportions("probabilities", self.probabilities)
 
     def support(self) -> tuple[Value, Value]:
         return 0.0, len(self.probabilities) - 1.0
+
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        total = sum(self.probabilities)
+        mean = sum(k * p for k, p in enumerate(self.probabilities)) / total
+        return mean, sum((k - mean) * (k - mean) * p for k, p in enumerate(self.probabilities)) / total

@@ -9,27 +9,35 @@ from scipy import stats
 
 from pfcore.compiler.models.methods import first_problem
 from pfcore.compiler.models.traced import symbols
+from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.distributions import (
+    Bernoulli,
+    Beta,
+    BetaBinomial,
     Binomial,
     Categorical,
+    Cauchy,
     Dirac,
     Distribution,
+    Exponential,
     Gamma,
     Independent,
     Laplace,
     LogNormal,
     MultivariateNormal,
-    Noise,
+    NegativeBinomial,
     Normal,
     Poisson,
     StudentT,
+    TruncatedNormal,
     Uniform,
+    VonMises,
 )
 
 DRAWS = 100_000
 
 
-class Exponential(Distribution):
+class OwnExponential(Distribution):
     """A user's own law, with a branch and the standard library's functions."""
 
     rate: float
@@ -50,7 +58,7 @@ CASES = {
     StudentT: (stats.t, [(0.3, 0, 1), (1, 2, 3), (4, -1, 1e-6), (9999, 0, 1), (1e12, 0, 1)]),
     LogNormal: (lambda m, s: stats.lognorm(s, scale=math.exp(m)), [(0, 1), (-20, 1e-3), (3, 30)]),
     Gamma: (lambda k, s: stats.gamma(k, scale=s), [(0.02, 1), (0.99, 2), (1, 1), (2.5, 1e-6), (1e6, 3)]),
-    Poisson: (stats.poisson, [(0,), (1e-3,), (3,), (9.99,), (10,), (250,), (1e7,)]),
+    Poisson: (stats.poisson, [(0,), (1e-3,), (3,), (9.99,), (10,), (23.99,), (24,), (250,), (1e7,)]),
     Binomial: (
         lambda n, p: stats.binom(int(n), p),
         [
@@ -60,6 +68,8 @@ CASES = {
             (7, 1),
             (19, 0.5),
             (20, 0.5),
+            (47, 0.5),
+            (48, 0.5),
             (100, 0.97),
             (300, 0.8),
             (1e7, 1e-7),
@@ -67,7 +77,35 @@ CASES = {
         ],
     ),
     Dirac: (lambda value: stats.randint(value, value + 1), [(0,), (-4,)]),
-    Exponential: (lambda rate: stats.expon(scale=1 / rate), [(2,)]),
+    OwnExponential: (lambda rate: stats.expon(scale=1 / rate), [(2,)]),
+    Exponential: (lambda rate: stats.expon(scale=1 / rate), [(2,), (1e-100,), (1e100,)]),
+    Cauchy: (stats.cauchy, [(0, 1), (3, 1e-8), (-1, 1e50)]),
+    Bernoulli: (stats.bernoulli, [(0,), (1e-3,), (0.6,), (1,)]),
+    Beta: (stats.beta, [(1, 1), (0.02, 3), (0.5, 0.5), (1, 4), (2.5, 1), (40, 31), (1e6, 3e6)]),
+    NegativeBinomial: (
+        lambda mean, k: stats.nbinom(k, k / (k + mean)),
+        [(0, 3), (1e-3, 1), (5, 0.01), (3, 10), (24, 30.5), (500, 2), (1e6, 1e5)],
+    ),
+    BetaBinomial: (
+        lambda n, a, b: stats.betabinom(int(n), a, b),
+        [(0, 1, 1), (1, 2, 3), (9, 1e-3, 1e-3), (40, 0.5, 4), (300, 35, 60), (20, 1e4, 2e4)],
+    ),
+    VonMises: (
+        lambda mean, k: stats.vonmises(k, mean) if k else stats.uniform(-math.pi, 2 * math.pi),
+        [(0, 1e-9), (0, 0.7), (0, 19.9), (0, 20.1), (1, 400), (-2, 1e9)],
+    ),
+    TruncatedNormal: (
+        lambda mean, sd, low, high: stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd),
+        [
+            (0, 1, -math.inf, math.inf),
+            (1, 2, 0, math.inf),
+            (0, 1, -1, 0.5),
+            (0, 1, 6, 7),
+            (0, 1, -math.inf, -30),
+            (-50, 1, 0, math.inf),
+            (0, 1, 0.3, 0.301),
+        ],
+    ),
 }
 LAWS = [
     pytest.param(law, peer(*values), values, id=f"{law.__name__}{values}")
@@ -78,7 +116,7 @@ LAWS = [
 
 def draws(law, parameters=(), values=(0.0,)):
     """One compiled function serves a law's every case: its parameters vary by particle."""
-    function = compile_function(law.draw_components(Noise()), parameters or symbols("p", 1))
+    function = compile_function(law.draw_components(SymbolicNoise()), parameters or symbols("p", 1))
     return np.array(function(*(np.full(DRAWS, value) for value in values), seed=1))
 
 
@@ -115,12 +153,20 @@ def test_density(law, peer, values):
     with np.errstate(all="ignore"):
         in_numpy = law(*map(float, values)).log_density(points)
     # Terms of size 1e8 cancel at the largest counts, in SciPy too.
-    tolerance = 1e-6 if max(values) >= 1e6 else 1e-10
+    tolerance = 1e-6 if any(1e4 <= value < math.inf for value in values) else 1e-10
     np.testing.assert_allclose([compiled, in_numpy], [expected, expected], rtol=1e-9, atol=tolerance)
 
 
 @pytest.mark.parametrize(
-    "law", [Normal(2.0, 0.0), Laplace(2.0, 0.0), StudentT(3.0, 2.0, 0.0), Uniform(2.0, 2.0)]
+    "law",
+    [
+        Normal(2.0, 0.0),
+        Laplace(2.0, 0.0),
+        StudentT(3.0, 2.0, 0.0),
+        Uniform(2.0, 2.0),
+        Cauchy(2.0, 0.0),
+        TruncatedNormal(1.0, 0.0, 2.0, 3.0),
+    ],
 )
 def test_a_scale_of_zero_is_a_point_mass(law):
     assert (draws(law) == 2).all()
@@ -182,6 +228,14 @@ def test_independent_parts():
         (Poisson(-2.0), "rate is -2"),
         (Binomial(2.5, 0.5), "trials is 2.5"),
         (Binomial(2.0, 1.5), "probability is 1.5"),
+        (NegativeBinomial(1.0, 0.0), "dispersion is 0"),
+        (Bernoulli(-0.1), "probability is -0.1"),
+        (Beta(1.0, 0.0), "b is 0"),
+        (BetaBinomial(-1.0, 1.0, 1.0), "trials is -1"),
+        (Exponential(0.0), "rate is 0"),
+        (Cauchy(0.0, -1.0), "scale is -1"),
+        (VonMises(0.0, -1.0), "concentration is -1"),
+        (TruncatedNormal(0.0, 1.0, 2.0, 1.0), "high - low is -1"),
         (Categorical([0.0, 0.0]), "sum of probabilities is 0"),
         (MultivariateNormal([0, 0], [[1, 2], [2, 1]]), "not positive semidefinite"),
         (MultivariateNormal([0, 0], [[1, 0.5], [0, 1]]), "not symmetric"),

@@ -35,7 +35,7 @@ def _in_parts(digits: str, parts: int) -> list[float]:
     return [*found, float(rest)]
 
 
-_LOG_TWO = _in_parts("0.693147180559945309417232121458176568075500134", 2)
+LOG_TWO = _in_parts("0.693147180559945309417232121458176568075500134", 2)
 _HALF_PI = _in_parts("1.57079632679489661923132169163975144209858469968755291", 4)
 _EXP = _economised([1 / math.factorial(k) for k in range(2, 16)], -0.347, 0.347, 10)
 _ATANH = _economised([2 / (2 * k + 3) for k in range(12)], 0, 0.0295, 7)
@@ -57,7 +57,7 @@ def from_c_library(name: str, *arguments: Register) -> Register:
     return from_lanes(results)
 
 
-def _unless(ordinary: Register, result: Register, name: str, *arguments: Register) -> Register:
+def or_c_library(ordinary: Register, result: Register, name: str, *arguments: Register) -> Register:
     """`result` in the ordinary lanes, and the C library's in the others."""
     code = Code(result.builder)
     mended = code.variable(result, width=result.width)
@@ -71,7 +71,7 @@ def _unless(ordinary: Register, result: Register, name: str, *arguments: Registe
     return mended.get()
 
 
-def _polynomial(coefficients: Sequence[float], x: Register) -> Register:
+def polynomial(coefficients: Sequence[float], x: Register) -> Register:
     # Even and odd terms apart: two short chains overlap where one long chain would stall.
     square, halves = x * x, []
     for terms in (coefficients[::2], coefficients[1::2]):
@@ -86,21 +86,21 @@ def _exp_parts(x: Register) -> tuple[Register, Register]:
     """(k + _ROUNDER, m), with exp(x) = 2^k (1 + m)."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
-    r = x - k * _LOG_TWO[0] - k * _LOG_TWO[1]
-    return shifted, r + r * r * _polynomial(_EXP, r)
+    r = x - k * LOG_TWO[0] - k * LOG_TWO[1]
+    return shifted, r + r * r * polynomial(_EXP, r)
 
 
 def _power_of_two(shifted: Register) -> Register:
     return ((shifted.bits_as(INT) << 52) + _ONE_BITS).bits_as(FLOAT)
 
 
-def _clamped(x: Register, low: float, high: float) -> Register:
+def clamped(x: Register, low: float, high: float) -> Register:
     """NaN stays NaN."""
     return greater(x.like(low), lesser(x.like(high), x))
 
 
 def exp(x: Register) -> Register:
-    shifted, m = _exp_parts(_clamped(x, -750.0, 710.0))
+    shifted, m = _exp_parts(clamped(x, -750.0, 710.0))
     # Two factors reach the subnormal numbers and infinity, which one power of two cannot.
     half = (shifted - _ROUNDER) * 0.5 + _ROUNDER
     return (1.0 + m) * _power_of_two(half) * _power_of_two(shifted - half + _ROUNDER)
@@ -119,7 +119,7 @@ def _moderate_expm1(x: Register) -> Register:
 
 
 def expm1(x: Register) -> Register:
-    return _unless(~(x > 700.0), _moderate_expm1(_clamped(x, -50.0, 700.0)), "expm1", x)
+    return or_c_library(~(x > 700.0), _moderate_expm1(clamped(x, -50.0, 700.0)), "expm1", x)
 
 
 def tanh(x: Register) -> Register:
@@ -127,15 +127,21 @@ def tanh(x: Register) -> Register:
     return (m / (m + 2.0)).intrinsic("copysign", x)
 
 
-def ordinary_log(x: Register) -> Register:
-    """log(x) for a positive, normal, finite x."""
+def _log_parts(x: Register) -> tuple[Register, Register, Register]:
+    """(k, f, c), with x = 2^k (1 + f) and log(x) = k LOG_TWO[0] + f + c. The first two terms are exact."""
     bits = x.bits_as(INT) + (_ONE_BITS - _ROOT_HALF_BITS)
     k = ((bits >> 52) | _TWO_TO_52_BITS).bits_as(FLOAT) - (2.0**52 + 1023)
     f = ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).bits_as(FLOAT) - 1.0
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f, which keeps the rounding of s out of the leading term.
     s = f / (2.0 + f)
     z = s * s
-    return k * _LOG_TWO[0] + (f + (k * _LOG_TWO[1] + s * (z * _polynomial(_ATANH, z) - f)))
+    return k, f, k * LOG_TWO[1] + s * (z * polynomial(_ATANH, z) - f)
+
+
+def ordinary_log(x: Register) -> Register:
+    """log(x) for a positive, normal, finite x."""
+    k, f, correction = _log_parts(x)
+    return k * LOG_TWO[0] + (f + correction)
 
 
 def log(x: Register) -> Register:
@@ -151,10 +157,31 @@ def log1p(x: Register) -> Register:
     return log(total) + where(abs(lost) < 1.0, lost, 0.0)
 
 
+def product_and_error(a: Register, b: Register) -> tuple[Register, Register]:
+    """a b rounded, and what the rounding lost."""
+    # Written with fma, so that LLVM cannot fuse the product into a later sum and count its error twice.
+    product = a.intrinsic("fma", b, 0.0)
+    return product, a.intrinsic("fma", b, -product)
+
+
+def power(x: Register, y: Register) -> Register:
+    k, f, correction = _log_parts(x)
+    leading = k * LOG_TWO[0] + f
+    high = leading + correction
+    exponent, error = product_and_error(y, high)
+    result = moderate_exp(exponent)
+    result = result + result * (error + y * (correction - (high - leading)))
+    # Python gives 2 ** -3 and 4 ** 1.5 exactly, and a model may floor or compare them.
+    whole = y.equals(y.intrinsic("rint")) | (abs(result - result.intrinsic("rint")) < 4e-15 * result)
+    usual = (x >= _SMALLEST_NORMAL) & (x < math.inf) & (abs(exponent) < 700.0) & (abs(y) < 16.0) & ~whole
+    fixed = x.equals(1.0) | (x.bits_as(INT).equals(0) & (y > 0.0))
+    return or_c_library(usual | fixed, where(fixed, x, result), "pow", x, y)
+
+
 def small_sin_cos(r: Register) -> tuple[Register, Register]:
     """For |r| <= pi / 4."""
     z = r * r
-    return r + r * z * _polynomial(_SIN, z), 1.0 + z * _polynomial(_COS, z)
+    return r + r * z * polynomial(_SIN, z), 1.0 + z * polynomial(_COS, z)
 
 
 def _circular(name: str, combine: Callable[[Register, Register], Register]) -> Callable[[Register], Register]:
@@ -165,7 +192,9 @@ def _circular(name: str, combine: Callable[[Register, Register], Register]) -> C
             r = r - (shifted - _ROUNDER) * part
         s, c = small_sin_cos(r)
         odd, sign = (quadrant & 1).differs(0), where((quadrant & 2).differs(0), -1.0, 1.0)
-        return _unless(~(abs(x) > 1e6), combine(sign * where(odd, c, s), sign * where(odd, -s, c)), name, x)
+        return or_c_library(
+            ~(abs(x) > 1e6), combine(sign * where(odd, c, s), sign * where(odd, -s, c)), name, x
+        )
 
     return function
 
@@ -182,21 +211,21 @@ def arctan2(y: Register, x: Register) -> Register:
     low, high = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))
     wide = low > high * math.tan(math.pi / 8)
     r = where(wide, low - high, low) / where(wide, low + high, high)
-    angle = where(wide, math.pi / 4, 0.0) + (r + r * (r * r) * _polynomial(_ATAN, r * r))
+    angle = where(wide, math.pi / 4, 0.0) + (r + r * (r * r) * polynomial(_ATAN, r * r))
     angle = where(steep, math.pi / 2 - angle, angle)
     angle = where(x < 0.0, math.pi - angle, angle).intrinsic("copysign", y)
-    return _unless((high > 0.0) & (high < 1e300), angle, "atan2", y, x)
+    return or_c_library((high > 0.0) & (high < 1e300), angle, "atan2", y, x)
 
 
 def hypot(x: Register, y: Register) -> Register:
     square = x * x + y * y
-    return _unless((square > 1e-290) & (square < math.inf), square.intrinsic("sqrt"), "hypot", x, y)
+    return or_c_library((square > 1e-290) & (square < math.inf), square.intrinsic("sqrt"), "hypot", x, y)
 
 
 VECTORISED: dict[str, Callable[..., Register]] = {
     **{
         function.__name__: function
-        for function in (exp, expm1, log, log1p, tanh, arctan2, hypot, moderate_exp)
+        for function in (exp, expm1, log, log1p, tanh, arctan2, hypot, power, moderate_exp)
     },
     "sin": sin,
     "cos": cos,

@@ -9,14 +9,13 @@ from pfcore.compiler.simd.registers import (
     BOOL,
     FLOAT,
     INDEX,
-    INT,
     Register,
-    from_lanes,
     greater,
     lesser,
     where,
 )
-from pfcore.compiler.simd.routine import call_address
+from pfcore.compiler.simd.samplers import sample
+from pfcore.compiler.simd.special import SPECIAL
 from pfcore.compiler.tracing.graph import Expr, Value, in_order
 
 _ON_CONDITIONS: dict[str, Callable[..., Register]] = {
@@ -76,19 +75,12 @@ class Translation:
             index = lesser(greater(args[0], 0.0), (table.size - 1).to(FLOAT)).to(INDEX)
             return table.gather([_lane(index, lane) for lane in range(width)])
         if op == "sample":
-            return self._sample(expr.data, [*args, args[0]][:3], width)
+            return sample(expr.data, args)
+        if op in SPECIAL:
+            return SPECIAL[op](*args)
         if width > 1 and op in VECTORISED:
             return VECTORISED[op](*args)
         return from_c_library(_C_NAMES.get(op, op.replace("arc", "a")), *args)
-
-    def _sample(self, name: str, args: list[Register], width: int) -> Register:
-        from pfcore.compiler.simd.samplers import compiled_sampler
-
-        builder, address = self.code.builder, INT(compiled_sampler(name).address)
-        calls = (
-            call_address(builder, address, [_lane(arg, lane).value for arg in args]) for lane in range(width)
-        )
-        return from_lanes([Register(builder, result) for result in calls])
 
 
 def _lane(register: Register, lane: int) -> Register:

@@ -11,7 +11,7 @@ from pfcore.compiler.simd.registers import FLOAT, INT, Register, where
 from pfcore.compiler.simd.routine import Bits, Count, Reals, Routine
 
 
-def _unit(bits: Register) -> Register:
+def unit(bits: Register) -> Register:
     """The top 52 bits as the midpoint of one of 2^52 cells of (0, 1)."""
     return ((bits >> 12) | (0x3FF << 52)).bits_as(FLOAT) - (1 - 2.0**-53)
 
@@ -31,7 +31,7 @@ class Generator:
         return result
 
     def uniform(self) -> Register:
-        return _unit(self.bits())
+        return unit(self.bits())
 
     def exponential(self) -> Register:
         return -ordinary_log(self.uniform())
@@ -61,7 +61,7 @@ def fill_normal(code: Code, stream: Bits, size: Count, out: Reals) -> None:
         out[i] = -2.0 * ordinary_log(out.load(i))
     with code.loop(size, 2 * LANES) as i:
         bits = out.load(i + LANES).bits_as(INT)
-        sin, cos = small_sin_cos((_unit(bits) - 0.5) * (math.pi / 2))
+        sin, cos = small_sin_cos((unit(bits) - 0.5) * (math.pi / 2))
         # The angle covers a quarter of the circle. Two spare bits reflect it onto the other three.
         radius = (out.load(i).intrinsic("sqrt").bits_as(INT) | (bits << 63)).bits_as(FLOAT)
         swap = (bits & 2).differs(0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, Independent, MultivariateNormal, Noise, Normal
 from pfcore.math import atan2, exp, floor, log, log1p, pi
 from pfcore.models.base import Model

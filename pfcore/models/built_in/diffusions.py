@@ -1,6 +1,6 @@
 """Diffusions whose filter is known in closed form."""
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Dirac, Distribution, Normal
 from pfcore.math import sqrt, tanh
 from pfcore.models.base import Diffusion

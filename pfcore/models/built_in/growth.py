@@ -1,6 +1,6 @@
 """The nonlinear growth model of Hu, Schön and Ljung's experiment."""
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, Normal
 from pfcore.math import cos, log, sqrt
 from pfcore.models.base import Model

@@ -3,7 +3,7 @@
 Each has the variance of the normal noise that it replaces.
 """
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, Laplace, Uniform
 from pfcore.math import sqrt
 from pfcore.models.built_in.growth import Growth

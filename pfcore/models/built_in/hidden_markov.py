@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Categorical, Distribution, Normal
 from pfcore.math import exp, log
 from pfcore.models.base import Model

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, MultivariateNormal, Normal
 from pfcore.limits import MAX_DIMENSION
 from pfcore.math import sqrt

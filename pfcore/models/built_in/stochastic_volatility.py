@@ -1,6 +1,6 @@
 """Returns whose log-variance follows an autoregression."""
 
-from pfcore.compiler.tracing.graph import Value
+from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, Normal
 from pfcore.math import exp, log1p, sqrt
 from pfcore.models.base import Model

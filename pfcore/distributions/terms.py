@@ -1,0 +1,93 @@
+"""The terms that log-densities are made of, on floats, arrays and symbols alike.
+
+Count densities take the saddle-point form of Loader (2000): a peak height less a deviance. Its rounding
+error grows with the distance from the mean, and that of a sum of lgammas with the count itself.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from math import inf
+
+from pfcore.dispatch import Value, apply
+from pfcore.math import where
+
+LOG_ROOT_TWO_PI = 0.9189385332046728
+
+
+def _total(name: str, on_floats: Callable[..., float]) -> Callable[..., Value]:
+    """An operation that is quick on floats, and gives inf or NaN outside its domain without a word."""
+
+    def function(first: Value, *rest: Value) -> Value:
+        if type(first) is float and (not rest or type(rest[0]) is float):
+            try:
+                return on_floats(first, *rest)
+            except (ValueError, ArithmeticError):
+                pass
+        return apply(name, first, *rest)
+
+    return function
+
+
+exp, expm1, lgamma, log, log1p, sqrt = (
+    _total(function.__name__, function)
+    for function in (math.exp, math.expm1, math.lgamma, math.log, math.log1p, math.sqrt)
+)
+divide = _total("divide", operator.truediv)
+floor = _total("floor", lambda x: float(math.floor(x)))
+maximum = _total("maximum", lambda a, b: a if a > b or math.isnan(a) else b)
+minimum = _total("minimum", lambda a, b: a if a < b or math.isnan(a) else b)
+
+
+def polynomial(coefficients: Sequence[float], x: Value) -> Value:
+    """The constant term comes first."""
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def all_of(*conditions: Value) -> Value:
+    """Their conjunction. `&` will not do for a chain: with a symbol it may fold to a float."""
+    return reduce(
+        lambda a, b: a and b if type(a) is type(b) is bool else apply("logical_and", a, b), conditions
+    )
+
+
+def is_count(value: Value) -> Value:
+    return (value >= 0) & (value < inf) & (floor(value) == value)
+
+
+def times_log(factor: Value, logarithm: Value) -> Value:
+    """Their product, with 0 * log(0) = 0."""
+    return where(factor == 0, 0.0, factor * logarithm)
+
+
+def log_sum_exp(terms: Sequence[Value]) -> Value:
+    largest = reduce(maximum, terms)
+    return where(abs(largest) == inf, largest, largest + log(sum(exp(term - largest) for term in terms)))
+
+
+def log_peak(count: Value) -> Value:
+    """The log of count^count exp(-count) / count!, for any real count that is not negative."""
+    logarithm, inverse = log(count), divide(1.0, count)
+    stirling = inverse * polynomial((1 / 12, -1 / 360, 1 / 1260, -1 / 1680), inverse * inverse)
+    direct = times_log(count, logarithm) - count - lgamma(count + 1)
+    return where(count > 30, -LOG_ROOT_TWO_PI - 0.5 * logarithm - stirling, direct)
+
+
+def deviance(count: Value, mean: Value) -> Value:
+    """count log(count / mean) + mean - count."""
+    # Both terms see the same rounded ratio, so its error cancels along with them.
+    ratio = divide(mean, count)
+    return where((count == 0) | (ratio == inf), mean, count * (ratio - 1 - log(ratio)))
+
+
+def log_poisson(count: Value, mean: Value) -> Value:
+    """The Poisson log-probability, extended to real counts."""
+    return log_peak(count) - deviance(count, mean)
+
+
+def log_binomial(successes: Value, failures: Value, p: Value, q: Value) -> Value:
+    """The binomial log-probability, extended to real counts. q is 1 - p, which a caller may know better."""
+    trials = successes + failures
+    peak = log_peak(successes) + log_peak(failures) - log_peak(trials)
+    return peak - deviance(successes, trials * p) - deviance(failures, trials * q)
