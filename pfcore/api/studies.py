@@ -36,10 +36,7 @@ def run_study(
                 f"client: must be a distributed.Client, not {client!r:.60}; wrap it in Client(...)"
             )
     run = Run([study], results, ClusterSettings() if client is None else client, announce=True)
-    if run.work.left:
-        with run.claim(cores=None):
-            for job in run.work.left:
-                run.perform(job)
+    run.perform_all()
     return open_results(run.site.folder(run.studies[0]))
 
 
@@ -51,7 +48,9 @@ def open_results(path: str | os.PathLike[str], *, unfinished: bool = False) -> x
     `unfinished` is true; the tree then holds what can be trusted, and its attribute `unfinished` is true.
     """
     from pfcore.pipeline.results import read_tree
+    from pfcore.storage.files import refuse_url
 
     if not isinstance(path, str | os.PathLike):
         raise PfcoreError(f"path: must name a study's results folder, such as results/my, not {path!r:.60}")
+    refuse_url(path, "path")
     return read_tree(Path(path).expanduser(), unfinished)

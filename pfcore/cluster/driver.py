@@ -1,105 +1,212 @@
-"""The driver: it finds what is missing, keeps the workers fed, and is the only one to write."""
+"""The driver of the replications: it finds what is missing, keeps the workers fed, and alone writes."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pfcore.cluster.clusters import Connection, connect
+from pfcore.cluster import replications
+from pfcore.cluster.calls import Call, Shared, TaskRunner
 from pfcore.cluster.progress import ProgressBar, say
-from pfcore.cluster.settings import ClusterSettings
-from pfcore.cluster.signals import orderly_stop
-from pfcore.cluster.tasks import Part, PendingCell, batches, shortfalls
+from pfcore.cluster.replications import BlockPlace, EncodedBlock
+from pfcore.cluster.session import ClusterSession
+from pfcore.cluster.tasks import POLL_SECONDS, Part, PendingCell, Piece, batches, pending_cells
 from pfcore.errors import PfcoreError
+from pfcore.storage.files import writing
 from pfcore.storage.writer import Writer
-from pfcore.study.plan import check_memory, plan_study
+from pfcore.study.plan import replication_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
-    from distributed import Client
 
+    from pfcore.analysis.statistics.truth import Truth
     from pfcore.study.study import Study
 
 _FLUSH_SECONDS = 1.0
-_UNWRITTEN_BYTES = 64 * 2**20
-_POLL_SECONDS = 0.2
+# Unfinished blocks stay in memory up to the first size, and the second for each thread.
+_OPEN_BYTES, _OPEN_BYTES_A_THREAD = 64 * 2**20, 2**19
+# Stored blocks on their way to be accumulated: in all, and in one task.
+_SENT_BYTES, _TASK_BYTES = 128 * 2**20, 8 * 2**20
+_BRIEF_BYTES = 200 * 10**6  # accumulating as much takes about a second
+_SUBMITTED_AT_ONCE = 32  # before looking for results, whose timings size the next tasks
 
 
-def replicate(
-    jobs: Sequence[tuple[Study, xr.Dataset, Path]],
-    where: ClusterSettings | Client | None = None,
-    cores: int | None = None,
-) -> int:
-    """Fill each folder's replications.zarr, on one cluster, and return how many replications were computed.
+class Order(NamedTuple):
+    """A folder to fill. With `truths`, by record and filter name, the replications are accumulated too."""
+
+    study: Study
+    records: xr.Dataset
+    folder: Path
+    truths: Mapping[tuple[int, str], Truth] = {}
+
+    @property
+    def fingerprints(self) -> dict[tuple[int, str], str]:
+        return {key: replications.fingerprint_of(truth) for key, truth in self.truths.items()}
+
+
+def replicate(orders: Sequence[Order], session: ClusterSession) -> int:
+    """Fill each folder's replications.zarr, and return how many replications were computed.
 
     The caller holds the folders' lock. No cluster is started if nothing is missing.
     """
-    parts = [Part(study, records, Writer(study, records, folder)) for study, records, folder in jobs]
+    parts = [
+        Part(each.study, each.records, Writer(*each[:3], each.fingerprints), each.truths) for each in orders
+    ]
     for part in parts:
         for line in part.writer.news:
             say(line)
     total = sum(part.writer.layout.total for part in parts)
-    parts = [part for part in parts if part.writer.missing]
+    parts = [part for part in parts if part.writer.pending]
     missing = sum(part.writer.missing.total() for part in parts)
-    if not missing:
+    if not parts:
         return 0
-    where = ClusterSettings() if where is None else where
-    if isinstance(where, ClusterSettings) and where.worker_bytes:  # before any job has queued
+    if missing:
+        say(f"replications: {missing:,} to compute, {total - missing:,} already done")
+    wanted = pending_cells(parts)
+    stored = sum(
+        len(blocks) * part.writer.layout.wanted(0) * replication_bytes(part.study)
+        for part in parts
+        for blocks in part.writer.pending.values()
+    )
+    work = sum(each.missing * each.pace.modelled for each in wanted)
+    try:
+        with (
+            session.runner([part.study for part in parts], not missing and stored < _BRIEF_BYTES) as runner,
+            ProgressBar(total - missing, total, work, brief=not missing) as bar,
+        ):
+            _Driver(parts, wanted, runner, bar).run()
+    finally:
         for part in parts:
-            check_memory(part.study, where.worker_bytes)
-    task_bytes = max(plan_study(part.study).task_bytes for part in parts)
-    wanted = shortfalls(parts)
-    say(f"replications: {missing:,} to compute, {total - missing:,} already done")
-    with orderly_stop() as cleaning_up, connect(where, cores, task_bytes) as connection:
-        try:
-            if link := _dashboard(connection):
-                say(f"Dask dashboard: {link}")
-            with ProgressBar(total - missing, total, sum(each.work for each in wanted)) as bar:
-                _compute(parts, wanted, connection, bar)
-        finally:
-            cleaning_up()
-            for part in parts:
-                with suppress(PfcoreError):  # `finish` tries again, unless there is an earlier error to tell
-                    part.writer.flush()
+            with suppress(PfcoreError):  # `finish` tries again, unless there is an earlier error to tell
+                part.writer.flush()
     for part in parts:
         part.writer.finish()
     return missing
 
 
-def _dashboard(connection: Connection) -> str | None:
-    try:
-        return connection.client.dashboard_link
-    except KeyError:  # a scheduler without one
-        return None
+class _StoredBlock(NamedTuple):
+    """A block that is on the disk, and lacks its accumulator."""
+
+    pending: PendingCell
+    block: int
+    bytes: int = 0
 
 
-def _compute(parts: list[Part], wanted: list[PendingCell], connection: Connection, bar: ProgressBar) -> None:
-    from pfcore.cluster.dispatch import Dispatcher  # it imports Dask, which an idle run should not
+class _Driver:
+    def __init__(
+        self, parts: list[Part], wanted: list[PendingCell], runner: TaskRunner, bar: ProgressBar
+    ) -> None:
+        self._writers, self._runner, self._bar = [part.writer for part in parts], runner, bar
+        self._batches = batches(wanted, runner.threads)
+        self._to_accumulate = deque(
+            _StoredBlock(each, number)
+            for each in wanted
+            for number, block in each.part.writer.pending[each.cell].items()
+            if not len(block.rows)
+        )
+        self._sent_bytes, self._next_flush = 0, 0.0
 
-    next_flush = 0.0
-    with Dispatcher(connection, [part.study for part in parts]) as dispatcher:
-        waiting = batches(wanted, dispatcher.threads)
+    def run(self) -> None:
+        runner = self._runner
         while True:
-            while dispatcher.has_room() and (batch := next(waiting, None)):
-                dispatcher.submit(batch)
-            if not len(dispatcher):
+            submitted = sum(1 for _ in islice(iter(self._submit, False), _SUBMITTED_AT_ONCE))
+            if not len(runner):
                 return
-            for (shortfall, replications), result in dispatcher.finished(_POLL_SECONDS):
-                shortfall.part.writer.add(shortfall.cell, replications, result, result["seconds"])
-                bar.advance(len(replications), len(replications) * shortfall.seconds)
-                if sum(part.writer.unwritten_bytes for part in parts) > _UNWRITTEN_BYTES:
-                    next_flush = _flush(parts)
-            if time.monotonic() >= next_flush:
-                next_flush = _flush(parts)
-            bar.show(dispatcher.watch.threads)
+            for tag, result, seconds in runner.finished(
+                0 if submitted == _SUBMITTED_AT_ONCE else POLL_SECONDS
+            ):
+                if isinstance(tag, Piece):
+                    self._take_piece(tag, result, seconds)
+                else:
+                    self._sent_bytes -= tag.bytes
+                    self._take_span(tag.pending, tag.block, result)
+            if time.monotonic() >= self._next_flush:
+                self._flush()
+            self._bar.show(runner.live_threads)
+
+    def _submit(self) -> bool:
+        """Send one task, if there is one and room for it."""
+        if not self._runner.has_room():
+            return False
+        if self._to_accumulate and self._sent_bytes < _SENT_BYTES:
+            calls, limit = [], self._sent_bytes + _TASK_BYTES
+            while self._to_accumulate and self._sent_bytes < limit and len(calls) < 16:
+                calls.append(_accumulating(self._to_accumulate.popleft()))
+                self._sent_bytes += calls[-1].tag.bytes
+            self._runner.submit("accumulate", calls, urgent=True)
+        elif pieces := next(self._batches, None):
+            self._runner.submit("replications", [_running(piece) for piece in pieces])
+        else:
+            return False
+        return True
+
+    def _take_piece(self, piece: Piece, result: Any, seconds: float) -> None:
+        pending, block, indices, is_whole = piece
+        study, writer, cell = pending.part.study, pending.part.writer, pending.cell
+        # Python code may wait for a simulator, and use no CPU. Compiled code's wall time includes compiling.
+        is_python = study.algorithms[pending.filter_name].holds_gil
+        pending.pace.note(seconds if is_python else result.cpu_seconds, len(indices))
+        if is_whole:
+            self._take_span(pending, block, result)  # first, so that no stored row lacks its accumulator
+            writer.add_encoded(cell, block, result.chunks, result.cpu_seconds)
+        elif writer.add(cell, indices, result.values, result.cpu_seconds):
+            if writer.pending[cell][block].accumulate_from is not None:
+                self._to_accumulate.append(_StoredBlock(pending, block))
+        elif sum(each.open_bytes for each in self._writers) > (
+            _OPEN_BYTES + _OPEN_BYTES_A_THREAD * self._runner.threads()
+        ):
+            self._flush(free=True)
+        self._bar.advance(len(indices), len(indices) * pending.pace.modelled)
+
+    def _take_span(self, pending: PendingCell, block: int, result: EncodedBlock) -> None:
+        writer = pending.part.writer
+        if result.span:
+            with writing(writer.store):
+                writer.accumulators.write(*result.span, replications.merge_arrays)
+                writer.drop_held(pending.cell, block)
+
+    def _flush(self, free: bool = False) -> None:
+        """Write the unfinished blocks. A slow disk, or many of them, get a twentieth of the time."""
+        started = time.monotonic()
+        for writer in self._writers:
+            writer.flush(free)
+        self._next_flush = started + max(_FLUSH_SECONDS, 20 * (time.monotonic() - started))
 
 
-def _flush(parts: list[Part]) -> float:
-    """Write the unfinished blocks. Returns when to do so next: a slow disk gets a tenth of the time."""
-    started = time.monotonic()
-    for part in parts:
-        part.writer.flush()
-    return started + max(_FLUSH_SECONDS, 10 * (time.monotonic() - started))
+def _running(piece: Piece) -> Call:
+    pending, block, indices, is_whole = piece
+    (study, records, writer, _), cell = pending.part, pending.cell
+    algorithm = study.algorithms[pending.filter_name]
+    shared = (
+        Shared(("filter", id(algorithm)), lambda: algorithm),
+        Shared(("record", id(records), cell.record), lambda: study.records.at(records, cell.record)),
+    )
+    rows = len(indices) + (2 * writer.layout.rows if is_whole else 0)
+    size = algorithm.cost(cell.n_particles).bytes + rows * replication_bytes(study)
+    if is_whole:
+        truth, place = _truth_and_place(pending, block)
+        return Call(replications.run_block, (*shared, truth), (place, study.seed), str(pending), piece, size)
+    arguments = (cell.n_particles, indices, study.seed)
+    return Call(replications.run_rows, shared, arguments, str(pending), piece, size)
+
+
+def _accumulating(stored: _StoredBlock) -> Call:
+    pending, block, _ = stored
+    chunks, held = pending.part.writer.read_encoded(pending.cell, block)
+    size = sum(len(content or b"") for content in (*chunks.values(), held))
+    truth, place = _truth_and_place(pending, block)
+    memory = 3 * place.layout.rows * replication_bytes(pending.part.study)
+    tag = stored._replace(bytes=size)
+    return Call(replications.accumulate_stored, (truth,), (place, chunks, held), str(pending), tag, memory)
+
+
+def _truth_and_place(pending: PendingCell, block: int) -> tuple[Shared, BlockPlace]:
+    writer, cell = pending.part.writer, pending.cell
+    truth = pending.part.truths.get((cell.record, pending.filter_name))
+    place = BlockPlace(writer.layout, cell, block, writer.pending[cell][block].accumulate_from)
+    return Shared(("truth", id(truth)), lambda: truth), place

@@ -1,12 +1,15 @@
-"""Progress on standard error: a bar on a terminal, plain lines anywhere else."""
+"""Progress: a bar on a terminal or in a notebook, and plain lines on standard error anywhere else."""
 
+import html
 import sys
 import time
 from contextlib import suppress
+from importlib import import_module
 from typing import Any, Self
 
 _FIRST_GAP_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 120.0
+_NOTEBOOK_GAP_SECONDS = 0.5
 
 
 def say(line: str) -> None:
@@ -22,25 +25,45 @@ def format_duration(seconds: float) -> str:
     )
 
 
-class ProgressBar:
-    """Counts replications, but measures the way to go in `work`, since a large N costs more."""
+class _NotebookBar:
+    """One line of a cell's output, which is replaced as the work goes on."""
 
-    def __init__(self, done: int, total: int, work: float) -> None:
-        self._done, self._total, self._work = done, total, work
+    def __init__(self) -> None:
+        self._handle: Any = None
+
+    @staticmethod
+    def is_possible() -> bool:
+        # Only a process that has imported IPython can be a kernel.
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        return getattr(shell, "kernel", None) is not None
+
+    def show(self, share: float, line: str) -> None:
+        page = f'<progress value="{share:.3f}"></progress> {html.escape(line)}'
+        content = {"text/plain": line, "text/html": page}
+        if self._handle:
+            self._handle.update(content, raw=True)
+        else:
+            self._handle = import_module("IPython.display").display(content, raw=True, display_id=True)
+
+
+class ProgressBar:
+    """Counts `what` is done, but measures the way to go in `work`, since a large N costs more.
+
+    A `brief` step shows nothing unless it turns out to take a while.
+    """
+
+    def __init__(
+        self, done: int, total: int, work: float, what: str = "replications", brief: bool = False
+    ) -> None:
+        self._done, self._total, self._work, self._what = done, total, work or 1.0, what
         self._work_done = 0.0
         self._first: tuple[float, float] | None = None  # when the first result came, and its work
         self._started = self._last_line = time.monotonic()
+        self._hidden, self._ended = brief, False
         self._bar: Any = None
+        self._notebook = _NotebookBar() if _NotebookBar.is_possible() else None
 
     def __enter__(self) -> Self:
-        if sys.stderr.isatty():
-            from rich.console import Console
-            from rich.progress import BarColumn, Progress, TextColumn
-
-            columns = (BarColumn(bar_width=12), TextColumn("{task.description}", markup=False))
-            self._bar = Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
-            self._task = self._bar.add_task(self._line(self._started, 0), total=self._work)
-            self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -55,16 +78,35 @@ class ProgressBar:
 
     def show(self, threads: int) -> None:
         now = time.monotonic()
+        self._hidden &= now - self._started < _FIRST_GAP_SECONDS
+        if self._hidden or self._ended:
+            return
+        self._ended = self._done == self._total
+        if not self._notebook and sys.stderr.isatty():
+            self._show_on_terminal(now, threads)
+            return
         gap = min(max(_FIRST_GAP_SECONDS, (now - self._started) / 10), _LONGEST_GAP_SECONDS)
-        if self._bar:
-            self._bar.update(self._task, completed=self._work_done, description=self._line(now, threads))
-        elif now - self._last_line >= gap or self._done == self._total:
-            say(self._line(now, threads))
+        if self._ended or now - self._last_line >= (_NOTEBOOK_GAP_SECONDS if self._notebook else gap):
+            if self._notebook:
+                self._notebook.show(self._work_done / self._work, self._line(now, threads))
+            else:
+                say(self._line(now, threads))
             self._last_line = now
+
+    def _show_on_terminal(self, now: float, threads: int) -> None:
+        if not self._bar:
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TextColumn
+
+            columns = (BarColumn(bar_width=12), TextColumn("{task.description}", markup=False))
+            self._bar = Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+            self._task = self._bar.add_task("", total=self._work)
+            self._bar.start()
+        self._bar.update(self._task, completed=self._work_done, description=self._line(now, threads))
 
     def _line(self, now: float, threads: int) -> str:
         """Beside a bar it must fit 80 columns, so it leaves out what the bar shows."""
-        parts = [f"{'' if self._bar else 'replications: '}{self._done:,} of {self._total:,}"]
+        parts = [("" if self._bar else f"{self._what}: ") + f"{self._done:,} of {self._total:,}"]
         if self._done == self._total:
             parts.append(f"done in {format_duration(now - self._started)}")
         elif not threads:

@@ -1,20 +1,26 @@
 """What runs on a worker. Every release keeps `run_task` and its first argument, to refuse one another."""
 
 import pickle
+import sysconfig
 import threading
+import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import pfcore
 from pfcore import version
-from pfcore.errors import PfcoreError
+from pfcore.errors import ModelError, PfcoreError
 
 # Dask stops giving a worker tasks at 80% of its memory limit.
 _USABLE_SHARE = 0.7
 _memory = threading.Condition()
 _reserved: list[int] = []
+_unpickling = threading.Lock()
 
 
 def release() -> str:
@@ -29,26 +35,53 @@ def refusal(worker: str, has: str, wanted: str) -> PfcoreError:
     )
 
 
-def run_task(wanted: str, prepared: bytes, request: dict[str, Any]) -> dict[str, Any] | PfcoreError:
-    """Run a batch of replications. A user's error is returned: raised, it would fill the worker's log."""
+@dataclass
+class Outcome:
+    """A task's results, each with its wall time. If there is an error, it is that of the next call."""
+
+    results: list[tuple[Any, float]]
+    error: Exception | None = None
+
+
+def run_task(wanted: str, calls: bytes, shared: list[bytes]) -> Outcome:
+    """Make calls in turn. An error is returned: raised, it would fill the worker's log and lose the rest."""
     from distributed import get_worker
 
-    worker = get_worker()
+    worker, outcome = get_worker(), Outcome([])
     if release() != wanted:
-        return refusal(worker.address, f"pfcore {release()}", wanted)
-    n_particles = request["n_particles"]
+        return Outcome([], refusal(worker.address, f"pfcore {release()}", wanted))
     try:
-        with _reserve(request["bytes"], worker.memory_manager.memory_limit):
-            algorithm, record = _unpickle(prepared)
-            runs = algorithm.run(record, n_particles, request["replications"], request["seed"])
-    except PfcoreError as error:
-        return error.with_traceback(None)
-    except MemoryError:
-        return PfcoreError(f"worker {worker.address} ran out of memory; lower N, or give the workers more")
-    return {**{name: runs.values[name] for name in algorithm.outputs}, "seconds": runs.cpu_seconds}
+        for function, places, arguments, size in pickle.loads(calls):
+            with _reserve(size, worker.memory_manager.memory_limit):
+                with _unpickling:  # or each of a hundred threads would make its own copy
+                    values = [_unpickle(shared[place]) for place in places]
+                started = time.perf_counter()
+                outcome.results.append((function(*values, *arguments), time.perf_counter() - started))
+    except BaseException as error:  # a user's code may call `sys.exit`
+        outcome.error = _portable(error, worker.address)
+    return outcome
 
 
-_unpickle = lru_cache(maxsize=2)(pickle.loads)
+_unpickle = lru_cache(maxsize=6)(pickle.loads)
+
+
+def _portable(error: BaseException, worker: str) -> Exception:
+    """The error as one that any driver can unpickle, with the file and line if a user's code raised it."""
+    if isinstance(error, PfcoreError):
+        return (ModelError if isinstance(error, ModelError) else PfcoreError)(str(error))
+    if isinstance(error, MemoryError):
+        return PfcoreError(f"worker {worker} ran out of memory; lower N, or give the workers more")
+    cause = f"{type(error).__name__}: {error!s:.500}"
+    libraries = (str(Path(pfcore.__file__).parent), sysconfig.get_path("stdlib"), "<frozen ")
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith(libraries) and "-packages" not in frame.filename:
+            return PfcoreError(f"{frame.filename}, line {frame.lineno}, in {frame.name}: {cause}")
+    if isinstance(error, ImportError):
+        return PfcoreError(
+            f"worker {worker} lacks a library ({cause}); install on every worker pfcore {release()} and "
+            "the libraries that your code imports"
+        )
+    return RuntimeError(f"on worker {worker}:\n{''.join(traceback.format_exception(error))}")
 
 
 @contextmanager

@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pfcore.storage.layout import Cell, layout_of
+from pfcore.study.plan import replication_bytes, seconds_each
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from pfcore.analysis.statistics.truth import Truth
     from pfcore.storage.writer import Writer
     from pfcore.study.study import Study
 
-# Long enough to make Dask's few milliseconds a task negligible, short enough to lose little to a kill.
-LONGEST_TASK_SECONDS = 1.0
-SHORTEST_TASK_SECONDS = 0.1
+POLL_SECONDS = 0.2
+# On a small cluster: long enough to make Dask's few milliseconds a task negligible, short enough to lose
+# little to a kill. Beyond that many threads tasks lengthen, so that as many end in a second as before.
+LONGEST_TASK_SECONDS, _LONGEST_UP_TO_THREADS = 1.0, 50
+SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 30
+_MOST_LENGTHENING = 300
 # Redraws can make a filter many times slower than its estimate, so tasks are small until it is timed.
 _REDRAW_CAUTION = 8
+_RESULT_BYTES = 32 * 2**20
+_MOST_PIECES = 256
+# Accumulating and encoding, which take longer than the filter at a small N.
+_SECONDS_A_BYTE, _SECONDS_A_PIECE = 5e-9, 0.005
+
+
+def task_seconds(work_left: float, threads: int) -> float:
+    """How long a task should be. Tasks shrink towards the end, so that the threads finish together."""
+    longest = LONGEST_TASK_SECONDS * min(max(threads / _LONGEST_UP_TO_THREADS, 1), _MOST_LENGTHENING)
+    shortest = SHORTEST_TASK_SECONDS * max(threads / _SHORTEST_UP_TO_THREADS, 1)
+    return min(max(work_left / (2 * threads), shortest), longest)
 
 
 class Part(NamedTuple):
@@ -28,19 +46,42 @@ class Part(NamedTuple):
     study: Study
     records: xr.Dataset
     writer: Writer
+    #: By record and filter name: what the estimates are measured against. Empty if nothing is accumulated.
+    truths: Mapping[tuple[int, str], Truth] = {}
+
+
+@dataclass(eq=False)
+class Pace:
+    """How long a replication of one filter takes at one N, on any record."""
+
+    modelled: float
+    guess: float  # until it is timed; infinite if nothing is known, so that one replication is tried
+    larger: Pace | None = None  # the same filter at the next N, which takes no less
+    _seconds: float = 0.0
+    _count: float = 0.0
+
+    def note(self, seconds: float, replications: int) -> None:
+        """Earlier timings fade, since the first may include compiling."""
+        self._seconds, self._count = self._seconds / 2 + seconds, self._count / 2 + replications
+
+    @property
+    def seconds(self) -> float:
+        if self._count:
+            return max(self._seconds / self._count, 1e-9)
+        return min(self.guess, self.larger.seconds) if self.larger else self.guess
 
 
 class PendingCell(NamedTuple):
-    """A cell that lacks replications."""
+    """A cell that lacks replications or their accumulators."""
 
     part: Part
     cell: Cell
     filter_name: str
-    seconds: float  # estimated, for one replication
+    pace: Pace
 
     @property
-    def work(self) -> float:
-        return self.seconds * self.part.writer.missing[self.cell]
+    def missing(self) -> int:
+        return self.part.writer.missing[self.cell]
 
     def __str__(self) -> str:
         return (
@@ -49,53 +90,84 @@ class PendingCell(NamedTuple):
         )
 
 
-class Batch(NamedTuple):
-    """One task's replications. They lie in one block."""
+class Piece(NamedTuple):
+    """Replications of one block. A task has one piece, or several that are short."""
 
-    shortfall: PendingCell
+    pending: PendingCell
+    block: int
     replications: np.ndarray
+    is_whole: bool  # they are all that the block will hold, so a worker can encode it
 
 
-def shortfalls(parts: Sequence[Part]) -> list[PendingCell]:
+def pending_cells(parts: Sequence[Part]) -> list[PendingCell]:
     """Costly replications come first, so that the run does not end with one worker on a long task."""
     found = []
     for part in parts:
-        names = dict(zip(part.writer.layout.filter_keys, part.writer.layout.filter_names, strict=True))
-        for cell in part.writer.missing:
-            seconds = part.study.algorithms[names[cell.filter]].cost(cell.n_particles).seconds
-            found.append(PendingCell(part, cell, names[cell.filter], seconds))
-    return sorted(found, key=lambda each: -each.seconds)
+        paces = {name: _paces(part.study, name) for name in part.study.algorithms}
+        for cell in part.writer.pending:
+            name = part.writer.layout.filter_name(cell)
+            found.append(PendingCell(part, cell, name, paces[name][cell.n_particles]))
+    return sorted(found, key=lambda each: (-each.pace.modelled, -each.cell.n_particles))
 
 
-def batches(wanted: Sequence[PendingCell], threads: Callable[[], int]) -> Iterator[Batch]:
-    """Each task is sized as it is asked for: by the cell's measured cost, and smaller towards the end."""
-    work_left = sum(each.work for each in wanted)
-    for shortfall in wanted:
-        (study, _, writer), cell = shortfall.part, shortfall.cell
-        caution = (
-            1 if study.algorithms[shortfall.filter_name].cost(cell.n_particles).is_firm else _REDRAW_CAUTION
-        )
-        for block in writer.layout.blocks:
-            pending = writer.pending(cell, block)
-            while pending.size:
-                duration = min(max(work_left / (4 * threads()), SHORTEST_TASK_SECONDS), LONGEST_TASK_SECONDS)
-                each = writer.costs.mean(cell) or caution * shortfall.seconds
-                size = -(-pending.size // _task_count(pending.size, each, duration))
-                yield Batch(shortfall, pending[:size])
-                pending, work_left = pending[size:], work_left - size * shortfall.seconds
+def _paces(study: Study, name: str) -> dict[int, Pace]:
+    algorithm, paces, larger = study.algorithms[name], {}, None
+    for n_particles in reversed(study.particles):
+        modelled = seconds_each(study, algorithm, n_particles)
+        caution = np.inf if algorithm.holds_gil else _REDRAW_CAUTION
+        guess = modelled if algorithm.cost(n_particles).is_firm else caution * max(modelled, 1e-9)
+        paces[n_particles] = larger = Pace(modelled, guess, larger)
+    return paces
+
+
+def batches(wanted: Sequence[PendingCell], threads: Callable[[], int]) -> Iterator[list[Piece]]:
+    """Each task is sized as it is asked for, by the latest timings and the size of the cluster."""
+    left = Counter[Pace]()
+    for each in wanted:
+        left[each.pace] += each.missing
+
+    def duration() -> float:
+        return task_seconds(sum(count * pace.seconds for pace, count in left.items() if count), threads())
+
+    pieces: list[Piece] = []
+    seconds, size = 0.0, 0
+    for pending in wanted:
+        (study, _, writer, _), pace = pending.part, pending.pace
+        row_bytes, layout = replication_bytes(study), writer.layout
+        divisible = study.algorithms[pending.filter_name].theory().uses_particles
+        for block, (rows, _, is_empty) in writer.pending[pending.cell].items():
+            indices = block * layout.rows + np.asarray(rows, np.int64)
+            while indices.size:
+                limit, cost = duration(), pace.seconds + _SECONDS_A_BYTE * row_bytes
+                count = -(-indices.size // (_task_count(indices.size, cost, limit) if divisible else 1))
+                is_whole = is_empty and count == layout.wanted(block)
+                returned = row_bytes * (min(count, layout.kept(block) + 32) if is_whole else count)
+                is_full = size + returned > _RESULT_BYTES or len(pieces) == _MOST_PIECES
+                if not pieces or (seconds + count * cost <= limit and not is_full):
+                    pieces.append(Piece(pending, block, indices[:count], is_whole))
+                    seconds, size = seconds + count * cost + _SECONDS_A_PIECE, size + returned
+                    indices, left[pace] = indices[count:], left[pace] - count
+                else:
+                    yield pieces
+                    pieces, seconds, size = [], 0.0, 0
+    if pieces:
+        yield pieces
 
 
 def _task_count(replications: int, seconds_each: float, duration: float) -> int:
-    return min(max(round(replications * seconds_each / duration), 1), replications)
+    return max(round(min(replications * seconds_each / duration, replications)), 1)
 
 
-def count_tasks(study: Study) -> int:
-    """About how many tasks a fresh run of the study takes."""
-    total = 0
+def count_tasks(study: Study, threads: int = 1) -> int:
+    """About how many tasks the replications of a fresh run take."""
+    total, duration = 0.0, task_seconds(np.inf, threads)
     for part in study.substudies():
         full_blocks, rest = divmod(part.replications, rows := layout_of(part).rows)
         for algorithm in part.algorithms.values():
-            for seconds in (algorithm.cost(n).seconds for n in part.particles):
-                per_block, last = (_task_count(n, seconds, LONGEST_TASK_SECONDS) for n in (rows, rest))
+            for seconds in (seconds_each(part, algorithm, n) for n in part.particles):
+                per_block, last = (
+                    _task_count(n, seconds, duration) if n * seconds > duration else n * seconds / duration
+                    for n in (rows, rest)
+                )
                 total += part.n_records * (full_blocks * per_block + last)
-    return total
+    return max(round(total), 1)

@@ -50,12 +50,14 @@ class Watch:
         last_seen, ever = time.monotonic(), False
         while True:
             workers = await self.look()
+            self._connection.check()
             self._check_headway(workers)
             if self.threads:
                 last_seen, ever = time.monotonic(), True
             elif time.monotonic() - last_seen > self._connection.patience:
                 raise self._no_workers(workers, ever)
-            await asyncio.sleep(1.0 if self.threads else 0.2)
+            # The scheduler describes every worker in its answer, so a large cluster is asked less often.
+            await asyncio.sleep(max(1.0, len(workers) / 100) if self.threads else 0.2)
 
     async def look(self) -> dict[str, Any]:
         """Count the workers, and vet those that are new."""

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.ledger import Ledger
-from pfcore.pipeline.steps import RunContext
-from pfcore.storage.archive import next_name, numbered, set_aside_if_changed
+from pfcore.storage.archive import archive_if_changed, next_name, numbered
 from pfcore.storage.layout import layout_of
 from pfcore.study.study import Study
 
@@ -21,15 +21,15 @@ def identities(study: Study) -> dict[str, str]:
 def make_room(study: Study, site: RunContext) -> Iterator[str]:
     """Set aside what belongs to another study, and yield what the user should be told.
 
-    `set_aside_if_changed` goes by a folder's replications. The ledger also speaks for a folder that
+    `archive_if_changed` goes by a folder's replications. The ledger also speaks for a folder that
     has none: that of a sweep, or one in which only the summary and report were kept.
     """
     folder = site.folder(study)
     folder = folder.resolve() if folder.is_symlink() else folder
     has_replications = site.store(study, "replications").exists()
     if (has_replications and study.sweep) or (not has_replications and is_of_another(folder, study)):
-        aside = folder.rename(next_name(folder, "aside"))
-        yield f"{folder}: the study has changed; the old results are set aside in {aside}"
+        archive = folder.rename(next_name(folder, "aside"))
+        yield f"{folder}: the study has changed; the old results are set aside in {archive}"
     if study.sweep and not folder.exists():
         for _, earlier in sorted(numbered(folder, "aside").items(), reverse=True):
             if identities(study).items() & Ledger(earlier).identities.items() and not is_of_another(
@@ -39,7 +39,7 @@ def make_room(study: Study, site: RunContext) -> Iterator[str]:
                 yield f"{folder}: going on from this study's earlier results, which were in {earlier}"
                 break
     for part in study.substudies():
-        yield from set_aside_if_changed(part, site.folder(part))
+        yield from archive_if_changed(part, site.folder(part))
     folder.mkdir(parents=True, exist_ok=True)  # or a link to it would be left dangling
 
 

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.ledger import Ledger, fingerprint_of
-from pfcore.pipeline.steps import STEPS, RunContext
+from pfcore.pipeline.steps import STEPS
 from pfcore.storage.inventory import shows_study
 from pfcore.study.study import Study
 
@@ -14,8 +15,8 @@ class Job(NamedTuple):
     step: str
     study: Study
 
-    def fingerprint(self) -> str:
-        return fingerprint_of(STEPS[self.step].inputs(self.study))
+    def fingerprint(self, site: RunContext) -> str:
+        return fingerprint_of(STEPS[self.step].inputs(self.study, site))
 
 
 class Work(NamedTuple):
@@ -38,9 +39,10 @@ def survey(study: Study, site: RunContext) -> Work:
             if (
                 any(need in work.left for need in needs)
                 or (name == "replications" and unshown)
-                or not Ledger(site.folder(job.study)).is_up_to_date(name, job.fingerprint())
+                or not Ledger(site.folder(job.study)).is_up_to_date(name, job.fingerprint(site))
             ):
                 work.left.append(job)
+                needs += [need for before in STEPS[name].after for need in _jobs(before, study, job.study)]
     return work
 
 

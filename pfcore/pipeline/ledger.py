@@ -14,7 +14,7 @@ from pfcore.storage.files import read_json, update_file
 
 
 class Ledger:
-    """The file steps.json of one study's folder. A missing or damaged one vouches for nothing."""
+    """The file steps.json of one study's folder. A missing or damaged one holds nothing as finished."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -46,6 +46,7 @@ class Ledger:
         """Record a step as finished. `products` are glob patterns; a folder stands for all its files."""
         found = [path for pattern in products for path in self.folder.glob(pattern)]
         paths = [inner for path in found for inner in (path, *path.rglob("*")) if inner.is_file()]
+        paths = [path for path in paths if not path.name.startswith(".")]  # such as Snakemake's time stamps
         files = {path.relative_to(self.folder).as_posix(): _checksum(path) for path in sorted(paths)}
         self._write(self.identities, {**self.finished, step: {"fingerprint": fingerprint, "files": files}})
 

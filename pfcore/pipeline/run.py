@@ -11,23 +11,31 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pfcore.cluster.clusters import SharedConnection
 from pfcore.cluster.progress import say
+from pfcore.cluster.session import ClusterSession
 from pfcore.cluster.settings import ClusterSettings
+from pfcore.cluster.signals import orderly_stop
 from pfcore.errors import PfcoreError
+from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.folders import identities, make_room
 from pfcore.pipeline.graph import Job, Work, survey
 from pfcore.pipeline.ledger import Ledger
-from pfcore.pipeline.steps import STEPS, RunContext, restate_study
-from pfcore.storage.files import writing
+from pfcore.pipeline.steps import STEPS, restate_study
+from pfcore.storage.files import refuse_url, replace_file, writing
 from pfcore.storage.inventory import progress
 from pfcore.storage.lock import hold_results
 from pfcore.study.loading import load_study
 from pfcore.study.plan import check_disk, check_memory, plan_study
+from pfcore.study.reference import reference_seconds
 from pfcore.study.study import Study
 from pfcore.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
+
+# A worker process takes about this long to load its libraries; and the time to summarise a record.
+_WORTH_PROCESSES_SECONDS, _SUMMARY_SECONDS = 3.0, 0.3
 
 
 class Run:
@@ -60,7 +68,6 @@ class Run:
     @contextmanager
     def claim(self, cores: int | None) -> Iterator[None]:
         """Lock the studies' folders, and set aside what does not belong in them."""
-        self.site = self.site._replace(cores=cores)
         with ExitStack() as locks:
             for study in self.studies:
                 locks.enter_context(hold_results(self.site.folder(study)))
@@ -76,11 +83,31 @@ class Run:
                     steps = [job.step for job in self._now.left if job.study is study]
                     Ledger(folder).begin(identities(study), steps)
                     (folder / "logs").mkdir(exist_ok=True)
+            session = ClusterSession(self._connection(cores))
+            locks.callback(session.close)
+            self.site = self.site._replace(claimed_session=session)
             yield
+
+    def _connection(self, cores: int | None) -> SharedConnection:
+        """Python code needs a process for each core. Compiled filters do as well with threads of one."""
+        left = self._now.left
+        filtered = [part for job in left if job.step == "replications" for part in job.study.substudies()]
+        references = [job.study for job in left if job.step == "reference"]
+        per_record = sum(job.study.n_records for job in left if job.step == "summary")
+        holds_gil = (
+            any(each.holds_gil for part in filtered for each in part.algorithms.values())
+            or (per_record > 1 and sum(map(reference_seconds, references)) > _WORTH_PROCESSES_SECONDS)
+            or per_record * _SUMMARY_SECONDS > _WORTH_PROCESSES_SECONDS
+            or any(part.loaded.traced is None for part in references)
+        )
+        task_bytes = max((plan_study(part).task_bytes for part in filtered), default=0)
+        return SharedConnection(self.site.cluster, cores, task_bytes, holds_gil)
 
     def perform(self, job: Job) -> None:
         """Do a job, under `claim`, and enter it in the ledger."""
-        if job in self._spared:
+        step, folder = STEPS[job.step], self.site.folder(job.study)
+        # Snakemake deletes a job's files just before it, also of one that has turned out to be done.
+        if job in self._spared and Ledger(folder).is_up_to_date(job.step, job.fingerprint(self.site)):
             return
         for need in self._now.needs[job]:
             if need in self._now.left:  # only if its results were set aside after the first survey
@@ -88,16 +115,29 @@ class Run:
                 self._spared.add(need)
         if self._announce:
             say(f"{job.study.folder}: {job.step.replace('_', ' ')}")
-        step, folder = STEPS[job.step], self.site.folder(job.study)
         with _logged(self.log(job)), writing(folder):
             step.perform(job.study, self.site)
-            Ledger(folder).enter(job.step, job.fingerprint(), step.products)
+            Ledger(folder).enter(job.step, job.fingerprint(self.site), step.products)
             if job.step == "summary":
                 for kept in ("records", "reference"):
                     if restate_study(self.site.store(job.study, kept), job.study):
-                        Ledger(folder).enter(kept, Job(kept, job.study).fingerprint(), STEPS[kept].products)
+                        fingerprint = Job(kept, job.study).fingerprint(self.site)
+                        Ledger(folder).enter(kept, fingerprint, STEPS[kept].products)
         if job in self._now.left:
             self._now.left.remove(job)
+        if not any(STEPS[each.step].uses_cluster for each in self._now.left):
+            self.site.session.close()  # no batch job idles while the report is drawn
+
+    def perform_all(self, cores: int | None = None, until: str | None = None) -> None:
+        """Claim the results and do what is left, without Snakemake. `until` names the last step to do."""
+        steps = list(STEPS)[: list(STEPS).index(until) + 1 if until else None]
+        if jobs := [job for job in self.work.left if job.step in steps]:
+            with orderly_stop() as cleaning_up, self.claim(cores):
+                try:
+                    for job in jobs:
+                        self.perform(job)
+                finally:
+                    cleaning_up()
 
     def log(self, job: Job) -> Path:
         return self.site.folder(job.study) / "logs" / f"{job.step}.log"
@@ -148,7 +188,7 @@ def _logged(path: Path) -> Iterator[None]:
     finally:
         with suppress(OSError):  # on a full disk, the job's own error is the one to tell
             text = f"{header}{outcome} after {time.perf_counter() - started:.2f} s\n"
-            path.write_text(text, encoding="utf-8", errors="backslashreplace")
+            replace_file(path, text.encode("utf-8", "backslashreplace"))
 
 
 def _refuse_namesakes(studies: Sequence[Study]) -> None:
@@ -165,6 +205,7 @@ def _refuse_namesakes(studies: Sequence[Study]) -> None:
 def _results_folder(results: Any, studies: Sequence[Study]) -> Path:
     if not isinstance(results, str | os.PathLike) or not os.fspath(results) or "\0" in str(results):
         raise PfcoreError(f"results: must name a folder, not {results!r:.60}")
+    refuse_url(results, "results")
     results = Path(os.path.expanduser(results))  # noqa: PTH111 - pathlib's raises on an unknown user
     for study in studies:
         folder = results / study.folder

@@ -5,74 +5,49 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from pfcore.pipeline.context import RunContext
 from pfcore.storage.attributes import read_attributes
 from pfcore.storage.files import read_json, update_file
 from pfcore.storage.layout import layout_of
-from pfcore.storage.stores import is_whole, open_store, write_store
+from pfcore.storage.stores import is_whole, write_store
+from pfcore.storage.task_results import TaskResults
+from pfcore.study import records
+from pfcore.study.reference import make_reference, reference_size
 from pfcore.study.study import Study
 from pfcore.version import FORMAT_VERSION, __version__
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from distributed import Client
-
-    from pfcore.cluster.settings import ClusterSettings
-
-
-class RunContext(NamedTuple):
-    """Where a study runs. None of it changes a number."""
-
-    results: Path
-    cluster: ClusterSettings | Client
-    cores: int | None = None
-
-    def folder(self, study: Study) -> Path:
-        return self.results / study.folder
-
-    def store(self, study: Study, name: str) -> Path:
-        return self.folder(study) / f"{name}.zarr"
-
-    def read(self, study: Study, name: str) -> xr.Dataset:
-        return open_store(self.store(study, name)).compute(scheduler="synchronous")
+# A record that is simulated faster than this is not kept on its own until records.zarr is written.
+_WORTH_KEEPING_SECONDS = 0.01
 
 
 def make_records(study: Study, site: RunContext) -> None:
-    from pfcore.study import records
-
-    store, made = site.store(study, "records"), records.make_records(study)
-    if read_attributes(store).get("identity") == study.identity and is_whole(store):
-        # Another type of CPU, or later random streams, would simulate other records than those that
-        # the stored replications have filtered.
-        kept = site.read(study, "records").isel(record=slice(study.n_records))
-        for name in made.data_vars:
-            made[name].values[: kept.sizes["record"]] = kept[name].values
+    store = site.store(study, "records")
+    is_kept = read_attributes(store).get("identity") == study.identity and is_whole(store)
+    run_tasks = site.keeping(study, "records", least_seconds=_WORTH_KEEPING_SECONDS)
+    made = records.make_records(study, run_tasks, site.read(study, "records") if is_kept else None)
     write_store(made.assign_attrs(identity=study.identity), store, study)
+    TaskResults(site.folder(study), "records").clear()
 
 
 def compute_reference(study: Study, site: RunContext) -> None:
-    from pfcore.cluster.local import available_cores
-    from pfcore.study.reference import make_reference
-
-    reference = make_reference(study, site.read(study, "records"), threads=site.cores or available_cores())
+    stored = site.read(study, "records")
+    reference = make_reference(study, stored, site.keeping(study, "reference", stored))
     write_store(reference, site.store(study, "reference"), study)
 
 
 def run_replications(study: Study, site: RunContext) -> None:
     from pfcore.cluster.driver import replicate
+    from pfcore.pipeline.summaries import order_for
 
-    jobs = [(part, site.read(part, "records"), site.folder(part)) for part in study.substudies()]
-    replicate(jobs, site.cluster, site.cores)
+    replicate([order_for(part, site) for part in study.substudies()], site.session)
 
 
 def summarise_errors(study: Study, site: RunContext) -> None:
-    from pfcore.analysis import summarise
-    from pfcore.storage.costs import read_costs
+    from pfcore.pipeline.summaries import write_summary
 
-    replications = open_store(site.store(study, "replications"))
-    summary = summarise(replications, site.read(study, "reference"), costs=read_costs(site.folder(study)))
-    write_store(summary, site.store(study, "summary"), study)
+    write_summary(study, site)
 
 
 def write_report(study: Study, site: RunContext) -> None:
@@ -106,47 +81,61 @@ def restate_study(store: Path, study: Study) -> bool:
     return True
 
 
-def _records_inputs(study: Study) -> Any:
-    return [layout_of(study).identity, study.n_records]
+def _labels(study: Study) -> list[str]:
+    """The records' own times, which may change while every number stays."""
+    return [digest for part in study.substudies() if (digest := part.records.labels_digest())]
 
 
-def _reference_inputs(study: Study) -> Any:
-    from pfcore.study.reference import reference_size
-
-    return [
-        _records_inputs(study),
-        study.functionals,
-        study.reference.described(),
-        reference_size(study),
-        __version__,
-    ]
+def _records_inputs(study: Study, _: RunContext) -> Any:
+    return [layout_of(study).identity, study.n_records, *_labels(study)]
 
 
-def _everything(study: Study) -> Any:
-    return [[part.identity for part in study.substudies()], study.resolved(), __version__, FORMAT_VERSION]
+def _reference_inputs(study: Study, site: RunContext) -> Any:
+    # A pool that stands in for an exact filter depends on the ladder, as any pool does.
+    is_pooled = read_attributes(site.store(study, "reference")).get("method") == "particle"
+    size = reference_size(study, is_pooled)
+    return [_records_inputs(study, site), study.functionals, study.reference.described(), size, __version__]
 
 
-class Step(NamedTuple):
+def _everything(study: Study, _: RunContext) -> Any:
+    identities = [part.identity for part in study.substudies()]
+    filters = [layout_of(part).filter_keys for part in study.substudies()]  # they hash a user's code
+    return [identities, filters, study.resolved(), __version__, FORMAT_VERSION, *_labels(study)]
+
+
+class PipelineStep(NamedTuple):
     perform: Callable[[Study, RunContext], None]
     #: All that the products depend on, as JSON values.
-    inputs: Callable[[Study], Any]
+    inputs: Callable[[Study, RunContext], Any]
     #: Glob patterns in the study's folder.
     products: tuple[str, ...]
     needs: tuple[str, ...] = ()
     #: Done once for a whole sweep, not for each of its values.
     shared: bool = False
+    #: Steps that it reads when it has work to do, but whose being done again does not outdate it.
+    after: tuple[str, ...] = ()
+    #: Whether it may send tasks. The cluster is stopped once no such step is left.
+    uses_cluster: bool = False
 
 
 _REPORT = ("report.html", "*.csv", "figures")
 
 # In an order in which they can run.
 STEPS = {
-    "records": Step(make_records, _records_inputs, ("records.zarr",)),
-    "reference": Step(compute_reference, _reference_inputs, ("reference.zarr",), ("records",)),
+    "records": PipelineStep(make_records, _records_inputs, ("records.zarr",), uses_cluster=True),
+    "reference": PipelineStep(
+        compute_reference, _reference_inputs, ("reference.zarr",), ("records",), uses_cluster=True
+    ),
     # replications.zarr checks its own chunks, so that damage to one costs only that one.
-    "replications": Step(run_replications, _everything, (), ("records",), shared=True),
-    "summary": Step(summarise_errors, _everything, ("summary.zarr",), ("reference", "replications")),
-    "report": Step(write_report, _everything, _REPORT, ("summary",)),
-    "joint_summary": Step(join_summaries, _everything, ("summary.zarr",), ("summary",), shared=True),
-    "joint_report": Step(write_joint_report, _everything, _REPORT, ("joint_summary", "report"), shared=True),
+    "replications": PipelineStep(
+        run_replications, _everything, (), ("records",), shared=True, after=("reference",), uses_cluster=True
+    ),
+    "summary": PipelineStep(
+        summarise_errors, _everything, ("summary.zarr",), ("reference", "replications"), uses_cluster=True
+    ),
+    "report": PipelineStep(write_report, _everything, _REPORT, ("summary",)),
+    "joint_summary": PipelineStep(join_summaries, _everything, ("summary.zarr",), ("summary",), shared=True),
+    "joint_report": PipelineStep(
+        write_joint_report, _everything, _REPORT, ("joint_summary", "report"), shared=True
+    ),
 }

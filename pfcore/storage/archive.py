@@ -10,9 +10,18 @@ import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pfcore.storage.files import read_json, update_file, writing
-from pfcore.storage.layout import COSTS, RECORD_DIGESTS, SHELF, STORE, Layout, layout_of, stored_layout
-from pfcore.storage.unused_chunks import shelved
+from pfcore.storage.files import read_json, remove, update_file, writing
+from pfcore.storage.layout import (
+    ACCUMULATORS,
+    COSTS,
+    RECORD_DIGESTS,
+    STORE,
+    UNUSED,
+    Layout,
+    layout_of,
+    stored_layout,
+)
+from pfcore.storage.unused_chunks import unused_chunks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,18 +29,18 @@ if TYPE_CHECKING:
     from pfcore.study.study import Study
 
 
-def set_aside_if_changed(study: Study, folder: Path) -> list[str]:
+def archive_if_changed(study: Study, folder: Path) -> list[str]:
     """Make `folder` fit to hold this study, and return what the user should be told."""
     link = Path(folder)
     if not link.is_symlink():
-        return _set_aside(study, link)
-    news = _set_aside(study, target := link.resolve())
+        return _archive(study, link)
+    news = _archive(study, target := link.resolve())
     with writing(link):
         target.mkdir(exist_ok=True)  # or the link would lead nowhere
     return news
 
 
-def _set_aside(study: Study, folder: Path) -> list[str]:
+def _archive(study: Study, folder: Path) -> list[str]:
     wanted, stored = layout_of(study), stored_layout(folder)
     if stored and stored.identity == wanted.identity:
         return _copy_if_a_filter_changed(folder, stored, wanted)
@@ -43,18 +52,18 @@ def _set_aside(study: Study, folder: Path) -> list[str]:
                 if stored
                 else "the metadata that says what its replications are is lost"
             )
-            aside = folder.rename(next_name(folder, "aside"))
-            news.append(f"{folder}: {cause}; the old results are set aside in {aside}")
-        if earlier := find_aside(folder, wanted):
+            archive = folder.rename(next_name(folder, "aside"))
+            news.append(f"{folder}: {cause}; the old results are set aside in {archive}")
+        if earlier := find_archived(folder, wanted):
             if folder.exists():  # it holds no replications, but perhaps the user's own files
                 news.append(f"{folder}: set aside in {folder.rename(next_name(folder, 'aside'))}")
             earlier.rename(folder)
             news.append(f"{folder}: going on from this study's earlier results, which were in {earlier}")
-            return news + _set_aside(study, folder)
+            return news + _archive(study, folder)
     return news
 
 
-def set_aside_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -> list[str]:
+def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -> list[str]:
     """Remember each record's values, and part with replications that were computed on other ones.
 
     The identity knows a simulated record only by its seed. Another type of CPU, or other random streams,
@@ -68,7 +77,7 @@ def set_aside_if_records_differ(study: Study, records: xr.Dataset, folder: Path)
     with writing(folder):
         if differing:
             (kept := next_name(folder.resolve(), "before")).mkdir()
-            for name in (STORE, COSTS, SHELF):  # the digests leave last, in case of a kill
+            for name in (STORE, COSTS, ACCUMULATORS, UNUSED):  # the digests leave last, in case of a kill
                 if (folder / name).exists():
                     (folder / name).rename(kept / name)
             known = []
@@ -82,7 +91,7 @@ def set_aside_if_records_differ(study: Study, records: xr.Dataset, folder: Path)
     return news
 
 
-def find_aside(folder: Path, wanted: Layout) -> Path | None:
+def find_archived(folder: Path, wanted: Layout) -> Path | None:
     """The latest set-aside folder from which this study can go on."""
     for _, path in sorted(numbered(folder, "aside").items(), reverse=True):
         if (layout := stored_layout(path)) and layout.identity == wanted.identity:
@@ -91,7 +100,7 @@ def find_aside(folder: Path, wanted: Layout) -> Path | None:
 
 
 def _has_chunks(folder: Path) -> bool:
-    return any((folder / STORE).glob("*/c*")) or any(shelved(folder))
+    return any((folder / STORE).glob("*/c*")) or any(unused_chunks(folder))
 
 
 def numbered(folder: Path, word: str) -> dict[int, Path]:
@@ -117,9 +126,9 @@ def _copy_if_a_filter_changed(folder: Path, stored: Layout, wanted: Layout) -> l
     ):
         return []
     partial = folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
+    remove(partial)
     with writing(folder):
-        shutil.copytree(folder, partial, True, shutil.ignore_patterns(SHELF), _share_or_copy)
+        shutil.copytree(folder, partial, True, shutil.ignore_patterns(UNUSED), _share_or_copy)
         copy = partial.rename(next_name(folder, "before"))
     return [f"{folder}: the options of {', '.join(changed)} have changed; the old results are kept in {copy}"]
 

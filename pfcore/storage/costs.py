@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfcore.errors import PfcoreError
-from pfcore.storage.files import read_file
+from pfcore.storage.files import read_file, replace_file
 from pfcore.storage.layout import COSTS, Cell, Layout, stored_layout
 from pfcore.variables import RUN, Variable, make_dataset
 
@@ -46,6 +46,8 @@ class Costs:
 
     def save(self) -> None:
         if self._unsaved:
+            if self._path.is_symlink():  # what it leads to is not ours to write
+                replace_file(self._path, read_file(self._path) or b"")
             with self._path.open("a", encoding="ascii") as file:
                 # The line break leads, to part this line from one that was cut short.
                 file.writelines(f"\n{json.dumps([self._identity, c, *t])}" for c, t in self._unsaved.items())

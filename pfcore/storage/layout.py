@@ -2,7 +2,8 @@
 
 A *cell* is a (record, filter, N), and a *block* is `rows` consecutive replications of a cell: one chunk
 of each variable. `rows` depends on the size of one replication and on nothing else, so a study that
-grows or shrinks never cuts a block anew. Blocks only change places.
+grows or shrinks never cuts a block anew. Blocks only change places. A replication's *path* is its part of
+the variables that have a time dimension.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -22,27 +23,32 @@ import numpy as np
 from pfcore.storage.attributes import read_attributes
 from pfcore.storage.files import read_json
 from pfcore.study.plan import replication_bytes
-from pfcore.variables import REPLICATIONS, RUN, Variable
+from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, Variable
 
 if TYPE_CHECKING:
     from pfcore.study.study import Study
 
 STORE = "replications.zarr"
-SHELF = "shelf"
-SPARE_LAYOUT = f"{SHELF}/layout.json"
-RECORD_DIGESTS = f"{SHELF}/records.json"
+UNUSED = "shelf"
+SPARE_LAYOUT = f"{UNUSED}/layout.json"
+RECORD_DIGESTS = f"{UNUSED}/records.json"
 COSTS = "costs.jsonl"
+ACCUMULATORS = "accumulators"
 PROVENANCE = "provenance"
 STREAMS = f"{PROVENANCE}/stream_version"
-SEALS = f"{PROVENANCE}/seal"
+ROW_CHECKSUMS = f"{PROVENANCE}/seal"
 
 # `status` comes last: a block is written in this order, so no row is marked done before its data.
 ARRAYS = {
     **{name: variable for name, variable in REPLICATIONS.items() if name != "status"},
     STREAMS: Variable(RUN, "version of the random streams that made the replication (0 pending)", "int16"),
-    SEALS: Variable(RUN, "checksum of the replication's values and of its place (0 pending)", "uint64"),
+    ROW_CHECKSUMS: Variable(
+        RUN, "checksum of the replication's values and of its place (0 pending)", "uint64"
+    ),
     "status": REPLICATIONS["status"],
 }
+KNOWN_ARRAYS = OPTIONAL | ARRAYS
+PATHS = frozenset(name for name, variable in KNOWN_ARRAYS.items() if "time" in variable.dims)
 
 _USUAL_BLOCK_BYTES = 8 * 2**20
 _LARGEST_CHUNK_BYTES = 32 * 2**20
@@ -78,6 +84,16 @@ class Layout:
     functionals: list[str]
     rows: int
     span: int  # times in a chunk
+    keep_paths: int | None = None
+    #: By filter key, the optional variables that the filter gives. Other filters have no chunks of them.
+    optional: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def arrays(self) -> list[str]:
+        return [name for name in KNOWN_ARRAYS if any(name in self.arrays_of(key) for key in self.filter_keys)]
+
+    def arrays_of(self, filter_key: str) -> list[str]:
+        return [*self.optional.get(filter_key, ()), *ARRAYS]
 
     @property
     def total(self) -> int:
@@ -87,22 +103,37 @@ class Layout:
     def blocks(self) -> range:
         return range(-(-self.replications // self.rows))
 
-    def cells(self) -> Iterator[Cell]:
-        return (Cell(*each) for each in product(range(self.records), self.filter_keys, self.particles))
+    def cells(self, record: int | None = None) -> Iterator[Cell]:
+        """Those of one record, or of all."""
+        records = range(self.records) if record is None else [record]
+        return (Cell(*each) for each in product(records, self.filter_keys, self.particles))
 
     def wanted(self, block: int) -> int:
         """How many of a block's rows the study shows. Any others are left over from a larger study."""
         return min(self.rows, self.replications - block * self.rows)
 
+    def replications_of(self, block: int) -> slice:
+        return slice(block * self.rows, block * self.rows + self.wanted(block))
+
+    def filter_name(self, cell: Cell) -> str:
+        return self.filter_names[self._positions[cell.filter]]
+
+    def kept(self, block: int) -> int:
+        """How many of a block's first rows must have their paths."""
+        if self.keep_paths is None:
+            return self.rows
+        return min(max(self.keep_paths - block * self.rows, 0), self.rows)
+
     def pieces(self, array: str) -> int:
-        return -(-self.times // self.span) if "time" in ARRAYS[array].dims else 1
+        return -(-self.times // self.span) if array in PATHS else 1
 
     def chunks(self, cell: Cell, block: int) -> list[Chunk]:
-        return [Chunk(cell, block, array, piece) for array in ARRAYS for piece in range(self.pieces(array))]
+        arrays = self.arrays_of(cell.filter)
+        return [Chunk(cell, block, array, piece) for array in arrays for piece in range(self.pieces(array))]
 
     def chunk_shape(self, array: str) -> tuple[int, ...]:
         sizes = {"replication": self.rows, "time": self.span, "functional": len(self.functionals)}
-        return tuple(sizes.get(dim, 1) for dim in ARRAYS[array].dims)
+        return tuple(sizes.get(dim, 1) for dim in KNOWN_ARRAYS[array].dims)
 
     @cached_property
     def _positions(self) -> dict[object, int]:
@@ -114,14 +145,15 @@ class Layout:
         index = (record, self._positions.get(key), self._positions.get(n_particles), chunk.block)
         if None in index or record >= self.records or chunk.block not in self.blocks:
             return None
-        full_index = (*index, chunk.piece, 0)[: len(ARRAYS[chunk.array].dims)]
+        full_index = (*index, chunk.piece, 0)[: len(KNOWN_ARRAYS[chunk.array].dims)]
         return f"{chunk.array}/c.{'.'.join(map(str, full_index))}"
 
     def files(self, store: Path, cell: Cell, block: int) -> dict[Chunk, Path]:
         return {chunk: store / str(self.place(chunk)) for chunk in self.chunks(cell, block)}
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """Without what is unset, so that a study that uses nothing new is stored as it always was."""
+        return {name: value for name, value in asdict(self).items() if value not in (None, {})}
 
     @classmethod
     def from_json(cls, fields: Any) -> Layout | None:
@@ -159,17 +191,21 @@ def layout_of(study: Study, stored: Layout | None = None) -> Layout:
     """The layout that a study asks for, with the chunk sizes of `stored` if it can go on from that."""
     times = report_times(study)
     pieces = -(-8 * len(times) * len(study.functionals) // _LARGEST_CHUNK_BYTES)
+    keys = _filter_keys(study)
+    optional = ([name for name in OPTIONAL if name in each.outputs] for each in study.algorithms.values())
     layout = Layout(
         identity=_digest(study.identity, list(study.functionals), len(times), float(times[-1])),
         records=study.n_records,
         filter_names=list(study.filters),
-        filter_keys=_filter_keys(study),
+        filter_keys=keys,
         particles=list(study.particles),
         replications=study.replications,
         times=len(times),
         functionals=list(study.functionals),
         rows=_block_rows(replication_bytes(study)),
         span=-(-len(times) // pieces),
+        keep_paths=study.keep_paths,
+        optional={key: names for key, names in zip(keys, optional, strict=True) if names},
     )
     if stored and stored.identity == layout.identity:
         return replace(layout, rows=stored.rows, span=stored.span)

@@ -10,10 +10,10 @@ import numpy as np
 
 from pfcore.storage.attributes import common_attributes
 from pfcore.storage.chunks import CODECS, fill_value
-from pfcore.storage.files import PARTIAL, read_json, update_file
-from pfcore.storage.layout import ARRAYS, PROVENANCE, Layout, report_times
+from pfcore.storage.files import PARTIAL, read_json, remove, update_file
+from pfcore.storage.layout import KNOWN_ARRAYS, PROVENANCE, Layout, report_times
 from pfcore.storage.stores import consolidating
-from pfcore.variables import COORDINATES
+from pfcore.variables import COORDINATES, OPTIONAL
 
 if TYPE_CHECKING:
     from pfcore.study.study import Study
@@ -33,8 +33,11 @@ class Metadata:
         """Bring the files up to date. The root comes last: it names the layout that the chunks follow."""
         for name, content in self._files.items():
             update_file(store / name, content)
-        for name in (*ARRAYS, PROVENANCE, *COORDINATES, "."):
+        for name in (*KNOWN_ARRAYS, PROVENANCE, *COORDINATES, "."):
             (store / name / PARTIAL).unlink(missing_ok=True)
+        for name in OPTIONAL:
+            if f"{name}/zarr.json" not in self._files:  # its chunks have been put away
+                remove(store / name)
         for name in ("replication", "record"):  # the only ones that can shrink by a whole chunk
             for path in (store / name).glob("c.*"):
                 if f"{name}/{path.name}" not in self._files:
@@ -85,7 +88,8 @@ def _render(layout: Layout, times: np.ndarray) -> dict[str, bytes]:
         array = create(name, (name,), COORDINATES[name], dtype=dtype, chunks=(step,))
         for start in range(0, len(labels), step):
             array[start : start + step] = np.asarray(labels[start : start + step])
-    for name, (dims, long_name, kind) in ARRAYS.items():
+    for name in layout.arrays:
+        dims, long_name, kind = KNOWN_ARRAYS[name]
         create(
             name, dims, long_name, dtype=kind, chunks=layout.chunk_shape(name), fill_value=fill_value(kind)
         )

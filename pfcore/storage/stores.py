@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,9 +14,9 @@ from pfcore.errors import PfcoreError
 from pfcore.inputs.zarr_folder import zarr_folder
 from pfcore.storage.attributes import common_attributes, read_attributes
 from pfcore.storage.blocks import check_block
-from pfcore.storage.chunks import CODECS, checked_bytes
-from pfcore.storage.files import read_json, writing
-from pfcore.storage.layout import ARRAYS, Layout
+from pfcore.storage.chunks import CODECS, checked
+from pfcore.storage.files import read_file, read_json, remove, writing
+from pfcore.storage.layout import KNOWN_ARRAYS, Layout
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,7 +50,7 @@ def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
 
     def clear() -> None:
         for leftover in (partial, replaced):
-            shutil.rmtree(leftover, ignore_errors=True)
+            remove(leftover)
 
     clear()
     try:
@@ -92,13 +91,13 @@ def is_whole(path: Path) -> bool:
         return False
     if "complete" in attributes and "status" in nodes:
         layout = Layout.from_json(attributes.get("layout"))
-        if layout is None or not _every_replication_is_sealed(path, layout):
+        if layout is None or not _has_every_replication(path, layout):
             return False
-        nodes = {name: node for name, node in nodes.items() if name not in ARRAYS}
+        nodes = {name: node for name, node in nodes.items() if name not in KNOWN_ARRAYS}
     return all(_node_is_whole(path / name, node) for name, node in nodes.items())
 
 
-def _every_replication_is_sealed(store: Path, layout: Layout) -> bool:
+def _has_every_replication(store: Path, layout: Layout) -> bool:
     return all(
         check_block(layout, layout.files(store, cell, block)).done[: layout.wanted(block)].all()
         for cell in layout.cells()
@@ -115,6 +114,6 @@ def _node_is_whole(folder: Path, node: dict[str, Any]) -> bool:
     )
     separator = node["chunk_key_encoding"]["configuration"]["separator"]
     return all(
-        checked_bytes(folder / separator.join(map(str, ("c", *index)))) is not None
+        checked(read_file(folder / separator.join(map(str, ("c", *index))))) is not None
         for index in product(*grid)
     )

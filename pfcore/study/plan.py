@@ -1,23 +1,28 @@
 """How large a study is, and whether it fits."""
 
+import math
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from pfcore.algorithms.protocol import Algorithm
 from pfcore.errors import PfcoreError
 from pfcore.machine import format_bytes, machine_memory
 from pfcore.study.study import Study
-from pfcore.variables import REPLICATIONS
+from pfcore.variables import OPTIONAL, REPLICATIONS, Variable
 
 # Python, NumPy, Numba and Dask in a worker that has compiled a filter.
 WORKER_BASE_BYTES = 300 * 10**6
 # The exact filter holds a few numbers for each record, time and functional.
 _REFERENCE_VARIABLES = 4
+# A filter whose runs are all equal is run once for each block, which has about this many replications.
+_BLOCK_REPLICATIONS = 1024
 
 
-class Plan(NamedTuple):
+class StudySize(NamedTuple):
     """The sizes of a study, summed over its sub-studies."""
 
     replications: int  # runs of a filter: records × filters × particle counts × replications
@@ -26,10 +31,10 @@ class Plan(NamedTuple):
     task_bytes: int  # the memory of the largest single run
 
 
-def plan_study(study: Study) -> Plan:
+def plan_study(study: Study) -> StudySize:
     """Size a study without running any of it."""
     plans = [_plan(part) for part in study.substudies()]
-    return Plan(
+    return StudySize(
         replications=sum(plan.replications for plan in plans),
         cpu_seconds=sum(plan.cpu_seconds for plan in plans),
         disk_bytes=sum(plan.disk_bytes for plan in plans),
@@ -37,16 +42,18 @@ def plan_study(study: Study) -> Plan:
     )
 
 
-def _plan(study: Study) -> Plan:
+def _plan(study: Study) -> StudySize:
     repeats = study.n_records * study.replications
     runs = repeats * len(study.filters) * len(study.particles)
-    seconds = sum(each.cost(n).seconds for each in study.algorithms.values() for n in study.particles)
+    seconds = sum(seconds_each(study, each, n) for each in study.algorithms.values() for n in study.particles)
     reference = 8 * _REFERENCE_VARIABLES * study.n_records * _times(study) * len(study.functionals)
     memory = max(each.cost(study.particles[-1]).bytes for each in study.algorithms.values())
-    return Plan(
+    return StudySize(
         replications=runs,
         cpu_seconds=repeats * seconds,
-        disk_bytes=runs * replication_bytes(study) + record_bytes(study) + reference,
+        disk_bytes=study.n_records * len(study.particles) * _cell_bytes(study)
+        + record_bytes(study)
+        + reference,
         task_bytes=int(memory) + replication_bytes(study),
     )
 
@@ -55,13 +62,33 @@ def _times(study: Study) -> int:
     return len(study.records.sample.report_times)
 
 
-def replication_bytes(study: Study) -> int:
-    """What one run adds to replications.zarr."""
+def seconds_each(study: Study, algorithm: Algorithm, n_particles: int) -> float:
+    """The CPU time that one replication adds, by the filter's cost model."""
+    sharing = 1 if algorithm.theory().uses_particles else min(study.replications, _BLOCK_REPLICATIONS)
+    return algorithm.cost(n_particles).seconds / sharing
+
+
+def replication_bytes(study: Study, variables: Iterable[Variable] = REPLICATIONS.values()) -> int:
+    """What one run adds to replications.zarr, or to these of its variables."""
     sizes = {"time": _times(study), "functional": len(study.functionals)}
     return sum(
-        np.dtype(variable.dtype).itemsize * int(np.prod([sizes.get(dim, 1) for dim in variable.dims]))
-        for variable in REPLICATIONS.values()
+        np.dtype(variable.dtype).itemsize * math.prod(sizes.get(dim, 1) for dim in variable.dims)
+        for variable in variables
     )
+
+
+def _cell_bytes(study: Study) -> int:
+    """What the replications of all filters take, for one record and one N."""
+    optional = [
+        OPTIONAL[name] for each in study.algorithms.values() for name in each.outputs if name in OPTIONAL
+    ]
+    variables = [*REPLICATIONS.values()] * len(study.algorithms) + optional
+    kept = study.replications if study.keep_paths is None else min(study.keep_paths, study.replications)
+    scalars = replication_bytes(study, (each for each in variables if "time" not in each.dims))
+    # In place of the other paths there are accumulators: a sample of paths, and a few more for each block.
+    dropped = study.replications - kept
+    accumulated = min(dropped, 2**17 // _times(study) + 256 + dropped // 512)
+    return (kept + accumulated) * replication_bytes(study, variables) + (dropped - accumulated) * scalars
 
 
 def record_bytes(study: Study) -> int:

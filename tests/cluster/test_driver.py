@@ -8,12 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
+from fixtures.bench import fill
 
 import pfcore
 from pfcore.cluster import progress, remote, tasks
+from pfcore.cluster.calls import Call
 from pfcore.cluster.clusters import Connection
 from pfcore.cluster.dispatch import Dispatcher
-from pfcore.cluster.driver import replicate
+from pfcore.cluster.driver import Order
 from pfcore.cluster.settings import ClusterSettings
 from pfcore.distributions import Normal
 from pfcore.errors import ModelError
@@ -22,7 +24,7 @@ from pfcore.study.records import make_records
 
 # A few seconds of work, in a few dozen tasks.
 LONG = {"particles": [2000], "replications": 1200, "records": {"simulate": 1, "steps": 200}}
-ENDLESS = {**LONG, "replications": 10**5}
+ENDLESS = {**LONG, "model": "linear_gaussian", "replications": 10**5}
 
 
 def workers_of(process):
@@ -35,21 +37,48 @@ def workers_of(process):
     return [child for child in process.children() if is_worker(child)]
 
 
+def pieces_of(bench, threads, **changes):
+    study = bench.study(**changes)
+    wanted = tasks.pending_cells([tasks.Part(study, None, bench.writer(study))])
+    return study, wanted, tasks.batches(wanted, lambda: threads)
+
+
+def seconds_of(batch):
+    return sum(len(piece.replications) * piece.pending.pace.seconds for piece in batch)
+
+
 def test_tasks_cover_what_is_missing_once_and_come_costliest_first(bench):
-    study = bench.study(particles=[10, 10**5, 1000], replications=5000)
-    wanted = tasks.shortfalls([tasks.Part(study, None, bench.writer(study))])
-    batches = list(tasks.batches(wanted, lambda: 2))
-    covered = [(each.shortfall.cell.n_particles, i) for each in batches for i in each.replications]
+    study, _, batches = pieces_of(bench, 2, particles=[10, 10**5, 1000], replications=5000)
+    batches = list(batches)
+    covered = [
+        (each.pending.cell.n_particles, i) for batch in batches for each in batch for i in each.replications
+    ]
     assert covered == [(n, i) for n in (10**5, 1000, 10) for i in range(5000)]
-    assert max(len(each.replications) * each.shortfall.seconds for each in batches) < 1.6
+    assert max(map(seconds_of, batches)) < 1.6
     assert len(batches) / 2 < tasks.count_tasks(study) <= len(batches)
+
+
+def test_tasks_lengthen_with_the_cluster_and_shrink_at_the_end(bench):
+    _, (cell,), batches = pieces_of(bench, 1000, particles=[8], replications=360_000)
+    cell.pace.note(0.5, 1)
+    lengths = [seconds_of(batch) for batch in batches]
+    assert sum(lengths) == 180_000
+    assert 19 < lengths[0] < 21 and max(lengths[-500:]) < 6
+    assert len(lengths) < 15_000
+
+
+def test_small_cells_travel_together_and_whole(bench):
+    _, _, batches = pieces_of(bench, 2, records={"simulate": 50, "steps": 12})
+    batches = list(batches)
+    assert len(batches) < 10
+    assert [piece.is_whole for batch in batches for piece in batch] == [True] * 100
 
 
 def test_tasks_in_flight_are_bounded_and_leave_nothing_behind(bench, client, monkeypatch, until):
     monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
     in_flight, submit = [], Dispatcher.submit
     monkeypatch.setattr(
-        Dispatcher, "submit", lambda self, batch: (submit(self, batch), in_flight.append(len(self)))
+        Dispatcher, "submit", lambda self, *task: (submit(self, *task), in_flight.append(len(self)))
     )
     bench.run(client)
     assert len(in_flight) == 40
@@ -58,13 +87,10 @@ def test_tasks_in_flight_are_bounded_and_leave_nothing_behind(bench, client, mon
     until(lambda: not client.cluster.scheduler.tasks)
 
 
-def test_results_wait_on_the_workers_for_a_slow_writer(bench, client, monkeypatch, until):
-    monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
-    study = bench.study()
-    wanted = tasks.shortfalls([tasks.Part(study, make_records(study), bench.writer(study))])
-    with Dispatcher(Connection(client, 100, 60.0, ""), [study]) as dispatcher:
-        for batch in tasks.batches(wanted, dispatcher.threads):
-            dispatcher.submit(batch)
+def test_results_wait_on_the_workers_for_a_slow_writer(client, until):
+    with Dispatcher(Connection(client, 100, 60.0, "")) as dispatcher:
+        for number in range(40):
+            dispatcher.submit("test", [Call(abs, (), (number,), "", number)])
         states = client.cluster.scheduler.tasks
         until(lambda: [task.state for task in list(states.values())] == ["memory"] * (40 - 16))
         rounds = []
@@ -75,11 +101,11 @@ def test_results_wait_on_the_workers_for_a_slow_writer(bench, client, monkeypatc
 
 def test_substudies_share_a_cluster(bench, client, tmp_path):
     sweep = bench.study(sweep={"model.parameters.process_variance": [1, 10]})
-    jobs = [(part, make_records(part), tmp_path / part.folder) for part in sweep.substudies()]
-    assert replicate(jobs, client) == 80
-    for (*_, folder), variance in zip(jobs, [1, 10], strict=True):
+    orders = [Order(part, make_records(part), tmp_path / part.folder) for part in sweep.substudies()]
+    assert fill(orders, client) == 80
+    for order, variance in zip(orders, [1, 10], strict=True):
         model = {"name": "growth", "parameters": {"process_variance": variance}}
-        bench.check(folder / "replications.zarr", model=model)
+        bench.check(order.folder / "replications.zarr", model=model)
 
 
 def test_a_long_record_is_sent_apart_from_the_tasks(bench, client):

@@ -1,9 +1,10 @@
 """Old results are never mixed in and never deleted."""
 
 import pytest
+from fixtures.bench import fill
 
-from pfcore.cluster.driver import replicate
-from pfcore.storage.archive import set_aside_if_changed
+from pfcore.cluster.driver import Order
+from pfcore.storage.archive import archive_if_changed
 from pfcore.storage.inventory import progress
 from pfcore.study.records import make_records
 
@@ -37,7 +38,7 @@ def test_a_filter_that_changes_under_its_name_is_computed_anew(bench, client):
     old = {"filters": {"plain": {}, "other": {"resampling": "systematic"}}}
     new = {"filters": {"plain": {}, "other": {"resampling": "stratified"}}, "replications": 21}
     bench.run(client, **old)
-    assert set_aside_if_changed(bench.study(**new), bench.folder)
+    assert archive_if_changed(bench.study(**new), bench.folder)
     assert bench.run(client, **new) == 42 + 2
     bench.check(**new)
     (copy,) = bench.folder.parent.glob("small.before-*")
@@ -56,7 +57,7 @@ def test_chunks_of_unknown_origin_are_not_trusted(bench, client):
 
 
 def test_a_folder_without_replications_is_left_alone(bench):
-    assert set_aside_if_changed(bench.study(), bench.folder) == []
+    assert archive_if_changed(bench.study(), bench.folder) == []
     assert progress(bench.study(), bench.folder) == (0, 40)
     assert not bench.folder.parent.exists()
 
@@ -69,11 +70,11 @@ def test_a_record_that_is_simulated_otherwise_is_not_mixed_in(bench, client, cap
     study = bench.study(**two)
     records = make_records(study)
     records["observation"][1, -1] += 1e-9
-    assert replicate([(study, records, bench.folder)], client) == 80
+    assert fill([Order(study, records, bench.folder)], client) == 80
     kept = bench.folder.with_name("small.before-1")
     assert f"set aside in {kept}" in capsys.readouterr().err
     bench.check(kept / "replications.zarr")
-    assert replicate([(study, records, bench.folder)], client) == 0
+    assert fill([Order(study, records, bench.folder)], client) == 0
 
 
 def test_a_folder_that_is_a_link_stays_one(bench, client, tmp_path):

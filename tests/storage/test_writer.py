@@ -5,6 +5,7 @@ import json
 import os
 import resource
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -211,15 +212,16 @@ def test_a_kill_while_a_block_is_extended_keeps_its_earlier_rows(bench, client, 
     bench.check(particles=[8], replications=21)
 
 
-def test_a_full_disk_is_told(bench, client):
+def test_a_full_disk_is_told(bench, client, monkeypatch):
     bench.run(client)
     values = {name: each.values[0, 0, 0, :1] for name, each in bench.open().items()}
     opened = bench.writer(bench.study(replications=21))
     if not os.access("/dev/full", os.W_OK):
         pytest.skip("this system has no /dev/full")
-    (bench.store / "ess/.partial").symlink_to("/dev/full")
-    with pytest.raises(PfcoreError, match="the disk is full; make room and run the same command again"):
-        opened.add(next(iter(opened.missing)), np.array([20]), values, 1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr("pfcore.storage.files.create", lambda _: Path("/dev/full").open("wb"))  # noqa: SIM115
+        with pytest.raises(PfcoreError, match="the disk is full; make room and run the same command again"):
+            opened.add(next(iter(opened.missing)), np.array([20]), values, 1.0)
     assert bench.run(client, replications=21) == 2
     bench.check(replications=21)
 

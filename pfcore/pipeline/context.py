@@ -1,0 +1,73 @@
+"""What a step is given: its folders, and the run's cluster."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pfcore.storage.layout import layout_of
+from pfcore.storage.stores import open_store
+from pfcore.storage.task_results import TaskResults
+from pfcore.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+    from pfcore.cluster.session import ClusterSession
+    from pfcore.cluster.settings import ClusterSettings
+    from pfcore.study.study import Study
+    from pfcore.study.tasks import PureTask, RunTasks
+
+
+class RunContext(NamedTuple):
+    """Where a study runs. None of it changes a number."""
+
+    results: Path
+    cluster: ClusterSettings | Client
+    #: There is one while the results are claimed.
+    claimed_session: ClusterSession | None = None
+
+    @property
+    def session(self) -> ClusterSession:
+        assert self.claimed_session, "steps run under `Run.claim`"
+        return self.claimed_session
+
+    def folder(self, study: Study) -> Path:
+        return self.results / study.folder
+
+    def store(self, study: Study, name: str) -> Path:
+        return self.folder(study) / f"{name}.zarr"
+
+    def read(self, study: Study, name: str) -> xr.Dataset:
+        return open_store(self.store(study, name)).compute(scheduler="synchronous")
+
+    def keeping(
+        self, study: Study, step: str, records: xr.Dataset | None = None, least_seconds: float = 0.0
+    ) -> RunTasks:
+        """Runs tasks on the cluster, unless their results, flat mappings of arrays, are on the disk.
+
+        A result is found by the study's identity, the task's key, and the values of its record among
+        `records`. One that took less than `least_seconds` is not worth a file.
+        """
+        kept, identity = TaskResults(self.folder(study), step), layout_of(study).identity
+        observations = () if records is None else records["observation"].values
+        digests = [hashlib.sha256(record.tobytes()).hexdigest() for record in observations]
+
+        def run_tasks(tasks: Sequence[PureTask]) -> Iterator[Any]:
+            keys = [
+                json.dumps([identity, __version__, task.key, task.record is None or digests[task.record]])
+                for task in tasks
+            ]
+            results = [kept.get(key) for key in keys]
+            lacking = [index for index, result in enumerate(results) if result is None]
+            for place, result, seconds in self.session.as_completed(step, [tasks[i] for i in lacking]):
+                results[lacking[place]] = result
+                if seconds >= least_seconds:
+                    kept.put(keys[lacking[place]], result)
+            return iter(results)
+
+        return run_tasks

@@ -1,0 +1,94 @@
+"""From the stores to the summary, by way of the accumulators of the replications."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from pfcore.analysis.statistics.exact import truth_of
+from pfcore.analysis.summary import join_records
+from pfcore.cluster.driver import Order, replicate
+from pfcore.cluster.replications import merge_arrays, summarise_arrays
+from pfcore.storage.accumulators import AccumulatorFiles
+from pfcore.storage.attributes import common_attributes, read_attributes
+from pfcore.storage.costs import read_costs
+from pfcore.storage.layout import layout_of, report_times, stored_layout
+from pfcore.storage.stores import write_store
+from pfcore.study.tasks import PureTask
+from pfcore.variables import make_dataset
+
+if TYPE_CHECKING:
+    from pfcore.pipeline.context import RunContext
+    from pfcore.study.study import Study
+
+_BRIEF_CELLS = 64  # summarising as many takes about as long as starting a cluster
+
+
+def order_for(study: Study, site: RunContext) -> Order:
+    """The study's replications and their accumulators, against the stored records and reference."""
+    return _order(study, site, site.read(study, "records"), site.read(study, "reference"))
+
+
+def _order(study: Study, site: RunContext, records: xr.Dataset, reference: xr.Dataset) -> Order:
+    labels, truths = _labels(study, records), {}
+    # Filters that estimate the same thing are measured against the same truth.
+    targets = {name: algorithm.theory().target for name, algorithm in study.algorithms.items()}
+    named = {target: name for name, target in targets.items()}
+    for record in range(study.n_records):
+        by_target = {target: truth_of(labels, reference, record, name) for target, name in named.items()}
+        truths |= {(record, name): by_target[target] for name, target in targets.items()}
+    return Order(study, records, site.folder(study), truths)
+
+
+def _labels(study: Study, records: xr.Dataset) -> xr.Dataset:
+    """The coordinates and attributes of the replications, with the records' own times."""
+    coords = {
+        "record": range(study.n_records),
+        "filter": list(study.algorithms),
+        "n_particles": study.particles,
+        "time": report_times(study),
+        "functional": study.functionals,
+    }
+    labels = make_dataset({}, {}, coords).assign_attrs(common_attributes(study))
+    if "record_time" in records.coords:
+        return labels.assign_coords(record_time=records["record_time"].variable.to_base_variable())
+    return labels
+
+
+def write_summary(study: Study, site: RunContext) -> None:
+    """Merge each cell's accumulators, and summarise each record as a task."""
+    folder, records, reference = (
+        site.folder(study),
+        site.read(study, "records"),
+        site.read(study, "reference"),
+    )
+    order, layout = _order(study, site, records, reference), layout_of(study, stored_layout(folder))
+    files = AccumulatorFiles(folder, layout, order.fingerprints)
+    if not all(map(files.covers, layout.cells())):
+        replicate([order], site.session)
+    stored = read_attributes(site.store(study, "replications"))
+    labels = _labels(study, records)
+    labels.attrs |= {
+        name: stored[name] for name in ("layout", "complete", "stream_versions") if name in stored
+    }
+
+    class Tasks(Sequence[PureTask]):
+        """Made when they are sent, so that the driver holds few records' accumulators at a time."""
+
+        def __len__(self) -> int:
+            return study.n_records
+
+        def __getitem__(self, record: Any) -> Any:
+            cells = {
+                (layout.filter_name(cell), cell.n_particles): files.merged(cell, merge_arrays)
+                for cell in layout.cells(record)
+            }
+            arguments = (labels.isel(record=[record]), reference.isel(record=[record]), record, cells)
+            return PureTask(str(record), summarise_arrays, arguments)
+
+    is_brief = layout.total <= _BRIEF_CELLS * layout.replications
+    summaries = list(site.session.run("summary", Tasks(), is_brief))
+    write_store(join_records(summaries, read_costs(folder)), site.store(study, "summary"), study)
+    files.drop_redundant()

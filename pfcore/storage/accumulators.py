@@ -1,0 +1,141 @@
+"""The accumulators on disk: all that the summary needs of a span of one cell's replications.
+
+A span is a block, or the part of one that an earlier, smaller study filled. The spans are merged in a fixed
+order: those of a *group* of 16 blocks from left to right, and then the groups. A group that is whole and
+has no stored paths is kept as one file. What an accumulator holds is the analysis's business.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.errors import PfcoreError
+from pfcore.storage.chunks import decode_arrays, encode_arrays
+from pfcore.storage.files import read_file, replace_file
+from pfcore.storage.layout import ACCUMULATORS, Cell, Layout
+
+Arrays = dict[str, np.ndarray]
+Merge = Callable[[Iterable[Arrays]], Arrays]
+#: By record and filter name: a hash of the reference and the settings that the accumulators depend on.
+Fingerprints = Mapping[tuple[int, str], str]
+
+_GROUP_BLOCKS = 16
+_NAME = re.compile(r"(\w+)\.(\d+)-(\d+)\.(\d+)")
+
+
+class Span(NamedTuple):
+    """The accumulator of a cell's replications from `first` up to `stop`."""
+
+    cell: Cell
+    fingerprint: str
+    first: int
+    stop: int
+    streams: int  # the oldest version of random streams among them
+
+    def __str__(self) -> str:
+        return f"{self.cell}/{self.fingerprint}.{self.first}-{self.stop}.{self.streams}"
+
+
+def encode_span(layout: Layout, span: Span, arrays: Arrays) -> bytes:
+    return encode_arrays(f"{layout.identity} {span}", arrays)
+
+
+class AccumulatorFiles:
+    def __init__(self, folder: Path, layout: Layout, fingerprints: Fingerprints) -> None:
+        self._folder, self._layout, self._fingerprints = folder / ACCUMULATORS, layout, fingerprints
+        self._group_rows = _GROUP_BLOCKS * layout.rows
+
+    def fingerprint(self, cell: Cell) -> str:
+        return self._fingerprints[cell.record, self._layout.filter_name(cell)]
+
+    def sound(self, cell: Cell) -> list[Span]:
+        """The cell's spans that are undamaged and fit this study."""
+        return [span for span in self._current(cell) if self._read(span) is not None]
+
+    def cover(self, spans: Iterable[Span]) -> list[Span]:
+        """The longest of these spans that follow one another from the start of each block, in order."""
+        rows, count = self._layout.rows, self._layout.replications
+        longest = {span.first: span for span in sorted(spans) if span.stop <= count}
+        chosen, position = [], 0
+        while position < count:
+            if span := longest.get(position):
+                chosen.append(span)
+            position = span.stop if span else (position // rows + 1) * rows
+        return chosen
+
+    def merged(self, cell: Cell, merge: Merge) -> Arrays:
+        """The accumulator of the whole cell."""
+        spans = self.cover(self.sound(cell))
+        if not self._is_whole(spans):
+            raise self._lost(cell)
+        groups = groupby(spans, lambda span: span.first // self._group_rows)
+        return merge(merge(map(self._arrays, group)) for _, group in groups)
+
+    def covers(self, cell: Cell) -> bool:
+        return self._is_whole(self.cover(self.sound(cell)))
+
+    def write(self, span: Span, content: bytes, merge: Merge | None = None) -> None:
+        """Store a span in place of those within it. With `merge`, also join its group if that is whole."""
+        (path := self._folder / str(span)).parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, content)
+        others = [other for other in self._current(span.cell) if other != span]
+        self.discard(other for other in others if span.first <= other.first and other.stop <= span.stop)
+        first = span.first - span.first % self._group_rows
+        if merge and self._layout.keep_paths is not None and first >= self._layout.keep_paths:
+            self._join_group(span.cell, first, merge)
+
+    def discard(self, spans: Iterable[Span]) -> None:
+        for span in spans:
+            (self._folder / str(span)).unlink(missing_ok=True)
+
+    def drop_redundant(self) -> None:
+        """Free the disk of what can be had again from stored paths. Call it on a finished store."""
+        count, kept = self._layout.replications, self._layout.keep_paths
+        if kept is not None and kept < count:
+            return
+        for cell in self._layout.cells():
+            self.discard(span for span in self._listed(cell) if span.stop <= count)
+            with suppress(OSError):
+                (self._folder / str(cell)).rmdir()
+        with suppress(OSError):
+            self._folder.rmdir()
+
+    def _join_group(self, cell: Cell, first: int, merge: Merge) -> None:
+        stop = first + self._group_rows
+        spans = self.cover(span for span in self._current(cell) if first <= span.first < stop)
+        if len(spans) > 1 and sum(span.stop - span.first for span in spans) == self._group_rows:
+            group = spans[0]._replace(stop=stop, streams=min(span.streams for span in spans))
+            self.write(group, encode_span(self._layout, group, merge(map(self._arrays, spans))))
+
+    def _is_whole(self, spans: list[Span]) -> bool:
+        return sum(span.stop - span.first for span in spans) == self._layout.replications
+
+    def _listed(self, cell: Cell) -> list[Span]:
+        folder = self._folder / str(cell)
+        matches = (_NAME.fullmatch(path.name) for path in folder.iterdir()) if folder.is_dir() else ()
+        return [Span(cell, match[1], *map(int, match.groups()[1:])) for match in matches if match]
+
+    def _current(self, cell: Cell) -> list[Span]:
+        fingerprint = self.fingerprint(cell)
+        return [span for span in self._listed(cell) if span.fingerprint == fingerprint]
+
+    def _read(self, span: Span) -> Arrays | None:
+        return decode_arrays(f"{self._layout.identity} {span}", read_file(self._folder / str(span)))
+
+    def _arrays(self, span: Span) -> Arrays:
+        if (arrays := self._read(span)) is None:
+            raise self._lost(span.cell)
+        return arrays
+
+    def _lost(self, cell: Cell) -> PfcoreError:
+        return PfcoreError(
+            f"{self._folder / str(cell)}: a file was deleted or damaged during the run; "
+            "run the same command again to compute it"
+        )
