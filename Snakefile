@@ -2,8 +2,11 @@
 #
 #   snakemake --cores 8
 #   snakemake --cores 8 --config study=my.yaml results=out
+#   snakemake --cores 8 results/my/rates.csv --config study=my.yaml
 #   snakemake --cores 1 --config study=my.yaml scheduler=tcp://head:8786
 #   snakemake --cores 1 --config study=my.yaml cluster=config/clusters/slurm.yaml
+#
+# docs/commands.md shows how a Snakefile of your own takes this one as a module.
 
 from pathlib import Path
 
@@ -17,16 +20,14 @@ configfile: Path(workflow.basedir, "config", "config.yaml")
 jobs = Jobs.of(workflow, config)
 
 
-include: "workflow/rules/studies.smk"
-include: "workflow/rules/sweeps.smk"
-
-
 rule all:
-    default_target: True
     input:
         jobs.targets(),
     message:
         "every step is done"
+
+
+include: "workflow/rules/steps.smk"
 
 
 onstart:

@@ -3,6 +3,6 @@
 kind: local
 
 options:
-  n_workers: 2 # processes; default: one for every 8 cores
+  n_workers: 2 # processes; default: one for every 8 cores, or one for each core for Python code
   threads_per_worker: 1 # default: the cores, shared evenly
   memory_limit: 2GB # of one process; default: the machine's, shared evenly

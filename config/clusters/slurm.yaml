@@ -1,4 +1,4 @@
-# Run the replications as Slurm jobs:
+# Run a study's Dask workers as Slurm jobs:
 #
 #   pfcore run my.yaml --cluster config/clusters/slurm.yaml
 #   snakemake --cores 1 --config study=my.yaml cluster=config/clusters/slurm.yaml
@@ -15,7 +15,7 @@ lifetime: 55m # a worker retires before its job's walltime, and a new job takes 
 
 # Passed to dask_jobqueue.SLURMCluster.
 options:
-  cores: 1 # of one job; each is a thread of one worker
+  cores: 1 # of one job; each is a thread, or for Python code a process
   memory: 2GB # of one job; `pfcore plan` says what one replication needs
   walltime: "01:00:00"
 

@@ -2,9 +2,11 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 
 from pfcore.errors import PfcoreError
+from pfcore.inputs.notices import show_warnings_plainly
 from pfcore.pipeline.output import show
 from pfcore.version import __version__
 
@@ -13,6 +15,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     parser = _parser()
     options = parser.parse_args(arguments)
+    with warnings.catch_warnings():
+        show_warnings_plainly()
+        return _perform(parser, options)
+
+
+def _perform(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
     try:
         match options.command:
             case "run":

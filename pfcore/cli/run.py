@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from pfcore.cli.checks import checked_run
+from pfcore.machine import available_cores
 from pfcore.pipeline.bundle import PROFILE, SNAKEFILE
 from pfcore.pipeline.jobs import SNAKEMAKE_LOG, Jobs
 
@@ -27,12 +28,14 @@ def run(study: str, results: str, cores: int | None, cluster: str | None, schedu
         settings = {
             "--snakefile": SNAKEFILE,
             "--directory": scratch,
-            "--cores": cores or "all",
+            "--cores": cores or available_cores(),
             "--profile": "none",
             "--workflow-profile": PROFILE,
         }
         with contextlib.redirect_stderr(io.StringIO()):  # it announces the profile
-            parser, arguments = parse_args([f"{flag}={value}" for flag, value in settings.items()])
+            parser, arguments = parse_args(
+                ["--drop-metadata", *(f"{flag}={value}" for flag, value in settings.items())]
+            )
         return 0 if args_to_api(arguments, parser) else 1
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfcore.cluster.settings import choose_cluster
 from pfcore.errors import PfcoreError, suggest
@@ -11,10 +11,45 @@ from pfcore.pipeline.run import Run
 from pfcore.study.settings import StudySettings
 
 _TEXT_KEYS = ("study", "results", "cluster", "scheduler")
-_KEYS = (*_TEXT_KEYS, "studies")
+KEYS = (*_TEXT_KEYS, "studies")
 
 
-def run_from_config(config: Mapping[str, Any], arguments: Sequence[str], configfiles: Sequence[Any]) -> Run:
+class RunSettings(NamedTuple):
+    """What the configuration asks for, as JSON values."""
+
+    studies: list[str]
+    results: str
+    place: dict[str, str | None]  # `cluster` or `scheduler`
+
+    def run(self) -> Run:
+        return Run(self.studies, self.results, choose_cluster(**self.place))
+
+
+def module_settings(
+    config: Mapping[str, Any], arguments: Sequence[str], overwritten: Mapping[str, Any]
+) -> RunSettings:
+    """Check the configuration of a module, which may hold the user's own keys.
+
+    `overwritten` is what the command line sets. It counts only where the user's Snakefile has passed it on.
+    """
+    ours = {"results": "results"} | {key: _as_text(config[key]) for key in KEYS if key in config}
+    passed_on = [
+        f"{key}={text}"
+        for key, text in _as_typed(arguments).items()
+        if key in config and config[key] == overwritten.get(key)
+    ]
+    return read_settings(ours, passed_on, [])
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_text(each) for each in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def read_settings(
+    config: Mapping[str, Any], arguments: Sequence[str], configfiles: Sequence[Any]
+) -> RunSettings:
     """Check the merged configuration. `arguments` and `configfiles` are those of the command line."""
     _refuse_unknown_keys(config, configfiles)
     typed = _as_typed(arguments)
@@ -34,14 +69,14 @@ def run_from_config(config: Mapping[str, Any], arguments: Sequence[str], configf
             "config: no study is named; write --config study=my.yaml, or studies=[a.yaml,b.yaml]"
         )
     if "study" not in values:
-        studies = [_default_study(path) for path in studies]
+        studies = [str(_default_study(path)) for path in studies]
     if not values.get("results"):
         raise PfcoreError("config: results: must name a folder, as in --config results=out")
 
     # The command line outranks a file's default, whichever of the two keys each of them uses.
     place = {key: values.get(key) or None for key in ("cluster", "scheduler")}
     given = {key: value for key, value in place.items() if key in typed and value}
-    return Run(studies, values["results"], choose_cluster(**(given or place)))
+    return RunSettings(studies, values["results"], given or place)
 
 
 def _default_study(path: str) -> Path:
@@ -51,7 +86,7 @@ def _default_study(path: str) -> Path:
 
 
 def _refuse_unknown_keys(config: Mapping[str, Any], configfiles: Sequence[Any]) -> None:
-    unknown = [key for key in config if key not in _KEYS]
+    unknown = [key for key in config if key not in KEYS]
     if not unknown:
         return
     if configfiles and "model" in unknown:
@@ -65,7 +100,7 @@ def _refuse_unknown_keys(config: Mapping[str, Any], configfiles: Sequence[Any]) 
         )
     if unknown[0] in StudySettings.model_fields:
         raise PfcoreError(f"config: {unknown[0]}: belongs in a study file, which --config study=my.yaml runs")
-    raise PfcoreError(f"config: {unknown[0]}: unknown key; {suggest(unknown[0], _KEYS)}")
+    raise PfcoreError(f"config: {unknown[0]}: unknown key; {suggest(unknown[0], KEYS)}")
 
 
 def _as_typed(arguments: Sequence[str]) -> dict[str, str]:

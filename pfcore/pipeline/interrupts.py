@@ -31,6 +31,19 @@ class Interrupts:
         if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as under nohup
             signal.signal(signal.SIGHUP, self._receive)
 
+    def listen_beside(self) -> None:
+        """Hear Ctrl-C but leave it to Snakemake as well, which may be running rules that are not pfcore's."""
+
+        def receive(number: int, frame: FrameType | None) -> None:
+            if self._thread is not None:
+                self._receive(number, frame)
+            earlier(number, frame)
+
+        handler = signal.getsignal(signal.SIGINT)
+        if callable(handler) and threading.current_thread() is threading.main_thread():
+            earlier = handler
+            signal.signal(signal.SIGINT, receive)
+
     @contextmanager
     def welcome(self) -> Iterator[None]:
         """Let the calling thread be interrupted, also by a signal that has already come."""

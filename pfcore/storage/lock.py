@@ -51,16 +51,6 @@ def hold_results(folder: Path) -> Iterator[None]:
         yield
 
 
-def is_held(folder: Path) -> bool:
-    """Whether a run has locked `folder` at this moment. Nothing is written."""
-    try:
-        with open(_lock_file(folder), "rb", opener=_not_through_a_link) as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return error.errno == errno.EAGAIN
-    return False
-
-
 def _lock_file(folder: Path) -> Path:
     real = Path(folder).resolve()
     return real.parent / ".locks" / real.name  # outside the folder, which setting aside renames

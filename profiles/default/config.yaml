@@ -9,8 +9,8 @@ nolock: true
 rerun-incomplete: true
 
 # What is up to date is recorded beside the results, so that they can be moved.
-drop-metadata: true
+rerun-triggers: [mtime]
 
-# Jobs run one at a time, which leaves nothing for a solver to optimise.
+# A study's jobs run one at a time, which leaves nothing for a solver to optimise.
 scheduler: greedy
 quiet: [host, reason]

@@ -6,6 +6,7 @@ import pytest
 
 from pfcore import PfcoreError, machine
 from pfcore.errors import PfcoreWarning
+from pfcore.storage.files import PARTIAL, remove, replace_file
 from pfcore.storage.lock import hold_results
 
 HOLDER = """
@@ -60,3 +61,15 @@ def test_a_link_in_place_of_the_lock_is_refused(tmp_path, link, target):
     with pytest.raises(PfcoreError, match="is a symbolic link"), hold_results(tmp_path / "my"):
         pass
     assert (tmp_path / "mine" / "my").read_text() == "thesis"
+
+
+def test_nothing_is_written_or_removed_through_a_link(tmp_path):
+    (mine := tmp_path / "mine" / "thesis").parent.mkdir()
+    mine.write_text("thesis")
+    (tmp_path / PARTIAL).symlink_to(mine)
+    replace_file(tmp_path / "steps.json", b"{}")
+    (link := tmp_path / ".summary.zarr.partial").symlink_to(mine.parent)
+    remove(link)
+    assert mine.read_text() == "thesis"
+    assert (tmp_path / "steps.json").read_text() == "{}"
+    assert not link.is_symlink()

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ import yaml
 import pfcore
 from pfcore.cli import main
 from pfcore.pipeline.bundle import BUNDLE, examples
-from pfcore.pipeline.config import run_from_config
+from pfcore.pipeline.config import read_settings
 from pfcore.study.loading import load_study
 
 DEFAULTS = yaml.safe_load((BUNDLE / "config" / "config.yaml").read_text())
@@ -25,7 +26,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def configured(*entries: str, defaults=DEFAULTS):
     from snakemake.cli import parse_config
 
-    return run_from_config(defaults | parse_config(entries), ["snakemake", "--config", *entries], [])
+    return read_settings(defaults | parse_config(entries), ["snakemake", "--config", *entries], []).run()
 
 
 def test_version_and_help_import_no_library():
@@ -80,6 +81,21 @@ def test_a_wrong_command_line_has_status_2(options):
 def test_a_study_inside_its_own_results_folder_is_refused(write_study, tmp_path, capsys):
     assert main(["run", str(write_study(tmp_path / "walk")), "--results", "."]) == 1
     assert "inside its own results folder" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/run", "simplecache::gs://bucket"])
+def test_a_url_is_no_results_folder(write_study, tmp_path, capsys, url):
+    assert main(["plan", str(write_study(tmp_path)), "--results", url]) == 1
+    assert "is a URL" in capsys.readouterr().err
+
+
+def test_a_warning_is_one_plain_line(write_study, tmp_path, capsys):
+    write_study(tmp_path)
+    with (tmp_path / "model.py").open("a") as model:
+        model.write(f"import warnings; warnings.warn('see {tmp_path}', pfcore.errors.PfcoreWarning)")
+    with warnings.catch_warnings(action="always"):
+        assert main(["plan", "study.yaml"]) == 0
+    assert capsys.readouterr().err == f"Warning: see {tmp_path}\n"
 
 
 def test_plan_gives_the_sizes_and_writes_nothing(write_study, tmp_path, capsys):

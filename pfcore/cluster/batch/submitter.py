@@ -161,7 +161,8 @@ class Submitter:
 
     def _last_words(self) -> str:
         """The end of the last dead job's log, where the system names a log by its job."""
-        with suppress(OSError, IndexError):
-            log = list(Path(self._logs).glob(f"*-{self._last_death}.err"))[0]
-            return f' (job {self._last_death}: "{log.read_text(errors="replace").strip().splitlines()[-1]:.200}")'
+        for log in Path(self._logs).glob(f"*-{self._last_death}.err"):
+            with suppress(OSError, IndexError):
+                line = log.read_text(errors="replace").strip().splitlines()[-1]
+                return f' (job {self._last_death}: "{line:.200}")'
         return ""
