@@ -27,7 +27,7 @@ from pfcore.math import where
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
 
-_DOUBLE_ROUNDING = 1e-12
+DOUBLE_ROUNDING = 1e-12
 """A conditional variance below this share of the marginal one is rounding error on zero."""
 SINGLE_ROUNDING = 1e-5
 """The same for a matrix that is not semidefinite at that precision, as one held in float32 is not."""
@@ -140,12 +140,12 @@ def _factorised(matrix: Matrix) -> _Factor:
 
 
 def _at_its_precision(matrix: Matrix) -> _Factor:
-    fine = _cholesky(matrix, _DOUBLE_ROUNDING)
+    fine = _cholesky(matrix, DOUBLE_ROUNDING)
     if is_constant(fine.semidefinite, 1) or all(
         is_constant(item, 0) for i, row in enumerate(matrix) for item in row[:i]
     ):
         return fine
-    return _cholesky(matrix, where(fine.semidefinite, _DOUBLE_ROUNDING, SINGLE_ROUNDING))
+    return _cholesky(matrix, where(fine.semidefinite, DOUBLE_ROUNDING, SINGLE_ROUNDING))
 
 
 # Plain Python builds the same law again for every particle.
@@ -156,7 +156,7 @@ def _cholesky(matrix: Matrix, rounding: Value) -> _Factor:
     factor: list[list[Value]] = []
     inverses: list[Value] = []
     conditions: list[Value] = []
-    slack = maximum(rounding, 1e3 * _DOUBLE_ROUNDING)
+    slack = maximum(rounding, 1e3 * DOUBLE_ROUNDING)
     for i, entries in enumerate(matrix):
         row: list[Value] = []
         for j, earlier in enumerate(factor):

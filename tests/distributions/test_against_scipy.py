@@ -137,6 +137,20 @@ def test_draws(law, peer, values):
     assert fits(sample, peer)
 
 
+@pytest.mark.parametrize(("law", "peer", "values"), [case for case in LAWS if case.values[0] is not VonMises])
+def test_moments(law, peer, values):
+    if law is OwnExponential or values == (3, 30):
+        assert law(*values).tail_index() in (None, math.inf)
+        return
+    (mean,), ((variance,),) = (law := law(*map(float, values))).moments()
+    assert (np.isfinite(mean), np.isfinite(variance)) == (law.tail_index() > 1, law.tail_index() > 2)
+    if np.isfinite(variance):
+        with np.errstate(all="ignore"):
+            expected = peer.stats()
+        # SciPy's own variance cancels on a narrow truncation.
+        np.testing.assert_allclose([mean, variance], expected, rtol=1e-4)
+
+
 def test_the_fit_can_fail():
     assert not fits(draws(Poisson(250.5))[0], stats.poisson(250))
     assert not fits(draws(StudentT(4.0))[0], stats.t(5))

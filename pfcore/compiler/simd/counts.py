@@ -16,7 +16,7 @@ from pfcore.compiler.simd.code import Code
 from pfcore.compiler.simd.coefficients import ATANH
 from pfcore.compiler.simd.elementary import clamped, moderate_exp, polynomial
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INT, Register, greater, lesser, where
+from pfcore.compiler.simd.registers import FLOAT, INT, Register, maximum, minimum, where
 from pfcore.compiler.simd.special import ordinary_ndtri
 
 SEARCH_BELOW = 24.0
@@ -51,7 +51,7 @@ def poisson(u: Register, rate: Register) -> Register:
 def binomial(u: Register, trials: Register, probability: Register) -> Register:
     valid = (trials >= 0.0) & (trials < math.inf) & (probability >= 0.0) & (probability <= 1.0)
     mirrored, trials = probability > 0.5, where(valid, trials, 0.0)
-    p = where(valid, lesser(probability, 1.0 - probability), 0.0)
+    p = where(valid, minimum(probability, 1.0 - probability), 0.0)
     odds = p / (1.0 - p)
 
     def log_of_none() -> Register:
@@ -70,7 +70,7 @@ def _quantile(u: Register, law: _Law, log_of_none: Callable[[], Register]) -> Re
         count.set(_searched(code, where(small, u, 0.0), law, moderate_exp(where(small, log_of_none(), 0.0))))
     with code.when((~small).any()):
         count.set(where(small, count.get(), _expanded(code, u, law, ~small)))
-    return lesser(count.get(), law.largest)
+    return minimum(count.get(), law.largest)
 
 
 def _searched(code: Code, u: Register, law: _Law, first: Register) -> Register:
@@ -124,7 +124,7 @@ def _settled(code: Code, doubtful: Register, count: Register, u: Register, law: 
     rows = [where(doubtful, -1.0, count), u, *law]
     stored = code.stack(len(rows) * LANES)
     for position, row in enumerate(rows):
-        stored[position * LANES] = row.spread(LANES)
+        stored[position * LANES] = row.broadcast(LANES)
     with code.loop(LANES, 1) as lane, code.when(stored[lane].equals(-1.0), likely=False):
         own_u, *own_law = (stored[lane + position * LANES] for position in range(1, len(rows)))
         stored[lane] = _summed(code, own_u, _Law(*own_law))
@@ -134,8 +134,8 @@ def _settled(code: Code, doubtful: Register, count: Register, u: Register, law: 
 def _summed(code: Code, u: Register, law: _Law) -> Register:
     """One quantile, from unnormalised probabilities over a range that leaves out less than 1e-24."""
     reach = 11.0 * (law.mean * (1.0 - law.p)).intrinsic("sqrt")
-    low = greater((law.mean - reach - 20.0).intrinsic("floor"), 0.0)
-    high = lesser((law.mean + reach + 36.0).intrinsic("floor"), law.largest)
+    low = maximum((law.mean - reach - 20.0).intrinsic("floor"), 0.0)
+    high = minimum((law.mean + reach + 36.0).intrinsic("floor"), law.largest)
     k, mass, total = code.variable(low), code.variable(1.0), code.variable(1.0)
 
     def step_up() -> None:

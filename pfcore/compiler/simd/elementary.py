@@ -11,7 +11,7 @@ from fractions import Fraction
 from numpy.polynomial import Chebyshev, Polynomial
 
 from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.registers import FLOAT, INT, Register, declared, from_lanes, greater, lesser, where
+from pfcore.compiler.simd.registers import FLOAT, INT, Register, declared, from_lanes, maximum, minimum, where
 
 
 def _economised(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
@@ -64,7 +64,7 @@ def or_c_library(ordinary: Register, result: Register, name: str, *arguments: Re
     with code.when((~ordinary).any(), likely=False):
         stored = [code.stack(result.width) for _ in arguments]
         for buffer, argument in zip(stored, arguments, strict=True):
-            buffer[0] = argument.spread(result.width)
+            buffer[0] = argument.broadcast(result.width)
         with code.loop(result.width, 1) as lane:
             stored[0][lane] = from_c_library(name, *(buffer[lane] for buffer in stored))
         mended.set(where(ordinary, result, stored[0].load(0, result.width)))
@@ -96,7 +96,7 @@ def _power_of_two(shifted: Register) -> Register:
 
 def clamped(x: Register, low: float, high: float) -> Register:
     """NaN stays NaN."""
-    return greater(x.like(low), lesser(x.like(high), x))
+    return maximum(x.like(low), minimum(x.like(high), x))
 
 
 def exp(x: Register) -> Register:
@@ -123,7 +123,7 @@ def expm1(x: Register) -> Register:
 
 
 def tanh(x: Register) -> Register:
-    m = _moderate_expm1(lesser(x.like(40.0), 2.0 * abs(x)))
+    m = _moderate_expm1(minimum(x.like(40.0), 2.0 * abs(x)))
     return (m / (m + 2.0)).intrinsic("copysign", x)
 
 

@@ -25,7 +25,7 @@ def outlined(function: Callable[..., Register]) -> Callable[..., Register]:
         code = Code(arguments[0].builder)
         slots = code.stack(count * LANES)
         for k, argument in enumerate(arguments):
-            slots[k * LANES] = argument.spread(LANES)
+            slots[k * LANES] = argument.broadcast(LANES)
         routine.inside(code, slots)
         return slots.load(0, max(argument.width for argument in arguments))
 

@@ -9,7 +9,7 @@ import math
 from pfcore.compiler.simd.code import Code
 from pfcore.compiler.simd.elementary import arctan2, exp, log1p, moderate_exp, ordinary_log, small_sin_cos
 from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import BOOL, INT, Register, lesser, where
+from pfcore.compiler.simd.registers import BOOL, INT, Register, minimum, where
 from pfcore.compiler.simd.special import ordinary_ndtri
 from pfcore.compiler.simd.variates import unit
 
@@ -56,7 +56,7 @@ def gamma(seed: Register, shape: Register) -> Register:
         z, height = ordinary_ndtri(tries.proposal.get()), tries.height()
         s = z / (3.0 * root)
         # The log of the chance of acceptance is 3 d times the remainder of log(1 + s) after three terms.
-        squeezed = (z * s) * (z * s) * (1 / 12) < (1.0 - height) * lesser(1.0 + s, 1.0)
+        squeezed = (z * s) * (z * s) * (1 / 12) < (1.0 - height) * minimum(1.0 + s, 1.0)
         accepted = code.variable(squeezed, BOOL, LANES)
         with code.when((tries.waiting.get() & ~squeezed).any()):
             remainder = log1p(s) - s * (1.0 - s * (0.5 - s * (1 / 3)))
@@ -70,7 +70,7 @@ def gamma(seed: Register, shape: Register) -> Register:
 
 def von_mises(seed: Register, concentration: Register) -> Register:
     """Best and Fisher (1979), in the tangent of half the angle: nothing cancels at any concentration."""
-    code, k = Code(seed.builder), lesser(concentration, 1e300)
+    code, k = Code(seed.builder), minimum(concentration, 1e300)
     tries = _Tries(code, seed, (concentration >= 0.0) & (concentration < math.inf))
     least = 0.5 + 0.25 / ((k * k + 0.25).intrinsic("sqrt") + k)
     narrowing = (least / (least + 2.0 * k)).intrinsic("sqrt")
@@ -78,5 +78,5 @@ def von_mises(seed: Register, concentration: Register) -> Register:
         sin, cos = small_sin_cos((tries.proposal.get() - 0.5) * (math.pi / 2))
         rise, run = narrowing * 2.0 * sin * cos, abs((cos - sin) * (cos + sin))
         w = least + 2.0 * k * rise * rise / (rise * rise + run * run)
-        tries.offer(rise / run, tries.height() < w * moderate_exp(1.0 - lesser(w, 700.0)))
-    return 2.0 * arctan2(tries.result.get(), seed.like(1.0).spread(LANES))
+        tries.offer(rise / run, tries.height() < w * moderate_exp(1.0 - minimum(w, 700.0)))
+    return 2.0 * arctan2(tries.result.get(), seed.like(1.0).broadcast(LANES))

@@ -18,7 +18,7 @@ from pfcore.compiler.simd.elementary import (
     product_and_error,
 )
 from pfcore.compiler.simd.outlined import outlined
-from pfcore.compiler.simd.registers import Register, lesser, where
+from pfcore.compiler.simd.registers import Register, minimum, where
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_FROM = 9
@@ -41,7 +41,7 @@ def lgamma(x: Register) -> Register:
 
 def _scaled_erfc(x: Register) -> Register:
     """exp(x^2) erfc(x), for x >= 0."""
-    x = lesser(x.like(1e300), x)
+    x = minimum(x.like(1e300), x)
     return polynomial(coefficients.SCALED_ERFC, (x - 4.0) / (x + 4.0)) / (1.0 + 2.0 * x)
 
 
@@ -87,11 +87,11 @@ def _quantile(q: Register, log_tail: Register) -> Register:
 
 def ordinary_ndtri(u: Register) -> Register:
     """The normal quantile, for a normal float below 1."""
-    return _quantile(u - 0.5, ordinary_log(lesser(u, 1.0 - u)))
+    return _quantile(u - 0.5, ordinary_log(minimum(u, 1.0 - u)))
 
 
 def ndtri(u: Register) -> Register:
-    result = _quantile(u - 0.5, log(lesser(u, 1.0 - u)))
+    result = _quantile(u - 0.5, log(minimum(u, 1.0 - u)))
     return where(u.equals(0.0), -math.inf, where(u.equals(1.0), math.inf, result))
 
 

@@ -34,6 +34,20 @@ class BearingsOnly(Model):
     """The state is two coordinates and then their velocities, driven by white-noise acceleration.
 
     The observer is at the origin, and y_t = atan2(x_t[1], x_t[0]) + e_t, in radians on the circle.
+
+    Parameters
+    ----------
+    acceleration_sd : float
+        The size of the white noise that drives each velocity.
+    bearing_sd : float
+        That of e_t, in radians. At most 1.
+    initial_mean, initial_sd : sequence of 4 floats
+        Those of the independent normal components of x_0.
+
+    Examples
+    --------
+    >>> BearingsOnly(bearing_sd=0.01).initial().size
+    4
     """
 
     acceleration_sd: NonNegative = 0.02

@@ -8,7 +8,22 @@ from pfcore.models.parameters import NonNegative, Positive
 
 
 class Benes(Diffusion):
-    """dX = mu sigma tanh(mu X / sigma) dt + sigma dV, dY = (h1 X + h2) dt + dW, and X_0 = x0."""
+    """dX = mu sigma tanh(mu X / sigma) dt + sigma dV, dY = (h1 X + h2) dt + dW, and X_0 = x0.
+
+    Parameters
+    ----------
+    mu, sigma : float
+        The drift's strength and the noise's size.
+    h1, h2 : float
+        The sensor's slope and offset.
+    x0 : float
+        The known start.
+
+    Examples
+    --------
+    >>> Benes(h1=2.0, h2=1.0).sensor(3.0)
+    7.0
+    """
 
     mu: float = 0.3
     sigma: Positive = 1.0
@@ -30,7 +45,22 @@ class Benes(Diffusion):
 
 
 class OrnsteinUhlenbeck(Diffusion):
-    """dX = rate (mean - X) dt + sigma dV, dY = (h1 X + h2) dt + dW, and X_0 is normal."""
+    """dX = rate (mean - X) dt + sigma dV, dY = (h1 X + h2) dt + dW, and X_0 is normal.
+
+    Parameters
+    ----------
+    rate, mean, sigma : float
+        The speed of return, the level returned to, and the noise's size.
+    h1, h2 : float
+        The sensor's slope and offset.
+    initial_mean, initial_variance : float
+        Those of X_0.
+
+    Examples
+    --------
+    >>> OrnsteinUhlenbeck(rate=2.0).drift(1.5)
+    -3.0
+    """
 
     rate: float = 1.0
     mean: float = 0.0

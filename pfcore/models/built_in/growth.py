@@ -12,7 +12,20 @@ def growth_drift(x: Value, t: Value) -> Value:
 
 
 class Growth(Model):
-    """x_{t+1} = x_t / 2 + 25 x_t / (1 + x_t^2) + 8 cos(1.2 t) + v_t, and y_t = x_t^2 / 20 + e_t."""
+    """x_{t+1} = x_t / 2 + 25 x_t / (1 + x_t^2) + 8 cos(1.2 t) + v_t, and y_t = x_t^2 / 20 + e_t.
+
+    Parameters
+    ----------
+    process_variance, observation_variance : float
+        Those of the normal noises v_t and e_t.
+    initial_variance : float
+        That of x_0, which is normal with mean zero.
+
+    Examples
+    --------
+    >>> Growth(observation_variance=4.0).observation(10.0, 1).mean
+    5.0
+    """
 
     process_variance: NonNegative = 10.0
     observation_variance: Positive = 1.0

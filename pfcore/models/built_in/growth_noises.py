@@ -10,14 +10,36 @@ from pfcore.models.built_in.growth import Growth
 
 
 class GrowthLaplace(Growth):
-    """Exponential tails: e_t is Laplace, and H2 holds for any functional that grows as a polynomial."""
+    """Exponential tails: e_t is Laplace, and H2 holds for any functional that grows as a polynomial.
+
+    Parameters
+    ----------
+    process_variance, observation_variance, initial_variance : float
+        As in `Growth`.
+
+    Examples
+    --------
+    >>> float(GrowthLaplace(observation_variance=2.0).observation(0.0, 1).scale)
+    1.0
+    """
 
     def observation(self, x: Value, t: Value) -> Distribution:
         return Laplace(x * x / 20, sqrt(self.observation_variance / 2))
 
 
 class GrowthUniform(Growth):
-    """Bounded support: e_t is uniform, H2 holds for any continuous functional, and weights can be zero."""
+    """Bounded support: e_t is uniform, H2 holds for any continuous functional, and weights can be zero.
+
+    Parameters
+    ----------
+    process_variance, observation_variance, initial_variance : float
+        As in `Growth`.
+
+    Examples
+    --------
+    >>> float(GrowthUniform(observation_variance=3.0).observation(0.0, 1).high)
+    3.0
+    """
 
     def observation(self, x: Value, t: Value) -> Distribution:
         half_width = sqrt(3 * self.observation_variance)

@@ -14,6 +14,18 @@ class HiddenMarkov(Model):
 
     Row i of the matrix is the law of the state that follows i. One number for `sds` serves every state.
     Unless they are given, the initial law is uniform and the means are 0, ..., K - 1.
+
+    Parameters
+    ----------
+    transition_matrix : matrix
+        K by K, with rows that sum to 1.
+    initial_probabilities, means : sequence of K floats, optional
+    sds : float or sequence of K floats
+
+    Examples
+    --------
+    >>> HiddenMarkov(transition_matrix=[[0.5, 0.5], [0.1, 0.9]]).transition(1, 0).probabilities
+    (0.1, 0.9)
     """
 
     transition_matrix: Matrix = ((0.9, 0.1), (0.2, 0.8))

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, MultivariateNormal, Normal
+from pfcore.distributions.multivariate_normal import DOUBLE_ROUNDING, SINGLE_ROUNDING
 from pfcore.limits import MAX_DIMENSION
 from pfcore.math import sqrt
 from pfcore.models.base import Model
@@ -26,11 +27,47 @@ def _gaussian(mean: Value, covariance: Value) -> Distribution:
     return Normal(mean[0], sqrt(covariance[0, 0])) if len(mean) == 1 else MultivariateNormal(mean, covariance)
 
 
+def _root(covariance: np.ndarray, rounding: float) -> tuple[np.ndarray, float]:
+    """G with G G' = covariance and a column for each dimension, and the correlations' least eigenvalue."""
+    sds = np.sqrt(abs(np.diag(covariance)))
+    units = np.where(sds > 0, sds, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    kept = values > rounding
+    return sds[:, None] * vectors[:, kept] * np.sqrt(values[kept]), values[0]
+
+
+def _without_rounding(covariance: np.ndarray) -> np.ndarray:
+    """The singular matrix that this one stands for, if rounding to float32 has made it indefinite."""
+    root, least = _root(covariance, SINGLE_ROUNDING)
+    rounded = -SINGLE_ROUNDING < least < -DOUBLE_ROUNDING and _is_symmetric(covariance)
+    return root @ root.T if rounded else covariance
+
+
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix, matrix.T, rtol=1e-6, atol=0)
+
+
 class LinearGaussian(Model):
     """x_{t+1} = A x_t + Normal(0, Q), y_t = C x_t + Normal(0, R), and x_0 is Normal(m, P).
 
     In a vector model a number stands for that multiple of the identity, or for a constant mean.
     `dimension` is needed only when every parameter is a number.
+
+    Parameters
+    ----------
+    transition_matrix, process_covariance : float or matrix
+        A and Q. Q may be singular.
+    observation_matrix, observation_covariance : float or matrix
+        C and R. R must be positive definite.
+    initial_mean, initial_covariance : float, vector or matrix
+        m and P. P may be singular.
+    dimension : int, optional
+        The number of components of the state.
+
+    Examples
+    --------
+    >>> LinearGaussian(transition_matrix=0.5, dimension=2).transition([2.0, 4.0], 0).mean
+    (1.0, 2.0)
     """
 
     transition_matrix: Numbers = 0.9
@@ -57,6 +94,12 @@ class LinearGaussian(Model):
         kept = np.eye(len(a)) - gain @ c
         # Joseph's form stays positive when the observations are precise.
         covariance = kept @ q @ kept.T + gain @ r @ gain.T
+        if (root := _root(q, DOUBLE_ROUNDING)[0]).shape[1] < len(q):
+            # The weights need a proposal of exactly Q's rank, which Joseph's form loses to rounding.
+            seen = np.linalg.solve(np.linalg.cholesky(r), c @ root)
+            upper = np.linalg.qr(np.vstack([seen, np.eye(root.shape[1])]), mode="r")
+            narrowed = np.linalg.solve(upper.T, root.T)
+            covariance = narrowed.T @ narrowed
         return _gaussian(kept @ a @ np.atleast_1d(x) + gain @ np.atleast_1d(y), covariance)
 
     def lookahead(self, x: Value, y: Value, t: Value) -> Value:
@@ -72,7 +115,7 @@ class LinearGaussian(Model):
             "initial_covariance": system.p,
         }
         for name, matrix in covariances.items():
-            if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
+            if not _is_symmetric(matrix):
                 raise ValueError(f"{name}: must be symmetric")
             if np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
                 raise ValueError(f"{name}: must not be negative (a matrix must be positive semidefinite)")
@@ -100,9 +143,9 @@ class LinearGaussian(Model):
             raise ValueError(f"initial_mean: must have {dimension} components")
         return _System(
             matrix("transition_matrix", dimension, dimension),
-            matrix("process_covariance", dimension, dimension),
+            _without_rounding(matrix("process_covariance", dimension, dimension)),
             matrix("observation_matrix", channels, dimension),
             matrix("observation_covariance", channels, channels),
             np.broadcast_to(self.initial_mean, dimension),
-            matrix("initial_covariance", dimension, dimension),
+            _without_rounding(matrix("initial_covariance", dimension, dimension)),
         )

@@ -8,7 +8,22 @@ from pfcore.models.parameters import Positive
 
 
 class StochasticVolatility(Model):
-    """x_{t+1} = mean + persistence (x_t - mean) + sigma v_t, y_t = exp(x_t / 2) e_t; x_0 is stationary."""
+    """x_{t+1} = mean + persistence (x_t - mean) + sigma v_t, y_t = exp(x_t / 2) e_t; x_0 is stationary.
+
+    Parameters
+    ----------
+    mean : float
+        That of the log-variance x_t.
+    persistence : float
+        Strictly between -1 and 1.
+    sigma : float
+        The standard deviation of the log-variance's innovations.
+
+    Examples
+    --------
+    >>> StochasticVolatility(mean=0.0, persistence=0.5).transition(2.0, 0).mean
+    1.0
+    """
 
     mean: float = -1.0
     persistence: float = 0.95
