@@ -166,11 +166,11 @@ def product_and_error(a: Register, b: Register) -> tuple[Register, Register]:
 
 def power(x: Register, y: Register) -> Register:
     k, f, correction = _log_parts(x)
-    leading = k * LOG_TWO[0] + f
-    high = leading + correction
+    leading = k * LOG_TWO[0]
+    high = leading + (f + correction)
     exponent, error = product_and_error(y, high)
     result = moderate_exp(exponent)
-    result = result + result * (error + y * (correction - (high - leading)))
+    result = result + result * (error + y * (leading - high + f + correction))
     # Python gives 2 ** -3 and 4 ** 1.5 exactly, and a model may floor or compare them.
     whole = y.equals(y.intrinsic("rint")) | (abs(result - result.intrinsic("rint")) < 4e-15 * result)
     usual = (x >= _SMALLEST_NORMAL) & (x < math.inf) & (abs(exponent) < 700.0) & (abs(y) < 16.0) & ~whole
