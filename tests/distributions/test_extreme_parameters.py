@@ -121,9 +121,8 @@ def test_guided_filters_on_a_singular_covariance(proposal, start, noise):
         initial_mean=[start, 0],
     )
     y = start + np.array([1, 0, 2, -1.0] if noise == 1 else [1.0])
-    exact = pfcore.exact_filter(model, y).log_likelihood.values.ravel()[-1]
-    runs = [pfcore.run_filter(model, y, 2000, seed=seed, proposal=proposal) for seed in range(10)]
-    found = np.array([run.log_likelihood.values.ravel()[-1] for run in runs])
+    exact = pfcore.exact_filter(model, y).log_predictive.values.sum()
+    found = pfcore.run_filter(model, y, 2000, replications=20, proposal=proposal).log_likelihood.values
     assert abs(found.mean() - exact) < 5 * stats.sem(found) < 0.2
 
 
@@ -136,9 +135,8 @@ def test_float32_rounding_of_a_singular_covariance_is_accepted(columns):
     assert np.isfinite(law.log_density(root[:, 0].tolist()))
     assert law.log_density([1.0] * size) == -INF
     model, y = LinearGaussian(process_covariance=covariance), np.ones((3, size))
-    exact = pfcore.exact_filter(model, y).log_likelihood.values.ravel()[-1]
-    runs = [pfcore.run_filter(model, y, 2000, seed=seed, proposal="guided") for seed in range(10)]
-    found = np.array([run.log_likelihood.values.ravel()[-1] for run in runs])
+    exact = pfcore.exact_filter(model, y).log_predictive.values.sum()
+    found = pfcore.run_filter(model, y, 2000, replications=20, proposal="guided").log_likelihood.values
     assert abs(found.mean() - exact) < 5 * stats.sem(found) < 0.3
 
 
