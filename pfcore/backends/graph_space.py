@@ -112,11 +112,18 @@ class GraphSpace(_Space):
     def observe(self, x: np.ndarray, previous: np.ndarray | None, row: int, rng: Generator) -> np.ndarray:
         return self._at(self._drawing("observation"), x, previous, self.record.observations[row], row, rng)
 
+    def expressions(
+        self, name: str, use: str, values: Sequence[Value], x: np.ndarray, row: int
+    ) -> np.ndarray:
+        """Expressions in the arguments of a method, such as its moments, as it is called for a row."""
+        method, y = self._method(name, use, lambda _: (values, [])), self.record.observations[row]
+        return self._at(method, x, None, y, row) if name == "observation" else self._before(method, x, row)
+
     def _density(self, name: str) -> _Method:
         whole = [False] * self.traced.dimension
         return self._method(name, "density", lambda law: ([law.marginal_log_density(self._new, whole)], []))
 
-    def bindings(self, x: np.ndarray, y: np.ndarray, row: int, t: float) -> dict[Expr, Any]:
+    def _bindings(self, x: np.ndarray, y: np.ndarray, row: int, t: float) -> dict[Expr, Any]:
         traced = self.traced
         names, values = (
             (traced.t, *traced.x, *traced.y, *traced.row_symbols),
@@ -128,7 +135,7 @@ class GraphSpace(_Space):
         self, method: _Method, x: np.ndarray, row: int, rng: Generator | None = None, new: Any = ()
     ) -> np.ndarray:
         t = float(self.rows.t[row] - 1)
-        bindings = self.bindings(x, self.record.observations[row], row, t) | dict(
+        bindings = self._bindings(x, self.record.observations[row], row, t) | dict(
             zip(self._new, new, strict=False)
         )
         return method(bindings, x.shape[1], t, rng)
@@ -142,7 +149,7 @@ class GraphSpace(_Space):
         row: int,
         rng: Generator | None = None,
     ) -> np.ndarray:
-        bindings = self.bindings(x, y, row, t := float(self.rows.t[row]))
+        bindings = self._bindings(x, y, row, t := float(self.rows.t[row]))
         if self.traced.x_previous:
             bindings |= dict(zip(self.traced.x_previous, previous, strict=True))
         return method(bindings, x.shape[1], t, rng)

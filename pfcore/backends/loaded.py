@@ -49,7 +49,7 @@ class LoadedModel(ABC):
 
     @abstractmethod
     def provides(self, feature: str) -> bool:
-        """Of: proposal, lookahead, transition_density, x_previous, discrete_state."""
+        """Of: proposal, lookahead, observe, transition_density, x_previous, discrete_state."""
 
     @abstractmethod
     def fingerprint(self) -> list[str]:
@@ -63,7 +63,8 @@ class LoadedModel(ABC):
         """The end of a sentence that says "this needs", for a feature that the model lacks."""
         if feature == "transition_density":
             return f"the density of the transition, and {self.name} can only draw from it"
-        return f"{self.name} to have `def {feature}(self, x, y, t)`"
+        arguments = "x, t, rng" if feature == "observe" else "x, y, t"
+        return f"{self.name} to have `def {feature}(self, {arguments})`"
 
     def as_discrete(self, record: Record) -> StateSpace:
         return EulerSpace(self.on(record), self.name) if self.is_diffusion else self.on(record)

@@ -53,6 +53,8 @@ class LoadedPlainModel(LoadedModel):
         if feature == "x_previous" and not self.is_diffusion:
             method = getattr(self.model, self._observer)
             return feature in asked_names(method, (MODEL | ARRAY_MODEL)[self._observer], self._observer)
+        if feature == "observe":
+            return self._can_observe()
         return feature == "discrete_state" and self._probe.has_whole_numbers
 
 
@@ -84,5 +86,7 @@ class LoadedArrayModel(LoadedPlainModel):
         return ArraySpace(self.model, record)
 
     def wanting(self, feature: str) -> str:
+        if feature == "observe":
+            return super().wanting(feature)
         needed = "the density of the transition" if feature == "transition_density" else f"a {feature}"
         return f"{needed}, and an ArrayModel such as {self.name} has none"

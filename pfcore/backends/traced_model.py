@@ -53,6 +53,8 @@ class LoadedTracedModel(LoadedModel):
             return bool(self.traced.has_transition_density)
         if feature == "discrete_state":
             return has_whole_numbers(self.traced)
+        if feature == "observe":
+            return True
         if feature == "x_previous":
             return bool(self.traced.x_previous)
         return getattr(self.traced, feature) is not None
