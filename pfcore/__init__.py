@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pfcore.errors import PfcoreError, PfcoreWarning
+from pfcore.moved import keep_old_paths
 from pfcore.version import __version__
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ _HOMES = {
     "simulate": "api.simulation",
 }
 _MODULES = ("analysis", "distributions", "math", "models")
+
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

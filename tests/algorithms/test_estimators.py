@@ -1,4 +1,4 @@
-"""Smoothers, single-run variances, jitter and the resampled estimate, on both backends where there are two."""
+"""Smoothers, single-run variances, jitter and the resampled estimate, on both backends."""
 
 import numpy as np
 import pytest
