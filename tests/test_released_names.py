@@ -8,12 +8,12 @@ from pfcore.moved import MOVED
 
 RELEASED = {
     "pfcore": "Diffusion Model PfcoreError exact_filter open_results resample run_filter run_study simulate",
-    "pfcore.models": "BearingsOnly Benes Diffusion Growth GrowthLaplace GrowthUniform HiddenMarkov Matrix Model "
-    "LinearGaussian NonNegative OrnsteinUhlenbeck Positive StochasticVolatility Vector",
+    "pfcore.models": "BearingsOnly Benes Diffusion Growth GrowthLaplace GrowthUniform HiddenMarkov "
+    "Matrix Model LinearGaussian NonNegative OrnsteinUhlenbeck Positive StochasticVolatility Vector",
     "pfcore.distributions": "Binomial Categorical Dirac Distribution Gamma Independent Laplace LogNormal "
     "MultivariateNormal Noise Normal Poisson Requirement StudentT Uniform",
-    "pfcore.math": "atan atan2 cos e erf exp floor inf isnan lgamma log log1p maximum minimum nan pi sin sqrt "
-    "tan tanh where",
+    "pfcore.math": "atan atan2 cos e erf exp floor inf isnan lgamma log log1p maximum minimum nan pi sin "
+    "sqrt tan tanh where",
     "pfcore.analysis": "check_conditions compare_filters convergence_rates count_interventions error_moments "
     "join_summaries particles_needed predicted_constants summarise",
 }

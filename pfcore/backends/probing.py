@@ -41,6 +41,7 @@ def _results(
             results.append((mover, x))
         if can_observe and space.record.blank:
             y = space.observe(x, previous, row, rng)[:, 0]
+            space.rows.y_previous[row + 1 : row + 2] = y
             results.append(("observe" if observer == "log_likelihood" else observer, y))
         if not np.isnan(y).all():
             results.append((observer, logs := space.log_likelihood(x, previous, y, row)))

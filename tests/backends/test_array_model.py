@@ -104,7 +104,7 @@ calls = []
     ],
 )
 def test_a_fault_names_the_method_the_cause_and_the_line(methods, message):
-    with pytest.raises(pfcore.PfcoreError, match=message + r".*\n  test_array_model.py, line \d+: \(\{"):
+    with pytest.raises(pfcore.PfcoreError, match=message + r".*\n  test_array_model.py, line \d+: .*lambda"):
         pfcore.run_filter(broken(**methods), Y, 8)
 
 

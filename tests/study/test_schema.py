@@ -8,7 +8,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from pfcore import PfcoreError
-from pfcore.algorithms.particle.options import FilterOptions
+from pfcore.algorithms.registry import option_names
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.records.settings import RecordSettings
 from pfcore.study.schema import study_schema
@@ -58,6 +58,8 @@ def test_schema_and_settings_agree(desk, lines, is_valid):
 
 
 def test_the_manual_has_every_key():
-    documented = set(re.findall(r"`(\w+)`", (ROOT / "docs/study-file.md").read_text(encoding="utf-8")))
-    keys = {*StudySettings.model_fields, *RecordSettings.model_fields, *FilterOptions.model_fields}
+    pages = ("study-file", "records", "filters", "baselines", "own-filters")
+    text = "".join((ROOT / f"docs/{page}.md").read_text(encoding="utf-8") for page in pages)
+    documented = set(re.findall(r"`(\w+)`", text))
+    keys = {*StudySettings.model_fields, *RecordSettings.model_fields, *option_names()}
     assert keys - documented == set()
