@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from pfcore.resampling.scheme import expected_totals, offspring_to_ancestors
+from pfcore.resampling.offspring import expected_totals, offspring_to_ancestors
 
 
 def multinomial(weights: np.ndarray, n: int, rng: Generator) -> np.ndarray:

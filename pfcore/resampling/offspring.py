@@ -1,16 +1,6 @@
-"""What a resampling scheme is, and the steps that several share."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""From weights to numbers of offspring, and from those to ancestors."""
 
 import numpy as np
-
-
-class Scheme(NamedTuple):
-    #: From weights that sum to 1, the number of offspring wanted and a generator, to each one's ancestor.
-    draw: Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
-    #: Whether particle i has n W_i offspring on average, which keeps the likelihood estimate unbiased.
-    unbiased: bool = True
 
 
 def expected_totals(weights: np.ndarray, n: float) -> np.ndarray:
