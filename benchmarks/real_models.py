@@ -5,6 +5,7 @@ Run `python benchmarks/real_models.py`. Times are CPU nanoseconds on one core, t
 
 import math
 import time
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -96,24 +97,32 @@ def numpy_terrain(model, ys, rng):
     return numpy_filter(rng.normal(1000, 100, (2, N)), move, log_weights, ys, rng)
 
 
-def compare(label, ours, numpys, count):
+def compare(label, ours, numpys, count, repeats=1):
+    """`ours` does the work of `numpys` `repeats` times over."""
     times, results = np.empty((6, 2)), [None, None]
     for run, k in np.ndindex(times.shape):
         start = time.process_time()
         results[k] = (ours, numpys)[k]()
         times[run, k] = (time.process_time() - start) / count * 1e9
-    own, peer = np.median(times[1:], axis=0)
+    own, peer = np.median(times[1:], axis=0) / (repeats, 1)
     values = ", ".join(f"{np.mean(result):.2f}" for result in results)
-    print(f"{label:26} pfcore {own:6.1f}  NumPy {peer:6.1f}  ratio {peer / own:4.1f}  (results: {values})")
+    print(f"{label:34} pfcore {own:6.1f}  NumPy {peer:6.1f}  ratio {peer / own:4.1f}  (results: {values})")
 
 
 def compare_filters(label, model, peer, rng):
     ys = pfcore.simulate(model, STEPS, seed=1).observation.values.ravel()
 
-    def ours():
-        return pfcore.run_filter(model, ys, N, resampling="systematic").log_likelihood.values.ravel()[-1]
-
-    compare(label, ours, lambda: peer(model, ys, rng), N * STEPS)
+    # A call traces the model before it filters. A study does that once for all its replications.
+    for repeats in (1, 10):
+        run = partial(pfcore.run_filter, model, ys, N, resampling="systematic", replications=repeats)
+        numpys = partial(peer, model, ys, rng)
+        compare(
+            f"{label}, {repeats} a call",
+            lambda run=run: run().log_likelihood.values,
+            numpys,
+            N * STEPS,
+            repeats,
+        )
 
 
 def compare_draws(name, mean, rng, size=2**14):

@@ -5,7 +5,7 @@ from math import e, inf, nan, pi
 import numpy as np
 
 from pfcore.dispatch import Value, apply
-from pfcore.interpolation import interpolate
+from pfcore.math.interpolation import interpolate
 
 __all__ = [
     "atan",

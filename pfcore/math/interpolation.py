@@ -1,4 +1,4 @@
-"""Multilinear interpolation on a grid, at numbers, arrays or symbols. `pfcore.math` offers it."""
+"""Multilinear interpolation on a grid, at numbers, arrays or symbols."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -44,7 +44,8 @@ def interpolate(axes: Any, values: Any, point: Any) -> Value:
         shares.append(share)
         strides.append(float(np.prod(table.shape[k + 1 :])))
         corner = corner + cell * strides[k]
-    flat = table.reshape(-1)
+    # On symbols the corners' lookups share one immutable copy of the table.
+    flat = table.reshape(-1) if find_symbolic(corner) is None else np.frombuffer(table.tobytes())
 
     def along(k: int, offset: float) -> Value:
         if k == len(grids):
