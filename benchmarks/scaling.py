@@ -1,183 +1,207 @@
-"""How much of the kernel's speed survives Dask and the store, and how many workers a driver can feed.
+"""How far one driver scales: in workers, in replications, in records, and for a filter in Python.
 
-    python benchmarks/scaling.py [--cores 2] [--scale 1]
+    python benchmarks/scaling.py [threads] [million] [references] [own] [quick] [--scale 1]
 
-It takes about three minutes and needs an otherwise idle machine. Each figure is a ratio within this run.
-Every study runs in a fresh process, and its time includes the cluster's start, compilation, the last check
-of the store and the shutdown. `--scale 0.02` only shows that the script works.
+Each study is a whole `pfcore run` in a fresh process, from its first import to the report. All but `million`
+need an otherwise idle machine with two cores or more. `--scale 0.05` only shows that the script works.
 """
 
 import argparse
 import json
-import resource
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-STEPS = 250
-LARGE_N = 8192
+import yaml
+
+SLEEP = 0.5
+SLEEPER = f"""
+import time
+
+def run(observations, n_particles, rng):
+    time.sleep({SLEEP})
+    return rng.normal(size=len(observations)) / n_particles**0.5
+"""
+# The loop over particles is Python's, so it holds the interpreter's lock throughout.
+PLAIN_PYTHON = """
+import math
+
+def run(observations, n_particles, rng):
+    x, means = rng.normal(size=n_particles).tolist(), []
+    for (y,) in observations.tolist():
+        x = [0.9 * each + noise for each, noise in zip(x, rng.normal(size=n_particles).tolist())]
+        weights = [math.exp(-0.5 * (y - each) ** 2) for each in x]
+        total = sum(weights)
+        means.append(sum(w * each for w, each in zip(weights, x)) / total)
+        x = [x[i] for i in rng.choice(n_particles, n_particles, p=[w / total for w in weights])]
+    return means
+"""
 
 
-def growth_study(n_particles, replications, steps=STEPS):
-    from pfcore.study.loading import load_study
+def drive(figures_file, arguments):
+    """Be `pfcore run`, and note what the driver, with its scheduler, has used."""
+    from pfcore.cli import main
+    from pfcore.cluster import session
 
-    records = {"simulate": 1, "steps": steps}
-    return load_study(
-        {
-            "name": "scaling",
-            "model": "growth",
-            "records": records,
-            "particles": [n_particles],
-            "replications": replications,
-        }
-    )
+    marks, runner = [], session.ClusterSession.runner  # for each task: its name, and the CPU time so far
 
+    def counting(*given, **options):
+        from pfcore.cluster.dispatch import Dispatcher
 
-def kernel_seconds(n_particles, duration):
-    """Wall seconds of one replication on one core, compiled, with no Dask and no store."""
-    from pfcore.compiler.kernels.prepared import prepare_filter
-    from pfcore.study.records import make_records
+        session.ClusterSession.runner, submit = runner, Dispatcher.submit
+        Dispatcher.submit = lambda self, name, *rest, **keys: (
+            marks.append((name, time.process_time())),
+            submit(self, name, *rest, **keys),
+        )
+        return runner(*given, **options)
 
-    study = growth_study(n_particles, 1)
-    (options,) = study.filters.values()
-    prepared = prepare_filter(study.model, make_records(study)["observation"].values[0], None, options)
-    batch = list(range(max(10**5 // n_particles, 1)))
-    prepared.run(n_particles, replications=[0], seed=0, record=0)
-    started, count = time.perf_counter(), 0
-    while not count or time.perf_counter() - started < duration:
-        prepared.run(n_particles, replications=batch, seed=0, record=0)
-        count += len(batch)
-    return (time.perf_counter() - started) / count
-
-
-def drive(n_particles, replications, cores, steps=STEPS, singly=False):
-    """Be the driver of one study, and measure it. `singly` gives each replication a task of its own."""
-    from pfcore.cluster import driver, tasks
-    from pfcore.storage.writer import Writer
-    from pfcore.study.records import make_records
-
-    writer_seconds = 0.0
-
-    def timed(method):
-        def wrapper(*arguments):
-            nonlocal writer_seconds
-            started = time.perf_counter()
-            method(*arguments)
-            writer_seconds += time.perf_counter() - started
-
-        return wrapper
-
-    marks = []  # at each result: the driver's CPU time, the writer's wall time, and the task's CPU time
-    add = timed(Writer.add)
-    Writer.add = lambda *given: (add(*given), marks.append((time.process_time(), writer_seconds, given[-1])))
-    Writer.flush = timed(Writer.flush)
-    if singly:
-        tasks.LONGEST_TASK_SECONDS = 1e-9
-    study = growth_study(n_particles, replications, steps)
-    records = make_records(study)
-    with tempfile.TemporaryDirectory() as results:
-        folder = Path(results) / "scaling"
-        started = time.perf_counter()
-        driver.replicate([(study, records, folder)], cores=cores)
-        seconds = time.perf_counter() - started
-        files = sum(path.is_file() for path in folder.rglob("*"))
-    between = max(len(marks) - 1, 1)
-    return {
-        "seconds": seconds,
-        "files": files,
-        "tasks": len(marks),
-        "in kernel": sum(mark[2] for mark in marks) / (cores * seconds),
-        "peak": peak_megabytes(),
-        "driver": (marks[-1][0] - marks[0][0]) / between,
-        "writer": (marks[-1][1] - marks[0][1]) / between,
+    session.ClusterSession.runner = counting
+    status = main(arguments)
+    during = [cpu for name, cpu in marks if name in ("replications", "accumulate")]
+    used = os.times()
+    figures = {
+        "tasks": len(during),
+        "driver during tasks": during[-1] - during[0],
+        "driver": used.user + used.system,
+        "workers": used.children_user + used.children_system,
+        # `ru_maxrss` would start from the parent's size.
+        "peak": int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1000,
     }
+    Path(figures_file).write_text(json.dumps(figures))
+    return status
 
 
-def peak_megabytes():
-    # On Linux `ru_maxrss` starts from the parent's size, which would hide growth.
-    if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1000
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def in_fresh_process(*arguments):
-    done = subprocess.run(
-        [sys.executable, __file__, "--drive", json.dumps(arguments)], capture_output=True, text=True
+def run(study, cores=2, files=None, cluster=None):
+    """Run a study on exactly `cores` cores, and return the figures."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, arguments = Path(name), ["run", "study.yaml", "--cores", str(cores)]
+        texts = {"study.yaml": yaml.safe_dump(study), **(files or {})}
+        if cluster:
+            texts["cluster.yaml"] = yaml.safe_dump(cluster)
+            arguments += ["--cluster", "cluster.yaml"]
+        for file, text in texts.items():
+            (folder / file).write_text(text)
+        allowed, started = sorted(os.sched_getaffinity(0))[:cores], time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, Path(__file__).absolute(), "--drive", "figures.json", *arguments],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+        )
+        seconds = time.perf_counter() - started
+        if done.returncode:
+            sys.exit(done.stderr)
+        results = folder / "results" / "study"
+        steps = {path.stem: path.read_text().split()[-2] for path in sorted(results.glob("logs/*.log"))}
+        figures = json.loads((folder / "figures.json").read_text())
+        size = sum(path.stat().st_blocks * 512 for path in results.rglob("*")) / 1e6
+    print(
+        f"  {seconds:.1f} s on {cores}: " + ", ".join(f"{step} {s}" for step, s in steps.items()), flush=True
     )
-    if done.returncode:
-        sys.exit(done.stderr)
-    return json.loads(done.stdout)
+    return {**figures, "seconds": seconds, "megabytes": size}
 
 
-def efficiency(n_particles, replications, cores, duration):
-    """The study, between two timings of the kernel."""
-    before = kernel_seconds(n_particles, duration)
-    run = in_fresh_process(n_particles, replications, cores)
-    each = (before + kernel_seconds(n_particles, duration)) / 2
-    return {**run, "each": each, "efficiency": replications * each / (cores * run["seconds"])}
+def verdict(what, figure, target, met):
+    print(f"{what}: {figure} ({target}: {'met' if met else 'MISSED'})", flush=True)
+
+
+def threads(scale):
+    """1000 worker threads, and a filter that only sleeps. `scale` shortens the run, not the cluster."""
+    count, replications = 1000, round(360_000 * scale)
+    study = {
+        "model": "linear_gaussian",
+        "records": {"simulate": 1, "steps": 250},
+        "filters": {"sleeper": {"algorithm": "sleeper.py:run"}},
+        "particles": [100],
+        "replications": replications,
+    }
+    cluster = {"kind": "local", "options": {"n_workers": 4, "threads_per_worker": count // 4}}
+    found = run(study, files={"sleeper.py": SLEEPER}, cluster=cluster)
+    busy = replications * SLEEP / (count * found["seconds"])
+    verdict(f"{count} threads were busy for", f"{busy:.1%}", "at least 75%", busy >= 0.75)
+    driver = found["driver during tasks"]
+    print(
+        f"The driver and scheduler used {driver:.1f} CPU s on {found['tasks']:,} tasks: "
+        f"{1e3 * driver / found['tasks']:.1f} ms a task, or {1e6 * driver / replications:.0f} µs a replication. "
+        f"Peak memory {found['peak']:.0f} MB; the workers used {found['workers']:.0f} CPU s."
+    )
+
+
+def million(scale):
+    """10^6 replications at N = 100 with 100 paths kept, against a tenth as many."""
+    study = {
+        "model": "growth",
+        "records": {"simulate": 1, "steps": 250},
+        "particles": [100],
+        "keep_paths": 100,
+    }
+    count = round(10**6 * scale)
+    tenth, whole = (run(study | {"replications": n}) for n in (count // 10, count))
+    share = whole["driver"] / (whole["driver"] + whole["workers"])
+    growth = whole["peak"] / tenth["peak"]
+    of = f"{whole['driver']:.1f} of {whole['driver'] + whole['workers']:.1f} s"
+    verdict(f"the driver's share of the CPU time, {of}", f"{share:.1%}", "under 10%", share < 0.1)
+    what = f"its peak memory, {whole['peak']:.0f} MB, over that at {count // 10:,} replications"
+    verdict(what, f"{growth:.2f}", "at most 1.2", growth <= 1.2)
+    verdict("the results take", f"{whole['megabytes']:.0f} MB", "under 200 MB", whole["megabytes"] < 200)
+    driver = whole["driver during tasks"]
+    print(
+        f"The driver used {driver:.1f} CPU s on {whole['tasks']:,} tasks: {1e6 * driver / count:.1f} µs a replication."
+    )
+
+
+def second_core(what, target, study, files=None):
+    one, two = (run(study, cores, files)["seconds"] for cores in (1, 2))
+    verdict(f"{what}, 2 cores against 1", f"{one / two:.2f}", f"at least {target}", one / two >= target)
+
+
+def references(scale):
+    """200 records with grid references, and few replications."""
+    records = {"simulate": max(round(200 * scale), 2), "steps": 12}
+    study = {"model": "growth", "records": records, "reference": "grid", "particles": [64, 256]}
+    second_core(f"{records['simulate']} records with grid references", 1.7, study | {"replications": 20})
+
+
+def own(scale):
+    """A user's filter in plain Python."""
+    study = {
+        "model": "linear_gaussian",
+        "records": {"simulate": 1, "steps": 50},
+        "filters": {"mine": {"algorithm": "mine.py:run"}},
+        "particles": [100, 400, 1600],
+        "replications": max(round(1000 * scale), 2),
+    }
+    second_core("a filter in Python", 1.6, study, {"mine.py": PLAIN_PYTHON})
+
+
+def quick(_):
+    """The shipped first study. The first of its runs fills the cache of compiled code."""
+    study = yaml.safe_load((Path(__file__).parents[1] / "config/studies/quick.yaml").read_text())
+    seconds = [run(study)["seconds"] for _ in range(3)][1:]
+    verdict("the quick study", " and ".join(f"{s:.1f} s" for s in seconds), "under 10 s", max(seconds) < 10)
+
+
+BENCHMARKS = {each.__name__: each for each in (threads, million, references, own, quick)}
 
 
 def main():
+    if sys.argv[1:2] == ["--drive"]:
+        return drive(sys.argv[2], sys.argv[3:])
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("names", nargs="*", metavar="name", help=f"of {', '.join(BENCHMARKS)}; default: all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the size of every study")
-    parser.add_argument("--drive", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.drive:
-        return print(json.dumps(drive(*json.loads(options.drive))))
-
-    cores, scale = options.cores, options.scale
-    duration, many = 4 * scale, round(10**5 * scale)
-    replications = max(round(75 * scale * cores / kernel_seconds(LARGE_N, duration)), 2)
-    long = efficiency(LARGE_N, replications, cores, duration)
-    small = efficiency(100, many, cores, duration)
-    tenth = in_fresh_process(100, many // 10, cores)
-    empty = in_fresh_process(1, max(round(3000 * scale), 20), cores, 2, True)
-
-    growth = small["peak"] / tenth["peak"]
-    lines = [
-        (
-            f"N = {LARGE_N}, {replications:,} replications, {long['seconds']:.0f} s: "
-            f"share of {cores} × the kernel's speed",
-            f"{long['efficiency']:.0%}",
-            "at least 85%",
-            long["efficiency"] >= 0.85,
-        ),
-        (
-            f"N = 100, {many:,} replications, {small['seconds']:.0f} s: the same share",
-            f"{small['efficiency']:.0%}",
-            "at least 60%",
-            small["efficiency"] >= 0.6,
-        ),
-        (
-            f"driver's peak memory, {small['peak']:.0f} MB, over that at {many // 10:,} replications",
-            f"{growth:.2f}",
-            "at most 1.5",
-            growth <= 1.5,
-        ),
-        (f"files for {many:,} replications", f"{small['files']:,}", "under 2,000", small["files"] < 2000),
-    ]
-    for what, figure, target, met in lines:
-        print(f"{what}: {figure} ({target}: {'met' if met else 'MISSED'})")
-
-    # Unlike the shares above, this one holds when the machine's own speed drifts during the run.
-    print(
-        f"The workers spent {long['in kernel']:.0%} and {small['in kernel']:.0%} of that time in the kernel."
-    )
-    print(f"\nA task with no work costs the driver and its scheduler {1e3 * empty['driver']:.1f} ms of CPU.")
-    print(
-        "| N | kernel per task | driver per task | of which the writer | worker threads fed |\n"
-        "|---|---|---|---|---|"
-    )
-    for n_particles, count, run in ((LARGE_N, replications, long), (100, many, small)):
-        work = count * run["each"] / run["tasks"]
-        cost = max(run["driver"], run["writer"], 1e-9)
-        times = " | ".join(f"{1e3 * each:.1f} ms" for each in (work, run["driver"], run["writer"]))
-        print(f"| {n_particles} | {times} | {work / cost:.0f} |")
-    return None
+    for name in set(options.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is called {name}")
+    for name in options.names or BENCHMARKS:
+        print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        BENCHMARKS[name](options.scale)
+    return 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -6,6 +6,7 @@ from pfcore.cluster.tasks import count_tasks
 from pfcore.machine import format_bytes
 from pfcore.pipeline.folders import is_of_another
 from pfcore.study.plan import plan_study
+from pfcore.study.reference import reference_seconds
 from pfcore.study.study import Study
 
 
@@ -14,24 +15,42 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
     run = checked_run(study_file, results, cluster, scheduler)
     (study,) = run.studies
     size, done = plan_study(study), run.replications_done(study)
-    time = f"about {format_duration(max(size.cpu_seconds, 1))}"
-    if cores and size.cpu_seconds > cores > 1:
-        time += f", or {format_duration(max(size.cpu_seconds / cores, 1))} on {cores} cores"
+    seconds = size.cpu_seconds + sum(map(reference_seconds, study.substudies()))
+    time = f"about {format_duration(max(seconds, 1))}"
+    if cores and seconds > cores > 1:
+        time += f", or {format_duration(max(seconds / cores, 1))} on {cores} cores"
+    if unknown := [
+        name for name, each in study.algorithms.items() if not each.cost(study.particles[0]).is_firm
+    ]:
+        time += f"; {', '.join(unknown)} may take much longer"
     steps = dict.fromkeys(job.step.replace("_", " ") for job in run.work.left)
     rows = {
         "study": f"{study.name} ({study_file}) is valid",
         "model": f"{study.resolved()['model']['name']}, {study.steps:,} steps",
+        "filters": _backends(study),
         "replications": f"{size.replications:,}{_factors(study)}",
-        "tasks": f"about {sum(count_tasks(part) for part in study.substudies()):,}",
+        "tasks": f"about {count_tasks(study, cores or 1):,}",
         "CPU time": time,
         "disk": f"about {format_bytes(size.disk_bytes)}, in {run.site.folder(study)}",
         "memory": f"about {format_bytes(size.task_bytes)} for the largest run",
         "done": f"{done:,} of {size.replications:,} replications ({100 * done // size.replications}%)",
         "left to do": ", ".join(steps) or "nothing",
     }
+    if study.keep_paths is not None and study.keep_paths < study.replications:
+        rows["paths"] = f"kept for the first {study.keep_paths:,} replications of each record, filter and N"
+        if done and "reference" in steps:
+            rows["paths"] += "; if the new reference differs, the others are computed again"
     if is_of_another(run.site.folder(study), study):
         rows["set aside"] = f"{run.site.folder(study)}, which holds results from before the study changed"
     return "\n".join(f"{name:<14}{text}" for name, text in rows.items())
+
+
+def _backends(study: Study) -> str:
+    backends: dict[str, dict[str, None]] = {}
+    for part in study.substudies():
+        for name, algorithm in part.algorithms.items():
+            backends.setdefault(name, {})[algorithm.backend] = None
+    return ", ".join(f"{name} ({' or '.join(used)})" for name, used in backends.items())
 
 
 def _factors(study: Study) -> str:

@@ -51,7 +51,9 @@ def run_task(wanted: str, calls: bytes, shared: list[bytes]) -> Outcome:
     if release() != wanted:
         return Outcome([], refusal(worker.address, f"pfcore {release()}", wanted))
     try:
-        for function, places, arguments, size in pickle.loads(calls):
+        with _unpickling:  # it imports, and threads that import at once may see modules half made
+            unpickled = pickle.loads(calls)
+        for function, places, arguments, size in unpickled:
             with _reserve(size, worker.memory_manager.memory_limit):
                 with _unpickling:  # or each of a hundred threads would make its own copy
                     values = [_unpickle(shared[place]) for place in places]

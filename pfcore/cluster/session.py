@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pfcore.cluster.calls import Call, InProcess, Shared, TaskRunner
@@ -20,10 +21,14 @@ _MOST_CALLS = 256
 
 
 class ClusterSession:
-    """It starts the cluster at first use. Work that is `brief` is done here unless the cluster is up."""
+    """It starts the cluster at first use. Work that is `brief` is done here unless the cluster is up.
 
-    def __init__(self, connection: SharedConnection) -> None:
+    `needed_later` names modules that the driver imports while it has only to wait.
+    """
+
+    def __init__(self, connection: SharedConnection, needed_later: Iterable[str] = ()) -> None:
         self.connection = connection
+        self._needed_later = deque(needed_later)
         self._is_up = False
 
     def close(self) -> None:
@@ -69,7 +74,9 @@ class ClusterSession:
                         waiting.popleft() for _ in range(int(min(max(count, 1), len(waiting), _MOST_CALLS)))
                     ]
                     runner.submit(name, [_as_call(tasks[index], index) for index in taken])
-                for index, result, seconds in runner.finished(POLL_SECONDS):
+                if imports := self._is_up and bool(self._needed_later):
+                    import_module(self._needed_later.popleft())
+                for index, result, seconds in runner.finished(0 if imports else POLL_SECONDS):
                     each = (seconds + 3 * (each or seconds)) / 4
                     bar.advance(1, 1)
                     yield index, result, seconds

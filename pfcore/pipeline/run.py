@@ -11,7 +11,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pfcore.cluster.clusters import SharedConnection
 from pfcore.cluster.progress import say
 from pfcore.cluster.session import ClusterSession
 from pfcore.cluster.settings import ClusterSettings
@@ -22,20 +21,19 @@ from pfcore.pipeline.folders import identities, make_room
 from pfcore.pipeline.graph import Job, Work, survey
 from pfcore.pipeline.ledger import Ledger
 from pfcore.pipeline.steps import STEPS, restate_study
+from pfcore.pipeline.workers import session_for
 from pfcore.storage.files import refuse_url, replace_file, writing
 from pfcore.storage.inventory import progress
 from pfcore.storage.lock import hold_results
 from pfcore.study.loading import load_study
 from pfcore.study.plan import check_disk, check_memory, plan_study
-from pfcore.study.reference import reference_seconds
 from pfcore.study.study import Study
 from pfcore.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# A worker process takes about this long to load its libraries; and the time to summarise a record.
-_WORTH_PROCESSES_SECONDS, _SUMMARY_SECONDS = 3.0, 0.3
+_MEASURES = ("records", "reference")  # the steps that an accumulator depends on
 
 
 class Run:
@@ -58,12 +56,26 @@ class Run:
         self.work = self._survey()
         self._now = Work({}, [])
         self._spared: set[Job] = set()
+        self._session: ClusterSession | None = None
+        self._lacks_replications = False
         for study in self.studies:
             if Job("replications", study) in self.work.left:
                 self._check_size(study)
 
     def replications_done(self, study: Study) -> int:
-        return sum(progress(part, self.site.folder(part)).done for part in study.substudies())
+        """Those that need not be computed, nor computed again for want of their paths."""
+        return sum(self._done(part) for part in study.substudies())
+
+    def _done(self, part: Study) -> int:
+        folder = self.site.folder(part)
+        done = progress(part, folder).done
+        if part.keep_paths is None or not done:
+            return done
+        if all(Ledger(folder).is_up_to_date(s, Job(s, part).fingerprint(self.site)) for s in _MEASURES):
+            from pfcore.pipeline.summaries import order_for
+
+            return progress(part, folder, order_for(part, self.site).fingerprints).done
+        return done  # whether a new reference differs shows only once it is computed
 
     @contextmanager
     def claim(self, cores: int | None) -> Iterator[None]:
@@ -83,25 +95,17 @@ class Run:
                     steps = [job.step for job in self._now.left if job.study is study]
                     Ledger(folder).begin(identities(study), steps)
                     (folder / "logs").mkdir(exist_ok=True)
-            session = ClusterSession(self._connection(cores))
+            session = self._session or session_for(self._now.left, self.site.cluster, cores)
             locks.callback(session.close)
+            self._session = None
             self.site = self.site._replace(claimed_session=session)
             yield
 
-    def _connection(self, cores: int | None) -> SharedConnection:
-        """Python code needs a process for each core. Compiled filters do as well with threads of one."""
-        left = self._now.left
-        filtered = [part for job in left if job.step == "replications" for part in job.study.substudies()]
-        references = [job.study for job in left if job.step == "reference"]
-        per_record = sum(job.study.n_records for job in left if job.step == "summary")
-        holds_gil = (
-            any(each.holds_gil for part in filtered for each in part.algorithms.values())
-            or (per_record > 1 and sum(map(reference_seconds, references)) > _WORTH_PROCESSES_SECONDS)
-            or per_record * _SUMMARY_SECONDS > _WORTH_PROCESSES_SECONDS
-            or any(part.loaded.traced is None for part in references)
-        )
-        task_bytes = max((plan_study(part).task_bytes for part in filtered), default=0)
-        return SharedConnection(self.site.cluster, cores, task_bytes, holds_gil)
+    def prepare(self, cores: int | None) -> None:
+        """Start local workers that are sure to be needed, so that they load their libraries meanwhile."""
+        if self._lacks_replications and not self._session:
+            self._session = session_for(self.work.left, self.site.cluster, cores)
+            self._session.connection.prepare()
 
     def perform(self, job: Job) -> None:
         """Do a job, under `claim`, and enter it in the ledger."""
@@ -167,9 +171,10 @@ class Run:
     def _check_size(self, study: Study) -> None:
         done = self.replications_done(study)
         check_disk(study, self.site.results, done)
-        cluster = self.site.cluster
+        cluster, is_done = self.site.cluster, done == plan_study(study).replications
+        self._lacks_replications |= not is_done
         # Workers that are already running are asked for their memory once they are reached.
-        if not isinstance(cluster, ClusterSettings) or done == plan_study(study).replications:
+        if not isinstance(cluster, ClusterSettings) or is_done:
             return
         if cluster.kind == "local" or cluster.worker_bytes:
             check_memory(study, cluster.worker_bytes)
