@@ -126,7 +126,8 @@ def threads(scale):
     driver = found["driver during tasks"]
     print(
         f"The driver and scheduler used {driver:.1f} CPU s on {found['tasks']:,} tasks: "
-        f"{1e3 * driver / found['tasks']:.1f} ms a task, or {1e6 * driver / replications:.0f} µs a replication. "
+        f"{1e3 * driver / found['tasks']:.1f} ms a task, "
+        f"or {1e6 * driver / replications:.0f} µs a replication. "
         f"Peak memory {found['peak']:.0f} MB; the workers used {found['workers']:.0f} CPU s."
     )
 
@@ -150,7 +151,8 @@ def million(scale):
     verdict("the results take", f"{whole['megabytes']:.0f} MB", "under 200 MB", whole["megabytes"] < 200)
     driver = whole["driver during tasks"]
     print(
-        f"The driver used {driver:.1f} CPU s on {whole['tasks']:,} tasks: {1e6 * driver / count:.1f} µs a replication."
+        f"The driver used {driver:.1f} CPU s on {whole['tasks']:,} tasks: "
+        f"{1e6 * driver / count:.1f} µs a replication."
     )
 
 

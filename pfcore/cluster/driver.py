@@ -15,7 +15,7 @@ from pfcore.cluster.calls import Call, Shared, TaskRunner
 from pfcore.cluster.progress import ProgressBar, say
 from pfcore.cluster.replications import BlockPlace, EncodedBlock
 from pfcore.cluster.session import ClusterSession
-from pfcore.cluster.tasks import POLL_SECONDS, Part, PendingCell, Piece, batches, pending_cells
+from pfcore.cluster.tasks import POLL_SECONDS, Pace, Part, PendingCell, Piece, batches, pending_cells
 from pfcore.errors import PfcoreError
 from pfcore.storage.files import writing
 from pfcore.storage.writer import Writer
@@ -34,6 +34,8 @@ _OPEN_BYTES, _OPEN_BYTES_A_THREAD = 64 * 2**20, 2**19
 _SENT_BYTES, _TASK_BYTES = 128 * 2**20, 8 * 2**20
 _BRIEF_BYTES = 200 * 10**6  # accumulating as much takes about a second
 _SUBMITTED_AT_ONCE = 32  # before looking for results, whose timings size the next tasks
+# A filter of unknown cost is tried one replication at a time. Many such tasks would swamp the scheduler.
+_TRIALS_A_SECOND = 50
 
 
 class Order(NamedTuple):
@@ -110,6 +112,8 @@ class _Driver:
             if not len(block.rows)
         )
         self._sent_bytes, self._next_flush = 0, 0.0
+        self._trials: dict[Pace, tuple[float, int]] = {}  # when the first was sent, and how many
+        self._latest: Pace | None = None
 
     def run(self) -> None:
         runner = self._runner
@@ -139,11 +143,21 @@ class _Driver:
                 calls.append(_accumulating(self._to_accumulate.popleft()))
                 self._sent_bytes += calls[-1].tag.bytes
             self._runner.submit("accumulate", calls, urgent=True)
-        elif pieces := next(self._batches, None):
+        elif not self._awaits_timing() and (pieces := next(self._batches, None)):
+            self._latest = pace = pieces[0].pending.pace
+            if not pace.is_known:
+                since, count = self._trials.get(pace, (time.monotonic(), 0))
+                self._trials[pace] = since, count + 1
             self._runner.submit("replications", [_running(piece) for piece in pieces])
         else:
             return False
         return True
+
+    def _awaits_timing(self) -> bool:
+        if self._latest is None or self._latest.is_known:
+            return False
+        since, count = self._trials[self._latest]
+        return count > _SUBMITTED_AT_ONCE + _TRIALS_A_SECOND * (time.monotonic() - since)
 
     def _take_piece(self, piece: Piece, result: Any, seconds: float) -> None:
         pending, block, indices, is_whole = piece

@@ -23,7 +23,7 @@ POLL_SECONDS = 0.2
 # On a small cluster: long enough to make Dask's few milliseconds a task negligible, short enough to lose
 # little to a kill. Beyond that many threads tasks lengthen, so that as many end in a second as before.
 LONGEST_TASK_SECONDS, _LONGEST_UP_TO_THREADS = 1.0, 50
-SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 30
+SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 15
 _MOST_LENGTHENING = 300
 # Redraws can make a filter many times slower than its estimate, so tasks are small until it is timed.
 _REDRAW_CAUTION = 8
@@ -63,6 +63,10 @@ class Pace:
     def note(self, seconds: float, replications: int) -> None:
         """Earlier timings fade, since the first may include compiling."""
         self._seconds, self._count = self._seconds / 2 + seconds, self._count / 2 + replications
+
+    @property
+    def is_known(self) -> bool:
+        return self.seconds < np.inf
 
     @property
     def seconds(self) -> float:
