@@ -1,52 +1,121 @@
 """`pfcore.exact_filter`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
+from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.backends.loading import load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.errors import PfcoreError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_SEED
-from pfcore.models import Diffusion, Model
-from pfcore.records.python import as_record
+from pfcore.models.base import Parametrised
+from pfcore.records.python import as_clock, as_record_set
 from pfcore.reference.result import Wanted
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.reference.work import ReferenceWork
 from pfcore.validation import Integer, Settings
+from pfcore.variables import COORDINATES
+from pfcore.variables.reference import WEIGHTS
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class _Pooling(Settings):
+class _Arguments(Settings):
     n_particles: Integer = Field(ge=1, le=MAX_PARTICLES)
     seed: Integer = Field(ge=0, le=MAX_SEED)
     reference: ReferenceSettings
+    smoothed: bool
 
 
 def exact_filter(
-    model: Model | Diffusion,
+    model: Parametrised,
     observations: Any,
     functionals: Iterable[str] | str | None = None,
     *,
-    reference: str = "auto",
+    reference: str | Mapping[str, Any] = "auto",
     horizon: float | None = None,
     report_every: float | None = None,
     n_particles: int = 1024,
     seed: int = 0,
+    times: Any = None,
+    start: Any = None,
+    covariates: Any = None,
+    gaps: str | None = None,
+    proposals: Iterable[str] | str = (),
+    smoothed: bool = False,
 ) -> "xr.Dataset":
-    """The exact filter on one record, as reference.zarr holds it but without `record`.
+    """The exact filter on one record, or a pool of large particle filters where there is none.
 
-    `reference` is "auto", "kalman", "hmm", "grid", "benes" or "particle"; the attributes `method` and
-    `method_reason` say which ran and why. A diffusion needs `horizon`, and its observations are increments.
-    `n_particles` and `seed` matter only to "particle", which pools enough runs to judge filters of that size.
+    Parameters
+    ----------
+    model : Model, ArrayModel or Diffusion
+    observations : array_like, Series, DataFrame or Dataset
+        A row for each time, with NaN where missing. For a diffusion, the increments of Y.
+    functionals : str or list of str, optional
+        Functions of the state, such as "x**2". By default, its components.
+    reference : str or dict, optional
+        "auto", "kalman", "hmm", "grid", "benes" or "particle"; or a dict, as in a study file.
+    horizon, report_every : float, optional
+        For a diffusion: the time that the record spans, and the time between results.
+    n_particles, seed : int, optional
+        For a pool only: the size of the filters that it must be fit to judge, and its seed.
+    times, start : optional
+        The times of the rows and of x_0, as numbers or dates.
+    covariates : dict or DataFrame, optional
+        A value for each row, by name.
+    gaps : {"refuse", "missing", "ignore"}, optional
+        What to do if the times skip a step, for a model that takes even steps.
+    proposals : str or list of str, optional
+        "guided" or "auxiliary": also give these filters' predicted constants and conditions.
+    smoothed : bool, optional
+        Also give `smoothed_sum`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of reference.zarr, without `record`. The attributes `method` and `method_reason` say
+        which reference ran, and why.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> exact = pfcore.exact_filter(pfcore.models.LinearGaussian(), [1.0, 0.0, 2.0])
+    >>> exact.method, exact.expectation.values.round(3).ravel().tolist()
+    ('kalman', [0.644, 0.23, 1.28])
     """
-    record = as_record(model, observations, horizon=horizon, report_every=report_every)
+    rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
+    record = rows.record(0, as_clock(model, rows.steps, horizon, report_every))
     loaded = load_model(model, record)
-    pooling = _Pooling.checked({"n_particles": n_particles, "seed": seed, "reference": reference})
-    texts = [functional.text for functional in parse_functionals(functionals, loaded)]
-    work = ReferenceWork(
-        loaded, record, texts, pooling.reference, Wanted(), seed=pooling.seed, largest=pooling.n_particles
+    given = _Arguments.checked(
+        {"n_particles": n_particles, "seed": seed, "reference": reference, "smoothed": smoothed}
     )
-    return work.dataset([work.solve(record)]).squeeze("record", drop=True)
+    if given.reference.method == "none":
+        raise PfcoreError('reference: "none" is for a study; exact_filter would have nothing to give')
+    texts = [functional.text for functional in parse_functionals(functionals, loaded)]
+    names = (
+        list(proposals) if isinstance(proposals, Iterable) and not isinstance(proposals, str) else [proposals]
+    )
+    for name in names:
+        if name not in WEIGHTS:
+            raise PfcoreError(f"proposals: unknown value {name!r:.40}; {suggest(name, WEIGHTS)}")
+    judged = [make_algorithm(loaded, record, texts, read_options({"proposal": name})) for name in names]
+    wanted = Wanted(tuple(name for name in WEIGHTS if name in ("bootstrap", *names)), given.smoothed)
+    work = ReferenceWork(
+        loaded,
+        record,
+        texts,
+        given.reference,
+        wanted,
+        seed=given.seed,
+        largest=given.n_particles,
+        judged=judged,
+    )
+    result = work.dataset([work.solve(record)]).squeeze("record", drop=True)
+    if rows.times is None:
+        return result
+    return result.assign_coords(
+        record_time=("time", rows.times[0], {"long_name": COORDINATES["record_time"]})
+    )

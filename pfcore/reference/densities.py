@@ -1,88 +1,121 @@
-"""A model's densities on arrays of states, and a few typical draws from its laws."""
+"""A model's densities on one record, for arrays of states.
 
-from collections.abc import Sequence
-from functools import cache
-from statistics import NormalDist
+Step k >= 1 is row k of the record: it moves a state `x` to a state `to`, and observes `to`. Step 0 draws
+from the initial law. If the first row observes x_0, step 1 draws from it, and step 0 does nothing.
+"""
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.models.traced import TracedModel, symbols
-from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order
-from pfcore.distributions import Distribution, Noise
+from pfcore.compiler.tracing.graph import Expr, Value, substitute
+from pfcore.distributions import Distribution
 from pfcore.errors import ModelError
-from pfcore.math import exp, isnan, sqrt
+from pfcore.math import isnan
+from pfcore.models.record import Record
+from pfcore.reference.formula import Formula
+from pfcore.reference.structure import depends_on
 
-N_DRAWS = 5
+
+def why_no_density(laws: TracedModel) -> str | None:
+    for name in ("initial", "transition"):
+        try:
+            getattr(laws, name).marginal_log_density(laws.x, [False] * laws.dimension)
+        except NotImplementedError:
+            return f"its {name} law can be drawn from, but has no density"
+    return None
 
 
 class Densities:
-    """The log-densities as expressions, which cost no tracing when they are evaluated again."""
+    """The log-densities as expressions in `laws.x`, `next` and what `bind` gives for a step."""
 
-    def __init__(self, laws: TracedModel) -> None:
-        self.laws = laws
+    def __init__(self, laws: TracedModel, record: Record) -> None:
+        self.laws, self.steps = laws, len(record)
         self.next = symbols("next", laws.dimension)
-        present = [False] * laws.dimension
-        self.initial = laws.initial.marginal_log_density(self.next, present)
-        self.transition = laws.transition.marginal_log_density(self.next, present)
-        self.likelihood = laws.observation.marginal_log_density(laws.y, [isnan(y) for y in laws.y])
+        #: The step that draws from the initial law.
+        self.first = int(laws.observe_initial)
+        self.initial, self.transition = self._of_next(laws.initial), self._of_next(laws.transition)
+        self.likelihood = self.as_observed(
+            [laws.observation.marginal_log_density(laws.y, [isnan(y) for y in laws.y])]
+        )[0]
+        #: Whether the likelihood reads the previous state too.
+        self.paired = depends_on([self.likelihood], laws.x)
+        self._likelihood = Formula([self.likelihood])
+        holds = {name: [item.holds for item in method.requirements] for name, method in laws.methods.items()}
+        holds["observation"] = self.as_observed(holds["observation"])
+        self._holds = {name: Formula(values) for name, values in holds.items()}
 
-    def bind(self, x: Any, t: Any, *, y: Any = (), to: Any = ()) -> dict[Expr, Any]:
-        """The symbols' values, from one array for each component."""
-        pairs = ((self.laws.x, x), (self.laws.y, y), (self.next, to))
-        return {self.laws.t: t} | {
-            s: v for names, values in pairs for s, v in zip(names, values, strict=False)
-        }
+        rows = np.hstack([record.observations, laws.row_values(record)])
+        times = np.arange(-1.0, len(record)) - self.first
+        self._table = np.column_stack([times, np.vstack([np.full(rows.shape[1], np.nan), rows])]).T
+        self._names = (laws.t, *laws.y, *laws.row_symbols)
+        missing = np.isnan(self._table[1 : 1 + laws.channels])
+        #: By step: whether any channel is present, and whether a filter can use the model's proposal.
+        self.observed, self.guided = ~missing.all(axis=0), ~missing.any(axis=0)
+        self.guided[self.first] = False
+        self._partly_observed = self.observed & missing.any(axis=0)
 
-    def log_likelihood(self, x: Any, y: np.ndarray, t: int) -> np.ndarray:
-        """log p(y_t | x), unchecked. It is 0 where the observation is missing."""
-        if np.isnan(y).all():
-            return np.zeros(x[0].shape)
-        return np.broadcast_to(evaluate([self.likelihood], self.bind(x, t, y=y))[0], x[0].shape)
+    def _of_next(self, law: Distribution) -> Value:
+        return law.marginal_log_density(self.next, [False] * law.size)
 
-    def checked_likelihood(self, x: np.ndarray, y: np.ndarray, t: int) -> np.ndarray:
-        if not np.isnan(y).all():
-            self.laws.at("observation", list(x), t)
-        values = self.log_likelihood(x, y, t)
-        if not (usable := values < np.inf).all():
+    def as_observed(self, values: list[Value]) -> list[Value]:
+        """Expressions of `laws.observation`, in the symbols of the step that leads to its row."""
+        laws = self.laws
+        moved = {laws.t: laws.t + 1.0, **dict(zip(laws.x, self.next, strict=True))}
+        return substitute(values, moved | dict(zip(laws.x_previous, laws.x, strict=False)))
+
+    @cached_property
+    def proposal(self) -> Value:
+        return self.transition if self.laws.proposal is None else self._of_next(self.laws.proposal)
+
+    def mover(self, step: int) -> str:
+        """The method that gives the law of this step's state."""
+        return "initial" if step <= self.first else "transition"
+
+    def bind(self, step: Any, x: Any = (), to: Any = ()) -> dict[Expr, Any]:
+        """The symbols' values, from a step or an array of them, and an array for each component."""
+        bindings = dict(zip(self._names, self._table[:, step], strict=True))
+        bindings.update(zip(self.laws.x, x, strict=False))
+        bindings.update(zip(self.next, to, strict=False))
+        return bindings
+
+    def law(self, method: str, step: Any, x: Any = (), to: Any = ()) -> Distribution:
+        """What a method returns, with arrays for parameters, or a ModelError if that is no law."""
+        t, row = self._table[0, step], self._table[1 + self.laws.channels :, step]
+        if method == "observation":
+            return self.laws.at(method, list(to), t + 1, list(row), list(x))
+        return self.laws.at(method, list(x), t, list(row))
+
+    def is_valid(self, method: str, step: Any, x: Any = (), to: Any = ()) -> Any:
+        """Where the method's requirements hold."""
+        valid = np.True_
+        for holds in self._holds[method](self.bind(step, x, to)):
+            valid = valid & (holds != 0)
+        return valid
+
+    def check(self, method: str, step: int, x: Any) -> None:
+        if not self.is_valid(method, step, x).all():
+            self.law(method, step, x)
+
+    def log_likelihood(self, step: Any, x: Any, to: Any) -> np.ndarray:
+        """log p(y | to, x), unchecked. It is 0 where the observation is missing."""
+        values = self._likelihood.value(self.bind(step, x, to)) if np.any(self.observed[step]) else 0.0
+        if np.ndim(step):
+            values = np.where(self.observed[step], values, 0.0)
+        return np.broadcast_to(values, np.broadcast_shapes(np.shape(values), np.shape(to[0])))
+
+    def checked_likelihood(self, step: int, x: Any, to: Any) -> np.ndarray:
+        values = self.log_likelihood(step, x, to)
+        usable = values < np.inf
+        # What only a missing channel reads may be anything.
+        is_strict = self.observed[step] and not self._partly_observed[step]
+        if not usable.all() or (is_strict and not self.is_valid("observation", step, x, to).all()):
+            self.law("observation", step, x, to)
+            y = ", ".join(f"{value:g}" for value in self._table[1 : 1 + self.laws.channels, step])
             raise ModelError(
-                f"{self.laws.name}.observation at t = {t}: its log-density is {values[~usable][0]} "
-                f"at y = {', '.join(f'{value:g}' for value in y)}"
+                f"{self.laws.name}.observation at t = {step - self.first}: its log-density is "
+                f"{values[~usable][0]} at y = {y}"
             )
         return values
-
-
-class _SmoothNoise(Noise):
-    """Stands in for the samplers that have no formula, with laws of about their place and spread."""
-
-    def gamma(self, shape: Value) -> Value:
-        return shape * exp(self.normal() / sqrt(shape + 0.5))
-
-    def poisson(self, rate: Value) -> Value:
-        return rate + sqrt(rate) * self.normal()
-
-    def binomial(self, trials: Value, probability: Value) -> Value:
-        return trials * probability + sqrt(trials * probability * (1 - probability)) * self.normal()
-
-
-class Draws:
-    """N_DRAWS values spread over a law, as functions of the state. Any law that can draw has them."""
-
-    def __init__(self, law: Distribution) -> None:
-        self.components = law.draw_components(_SmoothNoise())
-        names = [expr for expr in in_order(self.components) if expr.op == "symbol"]
-        noise = [expr for expr in names if expr.data.startswith(("normal:", "uniform:"))]
-        self._noise = {expr: _strata(expr.data.startswith("normal"), k) for k, expr in enumerate(noise)}
-
-    def at(self, bindings: dict[Expr, Any], shape: Sequence[int]) -> np.ndarray:
-        """(component, draw, *shape)."""
-        noise = {name: values.reshape(-1, *[1] * len(shape)) for name, values in self._noise.items()}
-        values = evaluate(self.components, bindings | noise)
-        return np.array([np.broadcast_to(value, (N_DRAWS, *shape)) for value in values])
-
-
-@cache
-def _strata(normal: bool, variate: int) -> np.ndarray:
-    """One quantile from each stratum, in another order for each variate."""
-    levels = (np.random.default_rng(variate).permutation(N_DRAWS) + 0.45) / N_DRAWS
-    return np.array([NormalDist().inv_cdf(level) for level in levels]) if normal else levels

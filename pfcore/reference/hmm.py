@@ -13,8 +13,10 @@ from pfcore.compiler.tracing.graph import Expr, evaluate
 from pfcore.distributions import Dirac, Distribution, Independent
 from pfcore.distributions.base import Either
 from pfcore.models.record import Record
-from pfcore.reference.chain import Step, chain_variance, expectations, observe, to_parents
-from pfcore.reference.densities import Densities
+from pfcore.reference.chain.constants import chain_constants
+from pfcore.reference.chain.filtering import Chain, Step, expectations, nowhere, observe, paired_likelihood
+from pfcore.reference.chain.smoothing import smoothed_sums
+from pfcore.reference.densities import Densities, why_no_density
 from pfcore.reference.quadrature import log_sum
 from pfcore.reference.result import Exact, Unresolved, Wanted
 from pfcore.reference.structure import depends_on
@@ -34,48 +36,56 @@ def is_finite(law: Distribution) -> bool:
 
 
 def why_not_hmm(laws: TracedModel) -> str | None:
+    if problem := why_no_density(laws):
+        return problem
     infinite = [name for name in ("initial", "transition") if not is_finite(getattr(laws, name))]
     return f"its {infinite[0]} law takes infinitely many values" if infinite else None
 
 
 def hmm_filter(laws: TracedModel, record: Record, functionals: Sequence[Functional], wanted: Wanted) -> Exact:
-    densities = Densities(laws)
-    timeless = not depends_on(laws.transition.numbers(), [laws.t])
+    densities = Densities(laws, record)
+    timeless = not depends_on(laws.transition.numbers(), [laws.t, *laws.row_symbols])
 
     @lru_cache(maxsize=2)
-    def moves(states: bytes, t: int) -> tuple[np.ndarray, np.ndarray]:
-        return _reachable(densities, "transition", np.frombuffer(states).reshape(laws.dimension, -1), t)
+    def moves(states: bytes, step: int) -> tuple[np.ndarray, np.ndarray]:
+        return reachable(densities, step, np.frombuffer(states).reshape(laws.dimension, -1))
 
-    def moves_from(t: int) -> tuple[np.ndarray, np.ndarray]:
-        return moves(steps[t].x.tobytes(), 0 if timeless else t)
+    def moves_into(step: int) -> tuple[np.ndarray, np.ndarray]:
+        return moves(steps[step - 1].x.tobytes(), min(step, densities.first + 1) if timeless else step)
 
-    def backward(t: int, values: np.ndarray) -> np.ndarray:
-        return to_parents(values, steps[t - 1], moves_from(t - 1)[1][:, kept[t - 1]])
+    @lru_cache(maxsize=1)
+    def log_kernel(step: int) -> np.ndarray:
+        return moves_into(step)[1][:, kept[step - 1]]
 
-    steps, kept = [initial_atoms(densities)], []
-    for t, y in enumerate(record.observations, 1):
-        x, log_kernel = moves_from(t - 1)
-        predicted = log_sum(steps[-1].filtered[:, None] + log_kernel, axis=0)
-        step = observe(x, predicted, densities.checked_likelihood(x, y, t), t)
+    steps, kept = [nowhere(laws.dimension)], []
+    if not densities.first:
+        x, (log_masses,) = reachable(densities, 0, steps[0].x)
+        steps = [Step(x, log_masses, log_masses, 0.0)]
+    for number in range(1, len(record) + 1):
+        before, (x, kernel) = steps[-1], moves_into(number)
+        joint = before.filtered[:, None] + kernel
+        predicted = log_sum(joint, axis=0)
+        if densities.paired:
+            likelihood = paired_likelihood(densities, number, before.x, x, joint)
+        else:
+            likelihood = densities.checked_likelihood(number, (), x)
+        step = observe(x, predicted, likelihood, number)
         # States that the record has ruled out are dropped, or a walk would gather them for ever.
         kept.append(possible := step.filtered > -np.inf)
         steps.append(Step(x[:, possible], predicted[possible], step.filtered[possible], step.log_predictive))
-    variance = chain_variance(steps, functionals, backward)
-    return expectations(steps, functionals).having(asymptotic_variance=variance)
+    chain = Chain(densities, steps, lambda step, block: log_kernel(step)[:, block])
+    result = expectations(steps, functionals).having(**chain_constants(chain, functionals, wanted.weights))
+    return result.having(**smoothed_sums(chain, functionals)) if wanted.smoothed else result
 
 
-def initial_atoms(densities: Densities) -> Step:
-    x, (log_masses,) = _reachable(densities, "initial", np.zeros((densities.laws.dimension, 1)), 0)
-    return Step(x, log_masses, log_masses, 0.0)
-
-
-def _reachable(densities: Densities, name: str, x: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
+def reachable(densities: Densities, step: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The states that can follow x, and the log-probabilities (from, to)."""
-    values = _values(densities.laws.at(name, list(x), t))
+    name = densities.mover(step)
+    values = _values(densities.law(name, step, x))
     if math.prod(map(len, values)) > MAX_STATES:
         raise Unresolved(_TOO_MANY)
     to = np.array(list(product(*values))).T
-    (log_kernel,) = evaluate([getattr(densities, name)], densities.bind(x[:, :, None], t, to=to))
+    (log_kernel,) = evaluate([getattr(densities, name)], densities.bind(step, x[:, :, None], to))
     log_kernel = np.broadcast_to(log_kernel, (x.shape[1], to.shape[1]))
     if not (np.abs(log_sum(log_kernel, axis=1)) < 1e-8).all():
         raise Unresolved(f"the probabilities of its {name} law do not sum to 1 over the whole numbers")

@@ -1,10 +1,7 @@
 """The references by name: which one fits a model, and why."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.formulas.functionals import Functional
@@ -14,9 +11,9 @@ from pfcore.models.record import Record
 from pfcore.reference import diffusions, hmm
 from pfcore.reference.grid import filtering as grid
 from pfcore.reference.kalman import filtering as kalman
+from pfcore.reference.kalman.system import why_not_kalman
 from pfcore.reference.result import Exact, Wanted
 
-_MAX_STEPS_WITH_HELP = 5000
 POOLED = "the reference is pooled from independent runs with far more particles"
 
 
@@ -33,19 +30,7 @@ class Method(NamedTuple):
     seconds: float
     #: Whether it can fail on a record by raising Unresolved.
     may_decline: bool = False
-
-
-def _kalman(laws: TracedModel, record: Record, functionals: Sequence[Functional], wanted: Wanted) -> Exact:
-    """Kalman's filter, with the grid's help for the asymptotic variances that have no closed form."""
-    result = kalman.kalman_filter(laws, record, functionals, wanted)
-    variance = result.more["asymptotic_variance"]
-    if laws.dimension > 1 or len(record) > _MAX_STEPS_WITH_HELP:
-        return result
-    if lacking := [column for column in range(len(functionals)) if np.isnan(variance[:, column]).all()]:
-        with suppress(PfcoreError):
-            helped = grid.grid_filter(laws, record, [functionals[column] for column in lacking], wanted)
-            variance[:, lacking] = helped.more["asymptotic_variance"]
-    return result
+    why_not_smoothed: Callable[[Any, Sequence[Functional]], str | None] = lambda *_: None
 
 
 # The first that applies is the one that `auto` picks.
@@ -53,10 +38,12 @@ METHODS = (
     Method(
         "kalman",
         TracedModel,
-        kalman.why_not_kalman,
-        _kalman,
+        why_not_kalman,
+        kalman.kalman_filter,
         "The model is linear and Gaussian, so Kalman's filter is exact.",
         seconds=5e-4,
+        may_decline=True,
+        why_not_smoothed=kalman.why_not_smoothed,
     ),
     Method(
         "kalman",
@@ -65,6 +52,7 @@ METHODS = (
         diffusions.kalman_bucy_filter,
         "The diffusion is linear and Gaussian, so the Kalman-Bucy filter is exact.",
         seconds=1e-6,
+        why_not_smoothed=lambda *_: "it gives no smoothed sums",
     ),
     Method(
         "hmm",
@@ -91,6 +79,7 @@ METHODS = (
         diffusions.benes_filter,
         "The diffusion is Beneš's, whose filter has a closed form.",
         seconds=1e-6,
+        why_not_smoothed=lambda *_: "it gives no smoothed sums",
     ),
 )
 NAMES = ("auto", *dict.fromkeys(method.name for method in METHODS), "particle", "none")
@@ -102,8 +91,11 @@ class Choice(NamedTuple):
     exact: Method | None = None
 
 
-def choose_method(model: LoadedModel, requested: str = "auto") -> Choice:
-    """The reference for a model, or a PfcoreError that says why the requested one does not apply."""
+def choose_method(model: LoadedModel, requested: str = "auto", smoothed: Sequence[Functional] = ()) -> Choice:
+    """The reference for a model, or a PfcoreError that says why the requested one does not apply.
+
+    `smoothed` are the functionals whose smoothed sums are needed.
+    """
     if requested == "none":
         return Choice(requested, "As asked, there is no reference: errors are spreads about the runs' mean.")
     if requested == "particle":
@@ -111,7 +103,10 @@ def choose_method(model: LoadedModel, requested: str = "auto") -> Choice:
     objections = {}
     for method in METHODS:
         if isinstance(model.traced, method.serves) and requested in ("auto", method.name):
-            if (objection := method.why_not(model.traced)) is None:
+            objection = method.why_not(model.traced)
+            if smoothed and not objection:
+                objection = method.why_not_smoothed(model.traced, smoothed)
+            if objection is None:
                 return Choice(method.name, method.reason, method)
             objections[method.name] = objection
     other_kind = "it runs as Python, not as formulas" if model.traced is None else f"it is {model.kind}"
@@ -120,5 +115,5 @@ def choose_method(model: LoadedModel, requested: str = "auto") -> Choice:
         return Choice("particle", f"No exact filter fits the model ({listed or other_kind}), so {POOLED}.")
     raise PfcoreError(
         f'reference: "{requested}" does not apply to {model.name}: {objections.get(requested, other_kind)}; '
-        f'use "auto", which picks "{choose_method(model).name}"'
+        f'use "auto", which picks "{choose_method(model, smoothed=smoothed).name}"'
     )

@@ -11,7 +11,7 @@ from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
-from pfcore.reference.conditions import diagnose
+from pfcore.reference.conditions.diagnosis import diagnose, without_false_moments
 from pfcore.reference.methods import POOLED, choose_method
 from pfcore.reference.particle.pool import Pool
 from pfcore.reference.result import Arrays, Task, Unresolved, Wanted
@@ -47,7 +47,8 @@ class ReferenceWork:
         self.model, self.sample, self.functionals = model, sample, list(functionals)
         self.settings, self.wanted, self.seed = settings, wanted, seed
         self._largest, self._judged = largest, list(judged)
-        self.choice = choose_method(model, settings.method)
+        smoothed = parse_functionals(functionals, model) if wanted.smoothed else ()
+        self.choice = choose_method(model, settings.method, smoothed)
         exact = self.choice.exact
         #: Whether a pool serves, or may come to stand in for an exact filter that declines a record.
         self.may_pool = self.choice.name == "particle" or bool(
@@ -104,7 +105,9 @@ class ReferenceWork:
                     ) from None
                 reason = f'The "{name}" reference cannot hold this filter ({error}), so {POOLED}.'
                 name = "particle"
-        values |= diagnose(laws, record, functionals, self.wanted)
+        for key, found in diagnose(laws, record, functionals, self.wanted.weights).items():
+            # A tail index may come from both sides, and each can only overestimate it.
+            values[key] = np.fmin(values[key], found) if key in values else found
         values |= {"pooled": name == "particle", "reason": reason}
         return {key: np.asarray(value) for key, value in values.items()}
 
@@ -112,9 +115,10 @@ class ReferenceWork:
         """A record's variables and its `reason`, from the results of all its tasks. It is cheap."""
         first = done[self.first]
         if not first["pooled"]:
-            return first
+            return without_false_moments(first)
         pooled, description = self.pool.finish(done)
-        return pooled.variables() | first | {"reason": np.array(f"{first['reason']} {description}")}
+        reason = np.array(f"{first['reason']} {description}")
+        return without_false_moments(pooled.variables() | first | {"reason": reason})
 
     def solve(self, record: Record) -> Arrays:
         """Run a record's tasks in this process, and finish."""

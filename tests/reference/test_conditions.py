@@ -14,14 +14,20 @@ from pfcore.models import (
     LinearGaussian,
     StochasticVolatility,
 )
-from pfcore.reference.conditions import check_conditions
+from pfcore.models.record import Record
+from pfcore.reference.conditions.bounds import check_conditions
+from pfcore.reference.densities import Densities
 
 START = Normal(0.0, 1.0)
 
 
 def failures(model, y, functionals=None):
     laws = trace_model(model)
-    checked = check_conditions(laws, np.reshape(y, (len(y), -1)), parse_functionals(functionals, laws))
+    checked = check_conditions(
+        Densities(laws, Record(np.reshape(y, (len(y), -1)))),
+        parse_functionals(functionals, laws),
+        "bootstrap",
+    )
     return checked.h1_time, checked.h2_time.tolist()
 
 

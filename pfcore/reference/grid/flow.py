@@ -1,11 +1,13 @@
 """The grid filter for a state that moves without noise: every result is an integral over x_0."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from pfcore.reference.chain import Backward, Step, observe
+from pfcore.reference.chain.filtering import MATERIAL, Chain, Step, nowhere, observe
 from pfcore.reference.grid.panels import Level, hidden_peaks, nodes_and_cells, split
+from pfcore.reference.grid.passes import Runner
+from pfcore.reference.grid.poles import find_poles
 from pfcore.reference.grid.step import ScalarFilter
 from pfcore.reference.quadrature import roughness
 from pfcore.reference.result import Impossible, Unresolved
@@ -13,44 +15,52 @@ from pfcore.reference.result import Impossible, Unresolved
 _MAX_ROUNDS = 60
 
 
-def flow_runner(model: ScalarFilter) -> Callable[[Level], tuple[list[Step], Backward]]:
-    def run(level: Level) -> tuple[list[Step], Backward]:
+def flow_runner(model: ScalarFilter) -> Runner:
+    first, start = model.densities.first, nowhere(1)
+
+    def run(level: Level) -> tuple[Chain, list[np.ndarray]]:
         with np.errstate(all="ignore"):
             if model.initial.law.discrete or model.initial.deterministic:
-                start = model.advance(None, 0, level.stretched(level.order)).step
-                return _follow(model, start.x[0], start.filtered), _stay
-            return _refine(model, level), _stay
+                atoms = model.advance(None, first, level.stretched(level.order)).step
+                steps = _follow(model, atoms.x[0], atoms.predicted)
+            else:
+                model.check_mass(first, start, level)
+                steps = _refine(model, level)
+        steps = [start] * first + steps
+        return Chain(model.densities, steps, None), [np.zeros(step.x.shape[1], bool) for step in steps]
 
     return run
 
 
-def _stay(_: int, values: np.ndarray) -> np.ndarray:
-    return values
-
-
 def _follow(model: ScalarFilter, x: np.ndarray, log_masses: np.ndarray) -> list[Step]:
-    steps = [observe(x[None], log_masses, np.zeros(1), 0)]
-    for t in range(1, len(model.observations)):
-        predicted = steps[-1].filtered
-        model.check("transition", x, predicted, t - 1)
-        x = model.transition.draws(x, t - 1)[0]
-        model.check("observation", x, predicted, t)
-        steps.append(observe(x[None], predicted, model.likelihood(x, t), t))
+    """The steps from that of the initial law on."""
+    densities, steps, before = model.densities, [], np.full_like(x, np.nan)
+    for step in range(densities.first, densities.steps + 1):
+        if step > densities.first:
+            model.check("transition", step, x, log_masses)
+            before, x = x, model.transition.draws(step, x)[0]
+        material = log_masses > MATERIAL
+        densities.checked_likelihood(step, [before[material]], [x[material]])
+        likelihood = densities.log_likelihood(step, [before], [x])
+        steps.append(observe(x[None], log_masses, np.where(likelihood < np.inf, likelihood, -np.inf), step))
+        log_masses = steps[-1].filtered
     return steps
 
 
 def _refine(model: ScalarFilter, level: Level) -> list[Step]:
     """Split and extend the panels of x_0 until they resolve its posterior at every time."""
-    rule, (least, greatest) = level.rule, model.initial.reach(np.zeros(1), 0)
-    draws = model.initial.draws(np.zeros(1), 0)
+    rule, law, origin = level.rule, model.initial, np.zeros(1)
+    draws, (least, greatest) = law.draws(0, origin), law.reach(0, origin)
+    poles = find_poles(
+        partial(law.log_density, 0, origin[:, None]), (least, greatest), np.ptp(draws), level.lump
+    )
     edges = np.unique(np.clip(draws.mean() + np.ptp(draws) * np.linspace(-4, 4, 65), least, greatest))
+    edges = poles.graded(edges)
     for _ in range(_MAX_ROUNDS):
         targets, widths = nodes_and_cells(edges[:-1], edges[1:], rule), np.diff(edges)
         log_weights = np.log(widths[:, None] * rule.weights)
         try:
-            steps = _follow(
-                model, targets[0], model.initial.matrix(np.zeros(1), 0, targets)[0] + log_weights.ravel()
-            )
+            steps = _follow(model, targets[0], law.matrix(0, origin, targets, poles)[0] + log_weights.ravel())
         except Impossible as error:
             raise Unresolved(f"no point of the grid explains the observation at time {error.time}") from None
         errors, ends = np.zeros(len(widths)), np.full(2, -np.inf)
@@ -67,6 +77,7 @@ def _refine(model: ScalarFilter, level: Level) -> list[Step]:
             # A jump between one panel's last node and the next one's first shows in neither.
             errors = np.maximum(errors, _jumps(logs, step, model) * widths * rule.nodes[0])
             ends = np.maximum(ends, possible[[0, -1]])
+        errors[poles.holds((edges[:-1] + edges[1:]) / 2).any(axis=0)] = 0.0
         rough = np.flatnonzero((errors > level.tolerance) & (widths > 1e-12 * np.abs(edges[1:])))
         outwards = (edges[-1] - edges[0]) * np.array([[-1], [1]]) * [0.25, 0.5, 1, 2] + edges[[0, -1], None]
         cuts = split(edges[rough], edges[rough + 1], np.full(len(rough), 4))[0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfcore.reference.grid.poles import Poles
 from pfcore.reference.quadrature import Rule, legendre, log_sum, spread_over, with_breaks
 
 _MAX_ROUNDS = 80
@@ -18,6 +19,8 @@ class Level(NamedTuple):
     tolerance: float  # on a panel's share of the mass times its relative error
     depth: float  # a panel is dropped when its share of the mass is below exp(-depth)
     max_panels: int
+    #: The share of the range that is lumped at a pole at zero, and of the pole's size at any other.
+    lump: tuple[float, float]
     #: Divides the log of each share. It is above 1 where later observations lean on the far tails.
     stretch: float = 1.0
 
@@ -40,6 +43,7 @@ class Panels(NamedTuple):
     likelihood: np.ndarray
     error_now: np.ndarray  # in this step's integrals
     error_later: np.ndarray  # in the next prediction, however the record tilts the density
+    is_coarse: np.ndarray  # too wide for the next transition, which then interpolates the density
 
     def only(self, chosen: np.ndarray) -> "Panels":
         return Panels(*(part[chosen] for part in self))
@@ -60,6 +64,7 @@ class Density(NamedTuple):
     core: tuple[float, float]  # where to start
     hull: tuple[float, float]  # what to cover at least
     support: tuple[float, float]
+    poles: Poles
 
 
 def adapt(density: Density, level: Level) -> tuple[Panels, np.ndarray]:
@@ -67,7 +72,7 @@ def adapt(density: Density, level: Level) -> tuple[Panels, np.ndarray]:
 
     def between(edges: np.ndarray) -> Panels:
         edges = np.unique(np.clip(edges, *density.support))
-        edges = with_breaks(edges, density.breaks(edges))
+        edges = density.poles.graded(with_breaks(edges, density.breaks(edges)))
         return density.inspect(edges[:-1], edges[1:])
 
     low, high = density.core

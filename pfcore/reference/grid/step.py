@@ -1,173 +1,181 @@
 """One step of the grid filter: choose the points for x_t, predict, and weight by the likelihood."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
-from pfcore.compiler.models.traced import TracedModel
-from pfcore.compiler.tracing.graph import evaluate
-from pfcore.reference.chain import Step, observe, to_parents
+from pfcore.reference.chain.filtering import MATERIAL, Step, nowhere, observe, paired_likelihood
 from pfcore.reference.densities import Densities
-from pfcore.reference.grid.kernels import Kernel
-from pfcore.reference.grid.panels import Density, Level, Panels, adapt, nodes_and_cells
-from pfcore.reference.hmm import MAX_STATES, initial_atoms, is_finite
-from pfcore.reference.quadrature import find_breaks, log_sum, roughness
+from pfcore.reference.formula import Formula
+from pfcore.reference.grid.counts import on_whole_numbers
+from pfcore.reference.grid.density import Prediction
+from pfcore.reference.grid.kernels import Kernel, Sources
+from pfcore.reference.grid.narrow import Interpolated, is_invertible
+from pfcore.reference.grid.panels import Level, Panels, nodes_and_cells
+from pfcore.reference.grid.poles import Poles
+from pfcore.reference.hmm import is_finite, reachable
 from pfcore.reference.result import Unresolved
-from pfcore.reference.structure import switches
+from pfcore.reference.structure import depends_on, switches
 
-_MATERIAL = np.log(1e-12)
-"""The model must be valid wherever there is this much mass. Further out it may overflow."""
-
-_NOWHERE = Step(np.zeros((1, 1)), np.zeros(1), np.zeros(1), 0.0)
+_SUMMED_WELL = 1e-8  # the error of a prediction by plain sums, above which interpolation is tried
+_UNRESOLVED = 1e-3  # a panel's estimated error, above which the estimate itself is in doubt
 
 
 class Grid(NamedTuple):
     step: Step
     targets: np.ndarray  # the nodes and the ends of their cells
     doubt: np.ndarray  # at each node, the relative error if a later observation puts its weight there
+    unresolved: np.ndarray  # the nodes of panels that could not be split far enough
+    poles: Poles = Poles()
+    coarse: Interpolated | None = None
+    is_coarse: np.ndarray | None = None  # by node
 
 
 class ScalarFilter:
     def __init__(
-        self, laws: TracedModel, observations: np.ndarray, functionals: Sequence[Functional]
+        self, densities: Densities, functionals: Sequence[Functional], tail_index: np.ndarray
     ) -> None:
-        self.densities, self.functionals = Densities(laws), functionals
-        self.initial, self.transition = (
-            Kernel(self.densities, "initial"),
-            Kernel(self.densities, "transition"),
-        )
-        self.observations = np.vstack([np.full(laws.channels, np.nan), observations])
-        values = [self.densities.likelihood, *(functional.expr for functional in functionals)]
-        self._switches = switches(values, laws.x) + self.transition.source_switches
+        """`tail_index` (time, functional) is the order from which the filter has no moments."""
+        self.densities, self.functionals, self.tail_index = densities, functionals, tail_index
+        self.initial, self.transition = Kernel(densities, "initial"), Kernel(densities, "transition")
+        x, to = densities.laws.x, densities.next
+        own = switches([densities.likelihood], to) + switches([item.expr for item in functionals], x)
+        later = Formula(self.transition.source_switches + switches([densities.likelihood], x))
+        self._switches = {
+            kernel.name: (Formula(own + kernel.target_switches), later)
+            for kernel in (self.initial, self.transition)
+        }
+        self._resolved = cache(lambda columns: Formula([functionals[column].expr for column in columns]))
+        self._interpolated: set[int] = set()
 
-    def advance(self, before: Step | None, t: int, level: Level) -> Grid:
-        """The filter at time t, from that at t - 1. Time 0 has the initial law."""
-        kernel = self.transition if t else self.initial
-        if not t and (kernel.deterministic or is_finite(kernel.law)):
-            point = _NOWHERE._replace(x=kernel.draws(np.zeros(1), 0)[:1])
-            step = point if kernel.deterministic else initial_atoms(self.densities)
-            return Grid(step, np.repeat(step.x, 3, axis=0), np.zeros(step.x.shape[1]))
-        before = self._valid_sources(before or _NOWHERE, kernel, t - 1)
-        place = self._on_whole_numbers if kernel.law.discrete else self._on_panels
-        with np.errstate(all="ignore"):
-            targets, predicted, likelihood, doubt = place(kernel, before, t, level)
-        return Grid(observe(targets[:1], predicted, likelihood, t), targets, doubt)
+    def kernel(self, step: int) -> Kernel:
+        return self.initial if step <= self.densities.first else self.transition
 
-    def backward(self, before: Step, after: Grid, t: int, values: np.ndarray) -> np.ndarray:
-        x, result = before.x[0], 0.0
-        for block in self.transition.blocks(len(x), values.shape[-1]):
-            log_kernel = np.fmax(self.transition.matrix(x, t - 1, after.targets[:, block]), -np.inf)
-            result = result + to_parents(values[..., block], before, log_kernel)  # type: ignore[assignment]
-        return np.asarray(result)
-
-    def _valid_sources(self, before: Step, kernel: Kernel, t: int) -> Step:
-        x, laws = before.x[0], self.densities.laws
-        self.check(kernel.name, x, before.filtered, t)
-        conditions = [item.holds for item in laws.methods[kernel.name].requirements]
-        valid = before.filtered > -np.inf
-        for holds in evaluate(conditions, self.densities.bind([x], t)):
-            valid &= holds != 0
-        return before._replace(x=before.x[:, valid], filtered=before.filtered[valid])
-
-    def likelihood(self, x: np.ndarray, t: int) -> np.ndarray:
-        values = self.densities.log_likelihood([x], self.observations[t], t)
-        return np.where(values < np.inf, values, -np.inf)
-
-    def check(self, method: str, x: np.ndarray, log_masses: np.ndarray, t: int) -> None:
-        material = x[None, log_masses > _MATERIAL]
-        if method == "observation":
-            self.densities.checked_likelihood(material, self.observations[t], t)
-        else:
-            self.densities.laws.at(method, list(material), t)
-
-    def _on_whole_numbers(self, kernel: Kernel, before: Step, t: int, level: Level) -> tuple[np.ndarray, ...]:
-        x, depth = before.x[0], level.depth * level.stretch
-        draws, (least, greatest) = kernel.draws(x, t - 1), kernel.reach(x, t - 1)
-        margin = 8 + np.ptp(draws, axis=0).max()
-        while True:
-            low, high = max(draws.min() - margin, least), min(draws.max() + margin, greatest)
-            if high - low > 8 * MAX_STATES:
-                raise Unresolved(
-                    f"at time {t} the state spreads over more than {8 * MAX_STATES} whole numbers"
+    def advance(self, before: Grid | None, step: int, level: Level) -> Grid:
+        """The filter at a step, from that at the one before."""
+        kernel, start = self.kernel(step), nowhere(1)
+        if step < self.densities.first:
+            return _on_points(start)
+        if kernel is self.initial and (kernel.deterministic or is_finite(kernel.law)):
+            x, (logs,) = (
+                (kernel.draws(step, start.x[0])[:1], np.zeros((1, 1)))
+                if kernel.deterministic
+                else reachable(self.densities, step, start.x)
+            )
+            if self.densities.paired:
+                return _on_points(
+                    observe(x, logs, paired_likelihood(self.densities, step, start.x, x, logs[None]), step)
                 )
-            targets = np.tile(np.arange(np.ceil(low), np.floor(high) + 1), (3, 1))
-            predicted, likelihood = (
-                kernel.predict(x, before.filtered, t - 1, targets),
-                self.likelihood(targets[0], t),
-            )
-            total = log_sum(predicted + likelihood)
-            ends = predicted[[0, -1]][[low > least, high < greatest]]
-            if (ends + max(likelihood.max(), 0.0) <= total - depth).all() or total == -np.inf:
-                break
-            margin *= 2
-        if not abs(log_sum(predicted)) < 1e-6:
-            raise Unresolved(
-                f"the probabilities of its {kernel.name} law do not sum to 1 over the whole numbers"
-            )
-        self.check("observation", targets[0], predicted, t)
-        kept = predicted + likelihood > total - depth
-        return targets[:, kept], predicted[kept], likelihood[kept], _beside_a_gap(kept)[kept] * 1.0
+            return _on_points(observe(x, logs, self.densities.checked_likelihood(step, (), x), step))
+        before = before or _on_points(start)
+        x, logs = before.step.x[0], before.step.filtered
+        self.check(kernel.name, step, x, logs)
+        valid = (logs > -np.inf) & self.densities.is_valid(kernel.name, step, [x])
+        sources = Sources(x[valid], logs[valid])
+        with np.errstate(all="ignore"):
+            if kernel.law.discrete:
+                return self._on_whole_numbers(step, sources, level)
+            summed = None
+            if before.is_coarse is not None:
+                summed = Sources(x[valid], np.where(before.is_coarse, -np.inf, logs)[valid])
+                # One point stays, so that there is something to sum over.
+                kept = (summed.log_masses > -np.inf) | (np.arange(valid.sum()) == 0)
+                summed = Sources(*(part[kept] for part in summed))
+            return self._on_panels(Prediction(kernel, step, sources, level, before.coarse, summed))
 
-    def _on_panels(self, kernel: Kernel, before: Step, t: int, level: Level) -> tuple[np.ndarray, ...]:
-        panels, shares = adapt(self._density(kernel, before, t, level), level)
+    def check(self, method: str, step: int, x: np.ndarray, log_masses: np.ndarray) -> None:
+        material = x[None, log_masses > MATERIAL]
+        if method != "observation":
+            self.densities.check(method, step, material)
+        elif not self.densities.paired:  # which is checked pair by pair
+            self.densities.checked_likelihood(step, (), material)
+
+    def check_mass(self, step: int, before: Step, level: Level) -> None:
+        """Decline unless the law that leads to this step, from the likeliest source, has a true density."""
+        kernel = self.kernel(step)
+        if not kernel.law.discrete and kernel.law.gaussian() is None:
+            source = Sources(before.x[0, [before.filtered.argmax()]], np.zeros(1))
+            changes = Formula(switches([getattr(self.densities, kernel.name)], self.densities.next))
+            with np.errstate(all="ignore"):
+                Prediction(kernel, step, source, level).check_mass(changes)
+
+    def _on_whole_numbers(self, step: int, sources: Sources, level: Level) -> Grid:
+        depth = level.depth * level.stretch
+        targets, predicted, likelihood, kept = on_whole_numbers(self.kernel(step), step, sources, depth)
+        self.check("observation", step, targets[0], predicted)
+        edge = _beside_a_gap(kept | (predicted + likelihood == -np.inf))[kept]
+        filtered = observe(targets[:1, kept], predicted[kept], likelihood[kept], step)
+        return Grid(filtered._replace(edge=edge), targets[:, kept], edge * 1.0, np.zeros_like(edge))
+
+    def _adapted(self, prediction: Prediction) -> tuple[Panels, np.ndarray]:
+        step = prediction.step
+        following = self.transition if step < self.densities.steps else None
+        columns = tuple(np.flatnonzero(self.tail_index[step - 1] > 1)) if step else ()
+        arguments = self._switches[prediction.kernel.name], self._resolved(columns), following
+        panels, shares = prediction.panels(*arguments, interpolates=step in self._interpolated)
+        if step not in self._interpolated and np.exp(shares) @ panels.error_later > _SUMMED_WELL:
+            x = nodes_and_cells(*panels.only(shares > MATERIAL)[:2], prediction.level.rule)[0]
+            if is_invertible(self.transition, step + 1, x):
+                self._interpolated.add(step)
+                return self._adapted(prediction)
+        return panels, shares
+
+    def _on_panels(self, prediction: Prediction) -> Grid:
+        step, level = prediction.step, prediction.level
+        panels, shares = self._adapted(prediction)
         targets = nodes_and_cells(panels.left, panels.right, level.rule)
-        predicted = (panels.prior + panels.log_weights(level.rule)).ravel()
-        self.check("observation", targets[0], predicted, t)
+        predicted, likelihood = (
+            (panels.prior + panels.log_weights(level.rule)).ravel(),
+            panels.likelihood.ravel(),
+        )
+        self.check("observation", step, targets[0], predicted)
         if np.exp(shares) @ np.maximum(panels.error_now, panels.error_later) > 0.02:
-            # A transition that gives NaN looks like this too, and deserves its own message.
-            self.check("transition", targets[0], predicted + panels.likelihood.ravel(), t)
+            if step < self.densities.steps:  # a transition that gives NaN looks like this too
+                self.check("transition", step + 1, targets[0], predicted + likelihood)
             raise Unresolved(
-                f"at time {t} the filter has finer detail than {level.max_panels} panels can hold"
+                f"at time {step} the filter has finer detail than {level.max_panels} panels can hold"
             )
+        _refuse_stray_poles(panels, shares, step)
         alive = shares > -level.depth * level.stretch
         # Where the density is exactly zero next door, nothing has been cut off.
-        doubt = np.where(_beside_a_gap(alive | (shares == -np.inf)), 1.0, panels.error_later)
+        edge = _beside_a_gap(alive | (shares == -np.inf))
+        unresolved = np.maximum(panels.error_now, panels.error_later) > _UNRESOLVED
         kept = np.repeat(alive, level.order)
-        return (
-            targets[:, kept],
-            predicted[kept],
-            panels.likelihood.ravel()[kept],
-            np.repeat(doubt, level.order)[kept],
+        doubt, edge, unresolved, is_coarse = (
+            np.repeat(part[alive], level.order)
+            for part in (np.where(edge, 1.0, panels.error_later), edge, unresolved, panels.is_coarse)
         )
+        filtered = observe(targets[:1, kept], predicted[kept], likelihood[kept], step)
+        filtered = filtered._replace(edge=edge, is_linked=not is_coarse.any())
+        grid = Grid(filtered, targets[:, kept], doubt, unresolved, prediction.poles)
+        if filtered.is_linked:
+            return grid
+        coarse = Interpolated.of(step, panels.only(alive & panels.is_coarse), filtered.log_predictive)
+        return grid._replace(coarse=coarse, is_coarse=is_coarse)
 
-    def _density(self, kernel: Kernel, before: Step, t: int, level: Level) -> Density:
-        sources, rule, bind = before.x[0], level.rule, self.densities.bind
-        draws = kernel.draws(sources, t - 1)
-        likely = draws[:, before.filtered > before.filtered.max() - 8]
-        if not (np.ptp(draws[:, before.filtered > _MATERIAL], axis=0) > 0).all():
-            raise Unresolved(f"at time {t} its {kernel.name} law has no spread, and so no density")
 
-        def breaks(edges: np.ndarray) -> np.ndarray:
-            def switches_at(x: np.ndarray) -> list[np.ndarray]:
-                here = evaluate(self._switches, bind([x], t, y=self.observations[t]))
-                return here + evaluate(kernel.target_switches, bind((), t - 1, to=[x]))
+def why_not_pairs(densities: Densities) -> str | None:
+    x, to = densities.laws.x, densities.next
+    if any(depends_on([switch], x) for switch in switches([densities.likelihood], to)):
+        return "its likelihood has a jump or a kink that moves with x_previous"
+    return None
 
-            if not self._switches and not kernel.target_switches:
-                return edges[:0]
-            return find_breaks(switches_at, edges, int(8 * level.order * min(level.stretch, 50)))
 
-        def inspect(left: np.ndarray, right: np.ndarray) -> Panels:
-            targets = nodes_and_cells(left, right, rule)
-            x = targets[0].reshape(-1, level.order)
-            prior = kernel.predict(sources, before.filtered, t - 1, targets).reshape(x.shape)
-            prior, likelihood = np.where(prior < np.inf, prior, -np.inf), self.likelihood(x, t)
-            logs = prior + likelihood
-            values = np.exp(logs - logs.max(axis=1, keepdims=True))
-            weighted = [values * np.nan_to_num(functional([x])) for functional in self.functionals]
-            now = roughness(np.array([values, *weighted]), rule).max(axis=0)
-            if kernel.rough:
-                now = np.maximum(now, np.fmin(((right - left) / level.order / spread) ** 2 / 12, 1.0))
-            later = np.zeros(len(x))
-            if t + 1 < len(self.observations):
-                # A later observation may tilt the density by any slope, so only its curvature counts.
-                later = self.transition.roughness_from(x, logs @ rule.detrend, t, rule)
-            return Panels(left, right, prior, likelihood, now, later)
+def _on_points(step: Step) -> Grid:
+    count = step.x.shape[1]
+    return Grid(step, np.repeat(step.x, 3, axis=0), np.zeros(count), np.zeros(count, bool))
 
-        spread = np.ptp(likely, axis=0).min()
-        core, hull = (likely.min(), likely.max()), (draws.min(), draws.max())
-        return Density(inspect, breaks, core, hull, kernel.reach(sources, t - 1))
+
+def _refuse_stray_poles(panels: Panels, shares: np.ndarray, step: int) -> None:
+    """A sliver that is still rough and still has mass hides an unknown amount more."""
+    widths = panels.right - panels.left
+    slivers = (widths < 1e-9 * (np.exp(shares) @ widths)) | (widths < 1e-11 * np.abs(panels.left))
+    if (stray := slivers & (panels.error_now > _UNRESOLVED) & (shares > -21)).any():
+        place = panels.left[stray][shares[stray].argmax()]
+        raise Unresolved(f"at time {step} the filter has a pole near x = {place:.6g}")
 
 
 def _beside_a_gap(kept: np.ndarray) -> np.ndarray:

@@ -1,0 +1,99 @@
+"""The order from which a functional has no moments, under the filter and for a particle filter's error.
+
+If mass falls as r^-a along a ray while the functional grows as r^b, its moments of order a / b and above
+are infinite. Rays start at one large draw of the initial law or of a transition, and are then followed
+through typical later steps, so that each accounts for a part of the filter's true mass. A heavy tail that
+needs several large draws together is missed.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.tracing.graph import Expr, Value, apply
+from pfcore.reference.conditions.paths import on_support, poles, step_blocks, typical_states
+from pfcore.reference.conditions.rays import DISTANCES, last_changes, rays_from, settled
+from pfcore.reference.densities import Densities
+from pfcore.reference.draws import Draws
+from pfcore.reference.formula import Formula
+
+_LIGHT = 64  # a ray is followed while its state has no moments of this order
+_MAX_LAG = 16  # for a transition's rays, whose part the later transitions' rays take over
+
+
+class TailIndices(NamedTuple):
+    """Each is (time, functional), and inf where every moment exists."""
+
+    posterior: np.ndarray
+    error: np.ndarray
+
+
+@np.errstate(all="ignore")
+def tail_indices(densities: Densities, functionals: Sequence[Functional]) -> TailIndices:
+    laws, first, last = densities.laws, densities.first, densities.steps
+    found = TailIndices(*np.full((2, last + 1, len(functionals)), np.inf))
+    sizes = Formula([_log_size(functional.expr) for functional in functionals])
+    targets = [
+        (axis, pole) for axis, x in enumerate(laws.x) for pole in poles([f.expr for f in functionals], x)
+    ]
+    parent, mover = typical_states(densities)[:, 0], Draws(laws.transition)
+
+    def follow(steps: np.ndarray, x: np.ndarray, to: np.ndarray, log_mass: np.ndarray, lags: int) -> None:
+        """The arrays are by ray."""
+        for _ in range(lags):
+            likelihood = densities.log_likelihood(steps[:, None], x, to)
+            filtered, dampened = log_mass + likelihood, np.minimum(likelihood - likelihood[:, :1], 0.0)
+            for column, size in enumerate(sizes(densities.bind(0, to))):
+                np.minimum.at(found.posterior[:, column], steps, _order(filtered, size))
+                np.minimum.at(found.error[:, column], steps, _order(log_mass, size + dampened))
+            heavy = (_order(filtered, np.log(np.abs(to).max(axis=0))) < _LIGHT) & (steps < last)
+            if not heavy.any():
+                return
+            steps, x, log_mass = steps[heavy] + 1, to[:, heavy], filtered[heavy]
+            to = on_support(laws.transition, mover.at(densities.bind(steps[:, None], x), x.shape[1:])[:, 0])
+
+    size = 4 * laws.dimension * (laws.dimension + 4 + len(targets)) * len(DISTANCES)
+    sources = [
+        ("initial", [np.array([first])], last + 1),
+        ("transition", step_blocks(first + 1, last, size), _MAX_LAG),
+    ]
+    for name, groups, lags in sources:
+        law = getattr(laws, name)
+        sampler, log_density = Draws(law), Formula([getattr(densities, name)])
+        for steps in groups:
+            rays = rays_from(law, sampler.at(densities.bind(steps, parent), steps.shape), targets)
+            log_mass = (
+                log_density.value(densities.bind(steps[:, None, None], parent, rays.to)) + rays.log_length
+            )
+            to = rays.to.reshape(laws.dimension, -1, len(DISTANCES))
+            log_mass = np.broadcast_to(log_mass, rays.to.shape[1:]).reshape(to.shape[1:])
+            follow(np.repeat(steps, len(rays.log_length)), parent, to, log_mass, lags)
+    return TailIndices(found.posterior[1:], found.error[1:])
+
+
+def _order(log_mass: np.ndarray, log_size: np.ndarray) -> np.ndarray:
+    mass, size = last_changes(log_mass, log_size)
+    # A bounded functional that oscillates may rise a little on any stretch.
+    grows = (size > 0.5).all(axis=0) & (
+        last_changes(log_mass, 0 * log_mass + np.maximum(log_size, 0))[1, 1] > 0
+    )
+    return np.where(grows, settled(-mass / size), np.inf)
+
+
+def _log_size(value: Value) -> Value:
+    """log |value|, in a form that overflows late."""
+    if isinstance(value, Expr):
+        match value.op, value.args:
+            case "exp", (exponent,):
+                return exponent
+            case "negative" | "absolute", (operand,):
+                return _log_size(operand)
+            case "multiply", (left, right) if left is right:
+                return 2.0 * _log_size(left)
+            case "multiply", (left, right):
+                return _log_size(left) + _log_size(right)
+            case "divide", (left, right):
+                return _log_size(left) - _log_size(right)
+    return apply("log", abs(value))
