@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import Field
 
 from pfcore.algorithms.registry import make_algorithm, read_options
-from pfcore.backends.loading import load_model
+from pfcore.backends.loading import channels_of, load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_SEED
@@ -16,7 +16,7 @@ from pfcore.reference.result import Wanted
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.reference.work import ReferenceWork
 from pfcore.validation import Integer, Settings
-from pfcore.variables import COORDINATES
+from pfcore.variables.records import RECORD_COORDINATES
 from pfcore.variables.reference import WEIGHTS
 
 if TYPE_CHECKING:
@@ -86,6 +86,7 @@ def exact_filter(
     >>> exact.method, exact.expectation.values.round(3).ravel().tolist()
     ('kalman', [0.644, 0.23, 1.28])
     """
+    channels_of(model)  # it names a model that is none
     rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
     record = rows.record(0, as_clock(model, rows.steps, horizon, report_every))
     loaded = load_model(model, record)
@@ -117,5 +118,5 @@ def exact_filter(
     if rows.times is None:
         return result
     return result.assign_coords(
-        record_time=("time", rows.times[0], {"long_name": COORDINATES["record_time"]})
+        record_time=("time", rows.times[0], {"long_name": RECORD_COORDINATES["record_time"]})
     )

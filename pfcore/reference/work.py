@@ -26,6 +26,15 @@ _REVISION = 2
 _DIAGNOSIS_SECONDS = 2e-4  # for a row
 
 
+def _is_traced(model: LoadedModel, weights: str) -> bool:
+    """Whether the methods that these weights need, beside the model's laws, are formulas."""
+    needed = {"bootstrap": [], "guided": ["proposal"], "auxiliary": ["proposal", "lookahead"]}[weights]
+    try:
+        return all(getattr(model.traced, name, None) is not None for name in needed if model.provides(name))
+    except PfcoreError:
+        return False
+
+
 class ReferenceWork:
     """What a reference needs of a study. It holds no record's results, and can be shipped to workers.
 
@@ -45,7 +54,10 @@ class ReferenceWork:
         judged: Sequence[Algorithm] = (),
     ) -> None:
         self.model, self.sample, self.functionals = model, sample, list(functionals)
-        self.settings, self.wanted, self.seed = settings, wanted, seed
+        self.settings, self.seed = settings, seed
+        self.wanted = wanted._replace(
+            weights=tuple(name for name in wanted.weights if _is_traced(model, name))
+        )
         self._largest, self._judged = largest, list(judged)
         smoothed = parse_functionals(functionals, model) if wanted.smoothed else ()
         self.choice = choose_method(model, settings.method, smoothed)

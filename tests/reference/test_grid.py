@@ -17,7 +17,7 @@ from pfcore.distributions import (
     StudentT,
     Uniform,
 )
-from pfcore.math import log, sqrt
+from pfcore.math import exp, log, sin, sqrt
 from pfcore.models import Growth, GrowthLaplace, GrowthUniform, LinearGaussian, StochasticVolatility
 
 
@@ -235,8 +235,9 @@ def test_a_users_own_law_and_a_missing_channel(model_of, gappy):
 def test_refusals(model_of):
     with pytest.raises(PfcoreError, match="time 2 has probability zero"):
         exact_filter(GrowthUniform(), [3.0, -2.0])
+    folded = model_of(Normal(0.0, 1.0), lambda x, t: Normal(sin(x), 1e-5), lambda x, t: Normal(x, 1.0))
     with pytest.raises(PfcoreError, match=r'"grid" cannot hold this filter.*use "particle"'):
-        exact_filter(LinearGaussian(process_covariance=1e-10), [0.0, 1.0], reference="grid")
+        exact_filter(folded, [0.0, 1.0], reference="grid")
     sticky = model_of(
         Normal(0.0, 1.0), lambda x, t: Dirac(x) if x > 5 else Normal(x, 1.0), lambda x, t: Normal(x, 1.0)
     )
@@ -248,3 +249,63 @@ def test_refusals(model_of):
     careless = model_of(Normal(0.0, 1.0), lambda x, t: Normal(sqrt(x), 1.0), lambda x, t: Normal(x, 1.0))
     with pytest.raises(PfcoreError, match="transition at t = 0: Normal's mean is NaN"):
         exact_filter(careless, [1.0])
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.2, 0.7])
+def test_a_transition_with_a_pole(shape, model_of):
+    y = np.array([0.0, 3, 0, 1])
+    model = model_of(Normal(0.0, 1.0), lambda x, t: Gamma(shape, 100.0), lambda x, t: Poisson(x))
+    result = exact_filter(model, y, reference="grid")
+    assert_within_bound(result, (shape + y) / 1.01, 1e-7)
+    error = abs(result.log_predictive.sum() - stats.nbinom.logpmf(y, shape, 1 / 101).sum())
+    assert error <= result.log_likelihood_error_bound < 1e-6
+
+
+def test_a_diffuse_prior(model_of):
+    model = model_of(Normal(0.0, 1000.0), lambda x, t: Normal(x, 0.1), lambda x, t: Poisson(exp(x)))
+    result = exact_filter(model, [5.0, 7, 4, 6])
+    assert result.method == "grid"
+    assert result.log_predictive.sum() == pytest.approx(-16.073967, abs=1e-6)
+    assert result.expectation[-1] == pytest.approx(1.679020, abs=1e-6)
+    assert np.isfinite(result.asymptotic_variance).all()
+
+
+@pytest.mark.parametrize("parameters", [{"initial_covariance": 1e12}, {"process_covariance": 1e-10}], ids=str)
+def test_noise_far_narrower_than_the_filter(parameters, gappy):
+    model = LinearGaussian(**parameters)
+    grid, exact = (exact_filter(model, gappy[:4], reference=name) for name in ("grid", "kalman"))
+    assert_within_bound(grid, exact.expectation.values, 1e-5 * exact.posterior_sd.max())
+    np.testing.assert_allclose(grid.log_predictive, exact.log_predictive, rtol=0, atol=1e-8)
+    known = np.isfinite(grid.asymptotic_variance.values)
+    np.testing.assert_allclose(
+        grid.asymptotic_variance.values[known], exact.asymptotic_variance.values[known], 1e-6
+    )
+
+
+def test_a_functional_whose_mean_lies_far_out_in_the_tail():
+    result = exact_filter(LinearGaussian(0.0, 100.0), [np.nan], ["exp(x)"], reference="grid")
+    assert_within_bound(result, np.exp(50), 1e-6 * np.exp(50))
+
+
+def test_densities_that_the_grid_must_decline(model_of):
+    class Unnormalised(Distribution):
+        centre: float
+
+        def draw(self, noise):
+            return self.centre + noise.normal()
+
+        def log_density(self, value):
+            return -((value - self.centre) ** 2) / 2
+
+    class OnlyDrawn(Distribution):
+        centre: float
+
+        def draw(self, noise):
+            return self.centre + noise.normal()
+
+    for law, cause in ((Unnormalised, "integrates to 2.5066"), (OnlyDrawn, "has no density")):
+        model = model_of(Normal(0.0, 1.0), lambda x, t, law=law: law(0.9 * x), lambda x, t: Normal(x, 1.0))
+        pooled, exact = exact_filter(model, [1.0, 0.0]), exact_filter(LinearGaussian(), [1.0, 0.0])
+        assert pooled.method == "particle"
+        assert cause in pooled.method_reason
+        assert_within_bound(pooled, exact.expectation.values, 0.01)

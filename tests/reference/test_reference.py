@@ -83,7 +83,7 @@ def test_a_method_that_does_not_apply_says_why(model, requested, message):
     [
         ({"observations": [[1.0, 2.0]]}, "Growth.observation describes 1 channel, but the record has 2"),
         ({"horizon": 1}, "horizon: applies in continuous time only"),
-        ({"model": Benes()}, "horizon: a Diffusion needs"),
+        ({"model": Benes()}, "horizon: is required"),
         ({"model": Growth}, r"write Growth\(\)"),
         ({"n_particles": 0}, "n_particles"),
         ({"functionals": ["y"]}, "unknown name y"),

@@ -1,4 +1,4 @@
-"""The grid filter over a whole record at one level, redone with deeper tails where they turn out to matter."""
+"""The grid filter over a whole record at one level, redone with deeper tails where those matter."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias

@@ -15,7 +15,7 @@ from pfcore.reference.kalman.track import Track
 
 
 class Sampling(NamedTuple):
-    """By row: under the filter, whitening @ w - shift is standard normal. That is not so unless `is_known`."""
+    """By row: where `is_known`, whitening @ w - shift is standard normal under the filter."""
 
     whitening: np.ndarray
     shift: np.ndarray

@@ -51,15 +51,15 @@ class Pool:
         elif settings.proposal:
             options["pool"] = [{"resampling": "systematic", "proposal": settings.proposal}]
         else:
-            options["pool"] = rival_options(judged, getattr(model.model, "proposal", None) is not None)
-        sample = self._refined(sample)
+            options["pool"] = rival_options(judged, model.provides("proposal"))
+        sample, backend = self._refined(sample), {"backend": "numpy"} if model.obstacle else {}
 
         def built(texts: Sequence[str], choices: Sequence[dict[str, Any]]) -> list[Algorithm]:
             """Those of the filters that the model allows."""
             found, problems = [], []
             for choice in choices:
                 try:
-                    found.append(make_algorithm(model, sample, texts, read_options(choice)))
+                    found.append(make_algorithm(model, sample, texts, read_options(backend | choice)))
                 except PfcoreError as error:
                     problems.append(error)
             if not found:
