@@ -9,7 +9,7 @@ import numpy as np
 
 from pfcore.compiler.tracing.graph import Expr, Value, in_order
 from pfcore.compiler.tracing.noise import SymbolicNoise
-from pfcore.distributions import Distribution
+from pfcore.distributions import Distribution, Mixture
 from pfcore.math import exp, pi, sqrt, tanh
 from pfcore.reference.formula import Formula
 
@@ -65,8 +65,7 @@ def spread(draws: np.ndarray) -> np.ndarray:
 
 
 def _leaves(law: Distribution) -> list[Distribution]:
-    mixed = getattr(law, "laws", None) if type(law).__name__ == "Mixture" else None
-    return [leaf for part in mixed for leaf in _leaves(part)] if mixed else [law]
+    return [leaf for part in law.laws for leaf in _leaves(part)] if isinstance(law, Mixture) else [law]
 
 
 @cache

@@ -38,9 +38,7 @@ def reference_work(study: Study) -> ReferenceWork:
     )
 
 
-def make_reference(
-    study: Study, records: "xr.Dataset", run_tasks: RunTasks = run_here, threads: int = 1
-) -> "xr.Dataset":
+def make_reference(study: Study, records: "xr.Dataset", run_tasks: RunTasks = run_here) -> "xr.Dataset":
     """The content of reference.zarr. Its numbers do not depend on where the tasks run."""
     work, count = reference_work(study), records.sizes["record"]
     done: dict[int, dict[Task, Arrays]] = {number: {} for number in range(count)}

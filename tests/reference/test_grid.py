@@ -284,7 +284,7 @@ def test_noise_far_narrower_than_the_filter(parameters, gappy):
 
 def test_a_functional_whose_mean_lies_far_out_in_the_tail():
     result = exact_filter(LinearGaussian(0.0, 100.0), [np.nan], ["exp(x)"], reference="grid")
-    assert_within_bound(result, np.exp(50), 1e-6 * np.exp(50))
+    assert result.expectation.item() == pytest.approx(np.exp(50), rel=1e-9)
 
 
 def test_densities_that_the_grid_must_decline(model_of):

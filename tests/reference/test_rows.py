@@ -10,8 +10,9 @@ import pytest
 from scipy import stats
 
 import pfcore
-from pfcore import ModelError, exact_filter
+from pfcore import exact_filter
 from pfcore.distributions import Categorical, Dirac, Independent, Normal
+from pfcore.errors import ModelError
 
 RECORDS = Path(__file__).parent / "records"
 BOTH = pytest.mark.parametrize("reference", ["kalman", "grid"])

@@ -10,6 +10,7 @@ import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.models.traced import TracedModel
+from pfcore.distributions import Mixture
 from pfcore.models.record import Record
 from pfcore.reference.chain.constants import chain_constants
 from pfcore.reference.chain.filtering import Chain, expectations, masses
@@ -39,7 +40,7 @@ def why_not_grid(laws: TracedModel) -> str | None:
     if problem := why_no_density(laws):
         return problem
     for name in ("initial", "transition"):
-        if getattr(law := getattr(laws, name), "has_atoms", False) and not law.discrete:
+        if isinstance(law := getattr(laws, name), Mixture) and law.has_atoms and not law.discrete:
             return f"its {name} law mixes point masses with a density"
     return None
 
@@ -76,10 +77,12 @@ def grid_filter(
     scale = np.where(tail_index > 2, result.posterior_sd, deviation)
     # A mean that only just exists gains little from each deeper tail.
     slowness = 1 / np.clip(2 * (tail_index - 1), 1e-3, 1.0)
-    estimate = np.where(tail_index > 1, slowness * difference + doubtful + defect[:, None] * scale, 0.0)
+    estimate = np.where(
+        tail_index > 1, slowness * difference + (defect + doubtful_mass)[:, None] * scale, 0.0
+    )
     log_error = (log_difference + defect + doubtful_mass).sum()
     result = result._replace(
-        error_bound=2 * result.error_bound + 2 * _nearby_worst(estimate, scale),
+        error_bound=2 * result.error_bound + 2 * (_nearby_worst(estimate, scale) + doubtful),
         log_predictive=np.where(densities.observed[1:], result.log_predictive, 0.0),
         log_likelihood_error_bound=result.log_likelihood_error_bound + 2 * log_error,
     ).having(**chain_constants(chain, functionals, wanted.weights))

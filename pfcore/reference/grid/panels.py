@@ -9,6 +9,7 @@ from pfcore.reference.grid.poles import Poles
 from pfcore.reference.quadrature import Rule, legendre, log_sum, spread_over, with_breaks
 
 _MAX_ROUNDS = 80
+_PRESENT_FIRST = 1e4
 _MAX_REACH = 2.0**80  # in widths of the first range
 
 
@@ -151,6 +152,9 @@ def _worst(
     errors = np.maximum(
         np.exp(possible) * panels.error_now, np.exp(possible / level.stretch) * panels.error_later
     )
+    if _is_crowded(shares, level):
+        # In a heavy tail no budget resolves the next transition, and this step's own integrals come first.
+        errors = np.maximum(errors, _PRESENT_FIRST * np.exp(possible) * panels.error_now)
     errors[panels.right - panels.left < 1e-12 * np.abs(panels.left)] = 0.0
     # The worst go first, so that a budget too small for all is spent where it helps most.
     worst = np.flatnonzero(errors > max(level.tolerance, 1e-3 * errors.max() * _is_crowded(shares, level)))

@@ -142,7 +142,7 @@ class ScalarFilter:
         alive = shares > -level.depth * level.stretch
         # Where the density is exactly zero next door, nothing has been cut off.
         edge = _beside_a_gap(alive | (shares == -np.inf))
-        unresolved = np.maximum(panels.error_now, panels.error_later) > _UNRESOLVED
+        unresolved = panels.error_now > _UNRESOLVED
         kept = np.repeat(alive, level.order)
         doubt, edge, unresolved, is_coarse = (
             np.repeat(part[alive], level.order)

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfcore.distributions.terms import LOG_ROOT_TWO_PI
 from pfcore.errors import PfcoreError
 from pfcore.reference.kalman.system import System
-
-_LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 
 class Track(NamedTuple):
@@ -65,5 +64,5 @@ def _update(
     if (scales <= 1e-14 * np.abs(joint[:count]).max(axis=1)).any():
         raise PfcoreError(f"the observation at time {time} has no density; give every channel some noise")
     white = np.linalg.solve(lower[:count, :count], innovation)
-    log_density = -0.5 * white @ white - np.log(scales).sum() - count * _LOG_ROOT_TWO_PI
+    log_density = -0.5 * white @ white - np.log(scales).sum() - count * LOG_ROOT_TWO_PI
     return lower[count:, :count] @ white, lower[count:, count:], log_density
