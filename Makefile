@@ -8,7 +8,7 @@ ifeq ($(shell test -w "$$HOME" && echo writable),)
 export XDG_CACHE_HOME ?= $(CURDIR)/.venv/cache
 endif
 
-.PHONY: study setup test lint benchmark pins
+.PHONY: study setup test lint docs benchmark pins
 .DELETE_ON_ERROR:
 
 study: setup
@@ -33,6 +33,10 @@ lint: setup
 	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+# The site lands in build/docs. The tutorial runs on this environment's Jupyter kernel.
+docs: setup
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
 
 benchmark: setup
 	$(BIN)/python benchmarks/peers.py

@@ -5,7 +5,17 @@ from difflib import get_close_matches
 
 
 class PfcoreError(Exception):
-    """Something is wrong with the input or the surroundings; the message says what to do."""
+    """Something is wrong with the input or the surroundings; the message says what to do.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> try:
+    ...     pfcore.resample([0.0, 0.0])
+    ... except pfcore.PfcoreError as error:
+    ...     print(error)
+    weights: all are zero
+    """
 
 
 class ModelError(PfcoreError):
@@ -13,7 +23,17 @@ class ModelError(PfcoreError):
 
 
 class PfcoreWarning(UserWarning):
-    """The work goes on, but perhaps not as the user meant it; the message says what to check."""
+    """The work goes on, but perhaps not as the user meant it; the message says what to check.
+
+    Examples
+    --------
+    To stop at each one instead:
+
+    >>> import warnings
+    >>> import pfcore
+    >>> with warnings.catch_warnings(action="error", category=pfcore.PfcoreWarning):
+    ...     runs = pfcore.run_filter(pfcore.models.Growth(), [0.3], n_particles=10)
+    """
 
 
 def suggest(name: object, valid: Iterable[str]) -> str:

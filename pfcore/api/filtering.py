@@ -13,8 +13,8 @@ from pfcore.compiler.kernels.prepared import why_not_compiled
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
 from pfcore.machine import machine_memory
-from pfcore.models import Diffusion, Model
-from pfcore.records.python import RECORD_ARGUMENTS, as_record
+from pfcore.models import ArrayModel, Diffusion, Model
+from pfcore.records.python import as_clock, as_record_set
 from pfcore.resampling import SCHEMES
 from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, make_dataset
 
@@ -26,7 +26,7 @@ _SURELY_AVAILABLE = 10**8
 
 
 def run_filter(
-    model: Model | Diffusion,
+    model: Model | ArrayModel | Diffusion,
     observations: Any,
     n_particles: int,
     replications: int | Iterable[int] = 1,
@@ -34,22 +34,57 @@ def run_filter(
     functionals: Iterable[str] | None = None,
     *,
     record: int = 0,
+    times: Any = None,
+    start: Any = None,
+    covariates: Any = None,
+    gaps: str | None = None,
     horizon: float | None = None,
     report_every: float | None = None,
     **options: Any,
 ) -> "xr.Dataset":
-    """Independent runs of one particle filter, on this thread. `options` are a study's filter options.
+    """Independent runs of one filter on one record, in this process.
 
-    `replications` is a count, or a list of indices. With a study's `seed`, `record` and `n_particles`,
-    an index gives that replication of the study, bit for bit.
+    Parameters
+    ----------
+    model
+        A `Model`, `ArrayModel` or `Diffusion`.
+    observations
+        A list, array, Series, DataFrame or DataArray, by time and channel, or what `simulate` returns.
+        NaN is missing.
+    n_particles
+        N.
+    replications
+        A count, or a list of indices. With a study's `seed`, `record` and `n_particles`, an index gives that
+        replication of the study, bit for bit.
+    seed, record
+        With N and the index, the key of a replication's random stream.
+    functionals
+        What to estimate, such as ``["x", "x**2"]``. By default, the state.
+    times, start, covariates, gaps
+        The rows' times, the time of x_0, covariates by name, and what a gap in the times means.
+    horizon, report_every
+        For a diffusion: the time that the record spans, and the time between estimates.
+    **options
+        The filter's options, as in a study file: ``algorithm``, ``backend``, ``resampling`` and the rest.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of replications.zarr, by replication, time and functional. The attribute ``backend``
+        says which one ran.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> runs = pfcore.run_filter(pfcore.models.LinearGaussian(), [1.0, 0.5], 10_000, replications=20)
+    >>> round(float(runs.estimate.sel(time=1).mean()), 1)
+    0.6
     """
     given = Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
     indices = _as_indices(replications)
     channels_of(model)  # it names a model that is none
-    described = {name: options.pop(name) for name in RECORD_ARGUMENTS if name in options}
-    data = as_record(
-        model, observations, number=given.record, horizon=horizon, report_every=report_every, **described
-    )
+    rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
+    data = rows.record(0, as_clock(model, rows.steps, horizon, report_every), given.record)
     algorithm = make_algorithm(load_model(model, data), data, functionals, read_options(options))
     texts = [functional.text for functional in algorithm.functionals]
     results = len(indices) * len(data.report_times) * (8 * len(texts) + 20)
@@ -63,6 +98,8 @@ def run_filter(
     coords = {"replication": indices, "time": data.report_times, "functional": texts}
     values = {name: runs[name] for name in algorithm.outputs}
     dataset = make_dataset(REPLICATIONS | OPTIONAL, values, coords, without=RUN[:3])
+    if rows.times is not None:
+        dataset = dataset.assign_coords(record_time=("time", rows.times[0]))
     return dataset.assign_attrs(backend=algorithm.backend)
 
 
@@ -84,7 +121,28 @@ def _as_indices(replications: Any) -> np.ndarray:
 
 
 def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.ndarray:
-    """The parent of each offspring: as many as there are weights, or about as many with `branching`."""
+    """Draw the parents of a new generation of particles.
+
+    Parameters
+    ----------
+    weights
+        Numbers that are not negative. They need not sum to 1.
+    scheme
+        Any value of the filter option ``resampling``.
+    seed
+        The seed of the random stream.
+
+    Returns
+    -------
+    numpy.ndarray
+        The parent of each offspring: as many as there are weights, or about as many with ``branching``.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> pfcore.resample([0.0, 2.0, 1.0, 1.0], "systematic").tolist()
+    [1, 1, 2, 3]
+    """
     options: Any = read_options({"resampling": scheme})
     try:
         if np.iscomplexobj(weights):
