@@ -2,6 +2,7 @@
 
 import re
 
+from pygments.lexers.python import PythonLexer
 from pygments.lexers.special import TextLexer
 
 import pfcore
@@ -33,4 +34,5 @@ def _with_captions(app, *place_and_text):
 
 def setup(app):
     app.add_lexer("csv", TextLexer)
+    app.add_lexer("snakemake", PythonLexer)
     app.connect("source-read", _with_captions)

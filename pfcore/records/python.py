@@ -20,9 +20,6 @@ from pfcore.records.record_set import Covariate, RecordSet
 from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.times import as_times
 
-RECORD_ARGUMENTS = ("times", "start", "covariates", "gaps")
-"""What `as_record` takes by name from `run_filter` and `exact_filter`, beside a diffusion's time grid."""
-
 _GAPS = ("refuse", "missing", "ignore")
 
 
@@ -35,7 +32,7 @@ def as_record(
     report_every: float | None = None,
     **described: Any,
 ) -> Record:
-    """One record for this model. `described` are the RECORD_ARGUMENTS."""
+    """One record for this model. `described` are the keywords of `as_record_set`."""
     records = as_record_set(model, observations, **described)
     return records.record(0, as_clock(model, records.steps, horizon, report_every), number)
 
