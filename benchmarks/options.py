@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 import pfcore
-from pfcore.algorithms.particle.options import SCHEMES
 from pfcore.models import Benes, Growth
+from pfcore.resampling import SCHEMES
 
-N, REPLICATIONS = 10**4, 12
+N, REPLICATIONS = 10**4, 4
 USERS_FILE = """
 import math
 
@@ -41,13 +41,22 @@ class Typed(pfcore.Model):
         return Normal(x**2 / 20, 1)
 """
 OFF = {"threshold": 0, "mixing": 0, "move": 0, "ess_threshold": None, "proposal": "bootstrap"}
+OPTIONS = {
+    "ess_threshold 0.5": {"ess_threshold": 0.5},
+    "mixing 0.5": {"mixing": 0.5},
+    "guided": {"proposal": "guided"},
+    "move 1": {"move": 1},
+    "auxiliary": {"proposal": "auxiliary"},
+    "jitter 1": {"jitter": 1},
+    "estimate resampled": {"estimate": "resampled"},
+    **{f"variance {kind}": {"variance": kind} for kind in ("chan_lai", 10, "adaptive")},
+    **{f"smoother {kind}": {"smoother": kind} for kind in ("path", {"lag": 10}, "paris")},
+}
 COMPARISONS = {
     "a user's growth model": ("multinomial", 1.1),
     "every option given, and off": ("multinomial", 1.05),
-    **dict.fromkeys(SCHEMES[1:], ("multinomial", 2)),
-    **dict.fromkeys(
-        ("ess_threshold 0.5", "mixing 0.5", "guided", "move 1", "auxiliary"), ("multinomial", None)
-    ),
+    **{scheme: ("multinomial", 2) for scheme in SCHEMES if scheme != "multinomial"},
+    **dict.fromkeys(OPTIONS, ("multinomial", None)),
     **dict.fromkeys(("Beneš, classic, tree", "Beneš, mixture, tree"), ("systematic", 1.5)),
     **dict.fromkeys(("Beneš, classic, multinomial", "Beneš, mixture, multinomial"), ("systematic", 1.5)),
 }
@@ -74,10 +83,7 @@ def make_filters() -> dict[str, Callable[[], Any]]:
         **{scheme: run(resampling=scheme) for scheme in SCHEMES},
         "a user's growth model": run(typed),
         "every option given, and off": run(**OFF),
-        "ess_threshold 0.5": run(ess_threshold=0.5),
-        "mixing 0.5": run(mixing=0.5),
-        "move 1": run(move=1),
-        **{proposal: run(proposal=proposal) for proposal in ("guided", "auxiliary")},
+        **{name: run(**options) for name, options in OPTIONS.items()},
         **{
             f"Beneš, {kind}, {scheme}": run(
                 Benes(), increments, alpha=alpha, beta=0.01, resampling=scheme, **diffusion

@@ -1,124 +1,66 @@
-"""pfcore beside `particles`, JAX and a plain Numba loop: one core each, float64, interleaved.
+"""pfcore's speed as a ratio to other filters', which run in turns with it on the same core.
 
-    python benchmarks/peers.py [--models growth ...] [--particles 100 10000 ...] [--rounds 3]
+    python benchmarks/peers.py [COMPARISON ...] [--earlier CHECKOUT] [--rounds 3] [--seconds 0.3]
+
+    growth    the growth model, against `particles`, JAX and a plain Numba loop
+    sir       an epidemic with sub-steps, against NumPy, a plain Numba loop and `pypomp`
+    real      terrain navigation and Lorenz-63, against NumPy
+    numpy     pfcore's NumPy backend, against `particles`
+    threads   one filter of a million particles on two threads, against one
+    earlier   against the checkout of pfcore that --earlier names
+    sizes     three textbook models from N = 100 to a million (several minutes; only if named)
 
 The peers get an environment of their own, since `particles` pins an old NumPy. All must first give the
 same answers within Monte Carlo error. A disagreement or a missed target gives exit status 1.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from peer_filters.engines import Answer, Engine, Engines
 
-import pfcore
-from pfcore.models import Growth, LinearGaussian, StochasticVolatility
-from pfcore.models.base import parameters_of
-
-HERE = Path(__file__).parent
-PEERS, SCHEMES = ("particles", "jax", "numba"), ("multinomial", "systematic")
-TARGETS = {
-    ("growth", 10**4, "multinomial"): {"particles": 8, "jax": 3.5, "numba": 1.7},
-    ("growth", 10**4, "systematic"): {"particles": 12, "jax": 3.5, "numba": 1.7},
-    **{("growth", 100, scheme): {"particles": 80} for scheme in SCHEMES},
-    **{(name, 10**4, s): {"particles": 4} for name in ("stochastic_volatility", "tracking") for s in SCHEMES},
-}
+TEXTBOOK, SCHEMES = ("growth", "stochastic_volatility", "tracking"), ("multinomial", "systematic")
+MOST_PARTICLE_STEPS = 3 * 10**7
+"""A large N gets only the start of the record."""
 MOST_SLOWDOWN = 2
 """Of the growth model's particle-step, from N = 10^4 to 10^6."""
-SECONDS_PER_TIMING, MOST_PARTICLE_STEPS = 0.5, 3 * 10**7
-"""Each filter repeats for about this long. A large N gets only the start of the record."""
+CAVEATS = {"pypomp": "pypomp's floats have 32 bits and its binomial draws are approximate; it has no target."}
 
 
-class Case(NamedTuple):
-    model: pfcore.Model
-    parameters: dict[str, Any]
-    y: np.ndarray
+class Row(NamedTuple):
+    model: str
+    scheme: str
+    n: int
+    targets: dict[str, float | None]
+    """For each peer, the least ratio of its time to pfcore's."""
+    ours: str = "pfcore"
 
 
-class Answer(NamedTuple):
-    seconds: float
-    means: np.ndarray
-    log_likelihoods: np.ndarray
-
-
-Engine = Callable[[str, int, int, str, int, int], Answer]
-"""Of the model's name, the steps, N, the scheme, the replications and the seed."""
-
-
-def make_cases() -> dict[str, Case]:
-    matrices = {
-        "a": np.kron(np.eye(2), [[1, 1], [0, 1]]),
-        "q": np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]]),
-        "c": np.kron(np.eye(2), [[1, 0]]),
-        "r": np.array([[25, 5], [5, 25]]),
-    }
-    tracking, volatility = LinearGaussian(*matrices.values()), StochasticVolatility()
-    growth_record = np.loadtxt(HERE.parent / "data/growth/record.csv", delimiter=",", skiprows=1)[:, 1:]
-    return {
-        "growth": Case(Growth(), parameters_of(Growth()), growth_record),
-        "stochastic_volatility": Case(
-            volatility, parameters_of(volatility), pfcore.simulate(volatility, 250).observation.values
-        ),
-        "tracking": Case(
-            tracking,
-            {name: matrix.tolist() for name, matrix in matrices.items()},
-            pfcore.simulate(tracking, 250).observation.values,
-        ),
-    }
-
-
-def install_peers(folder: Path) -> Path:
-    requirements, done = HERE / "peer_filters/requirements.txt", folder / "installed.txt"
-    python = folder / "bin/python"
-    if not done.exists() or done.read_text() != requirements.read_text():
-        print(f"Installing the peers in {folder}", flush=True)
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "-r", requirements], check=True)
-        done.write_text(requirements.read_text())
-    return python
-
-
-@contextmanager
-def peer_engine(python: Path, peer: str, cases: dict[str, Case]) -> Iterator[Engine]:
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
-    command = [python, HERE / "peer_filters/serve.py", peer]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
-    ) as server:
-
-        def run(name: str, steps: int, n: int, scheme: str, replications: int, seed: int) -> Answer:
-            assert server.stdin
-            assert server.stdout
-            request = {
-                "model": name,
-                "parameters": cases[name].parameters,
-                "y": cases[name].y[:steps].tolist(),
-            }
-            request |= {"n": n, "scheme": scheme, "replications": replications, "seed": seed}
-            print(json.dumps(request), file=server.stdin, flush=True)
-            seconds, *arrays = json.loads(server.stdout.readline() or sys.exit(f"{peer} stopped"))
-            return Answer(seconds, *map(np.array, arrays))
-
-        yield run
-
-
-def own_engine(cases: dict[str, Case]) -> Engine:
-    def run(name: str, steps: int, n: int, scheme: str, replications: int, seed: int) -> Answer:
-        model, _, y = cases[name]
-        started = time.perf_counter()
-        runs = pfcore.run_filter(model, y[:steps], n, replications, seed, resampling=scheme)
-        return Answer(time.perf_counter() - started, runs.estimate.values, runs.log_likelihood.values)
-
-    return run
+def rows_of(comparison: str) -> Iterator[Row]:
+    match comparison:
+        case "growth":
+            yield Row("growth", "multinomial", 10**4, {"particles": 8, "jax": 3.5, "numba": 1.7})
+            yield Row("growth", "systematic", 10**4, {"particles": 12, "jax": 3.5, "numba": 1.7})
+        case "sir":
+            yield Row("sir", "systematic", 10**4, {"numpy": 3, "numba": 2.5, "pypomp": None})
+        case "real":
+            yield from (Row(model, "systematic", 10**4, {"numpy": 4}) for model in ("terrain", "lorenz63"))
+        case "numpy":
+            yield from (Row("growth", scheme, 10**4, {"particles": 1}, "numpy backend") for scheme in SCHEMES)
+        case "threads":
+            yield from (Row("growth", scheme, 10**6, {"1 thread": 1.6}, "2 threads") for scheme in SCHEMES)
+        case "earlier":
+            for model, scheme in product(TEXTBOOK, SCHEMES):
+                yield Row(model, scheme, 10**4, {"earlier": 1 / 1.05})
+        case "sizes":
+            for model, scheme, power in product(TEXTBOOK, SCHEMES, range(2, 7)):
+                least = 80 if (model, power) == ("growth", 2) else 4
+                yield Row(model, scheme, 10**power, {"particles": least, "jax": None, "numba": None})
 
 
 def disagreement(ours: Answer, theirs: Answer) -> float:
@@ -131,64 +73,95 @@ def disagreement(ours: Answer, theirs: Answer) -> float:
     return float(np.max(abs(samples[0].mean(axis=0) - samples[1].mean(axis=0)) / standard_error))
 
 
-def check_answers(engines: dict[str, Engine], names: list[str]) -> None:
-    for name, scheme in product(names, SCHEMES):
-        ours, *others = (engine(name, 25, 2000, scheme, 100, 1) for engine in engines.values())
-        distances = {peer: disagreement(ours, theirs) for peer, theirs in zip(PEERS, others, strict=True)}
-        shown = ", ".join(f"{peer} {distance:.1f}" for peer, distance in distances.items())
-        print(f"{name}, {scheme}: largest difference in standard errors: {shown}", flush=True)
-        if not max(distances.values()) < 4.5:
-            sys.exit("The filters disagree, so their speeds cannot be compared.")
+def largest_disagreement(engines: Engines, entrants: dict[str, Engine], row: Row) -> float:
+    ours, *others = (engines.run(item, row.model, 15, 1000, row.scheme, 80, 1) for item in entrants.values())
+    distances = [disagreement(ours, theirs) for theirs in others]
+    if not all(distance < 4.5 for distance in distances):
+        sys.exit(
+            f"{row.model}: the filters differ by {distances} standard errors, so they cannot be compared."
+        )
+    return max(distances)
 
 
-def nanoseconds(engines: dict[str, Engine], name: str, n: int, scheme: str, rounds: int) -> dict[str, float]:
-    """Per particle-step: each engine's best round, after a run that compiles."""
-    steps, counts = min(250, MOST_PARTICLE_STEPS // n), {}
-    for engine_name, engine in engines.items():
-        trial = max(1, 5000 // n)
-        seconds = min(engine(name, steps, n, scheme, trial, 0).seconds for _ in range(2 if n < 10**5 else 1))
-        counts[engine_name] = max(1, round(trial * SECONDS_PER_TIMING / seconds))
-    best = dict.fromkeys(engines, np.inf)
-    # JAX compiles again for a new number of replications, which costs it the first round.
-    for seed, (engine_name, engine) in product(range(rounds + (n < 10**5)), engines.items()):
-        seconds = engine(name, steps, n, scheme, counts[engine_name], seed).seconds
-        best[engine_name] = min(best[engine_name], 1e9 * seconds / (counts[engine_name] * steps * n))
+def nanoseconds(
+    engines: Engines, entrants: dict[str, Engine], row: Row, rounds: int, seconds_each: float
+) -> dict[str, float]:
+    """For a particle and an observation: each one's best round, after runs that compile."""
+    steps, counts, best = min(250, MOST_PARTICLE_STEPS // row.n), {}, dict.fromkeys(entrants, np.inf)
+
+    def run(name: str, replications: int, seed: int) -> Answer:
+        return engines.run(entrants[name], row.model, steps, row.n, row.scheme, replications, seed)
+
+    for name in entrants:
+        trial = max(1, 5000 // row.n)
+        seconds = min(run(name, trial, 0).seconds for _ in range(2 if row.n < 10**5 else 1))
+        counts[name] = max(1, round(trial * seconds_each / seconds))
+        if entrants[name].peer in ("jax", "pypomp") and counts[name] != trial:
+            run(name, counts[name], 0)  # JAX compiles again for a new number of replications.
+    for seed, name in product(range(rounds), entrants):
+        seconds, means, _ = run(name, counts[name], seed)
+        best[name] = min(best[name], 1e9 * seconds / (means.shape[0] * means.shape[1] * row.n))
     return best
 
 
 def main() -> None:
-    cases = make_cases()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--models", nargs="+", choices=cases, default=list(cases))
-    parser.add_argument("--particles", nargs="+", type=int, default=[10**k for k in range(2, 7)])
+    parser.add_argument("comparisons", nargs="*", metavar="COMPARISON")
+    parser.add_argument("--earlier", type=Path, help="a checkout of pfcore; its .venv is used, if it has one")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--environment", type=Path, default=HERE.parent / ".venv-peers")
+    parser.add_argument("--seconds", type=float, default=0.3, help="for which each filter repeats in a round")
+    parser.add_argument("--environment", type=Path, default=Path(__file__).parents[1] / ".venv-peers")
     arguments = parser.parse_args()
-    python = install_peers(arguments.environment)
-    if hasattr(os, "sched_setaffinity"):  # The peers inherit it.
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    names = arguments.comparisons or ["growth", "sir", "real", "numpy", "threads"]
+    if arguments.earlier and "earlier" not in names:
+        names.append("earlier")
+    if "earlier" in names and not (arguments.earlier and (arguments.earlier / "pfcore").is_dir()):
+        parser.error("--earlier must name a checkout of pfcore")
+    if unknown := [name for name in names if not any(rows_of(name))]:
+        parser.error(f"unknown comparison: {unknown[0]}")
+    variants = {
+        "pfcore": Engine("pfcore"),
+        "numpy backend": Engine("pfcore", {"backend": "numpy"}),
+        "1 thread": Engine("pfcore", cores=2),
+        "2 threads": Engine("pfcore", {"threads": 2}, cores=2),
+        "earlier": Engine("pfcore", checkout=(arguments.earlier or Path()).resolve()),
+    }
 
-    own, missed = {}, []
-    with ExitStack() as stack:
-        engines = {"pfcore": own_engine(cases)}
-        engines |= {peer: stack.enter_context(peer_engine(python, peer, cases)) for peer in PEERS}
-        check_answers(engines, arguments.models)
-        print(f"\n| model | scheme | N | pfcore, ns | {' | '.join(PEERS)} |\n|---|---|{'--:|' * 5}")
-        for name, scheme, n in product(arguments.models, SCHEMES, arguments.particles):
-            times = nanoseconds(engines, name, n, scheme, arguments.rounds)
-            own[name, n, scheme] = times["pfcore"]
-            ratios = {peer: times[peer] / times["pfcore"] for peer in PEERS}
-            cells = " | ".join(f"{ratio:.1f}×" for ratio in ratios.values())
-            print(f"| {name} | {scheme} | {n} | {times['pfcore']:.1f} | {cells} |", flush=True)
-            targets = TARGETS.get((name, n, scheme), {})
+    missed, checked, notes, growth = [], {}, set(), {}
+    print("| model | scheme | N | ours | ns | how many times longer each other takes | differ by, in s.e. |")
+    print("|---|---|--:|---|--:|---|--:|")
+    with Engines(arguments.environment) as engines:
+        for row in (row for name in names for row in rows_of(name)):
+            entrants = {name: variants.get(name) or Engine(name) for name in (row.ours, *row.targets)}
+            if (key := (row.model, row.scheme, *entrants)) not in checked:
+                checked[key] = largest_disagreement(engines, entrants, row)
+            times = nanoseconds(engines, entrants, row, arguments.rounds, arguments.seconds)
+            ratios = {peer: times[peer] / times[row.ours] for peer in row.targets}
+            shown = ", ".join(f"{peer} {ratio:.2f}×" for peer, ratio in ratios.items())
+            cells = (
+                row.model,
+                row.scheme,
+                row.n,
+                row.ours,
+                f"{times[row.ours]:.1f}",
+                shown,
+                f"{checked[key]:.1f}",
+            )
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+            if (row.model, row.ours) == ("growth", "pfcore"):
+                growth[row.scheme, row.n] = times["pfcore"]
+            notes |= {CAVEATS[peer] for peer in ratios if peer in CAVEATS}
             missed += [
-                f"{name}, {scheme}, N = {n}, {peer}" for peer in targets if ratios[peer] < targets[peer]
+                f"{row.model}, {row.scheme}, N = {row.n}, {peer}"
+                for peer, least in row.targets.items()
+                if least and ratios[peer] < least
             ]
     for scheme in SCHEMES:
-        if {("growth", 10**4, scheme), ("growth", 10**6, scheme)} <= own.keys():
-            slowdown = own["growth", 10**6, scheme] / own["growth", 10**4, scheme]
+        if (scheme, 10**6) in growth:
+            slowdown = growth[scheme, 10**6] / growth[scheme, 10**4]
             print(f"growth, {scheme}: a particle-step at N = 10^6 costs {slowdown:.2f} times one at 10^4")
             missed += [f"growth, {scheme}, N = 10^6"] * (slowdown > MOST_SLOWDOWN)
+    print(*notes, sep="\n")
     if missed:
         sys.exit("Short of the target: " + "; ".join(missed))
 

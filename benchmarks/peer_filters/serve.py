@@ -1,11 +1,12 @@
-"""Run one peer's filter for each line of JSON on the standard input: `python serve.py PEER`.
+"""Run one peer's filter for each line of JSON on the standard input: `python serve.py PEER CORES`.
 
 A peer is a module here with `run(model, parameters, y, n, scheme, replications, seed)`. It returns the
 filter means (replication, time, component) and the log-likelihoods of a bootstrap filter that resamples
-at every step, in float64.
+at every step.
 """
 
 import json
+import os
 import sys
 import time
 from importlib import import_module
@@ -14,6 +15,8 @@ import numpy as np
 
 
 def main() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(sys.argv[2]) :])
     peer = import_module(f"with_{sys.argv[1]}")
     for line in sys.stdin:
         request = json.loads(line)

@@ -35,6 +35,8 @@ def _laws(name: str, p: dict[str, Any]) -> tuple[Any, Any]:
                 log_weights[i] = -0.5 * (math.log(2 * math.pi) + x + y[0] ** 2 * math.exp(-x))
 
         return (mean, sigma / (1 - persistence**2) ** 0.5, 1), volatility
+    if name == "sir":
+        return (np.array([p["susceptible"], 1.0, 0.0]), 0.0, 3), _sir(**p)
     a, factor, whiten = (
         np.array(p["a"]),
         np.linalg.cholesky(p["q"]),
@@ -61,6 +63,29 @@ def _laws(name: str, p: dict[str, Any]) -> tuple[Any, Any]:
                 log_weights[i] -= 0.5 * residual * residual
 
     return (0.0, 1.0, dimension), linear
+
+
+def _sir(max_dt: float, population: float, beta: float, recovery: float, reporting: float, **p: float) -> Any:
+    substeps, recovers, k = round(1 / max_dt), 1 - math.exp(-recovery * max_dt), p["dispersion"]
+
+    def sir(rng: Any, old: Any, parents: Any, t: int, y: Any, new: Any, log_weights: Any) -> None:
+        count = y[0]
+        constant = math.lgamma(count + k) - math.lgamma(k) - math.lgamma(count + 1) + k * math.log(k)
+        for i in range(len(parents)):
+            susceptible, infectious, new_cases = int(old[parents[i], 0]), int(old[parents[i], 1]), 0
+            for _ in range(substeps):
+                infected = rng.binomial(susceptible, 1 - math.exp(infectious * (-beta * max_dt / population)))
+                recovered = rng.binomial(infectious, recovers)
+                susceptible -= infected
+                infectious += infected - recovered
+                new_cases += recovered
+            new[i, 0], new[i, 1], new[i, 2] = susceptible, infectious, new_cases
+            mean = reporting * new_cases
+            log_weights[i] = (
+                constant - (count + k) * math.log(mean + k) + (count * np.log(mean) if count else 0.0)
+            )
+
+    return sir
 
 
 @jit
