@@ -10,13 +10,16 @@ from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, symbols_of
 from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, maximum, minimum, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Reals, Routine
-from pfcore.compiler.simd.scans import reduce
+from pfcore.compiler.simd.scans import narrowed, reduce
 from pfcore.compiler.simd.translation import Translation
 from pfcore.compiler.simd.variates import FILLS
 from pfcore.compiler.tracing.graph import Expr
 
 _NOISE_PER_TILE = 1024
 """Variates are drawn this many at a time, so that they are still in the first-level cache when used."""
+
+_ACCUMULATOR_LANES = 4
+"""A running sum or maximum fits one register of AVX2, of which there are only 16."""
 
 
 class CompiledPass(NamedTuple):
@@ -67,8 +70,8 @@ def _routine(template: Template, rows: tuple[int, ...], follows_parents: bool) -
         )
         graph.hoist(outputs)
         inputs = {expr: row_of(source, k) for expr, k in symbols_of(outputs, "row").items()}
-        largest = code.variable(-math.inf, width=LANES)
-        totals = [code.variable(0.0, width=LANES) for _ in summed]
+        largest = code.variable(-math.inf, width=_ACCUMULATOR_LANES)
+        totals = [code.variable(0.0, width=_ACCUMULATOR_LANES) for _ in summed]
         noise = {kind: code.stack(tile * len(found)) for kind, found in noises.items()}
 
         with code.loop(n, tile) as start:
@@ -89,9 +92,10 @@ def _routine(template: Template, rows: tuple[int, ...], follows_parents: bool) -
                     row_of(target, number)[i] = graph[value].to(FLOAT).broadcast(LANES)
                 # A failure counts as an infinite peak, which saves a register.
                 height = where(graph[holds].to(BOOL), graph[peak].to(FLOAT), math.inf)
-                largest.set(maximum(where(live, height, -math.inf), largest.get()))
+                height = narrowed(where(live, height, -math.inf), _ACCUMULATOR_LANES, maximum)
+                largest.set(maximum(height, largest.get()))
                 for total, value in zip(totals, summed, strict=True):
-                    total.set(total.get() + graph[value].to(FLOAT))
+                    total.add(narrowed(graph[value].to(FLOAT).broadcast(LANES), _ACCUMULATOR_LANES))
 
         for position, total in enumerate(totals):
             sums[position] = reduce(total.get())

@@ -2,7 +2,7 @@
 
 import ctypes
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,11 +17,6 @@ Real = Annotated[Register, FLOAT]
 Reals = Annotated[Buffer, FLOAT]
 Indices = Annotated[Buffer, INDEX]
 Bits = Annotated[Buffer, INT]
-
-
-def call_address(builder: ir.IRBuilder, address: ir.Value, arguments: Sequence[ir.Value]) -> ir.Value:
-    signature = ir.FunctionType(FLOAT, [argument.type for argument in arguments])
-    return builder.call(builder.inttoptr(address, signature.as_pointer()), arguments)
 
 
 class Routine:
@@ -80,6 +75,7 @@ class Routine:
         types = self._signature(lambda element: element.as_pointer(), lambda element: element)
         function = ir.Function(module, ir.FunctionType(FLOAT, types), jit.ENTRY)
         function.attributes.add("nounwind")
+        function.attributes.alignstack = 32  # Spilled vectors must not straddle cache lines.
         entry, body = function.append_basic_block("entry"), function.append_basic_block("start")
         ir.IRBuilder(entry).branch(body)
         code, given = Code(ir.IRBuilder(body)), iter(function.args)

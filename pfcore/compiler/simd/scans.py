@@ -9,11 +9,17 @@ from pfcore.compiler.simd.registers import Register
 Combine = Callable[[Register, Register], Register]
 
 
-def reduce(vector: Register, combine: Combine = operator.add) -> Register:
-    """All lanes combined into one number."""
-    while vector.width > 2:
+def narrowed(vector: Register, width: int, combine: Combine = operator.add) -> Register:
+    """Its halves combined, until it has this width."""
+    while vector.width > width:
         half = vector.width // 2
         vector = combine(vector.shuffled(range(half)), vector.shuffled(range(half, 2 * half)))
+    return vector
+
+
+def reduce(vector: Register, combine: Combine = operator.add) -> Register:
+    """All lanes combined into one number."""
+    vector = narrowed(vector, 2, combine)
     return combine(vector[0], vector[1])
 
 
@@ -25,10 +31,11 @@ def delayed(vector: Register, before: Register) -> Register:
 def scan(vector: Register, carried: Variable, combine: Combine = operator.add) -> Register:
     """The running sum or maximum of numbers that are not negative, continued from vector to vector."""
     # Sklansky's order: the upper half of each block takes in the last lane of its lower half.
+    # The other lanes take in minus zero, which is the one zero that LLVM may leave out of a sum.
     half, width = 1, vector.width
     while half < width:
         lanes = [(lane & -half) - 1 if lane & half else width + lane for lane in range(width)]
-        vector = combine(vector, vector.shuffled(lanes, 0))
+        vector = combine(vector, vector.shuffled(lanes, -0.0))
         half *= 2
     vector = combine(carried.get(), vector)
     carried.set(vector.shuffled([width - 1] * width))

@@ -9,7 +9,12 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from pfcore.compiler.kernels.resampling.independent import multinomial
-from pfcore.compiler.kernels.resampling.offspring import expected_offspring, floor, offspring_to_ancestors
+from pfcore.compiler.kernels.resampling.offspring import (
+    expected_offspring,
+    fill_the_rest,
+    floor,
+    offspring_to_ancestors,
+)
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.passes import compile_pass
@@ -128,14 +133,11 @@ def _evenly_spaced(
     parents: Indices,
 ) -> None:
     carried = code.variable(0.0, width=LANES)
-    offspring_to_ancestors(
-        code,
-        n_from,
-        n_to,
-        parents,
-        lambda i: expected_offspring(code, i, n_from, weights, total, n_in_all),
-        lambda _, shares: maximum(floor(scan(shares, carried) + offset), 0.0),
+    shares = expected_offspring(code, n_from, weights, total, n_in_all)
+    filled = offspring_to_ancestors(
+        code, n_from, n_to, parents, lambda i: maximum(scan(shares(i), carried) + offset, 0.0)
     )
+    fill_the_rest(code, filled, n_to, parents)
 
 
 def _choose_evenly(code: Code, work: SimpleNamespace, total: Register, _: Buffer, batch: _Batch) -> None:

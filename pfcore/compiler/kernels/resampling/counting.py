@@ -3,7 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pfcore.compiler.kernels.resampling.offspring import expected_offspring, floor, offspring_to_ancestors
+from pfcore.compiler.kernels.resampling.offspring import (
+    expected_offspring,
+    fill_the_rest,
+    floor,
+    offspring_to_ancestors,
+)
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.registers import FLOAT, INDEX, Register, maximum, minimum, where
@@ -13,7 +18,7 @@ from pfcore.compiler.simd.variates import fill_uniform
 
 
 class _Rounding(NamedTuple):
-    """`ends(i, shares)` is the slot at which each family ends."""
+    """`ends(i, shares)`, rounded down, is the slot at which each family ends."""
 
     ends: Callable[[Register, Register], Register]
     keeps_size: bool = True
@@ -48,15 +53,12 @@ def _scheme(rounding: Callable[[_Setting], _Rounding]) -> Routine:
     ) -> Register:
         ends, keeps_size = rounding(_Setting(code, n_from, n_to, stream, scratch))
         room = n_to if keeps_size else parents.size - 3 * LANES
-        placed = offspring_to_ancestors(
-            code,
-            n_from,
-            room,
-            parents,
-            lambda i: expected_offspring(code, i, n_from, weights, total, n_to),
-            ends,
-        )
-        return n_to if keeps_size else placed
+        shares = expected_offspring(code, n_from, weights, total, n_to)
+        filled = offspring_to_ancestors(code, n_from, room, parents, lambda i: ends(i, shares(i)))
+        if not keeps_size:
+            return filled
+        fill_the_rest(code, filled, n_to, parents)
+        return n_to
 
     return Routine(scheme)
 
@@ -65,14 +67,14 @@ def _scheme(rounding: Callable[[_Setting], _Rounding]) -> Routine:
 def systematic(setting: _Setting) -> _Rounding:
     """N evenly spaced points, at one random offset."""
     summed, offset = setting.running_sum(), setting.uniforms(1)[0]
-    return _Rounding(lambda _, shares: floor(summed(shares) + offset))
+    return _Rounding(lambda _, shares: summed(shares) + offset)
 
 
 @_scheme
 def deterministic(setting: _Setting) -> _Rounding:
     """The midpoints of N equal strata."""
     summed = setting.running_sum()
-    return _Rounding(lambda _, shares: floor(summed(shares) + 0.5))
+    return _Rounding(lambda _, shares: summed(shares) + 0.5)
 
 
 @_scheme

@@ -4,24 +4,28 @@ import math
 
 from pfcore.compiler.kernels.resampling.offspring import (
     expected_offspring,
+    fill_the_rest,
     floor,
     offspring_to_ancestors,
     summable,
 )
 from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.simd.elementary import ordinary_log
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, maximum, where
 from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
 from pfcore.compiler.simd.scans import reduce, scan
-from pfcore.compiler.simd.variates import drawing, fill_uniform
+from pfcore.compiler.simd.variates import fill_uniform
 
 _BLOCK = 8
 
 
 def _sorted_points(code: Code, n: Register, stream: Buffer, points: Buffer) -> Register:
     """n sorted uniforms, as running sums of exponentials. Returns the length of their interval."""
-    with drawing(code, stream) as generator, code.loop(n + 1) as i:
-        points[i] = generator.exponential()
+    # Three short loops keep their numbers in registers, where one long loop could not.
+    fill_uniform.inside(code, stream, n + 1, points)
+    with code.loop(n + 1) as i:
+        points[i] = -ordinary_log(points.load(i))
     carried, bound = code.variable(0.0, width=LANES), n.to(FLOAT) + 64.0
     with code.loop(n + 1) as i:
         points[i] = scan(summable(points.load(i), bound), carried)
@@ -31,9 +35,10 @@ def _sorted_points(code: Code, n: Register, stream: Buffer, points: Buffer) -> R
 def _weights_to_starts(code: Code, n: Register, weights: Buffer, total: Register, length: Register) -> None:
     """Lay the particles end to end along the interval, and keep where each one starts."""
     carried = code.variable(0.0, width=LANES)
+    shares = expected_offspring(code, n, weights, total, 1.0)
     with code.loop(n) as i:
-        shares = expected_offspring(code, i, n, weights, total, 1.0)
-        weights[i] = (scan(shares, carried) - shares) * length
+        share = shares(i)
+        weights[i] = (scan(share, carried) - share) * length
     # Rounding may leave a point beyond the end. It belongs to the last particle with any weight.
     weights[n] = code.constant(math.inf, width=LANES)
     end, last = carried.get()[0] * length, code.variable(n - 1)
@@ -94,19 +99,25 @@ def residual(
     """The whole part of each share for certain, and the rest by multinomial draws on the fractions."""
     carried, left = code.variable(0.0, width=LANES), code.variable(0.0, width=LANES)
 
-    def ends(i: Register, shares: Register) -> Register:
-        weights[i] = fractions = shares - floor(shares)
-        left.set(left.get() + fractions)
-        return scan(floor(shares), carried)
+    shares = expected_offspring(code, n_from, weights, total, n_to)
 
-    placed = offspring_to_ancestors(
-        code, n_from, n_to, parents, lambda i: expected_offspring(code, i, n_from, weights, total, n_to), ends
+    def ends(i: Register) -> Register:
+        share = shares(i)
+        weights[i] = fractions = share - floor(share)
+        left.add(fractions)
+        return scan(floor(share), carried)
+
+    filled, fraction_total = offspring_to_ancestors(code, n_from, n_to, parents, ends), reduce(left.get())
+
+    def draw_the_rest() -> None:
+        rest = parents.after(filled)
+        multinomial.inside(code, n_from, n_to - filled, weights, fraction_total, stream, scratch, rest)
+
+    code.either(
+        (filled < n_to) & (fraction_total > 0.0),
+        draw_the_rest,
+        lambda: fill_the_rest(code, filled, n_to, parents),
     )
-    fraction_total = reduce(left.get())
-    with code.when((placed < n_to) & (fraction_total > 0.0)):
-        multinomial.inside(
-            code, n_from, n_to - placed, weights, fraction_total, stream, scratch, parents.after(placed)
-        )
     return n_to
 
 

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
-from pfcore.compiler.simd.scans import delayed, scan
+from pfcore.compiler.simd.scans import scan
+
+_TILE, _MARKS = 512, 8
 
 
 def summable(value: Register, bound: Register) -> Register:
@@ -18,42 +20,45 @@ def summable(value: Register, bound: Register) -> Register:
 
 
 def expected_offspring(
-    code: Code, i: Register, n: Register, weights: Buffer, total: Register, whole: Operand
-) -> Register:
-    """A vector of the first `n` weights, scaled so that they add up to `whole`."""
-    whole = code.constant(whole).to(FLOAT)
-    return where(code.live(i, n), summable(weights.load(i) * (whole / total), whole), 0.0)
+    code: Code, n: Register, weights: Buffer, total: Register, whole: Operand
+) -> Callable[[Register], Register]:
+    """A function that gives a vector of the first `n` weights, scaled so that they add up to `whole`."""
+    whole, last = code.constant(whole).to(FLOAT), (n - 1) & -LANES
+    weights[last] = where(code.live(last, n), weights.load(last), 0.0)
+    return lambda i: summable(weights.load(i) * (whole / total), whole)
 
 
 def offspring_to_ancestors(
-    code: Code,
-    n_from: Register,
-    room: Register,
-    parents: Buffer,
-    shares: Callable[[Register], Register],
-    ends: Callable[[Register, Register], Register],
+    code: Code, n_from: Register, room: Register, parents: Buffer, ends: Callable[[Register], Register]
 ) -> Register:
-    """Fill `room` slots with parents in order, and return where the last family ends.
+    """Fill up to `room` slots with parents in order, and return how many were filled.
 
-    `shares(i)` gives a vector of expected numbers of offspring, and `ends(i, shares)` the slot at which
-    each of those families ends. Each particle marks its first slot, over the marks of childless particles
-    before it, and a running maximum spreads the marks. Nothing branches on a weight.
+    `ends(i)`, rounded down, is the slot at which each of a vector of families ends. Each particle marks
+    its first slot, over the marks of childless particles before it, and a running maximum spreads the
+    marks. Nothing branches on a weight.
     """
     with code.loop(room) as i:
         parents[i] = code.constant(0, INDEX, LANES)
-    last = code.variable(0.0, width=LANES)
-    with code.loop(n_from) as i:
-        share = shares(i)
-        end = ends(i, share)
-        first = minimum(delayed(end, last.get()), room.to(FLOAT))
-        last.set(end)
-        slots = where(share > 0.0, first, room.to(FLOAT)).to(INDEX)
-        for lane in range(LANES):
-            parents[slots[lane]] = (i + lane).to(INDEX)
+    slots, filled = code.stack(_TILE, INDEX), code.variable(0, INDEX)
+    with code.loop(n_from, _TILE) as start:
+        length = minimum(n_from - start, _TILE)
+        with code.loop(length) as k:
+            slots[k] = minimum(ends(start + k).to(INDEX), room.to(INDEX))
+        # In a loop of its own, this reads the slots from memory, which is faster than from a vector's lanes.
+        with code.loop(length, _MARKS) as k:
+            for lane, slot in enumerate([slots[k + lane] for lane in range(_MARKS)]):
+                parents[slot] = (start + k + (lane + 1)).to(INDEX)
+        filled.set(slots[length - 1])
     carried = code.variable(0, INDEX, LANES)
     with code.loop(room) as i:
         parents[i] = scan(parents.load(i), carried, maximum)
-    return minimum(last.get()[-1].to(INT), room)
+    return filled.get().to(INT)
+
+
+def fill_the_rest(code: Code, filled: Register, n: Register, parents: Buffer) -> None:
+    """Rounding may leave slots empty. They go to the last parent."""
+    with code.loop(n - filled, 1) as k:
+        parents[filled + k] = where(filled > 0, parents[maximum(filled - 1, 0)], 0)
 
 
 def floor(value: Register) -> Register:
