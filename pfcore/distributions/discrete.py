@@ -60,7 +60,7 @@ class Dirac(ScalarLaw):
     discrete = True
 
     def __new__(cls, value: Value = 0.0) -> Distribution:  # type: ignore[misc]
-        if (isinstance(value, list | tuple) or getattr(value, "ndim", 0)) and len(value) > 1:
+        if (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0) and len(value) > 1:
             return Independent(*map(Dirac, value))
         return super().__new__(cls)
 

@@ -97,7 +97,7 @@ class LinearGaussian(Model):
         if (root := _root(q, DOUBLE_ROUNDING)[0]).shape[1] < len(q):
             # The weights need a proposal of exactly Q's rank, which Joseph's form loses to rounding.
             seen = np.linalg.solve(np.linalg.cholesky(r), c @ root)
-            upper = np.linalg.qr(np.vstack([seen, np.eye(root.shape[1])]), mode="r")
+            upper = np.linalg.qr(np.vstack([seen, np.eye(root.shape[1])]))[1]
             narrowed = np.linalg.solve(upper.T, root.T)
             covariance = narrowed.T @ narrowed
         return _gaussian(kept @ a @ np.atleast_1d(x) + gain @ np.atleast_1d(y), covariance)
