@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from pfcore.compiler.kernels.channels import excuses
 from pfcore.compiler.kernels.checks import Check, checked_draw, method_checks
 from pfcore.compiler.kernels.program import TIME, StepScalars
 from pfcore.compiler.models.traced import TracedModel
@@ -50,8 +51,12 @@ class BoundModel:
         missing = [isnan(value) if may_miss else False for value in y]
         unused = sum(missing) == len(missing)
         density = where(unused, 0.0, law.marginal_log_density(y, missing))
-        checks.append(self.usable("observation", self.time, density, "the observation's log-density"))
-        return density, [check.unless(unused) for check in checks]
+        if may_miss:
+            checks = list(map(Check.unless, checks, excuses(self.traced, missing)))
+        return density, [
+            *checks,
+            self.usable("observation", self.time, density, "the observation's log-density"),
+        ]
 
     def lookahead(self, x: Sequence[Value], to_next_row: bool) -> tuple[Value, list[Check]]:
         """From x to this step's row or the next. It is zero when any channel there is missing."""
