@@ -1,0 +1,1 @@
+"""Sequential quasi-Monte Carlo (Gerber and Chopin, 2015)."""
