@@ -68,7 +68,8 @@ class _WholeJobs(Adaptive):
     """Dask counts workers, and would cancel a queued job of eight whenever it needs only seven."""
 
     async def target(self) -> int:
-        size = self.cluster.new_spec["options"]["processes"]
+        cluster: Any = self.cluster
+        size = cluster.new_spec["options"]["processes"]
         return size * math.ceil(await super().target() / size)
 
 
