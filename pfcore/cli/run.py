@@ -15,7 +15,9 @@ from pfcore.pipeline.jobs import SNAKEMAKE_LOG, Jobs
 
 def run(study: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> int:
     """Run a study through Snakemake, in this process, and return its exit status."""
+    cores = cores or available_cores()
     Jobs.handed_over = checked_run(study, results, cluster, scheduler)
+    Jobs.handed_over.prepare(cores)  # the workers start while Snakemake loads
 
     from snakemake.cli import args_to_api, parse_args
 
@@ -28,7 +30,7 @@ def run(study: str, results: str, cores: int | None, cluster: str | None, schedu
         settings = {
             "--snakefile": SNAKEFILE,
             "--directory": scratch,
-            "--cores": cores or available_cores(),
+            "--cores": cores,
             "--profile": "none",
             "--workflow-profile": PROFILE,
         }

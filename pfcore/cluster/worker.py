@@ -11,6 +11,19 @@ import os
 import sys
 import threading
 from concurrent.futures import Future
+from contextlib import suppress
+from importlib import import_module
+
+_LIKELY_MODULES = (
+    "pfcore.cluster.remote",
+    "pfcore.study.records",
+    "pfcore.cluster.replications",
+    "pfcore.algorithms.particle.discrete",
+    "pfcore.compiler.kernels.running",
+    "numcodecs",
+    "pfcore.analysis.summary",
+    "dask.array",
+)
 
 
 def _follow_driver(invitation: Future[dict[str, str]]) -> None:
@@ -27,6 +40,10 @@ async def _serve(invitation: Future[dict[str, str]], threads: int, memory_limit:
     logging.disable(logging.ERROR)  # the driver reports what goes wrong
     # The profiler would take the GIL a hundred times a second, and cannot see into compiled code.
     dask.config.set({"distributed.worker.profile.enabled": False})
+    for name in _LIKELY_MODULES:  # the driver is still starting, so this time is free
+        if not invitation.done():
+            with suppress(ImportError):
+                import_module(name)
     given = invitation.result()
     security = Security(
         require_encryption=True,
