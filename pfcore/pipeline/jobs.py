@@ -13,7 +13,7 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -78,9 +78,9 @@ class Jobs:
             self._closing_text = self._findings()
         atexit.register(self._finish)
 
-    def rules(self) -> list[StepRule]:
-        """A rule for each step."""
-        return [self._targets.rule(step) for step in STEPS]
+    def rules(self, ancient: Callable[[str], str]) -> list[StepRule]:
+        """A rule for each step. `ancient` is Snakemake's function of that name."""
+        return [self._targets.rule(step, ancient) for step in STEPS]
 
     def targets(self) -> list[str]:
         """The files that stand for all the work."""

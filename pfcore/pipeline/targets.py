@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from pfcore.pipeline.graph import Job
 from pfcore.pipeline.run import Run
 from pfcore.pipeline.steps import STEPS
 
@@ -68,7 +69,8 @@ class Targets(NamedTuple):
 
     state: str  # the folder of the markers and requests
     results: str | None  # None if results are not file targets
-    needs: dict[str, dict[str, list[tuple[str, str]]]]  # step -> label -> the jobs that it waits for
+    #: step -> label -> the step and label of each job before it, and whether it waits for that job this time
+    needs: dict[str, dict[str, list[tuple[str, str, bool]]]]
     places: dict[str, tuple[int, str]]  # label -> which study of the run, and the folder of its part
     own_figures: bool  # whether no figures/ holds a file of the user's, which Snakemake would delete
     cores: int
@@ -85,10 +87,12 @@ class Targets(NamedTuple):
         results = str(run.site.results)
         name_files &= not _UNFIT_PATH.search(results) and not any(map(_UNFIT_LABEL.search, owners))
         labels = {folder: folder for folder in owners} if name_files else _plain_labels(list(owners))
-        needs: dict[str, dict[str, list[tuple[str, str]]]] = {}
+        needs: dict[str, dict[str, list[tuple[str, str, bool]]]] = {}
         for job, before in run.work.needs.items():
             needs.setdefault(job.step, {})[labels[job.study.folder]] = [
-                (need.step, labels[need.study.folder]) for need in before
+                (need.step, labels[need.study.folder], need in before)
+                for need in run.work.needs
+                if _may_wait_for(job, need)
             ]
         return cls(
             str(home / digest(results)),
@@ -136,12 +140,14 @@ class Targets(NamedTuple):
         """A resource for each study, of which there is one: its jobs take turns, since each locks it."""
         return [self._turn(index) for index in sorted({index for index, _ in self.places.values()})]
 
-    def rule(self, step: str) -> StepRule:
+    def rule(self, step: str, ancient: Callable[[str], str]) -> StepRule:
+        """Snakemake reruns a job whose list of inputs changes, so one not awaited is kept as `ancient`."""
         needs, products = self.needs.get(step, {}), STEPS[step].products
 
         def inputs(wildcards: Any) -> list[str]:
-            markers = [self.marker(*need) for need in needs[wildcards.study]]
-            return [str(path) for path in (self.request(step, wildcards.study), *markers)]
+            markers = {str(self.marker(name, label)): waits for name, label, waits in needs[wildcards.study]}
+            request = str(self.request(step, wildcards.study))
+            return [request, *(path if waits else ancient(path) for path, waits in markers.items())]
 
         def outputs(product: str, *names: str) -> list[str]:
             if self.results is None or product not in products:
@@ -179,6 +185,14 @@ class Targets(NamedTuple):
 def digest(text: str) -> str:
     """A short name for a text."""
     return hashlib.sha256(ascii(text).encode()).hexdigest()[:8]
+
+
+def _may_wait_for(job: Job, other: Job) -> bool:
+    """Whether `other` is an earlier step of the same study, of its sweep or of one of its values."""
+    if other.step not in (*STEPS[job.step].needs, *STEPS[job.step].after):
+        return False
+    ours, theirs = Path(job.study.folder), Path(other.study.folder)
+    return ours.is_relative_to(theirs) or theirs.is_relative_to(ours)
 
 
 def _plain_labels(folders: list[str]) -> dict[str, str]:

@@ -4,7 +4,7 @@
 # Snakemake deletes a job's outputs before it runs. So the summary, tables, figures and report are outputs,
 # and the records, reference and replications, which are resumed and extended, are not.
 
-for step in jobs.rules():
+for step in jobs.rules(ancient):
 
     rule:
         name:
