@@ -17,7 +17,6 @@ dependencies:
   - jinja2>=3.1.4
   - llvmlite>=0.45
   - matplotlib-base>=3.10
-  - numba>=0.62
   - numcodecs>=0.16
   - numpy>=2.1
   - openpyxl>=3.1.5

@@ -21,6 +21,7 @@ from pfcore.validation import KeyProblem, explain
 ALGORITHMS = [
     "pfcore.algorithms.particle.discrete:ParticleFilter",
     "pfcore.algorithms.particle.continuous:GeneralisedParticleFilter",
+    "pfcore.algorithms.sqmc.algorithm:SequentialQuasiMonteCarlo",
     "pfcore.algorithms.gaussian.ensemble:EnsembleKalmanFilter",
     "pfcore.algorithms.gaussian.kalman_type:ExtendedKalmanFilter",
     "pfcore.algorithms.gaussian.kalman_type:UnscentedKalmanFilter",
