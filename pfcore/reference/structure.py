@@ -5,12 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pfcore.compiler.tracing.graph import Expr, Value, apply, in_order
+from pfcore.compiler.tracing.graph import Expr, Value, apply, in_order, substitute
 
 Affine: TypeAlias = dict[int, Value]
 """The coefficient of each component of the state, and under OFFSET the constant term."""
 
 OFFSET = -1
+_HUGE = 1e100
 
 
 def depends_on(values: Iterable[Value], symbols: Iterable[Expr]) -> bool:
@@ -76,6 +77,40 @@ def directions(values: Sequence[Value], x: Sequence[Expr]) -> np.ndarray:
 
 def switches(values: Iterable[Value], x: Iterable[Expr]) -> list[Expr]:
     """Expressions with whole values that change wherever `values` have a jump or a kink in `x`."""
+    symbols = list(x)
+    return _switches(_without_guards(list(values), symbols), symbols)
+
+
+def _without_guards(values: list[Value], x: list[Expr]) -> list[Value]:
+    """The values without the branches that only serve single points, or keep numbers from overflowing."""
+    fixed: dict[Expr, Value] = {}
+    for expr in in_order(values):
+        match expr.op, expr.args:
+            case "less" | "less_equal", (float() as limit, _) if abs(limit) >= _HUGE:
+                fixed[expr] = float(limit < 0)
+            case "less" | "less_equal", (_, float() as limit) if abs(limit) >= _HUGE:
+                fixed[expr] = float(limit > 0)
+            case "equal", (_, float() as limit) if abs(limit) >= _HUGE:
+                fixed[expr] = 0.0
+            case "equal", sides if depends_on(sides, x) and not _switches(sides, x):
+                fixed[expr] = 0.0
+            case "add", (Expr(op="maximum") as largest, Expr(op="log", args=(total,))):
+                if _cancels(largest, total):
+                    fixed[largest] = 0.0
+    return substitute(values, fixed)
+
+
+def _cancels(largest: Expr, total: Value) -> bool:
+    """Whether `total` is a sum of exp(term - largest), as in the log of a sum of exponentials."""
+    match total:
+        case Expr(op="add", args=terms):
+            return all(_cancels(largest, term) for term in terms)
+        case Expr(op="exp", args=(Expr(op="subtract", args=(_, shift)),)):
+            return shift is largest
+    return False
+
+
+def _switches(values: Iterable[Value], symbols: list[Expr]) -> list[Expr]:
     found = []
     for expr in in_order(values):
         match expr.op, expr.args:
@@ -87,5 +122,4 @@ def switches(values: Iterable[Value], x: Iterable[Expr]) -> list[Expr]:
                 found.append(apply("less", left, right))
             case "fmod", (left, right):
                 found.append(apply("floor", left / right))
-    symbols = list(x)
     return [switch for switch in dict.fromkeys(found) if depends_on([switch], symbols)]

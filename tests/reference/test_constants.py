@@ -55,7 +55,6 @@ def test_the_closed_forms_equal_the_grids_sums(model, gappy):
 def test_a_narrow_proposal_has_heavy_weights(reference, factor):
     result = exact_filter(Scaled(factor=factor), [1.0, np.nan, 0.0], reference=reference, proposals="guided")
     index = 1 / (1 - factor**2)
-    # Kalman's also counts the spread of the parents, which matters here only in the second digit.
     np.testing.assert_allclose(result.guided_weight_tail_index, [index, np.inf, index], rtol=1e-3)
     assert np.isinf(result.guided_asymptotic_variance[[0, 2]]).all() == (index < 2)
     assert np.isinf(result.guided_likelihood_constant_terms[-1]) == (index < 2)

@@ -72,9 +72,9 @@ def test_no_figure_is_given_for_a_moment_that_does_not_exist(df, model_of):
     assert np.isfinite(result.posterior_sd).values.tolist() == [True, df > 2, True]
     assert np.isfinite(result.asymptotic_variance).values.tolist() == [True, df > 2, True]
     assert np.isfinite(result.expectation).values.tolist() == [True, df > 1, True]
-    assert (result.error_bound[[0, 2]] < 1e-2).all()
+    assert (result.error_bound[[0, 2]] < 1e-8).all()
     if df > 1:
-        assert abs(result.expectation[1] - 0.7 * result.expectation[0]) < result.error_bound[1] < 0.01
+        assert abs(result.expectation[1] - 0.7 * result.expectation[0]) < result.error_bound[1] < 1e-8
 
 
 def test_a_pole_of_the_functional_leaves_no_mean(model_of):

@@ -31,6 +31,8 @@ _SMOOTH = (
 # Where the error falls only as the square of the spacing, the budget decides and not the tolerance.
 _ROUGH = (Level(7, 1e-12, 30.0, 64, (1e-6, 1e-6)), Level(8, 1e-13, 40.0, 128, (1e-8, 1e-7)))
 _AGREEMENT = 1e-6  # of the posterior sd
+_AGREEMENT_IF_UNRESOLVED = 1e-4  # no level resolves a heavy tail that has been through a transition
+_INTERPOLATION = 1e-10  # of the sd: rounding, where the noise is tiny beside the state
 _DISAGREEMENT = 1e-2  # beyond this the levels are not converging, and their difference bounds nothing
 
 
@@ -63,7 +65,12 @@ def grid_filter(
         difference = np.maximum(np.abs(result.expectation - coarse.expectation) - result.error_bound, 0.0)
         difference[tail_index <= 1] = 0.0
         log_difference = np.abs(result.log_predictive - coarse.log_predictive)
-        if (difference <= _AGREEMENT * result.posterior_sd).all() and log_difference.max() <= _AGREEMENT:
+        enough = (
+            _AGREEMENT_IF_UNRESOLVED
+            if any(nodes.any() for nodes in unresolved) and (tail_index < np.inf).any()
+            else _AGREEMENT
+        )
+        if (difference <= enough * result.posterior_sd).all() and log_difference.max() <= enough:
             break
     if (
         apart := (difference > _DISAGREEMENT * result.posterior_sd).any(axis=1)
@@ -80,6 +87,8 @@ def grid_filter(
     estimate = np.where(
         tail_index > 1, slowness * difference + (defect + doubtful_mass)[:, None] * scale, 0.0
     )
+    if not all(step.is_linked for step in chain.steps):
+        estimate += _INTERPOLATION * scale
     log_error = (log_difference + defect + doubtful_mass).sum()
     result = result._replace(
         error_bound=2 * result.error_bound + 2 * (_nearby_worst(estimate, scale) + doubtful),
