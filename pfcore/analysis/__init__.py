@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pfcore.analysis.convergence.comparisons import compare_filters
     from pfcore.analysis.convergence.rates import convergence_rates
-    from pfcore.analysis.convergence.targets import particles_needed
+    from pfcore.analysis.sizing.errors import particles_needed
     from pfcore.analysis.statistics.moments import count_interventions, error_moments
     from pfcore.analysis.summary import summarise
     from pfcore.analysis.sweeps import join_summaries
@@ -33,7 +33,7 @@ _HOMES = {
     "count_interventions": "statistics.moments",
     "error_moments": "statistics.moments",
     "join_summaries": "sweeps",
-    "particles_needed": "convergence.targets",
+    "particles_needed": "sizing.errors",
     "predicted_constants": "theory.predictions",
     "summarise": "summary",
 }

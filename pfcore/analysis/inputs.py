@@ -11,6 +11,7 @@ import xarray as xr
 from pfcore.errors import PfcoreError
 from pfcore.theory import Theory, particle_theory
 from pfcore.variables import RUN
+from pfcore.variables.reference import for_weights
 from pfcore.variables.summary import CELL, NORM
 
 Numbers = float | Iterable[float]
@@ -107,7 +108,8 @@ def has_reference(reference: xr.Dataset) -> bool:
 
 def as_reference(reference: Any, runs: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
     """The reference, in memory, at the labels that the replications have along `dims`."""
-    exact = holding(reference, ("expectation",), "the reference")
+    exact = holding(reference, (), "the reference")
+    holding(exact, ("expectation",) * has_reference(exact), "the reference")
     if "record" not in exact.coords and runs.sizes["record"] == 1:
         exact = exact.assign_coords(record=runs["record"].values[0])
     exact = with_dims(exact, ("record",))
@@ -120,6 +122,12 @@ def as_reference(reference: Any, runs: xr.Dataset, dims: Iterable[str]) -> xr.Da
             raise PfcoreError(f"the reference has no {dim} {label}; is it from the same study?")
         exact = exact.isel({dim: places})
     return exact.transpose("record", "time", "functional", ...).compute(scheduler="synchronous")
+
+
+def of_weights(exact: xr.Dataset, name: str, theory: Theory) -> np.ndarray | None:
+    """The reference's variable for this filter's kind of weights, if it has one."""
+    own = for_weights(name, theory.weights) if theory.weights else None
+    return exact[own].values if own in exact else None
 
 
 def positive_numbers(values: Numbers, name: str) -> np.ndarray:

@@ -8,7 +8,8 @@ import xarray as xr
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.comparisons import compare_filters
 from pfcore.analysis.convergence.rates import convergence_rates
-from pfcore.analysis.convergence.targets import particles_needed
+from pfcore.analysis.sizing.errors import particles_needed
+from pfcore.analysis.sizing.likelihood import particles_for_likelihood
 from pfcore.analysis.statistics.accumulator import Accumulator
 from pfcore.analysis.statistics.moments import moments_of, reading
 from pfcore.analysis.theory.conditions import check_conditions
@@ -24,11 +25,37 @@ def summarise(
     orders: inputs.Numbers | None = None,
     exceedances: inputs.Numbers | None = None,
     target_errors: inputs.Numbers | None = None,
+    target_likelihood_variances: inputs.Numbers | None = None,
     costs: xr.DataArray | None = None,
 ) -> xr.Dataset:
     """Everything that summary.zarr holds. Settings that are left out are the study's.
 
-    `costs` is the CPU seconds of one replication, by record, filter and n_particles.
+    Parameters
+    ----------
+    replications, reference : xarray.Dataset
+        As a study stores them, or any selection. Runs of `run_filter` need an `n_particles` coordinate.
+    orders, exceedances : float or iterable of float, optional
+        The orders p of E|error|^p, and the levels e of P(|error| > e).
+    target_errors, target_likelihood_variances : float or iterable of float, optional
+        The RMS errors, and the variances of the log-likelihood, for which to find the N.
+    costs : xarray.DataArray, optional
+        The CPU seconds of one replication, by record, filter and n_particles.
+
+    Returns
+    -------
+    xarray.Dataset
+        The errors, rates, verdicts, predictions and particle counts.
+
+    Examples
+    --------
+    >>> import pfcore, xarray as xr
+    >>> from pfcore import analysis
+    >>> model, y = pfcore.models.LinearGaussian(), [0.5, -1.0, 0.3, 1.2]
+    >>> rungs = [pfcore.run_filter(model, y, n, 100).assign_coords(n_particles=n) for n in (16, 128, 1024)]
+    >>> runs, exact = xr.concat(rungs, "n_particles"), pfcore.exact_filter(model, y)
+    >>> summary = analysis.summarise(runs, exact, orders=2)
+    >>> round(summary["slope"].item())
+    -1
     """
     if costs is not None and (not isinstance(costs, xr.DataArray) or set(costs.dims) != set(CELL)):
         raise PfcoreError(f"costs: must be a DataArray over {', '.join(CELL)}, as a summary's cpu_seconds is")
@@ -39,7 +66,7 @@ def summarise(
     for place in range(runs.sizes["record"]):
         part = runs.isel(record=[place])
         moments = moments_of(part, exact, reading(part), orders=orders, exceedances=exceedances)
-        records.append(_conclude(part, exact, moments, target_errors))
+        records.append(_conclude(part, exact, moments, target_errors, target_likelihood_variances))
     return join_records(records, costs)
 
 
@@ -52,18 +79,25 @@ def summarise_record(
     """
     part = inputs.as_labels(labels).sel(record=[record])
     moments = moments_of(part, reference, lambda _, name, n_particles, __: cells[name, n_particles])
-    return _conclude(part, reference, moments, None)
+    return _conclude(part, reference, moments)
 
 
 def _conclude(
-    labels: xr.Dataset, reference: xr.Dataset, moments: xr.Dataset, target_errors: inputs.Numbers | None
+    labels: xr.Dataset,
+    reference: xr.Dataset,
+    moments: xr.Dataset,
+    target_errors: inputs.Numbers | None = None,
+    likelihood_variances: inputs.Numbers | None = None,
 ) -> xr.Dataset:
+    rates = convergence_rates(moments)
+    predictions = predicted_constants(labels, reference, orders=moments["order"].values)
     pieces = [
         moments.drop_vars([*RESAMPLES, "resample"]),
-        convergence_rates(moments),
+        rates,
         compare_filters(moments),
-        particles_needed(moments, target_errors),
-        predicted_constants(labels, reference, orders=moments["order"].values),
+        particles_needed(moments.assign(rates), target_errors),
+        particles_for_likelihood(moments.assign(predictions), likelihood_variances),
+        predictions,
         check_conditions(labels, reference),
     ]
     return xr.merge(pieces, compat="override", join="exact", combine_attrs="override")

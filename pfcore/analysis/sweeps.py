@@ -18,6 +18,30 @@ def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Datas
 
     Its labels are the values if all are numbers, and otherwise their text. Functionals, ladders, times and
     the rest are united; what a value lacks is NaN, empty text, a flag of -1 or a count of 0.
+
+    Parameters
+    ----------
+    key : str
+        The swept key of the study file.
+    values : sequence
+        Its values.
+    summaries : sequence of xarray.Dataset
+        The summary for each value.
+
+    Returns
+    -------
+    xarray.Dataset
+        Every variable of a summary, with `sweep` before its other dimensions.
+
+    Examples
+    --------
+    >>> import pfcore, xarray as xr
+    >>> from pfcore import analysis
+    >>> model, y = pfcore.models.LinearGaussian(), [0.5, -1.0, 0.3, 1.2]
+    >>> rungs = [pfcore.run_filter(model, y, n, 100).assign_coords(n_particles=n) for n in (16, 128, 1024)]
+    >>> runs, exact = xr.concat(rungs, "n_particles"), pfcore.exact_filter(model, y)
+    >>> analysis.join_summaries("seed", [0, 1], [analysis.summarise(runs, exact)] * 2).sizes["sweep"]
+    2
     """
     if not len(summaries) or len(values) != len(summaries):
         raise PfcoreError(f"{key}: need one summary for each value, not {len(summaries)} for {len(values)}")
@@ -39,6 +63,9 @@ def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Datas
                 places = [joint.get_index(dim).get_indexer(part.get_index(dim)) for dim in entry.dims]
                 array[row][np.ix_(*places)] = part[name].transpose(*entry.dims).values
         joint[name] = (dims, array, {"long_name": entry.long_name})
+    times = [part.coords.get("record_time") for part in parts]
+    if times[0] is not None and all(times[0].equals(other) for other in times):
+        joint = joint.assign_coords(record_time=times[0].variable)
     return joint.assign_attrs(parts[0].attrs | _differing(parts) | {"sweep_key": key})
 
 

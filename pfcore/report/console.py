@@ -8,7 +8,7 @@ import xarray as xr
 from pfcore.analysis.inputs import study_of
 from pfcore.report import phrases, selection
 from pfcore.report.selection import each
-from pfcore.variables.summary import Verdict
+from pfcore.variables.verdicts import Verdict
 
 WIDTH = 100
 MAX_REASONS = 4

@@ -16,7 +16,7 @@ from pfcore.report import phrases, selection
 from pfcore.report.figures.sheet import Picture
 from pfcore.report.findings import topics, verdicts
 from pfcore.report.listings import listings
-from pfcore.variables.summary import BAND
+from pfcore.variables.verdicts import BAND
 from pfcore.version import __version__
 
 _DERIVED = (

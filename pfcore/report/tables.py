@@ -18,16 +18,22 @@ TABLES = {
     "exceedances": (*variables.CELL, "exceedance", "functional"),
     "comparisons": (*variables.PAIR, "order", "functional"),
     "particles_needed": variables.NEEDED,
+    "particles_for_likelihood": variables.FOR_LIKELIHOOD,
+    "particles_to_beat": variables.BEATING,
 }
-_BROADCAST = {"rates": ["expected_slope"], "particles_needed": ["target_error"]}
-_COUNTS = re.compile(r"(sup_)?(window_start|replications_needed)")
+_BROADCAST = {
+    "rates": ["expected_slope"],
+    "particles_needed": ["target_error"],
+    "particles_for_likelihood": ["predicted_likelihood_constant"],
+}
+_COUNTS = re.compile(r"(sup_)?(window_start|replications_needed|advised_replications)")
 # A spreadsheet evaluates a cell that starts so, even in quotes. Apostrophes count, to keep names distinct.
 _FORMULA = re.compile(r"['\s]*[=+\-@]")
 
 
 def tidy_table(summary: xr.Dataset, table: str) -> pd.DataFrame:
     """One of TABLES, with the number of collapsed runs that each row leaves out."""
-    dims = TABLES[table]
+    dims, summary = TABLES[table], summary.drop_vars("record_time", errors="ignore")
     names = [name for name, entry in variables.SUMMARY.items() if entry.dims == dims and name in summary]
     data = summary[_BROADCAST.get(table, []) + names].assign(collapsed=_collapsed(summary, dims))
     # In a sweep, rows would otherwise appear for labels that only other values have.
@@ -36,7 +42,9 @@ def tidy_table(summary: xr.Dataset, table: str) -> pd.DataFrame:
     if "functional" in dims:
         judged = summary["verdict"] != ""
         exists = exists & (judged if "order" in dims else judged.any("order")).drop_attrs()
-    if "baseline" in dims:
+    if table == "particles_to_beat":
+        exists = exists & (summary["particles_to_beat_basis"] != "").drop_attrs()
+    elif "baseline" in dims:
         exists = exists & ran.rename(filter="baseline") & (summary["filter"] != summary["baseline"])
     leading = ("sweep",) if "sweep" in summary.dims else ()
     frame = data.assign(exists=exists).to_dataframe(dim_order=[*leading, *dims])
@@ -46,7 +54,7 @@ def tidy_table(summary: xr.Dataset, table: str) -> pd.DataFrame:
 def _collapsed(summary: xr.Dataset, dims: tuple[str, ...]) -> xr.DataArray:
     collapsed = summary["collapsed"]
     if "baseline" in dims:
-        return collapsed + collapsed.rename(filter="baseline")
+        collapsed = collapsed + collapsed.rename(filter="baseline")
     return collapsed if "n_particles" in dims else collapsed.sum("n_particles")
 
 

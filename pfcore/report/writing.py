@@ -18,26 +18,27 @@ def write_sweep_report(summary: xr.Dataset, folder: Path | str, parts: Sequence[
     """The same for a joint summary. `parts` names each swept value's sub-folder, to link to its report."""
     folder, summary = Path(folder), summary.compute(scheduler="synchronous")
     frames = {name: tables.tidy_table(summary, name) for name in tables.TABLES}
-    files = {f"{name}.csv": tables.as_csv(frame) for name, frame in frames.items() if len(frame)}
+    files = {f"{name}.csv": tables.as_csv(frame) for name, frame in frames.items()}
     pictures = catalogue.pictures(summary)
     for name, picture in pictures.items():
         files |= {f"figures/{name}.png": picture.png, f"figures/{name}.pdf": picture.pdf}
     files["report.html"] = page.render(summary, frames, pictures, parts).encode(errors="backslashreplace")
 
     (folder / "figures").mkdir(parents=True, exist_ok=True)
-    for name in _ours():
+    for name in _figure_files():
         if name not in files:  # left by an earlier form of the study
             (folder / name).unlink(missing_ok=True)
     for name, content in files.items():
         partial = (folder / name).with_name(".report.partial")
         try:
-            partial.write_bytes(content)
+            partial.unlink(missing_ok=True)  # a symbolic link in its place must not be followed
+            with partial.open("xb") as file:
+                file.write(content)
             partial.replace(folder / name)
         finally:
             partial.unlink(missing_ok=True)
 
 
-def _ours() -> Iterable[str]:
-    yield from (f"{name}.csv" for name in tables.TABLES)
+def _figure_files() -> Iterable[str]:
     for name in catalogue.STUDY_FIGURES | catalogue.SWEEP_FIGURES:
         yield from (f"figures/{name}.png", f"figures/{name}.pdf")

@@ -1,12 +1,11 @@
 """The registry of the summary: every variable's dimensions and meaning, the verdicts and their reasons.
 
 A figure that cannot be had is NaN (an int8 flag: -1). Variables are always present, except
-`cpu_seconds` (needs costs) and the conditions H0 to H2 (discrete time only). The `exceedance`
-dimension is empty if the study asks for none. Intervals (`_low`, `_high`) are at 95%.
+`cpu_seconds` (needs costs) and the conditions H0 to H2 (which need a particle filter). The
+`exceedance` dimension is empty if the study asks for none. Intervals (`_low`, `_high`) are at 95%.
 """
 
 from collections.abc import Mapping
-from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,40 +17,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NORM = "norm"  # the functional that is added for a vector state
-BAND = 0.15  # a rate is confirmed if its interval lies within this fraction of the theory's slope
-
-
-class Verdict(StrEnum):
-    CONFIRMED = "confirmed"
-    SLOWER = "slower"
-    FASTER = "faster"
-    INCONCLUSIVE = "inconclusive"
-
-
-class Reason(StrEnum):
-    """What decided a verdict. Stored in `reason_code`; `reason` says it in sentences."""
-
-    WITHIN_BAND = "within_band"  # confirmed
-    BEYOND_BAND = "beyond_band"  # slower or faster, and no diagnostic explains it
-    BIAS = "bias"  # a bias that particles do not remove: slower or inconclusive
-    # The rest are all inconclusive.
-    WIDE_INTERVAL = "wide_interval"  # the interval crosses an edge of the band
-    CURVED = "curved"  # even the top three points are not on a line
-    LOST_TRACKS = "lost_tracks"  # lost tracks rule the moment: the ladder is too low
-    HEAVY_TAIL = "heavy_tail"  # single replications carry the moments
-    COLLAPSED = "collapsed"  # runs collapsed within the window
-    REFERENCE_ERROR = "reference_error"  # the reference is too coarse for errors this small
-    FEW_REPLICATIONS = "few_replications"
-    FEW_PARTICLE_COUNTS = "few_particle_counts"  # fewer than three: no slope
-    NO_ERROR = "no_error"  # the error is zero, or rounding: no slope
-    NOT_FINITE = "not_finite"  # the moment overflows or is undefined: no slope
-
+ADVISED_RUNGS = 4
 
 COORDINATES = base.COORDINATES | {
     "baseline": "filter compared against",
     "exceedance": "level e of P(|error| > e)",
     "scaled_error": "centre of a bin of the scaled error",
     "target": "index of the target RMS error",
+    "target_likelihood_variance": "target variance of the log-likelihood estimate",
+    "rung": "place on the advised ladder",
     "sweep": "swept value",
     "resample": "bootstrap resample of whole replications",
 }
@@ -75,6 +49,18 @@ def _with_interval(name: str, dims: tuple[str, ...], meaning: str) -> dict[str, 
     }
 
 
+def _count(name: str, dims: tuple[str, ...], meaning: str) -> dict[str, Variable]:
+    basis = Variable(dims, f"what kind of answer {name} is", "object")
+    return _with_interval(name, dims, meaning) | {f"{name}_basis": basis}
+
+
+def _tail(name: str, dims: tuple[str, ...], of: str) -> dict[str, Variable]:
+    return {
+        f"{name}_tail_index": Variable(dims, f"least order at which a moment of {of} is infinite"),
+        f"{name}_tail_time": Variable(dims, f"time of {name}_tail_index (0 if every moment is finite)"),
+    }
+
+
 def _rate(prefix: str, dims: tuple[str, ...], of: str) -> dict[str, Variable]:
     return {
         **_with_interval(f"{prefix}slope", dims, f"slope of log {of} against log N, on the window"),
@@ -85,7 +71,9 @@ def _rate(prefix: str, dims: tuple[str, ...], of: str) -> dict[str, Variable]:
         f"{prefix}reason_code": Variable(dims, "what decided the verdict", "object"),
         f"{prefix}reason": Variable(dims, "why, in sentences", "object"),
         f"{prefix}remedy": Variable(dims, "what would settle it, in sentences (may be empty)", "object"),
-        f"{prefix}replications_needed": Variable(dims, "replications in all that should settle it"),
+        f"{prefix}replications_needed": Variable(dims, "replications that should settle it on this ladder"),
+        f"{prefix}advised_particles": Variable((*dims, "rung"), "a ladder that should settle it"),
+        f"{prefix}advised_replications": Variable(dims, "replications for the advised ladder"),
     }
 
 
@@ -95,6 +83,7 @@ ERRORS = {
     **_with_se("error_moment_by_time", (*CELL, "order", "time", "functional"), "mean of |error|^p"),
     **_with_se("rms_error", ERROR, "root mean square error"),
     **_with_se("rms_error_by_time", (*CELL, "time", "functional"), "root mean square error at this time"),
+    **_with_se("worst_rms_error", ERROR, "largest over time of the root mean square error"),
     **_with_se("coverage", ERROR, "how often estimate +- 1.96 of the run's own sd holds the exact value"),
     **_with_se("sup_error", ERROR, "mean over replications of the largest |error| over time"),
     **_with_se("relative_error", ERROR, "mean of |error| / |expectation| over replications and times"),
@@ -122,12 +111,23 @@ DIAGNOSTICS = {
     "reference_matters": Variable(ERROR, "1 if the reference's error is large enough to matter", "int8"),
     "expectation_rms": Variable(("record", "functional"), "RMS over time of the exact expectation"),
     "posterior_sd_rms": Variable(("record", "functional"), "RMS over time of the exact posterior sd"),
+    "rarest_visible_loss": Variable(CELL, "probability of the rarest lost track that the runs would show"),
+    "unreached_share": Variable(ERROR, "share of the posterior variance in events that most runs miss"),
+    "reference_pooled": Variable(("record",), "1 if the reference is a pool of particle filters", "int8"),
+}
+
+TAILS = {
+    **_tail("posterior", ("record", "functional"), "the functional under the exact filter"),
+    **_tail("error", SERIES, "the error"),
+    **_tail("weight", ("record", "filter"), "the importance weights"),
 }
 
 LIKELIHOOD = {
     **_with_se("log_likelihood_variance", CELL, "variance of the log-likelihood estimate"),
     **_with_se("log_likelihood_bias", CELL, "mean log-likelihood estimate minus the reference's"),
     **_with_se("log_mean_likelihood", CELL, "log of the mean of the likelihood estimates"),
+    "reference_log_likelihood": Variable(("record",), "the reference's log-likelihood"),
+    "reference_log_likelihood_error_bound": Variable(("record",), "bound on its error"),
 }
 
 # Passed from `error_moments` to the functions that give intervals; not stored in a summary.
@@ -160,12 +160,21 @@ PREDICTIONS = {
     "predicted_constant": Variable(RATE, "predicted limit of N^(p/2) error_moment"),
     "predicted_constant_by_time": Variable(
         ("record", "order", "time", "functional"),
-        "predicted limit of N^(p/2) error_moment_by_time, for filters with has_prediction",
+        "predicted limit of N^(p/2) error_moment_by_time, for the bootstrap filter",
+    ),
+    "filter_predicted_constant_by_time": Variable(
+        ("record", "filter", "order", "time", "functional"), "the same for each filter with has_prediction"
+    ),
+    "predicted_likelihood_constant": Variable(
+        ("record", "filter"), "predicted limit of N log_likelihood_variance"
+    ),
+    "predicted_likelihood_constant_by_time": Variable(
+        ("record", "filter", "time"), "each observation's part of it"
     ),
 }
 
 CONDITIONS = {
-    "h0_holds": Variable(("record", "filter"), "H0, exact: 1 holds, 0 fails, -1 no threshold", "int8"),
+    "h0_holds": Variable(("record", "filter"), "H0: 1 holds, 0 fails, -1 no threshold", "int8"),
     "h0_time": Variable(("record", "filter"), "first time at which H0 fails (0 if none)"),
     "largest_threshold": Variable(("record",), "smallest predictive density: H0 holds for any gamma below"),
     "largest_threshold_time": Variable(("record",), "time of the smallest predictive density"),
@@ -173,14 +182,27 @@ CONDITIONS = {
     "h1_time": Variable(("record",), "time at which H1 fails (0 if none)"),
     "h2_holds": Variable(("record", "functional"), "H2, numerical: 1 holds, 0 fails, -1 not checked", "int8"),
     "h2_time": Variable(("record", "functional"), "time at which H2 fails (0 if none)"),
+    "filter_h1_holds": Variable(("record", "filter"), "H1 for the filter's own weights", "int8"),
+    "filter_h1_time": Variable(("record", "filter"), "time at which that fails (0 if none)"),
+    "filter_h2_holds": Variable(SERIES, "H2 for the filter's own weights", "int8"),
+    "filter_h2_time": Variable(SERIES, "time at which that fails (0 if none)"),
 }
 
 NEEDED = ("record", "filter", "target", "functional")
 PARTICLES_NEEDED = {
     "target_error": Variable(("record", "target", "functional"), "target RMS error"),
-    **_with_interval("particles_needed", NEEDED, "N that reaches the target (inf: out of reach)"),
+    **_count("particles_needed", NEEDED, "N at which the RMS error over all times reaches the target"),
     "extrapolated": Variable(NEEDED, "1 if particles_needed lies outside the ladder", "int8"),
+    **_count("particles_needed_worst_time", NEEDED, "N at which the RMS error reaches it at every time"),
 }
+
+BEATING = ("record", "filter", "baseline", "functional")
+BASELINES = _count("particles_to_beat", BEATING, "N from which the RMS error is below the baseline's")
+
+FOR_LIKELIHOOD = ("record", "filter", "target_likelihood_variance")
+LIKELIHOOD_NEEDED = _count(
+    "particles_for_likelihood", FOR_LIKELIHOOD, "N at which the log-likelihood has the target variance"
+)
 
 PAIR = ("record", "filter", "baseline", "n_particles")
 COMPARISONS = {
@@ -211,6 +233,9 @@ SUMMARY = (
     | PARTICLES_NEEDED
     | COMPARISONS
     | SPREAD
+    | TAILS
+    | BASELINES
+    | LIKELIHOOD_NEEDED
 )
 
 

@@ -17,7 +17,8 @@ from pfcore.analysis import (
     summarise,
 )
 from pfcore.variables import Status
-from pfcore.variables.summary import RATES, SUMMARY, Reason
+from pfcore.variables.summary import RATES, SUMMARY
+from pfcore.variables.verdicts import Reason
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,8 @@ from pfcore.analysis import error_moments, particles_needed, summarise
 
 def test_within_the_ladder_is_interpolated_and_outside_it_is_marked(synthetic):
     found = summarise(*synthetic(target_errors=[0.2, 0.02, 0.002])).squeeze()
-    np.testing.assert_allclose(found["particles_needed"], [25, 2500, 250000], rtol=4 * np.sqrt(2 / 4000))
+    np.testing.assert_allclose(found["particles_needed"], [64, 2500, 250000], rtol=4 * np.sqrt(2 / 4000))
+    assert found["particles_needed_basis"].values.tolist() == ["at_most", "measured", "extrapolated"]
     assert found["extrapolated"].values.tolist() == [1, 0, 1]
     low, high = found["particles_needed_low"][-1], found["particles_needed_high"][-1]
     assert np.log(high / low) == pytest.approx(2 * 1.96 * np.sqrt(2 / 4000), rel=0.25)

@@ -13,6 +13,7 @@ from pfcore.report import tables
 from pfcore.report.console import closing_text
 from pfcore.report.figures.catalogue import STUDY_FIGURES, draw
 from pfcore.report.figures.sheet import house_style
+from pfcore.report.files import TABLE_NAMES
 from pfcore.report.writing import write_report, write_sweep_report
 from pfcore.variables import Status
 from tests.report.conftest import root_n
@@ -40,6 +41,11 @@ def test_only_its_own_stale_files_are_removed(folder):
     left = {path.name for path in folder.rglob("*.*") if path.read_bytes() == b"from before"}
     assert left == {"mine.csv", "mine.png"}
     assert not list(folder.rglob("*.partial"))
+
+
+def test_every_table_is_written_even_without_rows(folder):
+    assert list(TABLE_NAMES) == list(tables.TABLES)
+    assert (folder / "exceedances.csv").read_text().count("\n") == 1
 
 
 def test_the_page_needs_no_other_file_and_leads_with_the_findings(folder, read_page):

@@ -1,24 +1,22 @@
 """The diagnostics that overrule a slope's interval."""
 
-import re
-from typing import Any
-
 import numpy as np
 
+from pfcore.analysis.convergence.advice import advise
 from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit
 from pfcore.analysis.convergence.judgement import (
-    AVOID_COLLAPSE,
     MIN_REPLICATIONS,
     Judgement,
     Setting,
     count_collapsed,
-    longer_ladder,
     position,
-    replications_needed,
     state_slope,
 )
+from pfcore.analysis.convergence.obstacles import too_rare
 from pfcore.analysis.convergence.window import MIN_POINTS
-from pfcore.variables.summary import BAND, Reason, Verdict
+from pfcore.analysis.statistics.bias import UNREACHED_SHARE
+from pfcore.theory import Theory
+from pfcore.variables.verdicts import BAND, Reason, Verdict
 
 LOST_SHARE_BEYOND_BAND = 0.05  # this much, dying out along a short window, can tilt it out of the band
 LARGEST_SHARE = 0.5  # a point is one replication's if that carries more than this share of it
@@ -31,7 +29,8 @@ def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | Non
         or _coarse_reference(curve, setting)
         or _biased(curve, fit, setting)
         or _collapsed(curve, fit)
-        or _lost_tracks(curve, fit, setting)
+        or _rare_in_window(curve, fit)
+        or _lost_tracks(curve, fit)
         or _heavy_tail(curve, fit)
     )
 
@@ -40,9 +39,8 @@ def _few_replications(curve: Curve, fit: Fit) -> Judgement | None:
     count = int(curve.completed[-1] + curve.collapsed[-1])
     if count >= MIN_REPLICATIONS:
         return None
-    needed = max(replications_needed(curve, fit), 100)
     reason = f"{state_slope(fit)}, but {count} replications are too few: they miss the rare large errors."
-    return Judgement(Reason.FEW_REPLICATIONS, reason, f"Run about {needed} replications in all.", needed)
+    return Judgement(Reason.FEW_REPLICATIONS, reason, advice=advise(curve, fit))
 
 
 def _coarse_reference(curve: Curve, setting: Setting) -> Judgement | None:
@@ -52,12 +50,25 @@ def _coarse_reference(curve: Curve, setting: Setting) -> Judgement | None:
         f"At N = {curve.ladder[-1]} the reference's own error bound is {setting.reference_ratio:.0%} of the "
         "measured RMS error, so the error may be the reference's and not the filter's."
     )
-    return Judgement(Reason.REFERENCE_ERROR, reason, "Use a more exact reference, or end the ladder lower.")
+    # A pool's variance falls as 1 / (particles x runs). Aim at a ratio of a fifth.
+    factor = np.ceil((5 * setting.reference_ratio) ** 2)
+    if setting.pooled and np.isfinite(factor):
+        remedy = f"Give the reference {factor:.0f} times the particles, with reference: {{particles: ...}}"
+        return Judgement(Reason.REFERENCE_ERROR, reason, f"{remedy}, or end the ladder lower.")
+    return Judgement(Reason.REFERENCE_ERROR, reason, "End the ladder lower, where the errors are larger.")
+
+
+def likely_causes(theory: Theory) -> str:
+    """A sentence on what theory knows to leave a bias in this filter; empty if nothing."""
+    causes = [cause for cause, _ in theory.biases]
+    if not causes:
+        return "The filter is an approximation, so that is to be expected." if theory.baseline else ""
+    return f"The likely {'cause is' if len(causes) == 1 else 'causes are'} {' and '.join(causes)}."
 
 
 def name_bias(curve: Curve, setting: Setting) -> tuple[str, str]:
     """Sentences on a bias that particles do not remove, and on its cure; empty if there is none."""
-    bias, options = setting.bias, setting.options
+    bias, theory = setting.bias, setting.theory
     size = f"{bias.rms:.3g} RMS, {bias.share:.0%} of the mean square error at N = {curve.ladder[-1]}"
     if setting.wrong_parameters:
         cause = (
@@ -71,39 +82,47 @@ def name_bias(curve: Curve, setting: Setting) -> tuple[str, str]:
     if not bias.persists:
         alone = len(curve.ladder) == 1 and bias.significant and bias.share > BAND
         return f"There is a bias of {size}; one particle count cannot show if it falls." if alone else "", ""
-    found = f"There is a bias that does not fall with N: {size}."
-    if setting.continuous and _has_fixed_alpha(options):
-        cause = "It comes from the fixed alpha, which keeps the Gaussians wide, and from the time step."
-        return f"{found} {cause}", "Let alpha fall as 1/sqrt(n) or lower beta, and take more steps."
-    if setting.continuous:
-        return f"{found} It is the time step's bias, not Monte Carlo error.", "Take more steps."
-    if options.get("threshold"):
+    found = f"There is a bias that does not fall with N: {size}. {likely_causes(theory)}".strip()
+    if theory.biases:
+        cures = ", and ".join(cure for _, cure in theory.biases)
+        return found, f"{cures[0].upper()}{cures[1:]}."
+    if theory.baseline:
+        return found, ""
+    if setting.has_threshold:
         return found, "Check that the threshold satisfies H0, and that the ladder is high enough."
-    return found, f"If the filter is meant to be consistent, its ladder is too low. {longer_ladder(curve)}"
-
-
-def _has_fixed_alpha(options: dict[str, Any]) -> bool:
-    alpha = options.get("alpha", 0)
-    return not re.search(r"\bn\b", alpha) if isinstance(alpha, str) else alpha > 0
+    if theory.weights:
+        return found, "Theory says that this filter is consistent, so its ladder is too low."
+    return found, "Check the filter's weights and resampling. If they are right, its ladder is too low."
 
 
 def _biased(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
-    if not (setting.wrong_parameters or setting.bias.rules):
+    if not (setting.wrong_parameters or setting.bias.persists):
         return None
     reason, remedy = name_bias(curve, setting)
     slower = setting.bias.rules and position(curve, fit) == Verdict.SLOWER
+    theory = setting.theory
+    advice = (
+        advise(curve, fit) if theory.weights and not theory.biases and not setting.has_threshold else None
+    )
     verdict = Verdict.SLOWER if slower else Verdict.INCONCLUSIVE
-    return Judgement(Reason.BIAS, f"{state_slope(fit)}. {reason}", remedy, verdict=verdict)
+    return Judgement(Reason.BIAS, f"{state_slope(fit)}. {reason}", remedy, advice, verdict)
 
 
 def _collapsed(curve: Curve, fit: Fit) -> Judgement | None:
     if not curve.collapsed[fit.window].any():
         return None
     reason = f"{state_slope(fit)}, but only among the survivors. {count_collapsed(curve)}."
-    return Judgement(Reason.COLLAPSED, reason, AVOID_COLLAPSE)
+    return Judgement(Reason.COLLAPSED, reason, advice=advise(curve, fit))
 
 
-def _lost_tracks(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
+def _rare_in_window(curve: Curve, fit: Fit) -> Judgement | None:
+    rare = curve.unreached_share[fit.window] > UNREACHED_SHARE
+    if not rare.any() or position(curve, fit) == Verdict.CONFIRMED:
+        return None
+    return too_rare(curve.ladder[fit.window][rare][-1])._replace(remedy="", advice=advise(curve, fit))
+
+
+def _lost_tracks(curve: Curve, fit: Fit) -> Judgement | None:
     verdict = position(curve, fit)
     beyond = verdict in (Verdict.SLOWER, Verdict.FASTER)
     ruled = curve.lost_share[fit.window] > (LOST_SHARE_BEYOND_BAND if beyond else LOST_SHARE)
@@ -113,22 +132,19 @@ def _lost_tracks(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
     last = fit.window.start + np.flatnonzero(ruled)[-1]
     reason = (
         f"Tracks are still being lost: at N = {curve.ladder[last]}, "
-        f"{100 * setting.lost_tracks[last]:.3g}% of runs lose the track, "
+        f"{100 * curve.lost_tracks[last]:.3g}% of runs lose the track, "
         f"and those steps carry {curve.lost_share[last]:.0%} of the moment. "
         "The slope shows how lost tracks die out, and says nothing yet about the asymptotic rate."
     )
-    return Judgement(Reason.LOST_TRACKS, reason, longer_ladder(curve))
+    return Judgement(Reason.LOST_TRACKS, reason, advice=advise(curve, fit))
 
 
 def _heavy_tail(curve: Curve, fit: Fit) -> Judgement | None:
     shares = curve.largest_share[fit.window]
     if (shares <= LARGEST_SHARE).sum() >= MIN_POINTS:
         return None
-    needed = replications_needed(curve, fit)
     reason = (
         f"{state_slope(fit)}, but one replication carries {shares.max():.0%} of the moment at "
         f"N = {curve.ladder[fit.window][shares.argmax()]}, so the interval cannot be trusted."
     )
-    return Judgement(
-        Reason.HEAVY_TAIL, reason, f"Run about {needed} replications in all, or larger N.", needed
-    )
+    return Judgement(Reason.HEAVY_TAIL, reason, advice=advise(curve, fit))

@@ -23,7 +23,10 @@ class Curve(NamedTuple):
     completed: np.ndarray  # replications that did not collapse
     collapsed: np.ndarray
     lost_share: np.ndarray
+    lost_tracks: np.ndarray
     largest_share: np.ndarray
+    unreached_share: np.ndarray
+    smallest_ess: np.ndarray  # NaN if the filter reports none
     effective_particles: np.ndarray  # NaN if the reference has no posterior sd
     reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
     expected_slope: float

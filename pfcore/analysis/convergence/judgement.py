@@ -1,46 +1,49 @@
 """What a verdict is made from, and the sentences that several verdicts share."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from pfcore.analysis.convergence.advice import Advice
 from pfcore.analysis.convergence.fitting import Curve, Fit
 from pfcore.analysis.statistics.bias import Bias
-from pfcore.variables.summary import BAND, Reason, Verdict
+from pfcore.theory import Theory
+from pfcore.variables.verdicts import BAND, Reason, Verdict
 
 MIN_REPLICATIONS = 20  # with fewer, resampling cannot see the tails
-AVOID_COLLAPSE = "Use larger N, until three counts have no collapse, or set a threshold to redraw."
+
+
+class Tail(NamedTuple):
+    index: float  # the least order of an infinite moment; NaN if unknown
+    time: float
 
 
 class Setting(NamedTuple):
     """What is known of one record, filter and functional, whatever the order."""
 
+    theory: Theory
     bias: Bias
     exact: bool  # at the largest N the error is zero, or rounding
+    has_reference: bool
+    pooled: bool  # the reference is a pool of particle filters
     reference_ratio: float
     reference_matters: bool
-    lost_tracks: np.ndarray
     wrong_parameters: list[str]
-    options: dict[str, Any]
-    continuous: bool
+    has_threshold: bool
+    posterior_tail: Tail
+    error_tail: Tail
+    weight_tail: Tail
 
 
 class Judgement(NamedTuple):
     reason_code: Reason
     reason: str
     remedy: str = ""
-    replications_needed: float = math.nan
+    advice: Advice | None = None
     verdict: Verdict = Verdict.INCONCLUSIVE
-
-
-def band_of(curve: Curve) -> tuple[float, float]:
-    return curve.expected_slope * (1 + BAND), curve.expected_slope * (1 - BAND)
 
 
 def position(curve: Curve, fit: Fit) -> Verdict:
     """What the interval alone says."""
-    steepest, flattest = band_of(curve)
+    steepest, flattest = curve.expected_slope * (1 + BAND), curve.expected_slope * (1 - BAND)
     if steepest <= fit.slope_low and fit.slope_high <= flattest:
         return Verdict.CONFIRMED
     if fit.slope_low > flattest:
@@ -55,21 +58,6 @@ def state_slope(fit: Fit) -> str:
     )
 
 
-def longer_ladder(curve: Curve) -> str:
-    return f"Extend the ladder with larger N, to about {16 * int(curve.ladder[-1])}."
-
-
 def count_collapsed(curve: Curve) -> str:
     total, highest = curve.collapsed.sum(), curve.ladder[curve.collapsed > 0][-1]
     return f"{total} of the runs collapsed, at N up to {highest}; the moments leave them out"
-
-
-def replications_needed(curve: Curve, fit: Fit) -> int:
-    """The interval narrows as 1/sqrt(replications). It must clear the band's edge with room for chance."""
-    count, room = int(curve.completed[-1] + curve.collapsed[-1]), -BAND * curve.expected_slope
-    if not fit.slope_low <= curve.expected_slope <= fit.slope_high:
-        room = max(min(abs(fit.slope - edge) for edge in band_of(curve)), room / 3)
-    factor = np.clip(np.nan_to_num(((fit.slope_high - fit.slope_low) / room) ** 2, nan=100), 2, 1e4)
-    needed = max(count * factor, MIN_REPLICATIONS)
-    unit = 10 ** (int(math.log10(needed)) - 1)
-    return math.ceil(needed / unit) * unit

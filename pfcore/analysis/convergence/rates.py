@@ -4,14 +4,15 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.convergence.fitting import Curve, fit_rate
-from pfcore.analysis.convergence.judgement import Setting
+from pfcore.analysis.convergence.fitting import Curve
+from pfcore.analysis.convergence.judgement import Setting, Tail
 from pfcore.analysis.convergence.verdicts import judge
 from pfcore.analysis.statistics.bias import top_bias
 from pfcore.analysis.statistics.moments import REFERENCE_MATTERS_ABOVE
 from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
-from pfcore.variables.summary import RATES, RESAMPLES, SERIES, blank, labelled
+from pfcore.variables.summary import ADVISED_RUNGS, RATES, RESAMPLES, SERIES, blank, labelled
+from pfcore.variables.verdicts import Reason
 
 DIMS = ("record", "filter", "n_particles", "order", "functional")
 
@@ -28,11 +29,33 @@ def as_moments(moments: xr.Dataset) -> xr.Dataset:
 def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
     """The window, slope, constant and verdict of each moment and of E sup |error|.
 
-    `moments` is the result of `error_moments`, or a selection from it.
+    Parameters
+    ----------
+    moments : xarray.Dataset
+        The result of `error_moments`, or a selection from it.
+
+    Returns
+    -------
+    xarray.Dataset
+        `slope`, `constant` and `verdict` with its `reason`, and for an open verdict the design that should
+        settle it. Those of E sup |error| have the prefix `sup_`.
+
+    Examples
+    --------
+    >>> import pfcore, xarray as xr
+    >>> from pfcore import analysis
+    >>> model, y = pfcore.models.LinearGaussian(), [0.5, -1.0, 0.3, 1.2]
+    >>> rungs = [pfcore.run_filter(model, y, n, 100).assign_coords(n_particles=n) for n in (16, 128, 1024)]
+    >>> runs, exact = xr.concat(rungs, "n_particles"), pfcore.exact_filter(model, y)
+    >>> rates = analysis.convergence_rates(analysis.error_moments(runs, exact, orders=2))
+    >>> round(rates["slope"].item())
+    -1
     """
     moments = as_moments(moments)
-    coords = {dim: moments[dim].values for dim in DIMS}
+    coords = {dim: moments[dim].values for dim in DIMS} | {"rung": np.arange(ADVISED_RUNGS)}
     values = blank(RATES, coords)
+    # Selecting from fewer variables is quicker.
+    moments = moments.drop_dims(["time", "scaled_error", "exceedance"], errors="ignore")
     values["expected_slope"][:] = -coords["order"] / 2
     for record, column, functional in np.ndindex(*(moments.sizes[dim] for dim in SERIES)):
         series = moments.isel(record=record, filter=column, functional=functional)
@@ -62,6 +85,9 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         completed=series["replications"].values - collapsed,
         collapsed=collapsed,
         lost_share=series[f"{prefix}lost_share"].values,
+        lost_tracks=series["lost_tracks"].values,
+        unreached_share=series["unreached_share"].values,
+        smallest_ess=series["smallest_ess"].values,
         largest_share=series[f"{prefix}largest_share"].values,
         effective_particles=series["effective_particles"].values,
         reference_part=-order / 2 * np.log1p(-reference_share),
@@ -71,21 +97,39 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
 
 def _setting(series: xr.Dataset) -> Setting:
     name = str(series["filter"].item())
+    tails = {
+        f"{of}_tail": Tail(series[f"{of}_tail_index"].item(), series[f"{of}_tail_time"].item())
+        for of in ("posterior", "error", "weight")
+    }
+    theory = inputs.theory_of(series, name)
     return Setting(
-        bias=top_bias(series),
-        exact=bool(series["rms_error"].values[-1] <= ROUNDING * series["expectation_rms"].values),
+        theory=theory,
+        bias=top_bias(series, theory),
+        exact=bool(
+            series["rms_error"].values[-1] <= ROUNDING * np.nan_to_num(series["expectation_rms"].values)
+        ),
+        has_reference=inputs.has_reference(series),
+        pooled=bool(series["reference_pooled"] == 1),
         reference_ratio=float(series["reference_ratio"].values[-1]),
         reference_matters=bool(series["reference_matters"].values[-1] == 1),
-        lost_tracks=series["lost_tracks"].values,
         wrong_parameters=inputs.wrong_parameters(series, name),
-        options=inputs.options_of(series, name),
-        continuous=bool(inputs.study_of(series).get("continuous")),
+        has_threshold=bool(inputs.options_of(series, name).get("threshold")),
+        **tails,
     )
 
 
 def _rate(curve: Curve, setting: Setting) -> dict[str, object]:
-    fit = None if setting.exact else fit_rate(curve)
-    judgement = judge(curve, fit, setting)
-    figures = {name: value for name, value in fit._asdict().items() if name in RATES} if fit else {}
-    words = {"verdict": judgement.verdict.value, "reason_code": judgement.reason_code.value}
-    return figures | judgement._asdict() | words
+    fit, judgement = judge(curve, setting)
+    found: dict[str, object] = {
+        "verdict": judgement.verdict.value,
+        "reason_code": judgement.reason_code.value,
+        "reason": judgement.reason,
+        "remedy": judgement.remedy,
+    }
+    if fit:
+        found |= {name: value for name, value in fit._asdict().items() if name in RATES}
+    if advice := judgement.advice:
+        found |= {"advised_particles": advice.ladder, "advised_replications": advice.replications}
+        few = judgement.reason_code == Reason.FEW_REPLICATIONS
+        found["replications_needed"] = advice.replications if few else advice.on_same_ladder
+    return found

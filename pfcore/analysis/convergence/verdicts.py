@@ -1,71 +1,82 @@
 """From a slope's interval and the diagnostics to a verdict, its reason, and what would settle it."""
 
+from pfcore.analysis.convergence.advice import advise
 from pfcore.analysis.convergence.diagnostics import first_objection, name_bias
-from pfcore.analysis.convergence.fitting import Curve, Fit
-from pfcore.analysis.convergence.judgement import (
-    AVOID_COLLAPSE,
-    Judgement,
-    Setting,
-    count_collapsed,
-    longer_ladder,
-    position,
-    replications_needed,
-    state_slope,
-)
+from pfcore.analysis.convergence.fitting import Curve, Fit, fit_rate
+from pfcore.analysis.convergence.judgement import Judgement, Setting, count_collapsed, position, state_slope
+from pfcore.analysis.convergence.obstacles import heavy_weights, nothing_to_fit
 from pfcore.analysis.convergence.window import MIN_POINTS
-from pfcore.variables.summary import BAND, Reason, Verdict
+from pfcore.analysis.statistics.intervals import rarest_seen
+from pfcore.variables.verdicts import BAND, Reason, Verdict
 
 
-def judge(curve: Curve, fit: Fit | None, setting: Setting) -> Judgement:
+def judge(curve: Curve, setting: Setting) -> tuple[Fit | None, Judgement]:
     """The interval decides, unless a diagnostic shows that it cannot be believed."""
-    if fit is None:
+    if obstacle := nothing_to_fit(curve, setting):
+        return None, obstacle
+    fit = None if setting.exact else fit_rate(curve)
+    if judgement := heavy_weights(curve, setting):
+        if fit and position(curve, fit) == Verdict.SLOWER:
+            judgement = judgement._replace(verdict=Verdict.SLOWER)
+    elif fit is None:
         judgement = _no_slope(curve, setting)
     else:
-        judgement = first_objection(curve, fit, setting) or _by_interval(curve, fit)
+        judgement = first_objection(curve, fit, setting) or _by_interval(curve, fit, setting)
     # A bias and collapsed runs are named whatever decided the verdict.
     sentences = [judgement.reason]
     if judgement.reason_code not in (Reason.BIAS, Reason.NO_ERROR):
         sentences.append(name_bias(curve, setting)[0])
     if judgement.reason_code != Reason.COLLAPSED and curve.collapsed.any():
         sentences.append(f"{count_collapsed(curve)}.")
-    return judgement._replace(reason=" ".join(filter(None, sentences)))
+    if fit and not setting.has_reference:
+        sentences.append("With no reference this is the rate of the spread alone: a bias would not be seen.")
+    remedy = f"{judgement.remedy} {judgement.advice.sentence() if judgement.advice else ''}".strip()
+    return fit, judgement._replace(reason=" ".join(filter(None, sentences)), remedy=remedy)
 
 
-def _by_interval(curve: Curve, fit: Fit) -> Judgement:
+def _by_interval(curve: Curve, fit: Fit, setting: Setting) -> Judgement:
     verdict, band = position(curve, fit), f"{BAND:.0%} of the theory's {curve.expected_slope:g}"
     if verdict == Verdict.CONFIRMED:
-        return Judgement(Reason.WITHIN_BAND, f"{state_slope(fit)}, within {band}.", verdict=verdict)
+        count = curve.completed[-1]
+        reason = (
+            f"{state_slope(fit)}, within {band}. A lost track rarer than 1 run in "
+            f"{1 / rarest_seen(count):.0f} could have escaped these {count} replications."
+        )
+        return Judgement(Reason.WITHIN_BAND, reason, verdict=verdict)
     if verdict != Verdict.INCONCLUSIVE:
         reason = f"{state_slope(fit)}: on this ladder the error falls {verdict} than any slope within {band}."
-        remedy = f"The theory speaks of large N, and this ladder may be too low. {longer_ladder(curve)}"
-        return Judgement(Reason.BEYOND_BAND, reason, remedy, verdict=verdict)
+        if verdict == Verdict.FASTER and setting.theory.faster:
+            return Judgement(
+                Reason.BEYOND_BAND, f"{reason} That is expected of this filter.", verdict=verdict
+            )
+        remedy = "The theory speaks of large N, and this ladder may be too low."
+        return Judgement(Reason.BEYOND_BAND, reason, remedy, advise(curve, fit, higher=True), verdict)
     if not fit.straight:
         reason = (
             f"{state_slope(fit)}, but even the top three points are not on a line: the rate has not settled."
         )
-        return Judgement(Reason.CURVED, reason, longer_ladder(curve))
-    needed = replications_needed(curve, fit)
+        return Judgement(Reason.CURVED, reason, advice=advise(curve, fit, higher=True))
     reason = f"{state_slope(fit)}: the interval is partly within {band} and partly not."
-    remedy = (
-        f"About {needed} replications in all should settle it, or fewer on a ladder that reaches larger N."
-    )
-    return Judgement(Reason.WIDE_INTERVAL, reason, remedy, needed)
+    return Judgement(Reason.WIDE_INTERVAL, reason, advice=advise(curve, fit, noise_only=True))
 
 
 def _no_slope(curve: Curve, setting: Setting) -> Judgement:
     top = slice(-MIN_POINTS, None)
     if len(curve.ladder) < MIN_POINTS:
         reason = f"There is no slope: it needs {MIN_POINTS} particle counts, not {len(curve.ladder)}."
-        remedy = "Add particle counts, each two to four times the last."
-        return Judgement(Reason.FEW_PARTICLE_COUNTS, reason, remedy)
+        return Judgement(Reason.FEW_PARTICLE_COUNTS, reason, advice=advise(curve, None))
     if ((curve.completed[top] < 2) & (curve.collapsed[top] > 0)).any():
-        return Judgement(Reason.COLLAPSED, f"There is no slope. {count_collapsed(curve)}.", AVOID_COLLAPSE)
+        reason = f"There is no slope. {count_collapsed(curve)}."
+        return Judgement(Reason.COLLAPSED, reason, advice=advise(curve, None))
     if setting.exact:
-        reason = f"There is no slope: at N = {curve.ladder[-1]} the estimate is exact, up to rounding."
+        reason = (
+            f"There is no slope: at N = {curve.ladder[-1]} the error is zero, up to rounding. Either the "
+            "estimate is exact, or the functional depends on an event too rare for the reference too."
+        )
         return Judgement(Reason.NO_ERROR, reason)
     if (curve.completed[top] < 2).any():
         reason = "There is no slope: one replication gives no Monte Carlo error to judge a line by."
-        return Judgement(Reason.FEW_REPLICATIONS, reason, "Run 100 replications or more.", 100)
+        return Judgement(Reason.FEW_REPLICATIONS, reason, advice=advise(curve, None))
     if (curve.moment[top] == 0).any():
         reason = "There is no slope: the moment is zero at one of the top three particle counts."
         return Judgement(Reason.NO_ERROR, reason, "If errors are rare, run more replications.")

@@ -6,11 +6,13 @@ import numpy as np
 
 from pfcore.analysis.statistics.sums import Groups, Mean
 from pfcore.analysis.statistics.truth import with_norm
-from pfcore.variables.summary import BAND
+from pfcore.theory import Theory
+from pfcore.variables.verdicts import BAND
 
 if TYPE_CHECKING:
     import xarray as xr
 
+UNREACHED_SHARE = 0.5  # above this share, the functional is too rare for the particles
 BATCHES = 20  # of replications, left out in turn for standard errors
 
 
@@ -67,7 +69,7 @@ class Bias(NamedTuple):
     rules: bool  # it persists, and is large enough to bend the slope out of the band
 
 
-def top_bias(series: "xr.Dataset") -> Bias:
+def top_bias(series: "xr.Dataset", theory: Theory) -> Bias:
     """Judge the bias of one record, filter and functional.
 
     Every particle filter has a bias of order 1/N, whose share of the mean square error falls. A bias
@@ -84,7 +86,13 @@ def top_bias(series: "xr.Dataset") -> Bias:
     rises = share[-1] > 0.5 or share[-1] - share[lower] > 2 * np.hypot(se[-1], se[lower])
     # While the error is wider than the posterior, a minor bias is only the mean of the runs that are lost.
     of_lost_runs = series["effective_particles"].values[-1] < 1 and share[-1] <= 0.5
-    persists = bool(significant and len(ladder) > 1 and outgrows and rises and not of_lost_runs)
+    # Runs that all miss a rare event agree with each other, but enough particles would find it.
+    is_spurious = of_lost_runs or series["unreached_share"].values[-1] > UNREACHED_SHARE
+    is_spurious |= series["weight_tail_index"].item() <= 2
+    persists = bool(significant and len(ladder) > 1 and outgrows and rises and not is_spurious)
+    if not theory.uses_particles:
+        rms = float(series["rms_error"].values[-1])
+        return Bias(rms, 1.0, rms > 0, rms > 0, rms > 0)
     # A floor with share s leaves the mean square error a local slope of -(1 - s).
     rules = persists and bool(share[-1] - 2 * se[-1] > BAND)
     rms, top_share = float(np.sqrt(np.maximum(bias[-1], 0))), float(np.clip(share[-1], 0, 1))

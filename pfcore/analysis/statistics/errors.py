@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 from pfcore.analysis.statistics.bias import bias_results, bias_sums
-from pfcore.analysis.statistics.intervals import MAX_UNITS, Z, proportion_interval, resampled_means
+from pfcore.analysis.statistics.intervals import (
+    MAX_UNITS,
+    Z,
+    proportion_interval,
+    rarest_seen,
+    resampled_means,
+)
 from pfcore.analysis.statistics.sums import Groups, Largest, Mean, Rows
 from pfcore.analysis.statistics.truth import ROUNDING, Truth, with_norm
 
 LOST_SDS = 3  # the track is lost where the error is above this many exact posterior sd
+RARE = 0.04  # an event is rare below this probability
 # The first replications are kept whole, for what needs the mean or the spread of them all.
 SAMPLE_VALUES, SAMPLE_AT_LEAST = 2**17, 32
 
@@ -126,12 +133,32 @@ def error_results(
         **sums["relative"].named("relative_error"),
         **sums["final_relative"].named("final_relative_error"),
     }
+    worst = np.argmax(found["rms_error_by_time"], axis=0)[None]
+    for end in ("", "_se"):
+        found[f"worst_rms_error{end}"] = np.take_along_axis(found[f"rms_error_by_time{end}"], worst, 0)[0]
+    found["rarest_visible_loss"] = rarest_seen(count)
     if "coverage" in sums:
         no_norm = np.full(int(bool(truth.components)), np.nan)
         found |= {name: np.append(part, no_norm) for name, part in sums["coverage"].named("coverage").items()}
     if truth.expectation is None:
         return found | {"error_variance": sums["square"].value}
+    found["unreached_share"] = _unreached_share(sums["sample"].values, truth)
     return found | bias_results(sums, truth.components)
+
+
+def _unreached_share(estimates: np.ndarray, truth: Truth) -> np.ndarray:
+    """The share of the posterior variance at times when most runs have no particle in a rare event.
+
+    Their estimate is then the whole number that the functional is outside the event, such as 0 or 1.
+    """
+    assert truth.expectation is not None
+    outside, variance = np.rint(truth.expectation), truth.posterior_sd[:, : estimates.shape[2]] ** 2
+    from_event = np.abs(truth.expectation - outside)
+    missed = np.abs(estimates - outside) <= 1e-3 * from_event + ROUNDING * np.abs(outside)
+    is_rare = (from_event > ROUNDING * np.abs(outside)) & (from_event**2 < RARE * variance)
+    unreached = is_rare & (2 * missed.sum(axis=0) > len(estimates))
+    share = np.where(unreached, variance, 0).sum(axis=0) / variance.sum(axis=0)
+    return np.append(share, share[truth.components].min()) if truth.components else share
 
 
 def _root(name: str, square: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:

@@ -30,21 +30,21 @@ def truth_of(
     labels = inputs.as_labels(labels).sel(record=[record])
     exact = inputs.as_reference(reference, labels, ("record", "time", "functional")).isel(record=0)
     components = inputs.components_of(labels)
-    target = inputs.theory_of(labels, name).target if inputs.has_reference(exact) else "expectation"
-    if target not in exact:
+    target = inputs.theory_of(labels, name).target
+    if target not in exact and inputs.has_reference(exact):
         raise PfcoreError(f'filter "{name}" estimates "{target}", which this reference does not hold')
-    expectation = exact[target].values
+    shape = (labels.sizes["time"], labels.sizes["functional"])
 
     def scale(variable: str, fill: float) -> np.ndarray:
         known = variable in exact and inputs.has_reference(exact)
-        values = np.abs(exact[variable].values) if known else np.full(expectation.shape, fill)
+        values = np.abs(exact[variable].values) if known else np.full(shape, fill)
         return with_norm(values, components)
 
     sd, bound = _SCALES[target]
     if exceedances is None:
         exceedances = inputs.study_of(labels).get("exceedances") or ()
     return Truth(
-        expectation if inputs.has_reference(exact) else None,
+        exact[target].values if inputs.has_reference(exact) else None,
         scale(target, np.nan),
         scale(sd, np.nan),
         scale(bound, 0.0),

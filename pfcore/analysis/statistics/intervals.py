@@ -56,3 +56,8 @@ def proportion_interval(
     low = np.where(hits == 0, 0, betaincinv(hits, misses + 1, TAIL))
     high = np.where(misses == 0, 1, betaincinv(hits + 1, misses, 1 - TAIL))
     return low, high
+
+
+def rarest_seen(replications: np.ndarray | int) -> np.ndarray:
+    """The smallest probability of an event that so many replications show at least once, 19 times in 20."""
+    return np.asarray(-np.expm1(np.log(2 * TAIL) / np.asarray(replications, float)))

@@ -15,6 +15,7 @@ from pfcore.analysis.statistics.interventions import run_results
 from pfcore.analysis.statistics.likelihood import likelihood_results
 from pfcore.analysis.statistics.truth import Truth, with_norm
 from pfcore.analysis.theory.predictions import predicted_sd
+from pfcore.analysis.theory.tails import tail_indices
 from pfcore.variables.summary import CELL, DIAGNOSTICS, ERRORS, LIKELIHOOD, RESAMPLES, RUNS, blank, labelled
 
 # At this ratio to the RMS error, the reference's error may be a ninth of the mean square error.
@@ -35,8 +36,30 @@ def error_moments(
 ) -> xr.Dataset:
     """Moments of `estimate - expectation`, with diagnostics and bootstrap resamples.
 
-    `orders` and `exceedances` default to the study's. Collapsed runs are left out and counted; pending
-    ones are refused. The result is what `convergence_rates` and `compare_filters` take.
+    Collapsed runs are left out and counted; pending ones are refused.
+
+    Parameters
+    ----------
+    replications, reference : xarray.Dataset
+        As a study stores them, or any selection. Runs of `run_filter` need an `n_particles` coordinate.
+    orders, exceedances : float or iterable of float, optional
+        The orders p of E|error|^p, and the levels e of P(|error| > e). By default the study's.
+
+    Returns
+    -------
+    xarray.Dataset
+        The errors, the diagnostics and the likelihood's statistics. `convergence_rates`, `compare_filters`
+        and `particles_needed` take it.
+
+    Examples
+    --------
+    >>> import pfcore, xarray as xr
+    >>> from pfcore import analysis
+    >>> model, y = pfcore.models.LinearGaussian(), [0.5, -1.0, 0.3, 1.2]
+    >>> rungs = [pfcore.run_filter(model, y, n, 100).assign_coords(n_particles=n) for n in (16, 128, 1024)]
+    >>> runs, exact = xr.concat(rungs, "n_particles"), pfcore.exact_filter(model, y)
+    >>> analysis.error_moments(runs, exact, orders=[2, 3])["error_moment"].dims
+    ('record', 'filter', 'n_particles', 'order', 'functional')
     """
     runs = inputs.as_replications(replications)
     source = reading(runs, ("estimate", "estimate_variance", "log_likelihood", "ess"))
@@ -49,6 +72,26 @@ def count_interventions(replications: xr.Dataset) -> xr.Dataset:
     """Interventions (steps with a redraw), redraws and exhausted steps per run, and collapsed runs.
 
     Collapsed runs are included, with what they did before they collapsed.
+
+    Parameters
+    ----------
+    replications : xarray.Dataset
+        As a study stores them, or any selection.
+
+    Returns
+    -------
+    xarray.Dataset
+        Means per run with their standard errors, for each record, filter and particle count.
+
+    Examples
+    --------
+    >>> import pfcore, xarray as xr
+    >>> from pfcore import analysis
+    >>> model, y = pfcore.models.LinearGaussian(), [0.5, -1.0, 0.3, 1.2]
+    >>> rungs = [pfcore.run_filter(model, y, n, 100).assign_coords(n_particles=n) for n in (16, 128, 1024)]
+    >>> runs, exact = xr.concat(rungs, "n_particles"), pfcore.exact_filter(model, y)
+    >>> analysis.count_interventions(runs)["collapsed"].sum().item()
+    0
     """
     names = ("redraws", "exhausted", "ess")
     runs = inputs.as_replications(inputs.holding(replications, names, "the replications"))
@@ -108,9 +151,18 @@ def moments_of(
 
     exact = inputs.as_reference(reference, labels, ("record", "time", "functional"))
     for scale, of in (("expectation_rms", "expectation"), ("posterior_sd_rms", "posterior_sd")):
-        if of in exact:
+        if of in exact and inputs.has_reference(exact):
             values[scale] = _rms_over_time(with_norm(exact[of].values, components))
-    moments = labelled(values, coords).assign_attrs(labels.attrs)
+    pooled = exact["pooled"].values if "pooled" in exact else exact.attrs.get("method") == "particle"
+    values["reference_pooled"][:] = pooled
+    values["reference_log_likelihood"][:] = [row[0].log_likelihood for row in truths]
+    if "log_likelihood_error_bound" in exact:
+        values["reference_log_likelihood_error_bound"][:] = exact["log_likelihood_error_bound"].values
+    moments = labelled(values, coords).assign(tail_indices(labels, reference)).assign_attrs(labels.attrs)
+    if "record_time" in labels.coords:
+        moments = moments.assign_coords(
+            record_time=labels["record_time"].variable.compute(scheduler="synchronous")
+        )
     if components:
         moments.attrs["norm_of"] = [coords["functional"][place] for place in components]
     named = ("method", "method_reason")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pfcore.report.figures.sheet import Sheet
 from pfcore.report.selection import each
-from pfcore.variables.summary import BAND
+from pfcore.variables.verdicts import BAND
 
 # Okabe and Ito's palette. Seven colours and eight markers give 56 different pairs.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")

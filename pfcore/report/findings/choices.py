@@ -7,7 +7,7 @@ from pfcore.analysis.inputs import study_of
 from pfcore.report import selection
 from pfcore.report.phrases import listed, number, quoted, stretches, whole, with_interval, with_se
 from pfcore.report.selection import each
-from pfcore.variables.summary import Verdict
+from pfcore.variables.verdicts import Verdict
 
 TIE = 1.2  # timings vary this much with a machine's load
 

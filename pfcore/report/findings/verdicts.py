@@ -8,7 +8,7 @@ import xarray as xr
 from pfcore.report import phrases, selection
 from pfcore.report.phrases import fixed, listed, number, quoted, with_interval
 from pfcore.report.selection import each
-from pfcore.variables.summary import Reason, Verdict
+from pfcore.variables.verdicts import Reason, Verdict
 
 _BECAUSE = {
     Reason.BEYOND_BAND: "the slope on this ladder lies beyond the band around the theory's",

@@ -1,0 +1,1 @@
+"""How many particles reach a target: an error, a baseline, or a variance of the log-likelihood."""

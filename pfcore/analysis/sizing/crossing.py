@@ -1,0 +1,106 @@
+"""Where a measured curve comes down to a goal, and how much of that the ladder can tell."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pfcore.analysis.statistics.intervals import N_RESAMPLES, TAIL
+from pfcore.variables.verdicts import BAND, Basis
+
+
+class Measured(NamedTuple):
+    """A variance or a mean square error along the ladder."""
+
+    ladder: np.ndarray
+    #: (draw, n_particles): the measured values, then values that chance might as well have given.
+    draws: np.ndarray
+    log_se: np.ndarray
+
+
+class Law(NamedTuple):
+    """How the curve goes on above the ladder. Arrays have a value for each draw."""
+
+    slope: np.ndarray | float = -1.0
+    #: The share of the top value that no N removes.
+    floor: np.ndarray | float = 0.0
+    #: It is trusted up to this many times the largest N.
+    reach: float = np.inf
+
+
+class Needed(NamedTuple):
+    value: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
+    basis: str = ""
+
+    def named(self, name: str) -> dict[str, float | str]:
+        return dict(zip((name, f"{name}_low", f"{name}_high", f"{name}_basis"), self, strict=True))
+
+
+def noise(replications: int, *shape: int, stream: int = 0) -> np.ndarray:
+    """Zero, then normal draws as wide as Student's law for an estimate from these replications."""
+    draws = np.random.default_rng(stream).standard_normal((N_RESAMPLES, *shape))
+    widening = stdtrit(replications - 1, TAIL) / ndtri(TAIL) if replications > 1 else 0
+    return np.concatenate([np.zeros((1, *shape)), draws * widening])
+
+
+def measured(ladder: np.ndarray, values: np.ndarray, log_se: np.ndarray, replications: int) -> Measured:
+    """Particle counts have streams of their own, so their errors are drawn independently."""
+    spread = np.nan_to_num(log_se, posinf=0)
+    return Measured(ladder, values * np.exp(noise(replications, len(ladder)) * spread), log_se)
+
+
+def falls_as(curve: Measured, slope: float, standard_errors: float = 2) -> bool:
+    """Whether the top of the curve, over a factor of four at least, agrees with this slope."""
+    lower = int(np.searchsorted(curve.ladder, curve.ladder[-1] / 4, side="right")) - 1
+    lower = max(min(lower, len(curve.ladder) - 2), 0)
+    span = np.log(curve.ladder[-1] / curve.ladder[lower])
+    found = np.log(curve.draws[0, -1] / curve.draws[0, lower]) / span
+    se = np.hypot(curve.log_se[-1], curve.log_se[lower]) / span
+    return bool(abs(found - slope) <= -BAND * slope + standard_errors * se)
+
+
+def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) -> Needed:
+    """The N from which the curve stays below the goal.
+
+    Nothing is extrapolated below the ladder, nor above it without a law. The answer is rough if the log
+    of the curve has a standard error above `rough_above` there.
+    """
+    if np.isnan(goal):
+        return Needed()
+    ladder, log_n = curve.ladder, np.log(curve.ladder)
+    logs, last = log_crossings(curve, goal, law)
+    below, unknown = last < 0, np.isnan(logs)
+    low = np.quantile(np.select([below, unknown], [0, log_n[-1]], logs)[1:], TAIL, method="lower")
+    high = np.quantile(np.where(unknown, np.inf, logs)[1:], 1 - TAIL, method="higher")
+    value, low, high = (float(np.ceil(np.exp(log) * (1 - 1e-12))) for log in (logs[0], low, high))
+    if below[0]:
+        return Needed(value, 1, max(high, value), Basis.AT_MOST.value)
+    if value == np.inf:
+        return Needed(value, low, np.inf, Basis.OUT_OF_REACH.value)
+    beyond = last[0] == len(ladder) - 1
+    if beyond and (law is None or not value <= law.reach * ladder[-1] or high == np.inf):
+        return Needed(np.nan, min(low, ladder[-1]), np.inf, Basis.MORE_THAN.value)
+    noisiest = curve.log_se[last[0] : last[0] + 2].max()
+    if np.isnan(curve.log_se[-1]):  # one replication
+        low = high = np.nan
+    basis = Basis.EXTRAPOLATED if beyond else Basis.MEASURED
+    basis = basis if noisiest <= rough_above else Basis.ROUGH
+    return Needed(value, np.minimum(low, value), np.maximum(high, value), basis.value)
+
+
+def log_crossings(curve: Measured, goal: float, law: Law | None) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw: log N where it last comes down to the goal, and the last rung that misses it, or -1."""
+    log_n, draws, rows = np.log(curve.ladder), curve.draws, np.arange(len(curve.draws))
+    misses = ~(draws <= goal)  # a count at which the value is undefined misses too
+    last = np.where(misses, np.arange(len(log_n)), -1).max(axis=1)
+    before, after = np.maximum(last, 0), np.minimum(last + 1, len(log_n) - 1)
+    fraction = np.log(draws[rows, before] / goal) / np.log(draws[rows, before] / draws[rows, after])
+    within = log_n[before] + np.where(fraction > 0, fraction, 1) * (log_n[after] - log_n[before])
+    above = np.full(len(draws), np.nan)
+    if law is not None:
+        floor = law.floor * draws[:, -1]
+        further = np.log((goal - floor) / (draws[:, -1] - floor)) / law.slope
+        above = np.where(goal > floor, log_n[-1] + further, np.inf)
+    return np.where(last == len(log_n) - 1, above, within), last

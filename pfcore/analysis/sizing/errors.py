@@ -1,0 +1,185 @@
+"""How many particles reach a given RMS error, or that of a baseline."""
+
+import numpy as np
+import xarray as xr
+
+from pfcore.analysis import inputs
+from pfcore.analysis.convergence.rates import convergence_rates
+from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, falls_as, measured, noise
+from pfcore.analysis.statistics.intervals import Z
+from pfcore.analysis.statistics.truth import ROUNDING
+from pfcore.errors import PfcoreError
+from pfcore.theory import Theory
+from pfcore.variables.summary import BASELINES, PARTICLES_NEEDED, SERIES, blank, labelled
+from pfcore.variables.verdicts import Basis, Reason, Verdict
+
+DEFAULT_FRACTIONS = np.array([0.1, 0.03, 0.01])  # of the exact posterior's sd
+ROUGH_ABOVE = 0.12  # with this standard error of the log mean square error, 1 run in 10 misses by 10%
+REACH = 64  # a rate that no theorem backs is followed to this many times the largest N
+_RATE = ("verdict", "reason_code", "slope", "slope_low", "slope_high", "bias_floor")
+
+
+@np.errstate(all="ignore")
+def particles_needed(summary: xr.Dataset, target_errors: inputs.Numbers | None = None) -> xr.Dataset:
+    """The N from which the RMS error stays below each target, over all times and at the worst time.
+
+    Within the ladder N is interpolated. Below it the answer is the smallest N of the ladder, as an upper
+    bound. Above it N is extrapolated only if the rate was measured, and is otherwise NaN.
+
+    Parameters
+    ----------
+    summary : xarray.Dataset
+        A stored summary, or the result of `error_moments`.
+    target_errors : float or iterable of float, optional
+        By default the study's, or else 10%, 3% and 1% of each functional's posterior standard deviation.
+
+    Returns
+    -------
+    xarray.Dataset
+        `particles_needed` and `particles_needed_worst_time`, each with its interval and its `_basis`,
+        which says what kind of answer it is, and `particles_to_beat` for each baseline.
+
+    Examples
+    --------
+    >>> import pfcore, xarray as xr
+    >>> from pfcore import analysis
+    >>> model, y = pfcore.models.LinearGaussian(), [0.5, -1.0, 0.3, 1.2]
+    >>> rungs = [pfcore.run_filter(model, y, n, 100).assign_coords(n_particles=n) for n in (16, 128, 1024)]
+    >>> runs, exact = xr.concat(rungs, "n_particles"), pfcore.exact_filter(model, y)
+    >>> needed = analysis.particles_needed(analysis.error_moments(runs, exact), [10, 0.1]).squeeze()
+    >>> needed["particles_needed_basis"].values.tolist()
+    ['at_most', 'measured']
+    """
+    summary = inputs.holding(summary, ("rms_error", "squared_bias"), "a summary")
+    if "sweep" in summary.dims:
+        raise PfcoreError("this is a sweep's joint summary; select one value with .sel(sweep=...)")
+    if dropped := [dim for dim in (*SERIES, "n_particles") if not summary.sizes.get(dim)]:
+        raise PfcoreError(f'the summary has no "{dropped[0]}" dimension; select with {dropped[0]}=[...]')
+    if "verdict" not in summary:
+        summary = summary.assign(convergence_rates(inputs.with_dims(summary, ("order",)))[list(_RATE)])
+    summary = summary[[name for name in (*_READ, *_RATE) if name in summary]]
+    summary = summary.compute(scheduler="synchronous").sortby("n_particles")
+    if "order" in summary.dims:
+        orders = summary["order"].values
+        summary = summary.isel(order=int(np.argmin(np.where(orders >= 2, orders, 1e9 - orders))))
+    targets = _targets(summary, target_errors)
+    coords = {dim: summary[dim].values for dim in SERIES}
+    coords |= {"target": np.arange(targets.shape[1]), "baseline": coords["filter"]}
+    values = blank(PARTICLES_NEEDED | BASELINES, coords)
+    values["target_error"][:] = targets
+    theories = [inputs.theory_of(summary, str(name)) for name in coords["filter"]]
+    for record, functional in np.ndindex(summary.sizes["record"], summary.sizes["functional"]):
+        filters = [summary.isel(record=record, filter=k, functional=functional) for k in range(len(theories))]
+        # A joint summary has particle counts that this value of the sweep did not run.
+        filters = [series.isel(n_particles=series["replications"].values > 0) for series in filters]
+        for column, (series, theory) in enumerate(zip(filters, theories, strict=True)):
+            levels = [_level(*other, theory) for other in zip(filters, theories, strict=True)]
+            for name, found in _series(series, theory, targets[record, :, functional], levels).items():
+                values[name][record, column, :, functional] = found
+    return labelled(values, coords)
+
+
+_READ = (
+    *("rms_error", "rms_error_se", "worst_rms_error", "worst_rms_error_se", "bias_share", "bias_share_se"),
+    *("replications", "collapsed", "posterior_sd_rms", "expectation_rms", "reference_matters"),
+    *("error_tail_index", "unreached_share"),
+)
+
+
+def _targets(summary: xr.Dataset, given: inputs.Numbers | None) -> np.ndarray:
+    """(record, target, functional)"""
+    scale = summary["posterior_sd_rms"].transpose("record", "functional").values[:, None]
+    if given is None:
+        given = inputs.study_of(summary).get("target_errors") or None
+    if given is None:
+        return DEFAULT_FRACTIONS[:, None] * np.where((scale > 0) & (scale < np.inf), scale, np.nan)
+    return inputs.positive_numbers(given, "target_errors")[:, None] * np.ones_like(scale)
+
+
+def _level(baseline: xr.Dataset, its_theory: Theory, theory: Theory) -> float:
+    """The baseline's RMS error at the top of the ladder; NaN if it is no baseline to this filter."""
+    comparable = its_theory.baseline and not theory.baseline and its_theory.target == theory.target
+    return _rms(baseline, "rms_error")[-1] if comparable and baseline.sizes["n_particles"] else np.nan
+
+
+def _rms(series: xr.Dataset, name: str) -> np.ndarray:
+    return np.where(
+        series[name].values <= ROUNDING * series["expectation_rms"].values, 0, series[name].values
+    )
+
+
+def _series(series: xr.Dataset, theory: Theory, targets: np.ndarray, levels: list[float]) -> dict[str, list]:
+    ladder = series["n_particles"].values
+    if not ladder.size or not np.isfinite(series["rms_error"].values[-1]):
+        return {}
+    # The runs' mean square says nothing if the true one is infinite, or lies in an event that they never saw.
+    if series.get("error_tail_index", np.inf) <= 2:
+        return {}
+    if "unreached_share" in series and series["unreached_share"].values[-1] > 0.5:
+        return {}
+    count = int((series["replications"] - series["collapsed"]).values[-1])
+    mean, worst = (_curve(series, name, count) for name in ("rms_error", "worst_rms_error"))
+    law = _law(series, theory, mean, count)
+    follows = law is not None and not np.any(law.floor * np.isfinite(series["bias_floor"].values))
+    worst_law = law if follows and law and falls_as(worst, float(np.ravel(law.slope)[0])) else None
+
+    def needed(curve: Measured, law: Law | None, error: float) -> Needed:
+        if not np.isfinite(curve.draws[0, -1] + error):
+            return Needed()
+        if curve.draws[0, -1] > error**2 and (error == 0 or not theory.uses_particles):
+            return Needed(np.inf, np.inf, np.inf, Basis.OUT_OF_REACH.value)
+        if not theory.uses_particles:
+            return Needed(1, 1, 1, Basis.ANY.value)
+        return crossing(curve, error**2, law, ROUGH_ABOVE)
+
+    averages = [needed(mean, law, target) for target in targets]
+    rows = [
+        average.named("particles_needed")
+        | {"extrapolated": _is_outside(average, ladder)}
+        | (average if average.value == np.inf else needed(worst, worst_law, target)).named(
+            "particles_needed_worst_time"
+        )
+        for average, target in zip(averages, targets, strict=True)
+    ]
+    beaten = [needed(mean, law, level).named("particles_to_beat") for level in levels]
+    return {name: [row[name] for row in table] for table in (rows, beaten) if table for name in table[0]}
+
+
+def _is_outside(needed: Needed, ladder: np.ndarray) -> int:
+    if needed.basis in ("", Basis.ANY):
+        return -1
+    return int(needed.basis == Basis.AT_MOST or not needed.value <= ladder[-1])
+
+
+def _curve(series: xr.Dataset, name: str, count: int) -> Measured:
+    ladder = series["n_particles"].values
+    if name not in series:  # a summary of the first release
+        return measured(ladder, np.full(len(ladder), np.nan), np.full(len(ladder), np.nan), count)
+    # A count at which runs collapse meets no target, however well its survivors do.
+    rms = np.where(series["collapsed"].values > 0, np.finfo(float).max ** 0.25, _rms(series, name))
+    log_se = 2 * series[f"{name}_se"].values / np.where(rms > 0, rms, np.inf)
+    return measured(ladder, rms**2, log_se, count)
+
+
+def _law(series: xr.Dataset, theory: Theory, curve: Measured, count: int) -> Law | None:
+    """How the mean square error goes on above the ladder, if the study has measured that."""
+    verdict, reason = series["verdict"].item(), series["reason_code"].item()
+    share, share_se = (np.nan_to_num(series[name].values) for name in ("bias_share", "bias_share_se"))
+    shares = np.clip(share[-1] + noise(count, stream=1) * share_se[-1], 0, 1)
+    if np.isfinite(series["bias_floor"]):
+        variance = curve._replace(draws=curve.draws * (1 - share), log_se=np.hypot(curve.log_se, share_se))
+        return Law(floor=shares, reach=REACH if falls_as(variance, -1) else 1)
+    slope, low, high = (
+        2 * series[f"slope{end}"].item() / series["order"].item() for end in ("", "_low", "_high")
+    )
+    # A floor that is too low to stand out may still matter further up.
+    floor = shares if theory.biases else 0.0
+    if verdict == Verdict.CONFIRMED and theory.weights and not theory.faster and not theory.biases:
+        return Law()
+    if verdict == Verdict.CONFIRMED and low <= -1 <= high and not theory.faster:
+        return Law(-1 + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)
+    may_be_faster = theory.faster or not theory.weights
+    unsettled = theory.faster and reason in (Reason.WIDE_INTERVAL, Reason.CURVED) and high - low < -slope / 3
+    if verdict == Verdict.CONFIRMED or (verdict == Verdict.FASTER and may_be_faster) or unsettled:
+        return Law(slope + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)
+    return None

@@ -1,0 +1,96 @@
+"""How many particles bring the variance of the log-likelihood down to a target."""
+
+import numpy as np
+import xarray as xr
+
+from pfcore.analysis import inputs
+from pfcore.analysis.convergence.judgement import MIN_REPLICATIONS
+from pfcore.analysis.convergence.window import MIN_POINTS, straightness, weights_of
+from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, log_crossings, measured
+from pfcore.theory import Theory
+from pfcore.variables.summary import LIKELIHOOD_NEEDED, blank, labelled
+from pfcore.variables.verdicts import BAND, Basis
+
+# The usual rule, and the optimum for a random walk (Sherlock, Thiery, Roberts and Rosenthal, 2015).
+DEFAULT_VARIANCES = (1.0, 3.283)
+ROUGH_ABOVE = 0.12  # with this standard error of the log variance, 1 answer in 10 is off by 20%
+NEAR = 6  # particle counts within this factor of the answer help to place it
+_LEVEL = 0.05  # of the test that they lie on a line
+
+
+@np.errstate(all="ignore")
+def particles_for_likelihood(summary: xr.Dataset, variances: inputs.Numbers | None = None) -> xr.Dataset:
+    """The N for pseudo-marginal MCMC, from a summary that has the likelihood's statistics."""
+    if variances is None:
+        variances = inputs.study_of(summary).get("target_likelihood_variances") or DEFAULT_VARIANCES
+    goals = inputs.positive_numbers(variances, "target_likelihood_variances").astype(float)
+    coords = {dim: summary[dim].values for dim in ("record", "filter")} | {
+        "target_likelihood_variance": goals
+    }
+    values = blank(LIKELIHOOD_NEEDED, coords)
+    read = summary[
+        [name for name in summary if "likelihood" in str(name)] + ["replications", "weight_tail_index"]
+    ]
+    for index in np.ndindex(summary.sizes["record"], summary.sizes["filter"]):
+        series = read.isel(record=index[0], filter=index[1])
+        theory = inputs.theory_of(summary, str(series["filter"].item()))
+        for place, goal in enumerate(goals):
+            for name, found in _needed(series, theory, goal).named("particles_for_likelihood").items():
+                values[name][(*index, place)] = found
+    return labelled(values, coords)
+
+
+def _needed(series: xr.Dataset, theory: Theory, goal: float) -> Needed:
+    variance, count = series["log_likelihood_variance"].values, int(series["replications"].values[-1])
+    if np.isnan(series["log_mean_likelihood"].values).all() or theory.likelihood == "none":
+        return Needed()
+    if theory.likelihood == "biased" or (theory.likelihood == "unknown" and _is_biased(series)):
+        return Needed(basis=Basis.BIASED.value)
+    if count < MIN_REPLICATIONS or not theory.uses_particles:
+        return Needed()
+    # A sample that misses its tail has too low a standard error, so none is taken below a normal law's.
+    log_se = np.maximum(series["log_likelihood_variance_se"].values / variance, np.sqrt(2 / (count - 1)))
+    curve = measured(series["n_particles"].values, variance, log_se, count)
+    law = Law() if _falls_as_one_over_n(series, curve) else None
+    return crossing(_smoothed(curve, goal), goal, law, ROUGH_ABOVE)
+
+
+def _is_biased(series: xr.Dataset) -> bool:
+    """Whether the mean likelihood is off. With a variance above 1 the runs cannot tell."""
+    top = series.isel(n_particles=-1)
+    room = 4 * top["log_mean_likelihood_se"] + top["reference_log_likelihood_error_bound"].fillna(0) + 1e-6
+    off = abs(top["log_mean_likelihood"] - top["reference_log_likelihood"])
+    return bool(off > room and top["log_likelihood_variance"] < 1)
+
+
+def _falls_as_one_over_n(series: xr.Dataset, curve: Measured) -> bool:
+    """Whether N times the variance is level at the top of the ladder, and at its limit if that is known."""
+    lower = min(
+        np.searchsorted(curve.ladder, curve.ladder[-1] / 4, side="right") - 1, len(curve.ladder) - MIN_POINTS
+    )
+    if lower < 0 or series["weight_tail_index"] <= 2:
+        return False
+    log_n, weights = np.log(curve.ladder[lower:]), curve.log_se[lower:] ** -2.0
+    constants = np.log(curve.draws[0, lower:]) + log_n
+    centred = log_n - (weights * log_n).sum() / weights.sum()
+    information = (weights * centred**2).sum()
+    tilt = (weights * centred * constants).sum() / information
+    off = abs(constants[-1] - np.log(series["predicted_likelihood_constant"].item()))
+    is_level = abs(tilt) <= BAND and information**-0.5 <= BAND
+    return bool(is_level and not off > 2.5 * curve.log_se[-1])
+
+
+def _smoothed(curve: Measured, goal: float) -> Measured:
+    """The curve with the points near its crossing put on their line, if they agree with one."""
+    log_n, logs = np.log(curve.ladder), np.log(curve.draws)
+    near = np.abs(log_n - log_crossings(curve, goal, Law())[0][0]) <= np.log(NEAR)
+    if near.sum() < MIN_POINTS or not np.isfinite(logs[0, near]).all():
+        return curve
+    if straightness(log_n[near], logs[0, near], curve.log_se[near]) < _LEVEL:
+        return curve
+    root, terms = np.sqrt(weights_of(curve.log_se[near])), np.vander(log_n[near], 2)
+    onto_line = terms @ (np.linalg.pinv(root[:, None] * terms) * root)
+    draws, log_se = curve.draws.copy(), curve.log_se.copy()
+    draws[:, near] = np.exp(np.einsum("jk,bk->bj", onto_line, logs[:, near]))
+    log_se[near] = np.sqrt(onto_line**2 @ curve.log_se[near] ** 2)
+    return Measured(curve.ladder, draws, log_se)
