@@ -35,7 +35,7 @@ def summarise(
     replications, reference : xarray.Dataset
         As a study stores them, or any selection. Runs of `run_filter` need an `n_particles` coordinate.
     orders, exceedances : float or iterable of float, optional
-        The orders p of E|error|^p, and the levels e of P(|error| > e).
+        The orders p of ``E|error|^p``, and the levels e of ``P(|error| > e)``.
     target_errors, target_likelihood_variances : float or iterable of float, optional
         The RMS errors, and the variances of the log-likelihood, for which to find the N.
     costs : xarray.DataArray, optional

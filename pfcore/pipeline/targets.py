@@ -39,6 +39,7 @@ TABLE_NAMES = (
     "exceedances",
     "comparisons",
     "particles_needed",
+    "particles_for_likelihood",
 )
 # Snakemake reads these as wildcards or path variables, or loses them on a job's command line.
 _UNFIT_PATH = re.compile(r"[{}<>\x00-\x1f]|^\s")

@@ -19,7 +19,6 @@ TABLES = {
     "comparisons": (*variables.PAIR, "order", "functional"),
     "particles_needed": variables.NEEDED,
     "particles_for_likelihood": variables.FOR_LIKELIHOOD,
-    "particles_to_beat": variables.BEATING,
 }
 _BROADCAST = {
     "rates": ["expected_slope"],
@@ -42,9 +41,7 @@ def tidy_table(summary: xr.Dataset, table: str) -> pd.DataFrame:
     if "functional" in dims:
         judged = summary["verdict"] != ""
         exists = exists & (judged if "order" in dims else judged.any("order")).drop_attrs()
-    if table == "particles_to_beat":
-        exists = exists & (summary["particles_to_beat_basis"] != "").drop_attrs()
-    elif "baseline" in dims:
+    if "baseline" in dims:
         exists = exists & ran.rename(filter="baseline") & (summary["filter"] != summary["baseline"])
     leading = ("sweep",) if "sweep" in summary.dims else ()
     frame = data.assign(exists=exists).to_dataframe(dim_order=[*leading, *dims])
@@ -54,7 +51,7 @@ def tidy_table(summary: xr.Dataset, table: str) -> pd.DataFrame:
 def _collapsed(summary: xr.Dataset, dims: tuple[str, ...]) -> xr.DataArray:
     collapsed = summary["collapsed"]
     if "baseline" in dims:
-        collapsed = collapsed + collapsed.rename(filter="baseline")
+        return collapsed + collapsed.rename(filter="baseline")
     return collapsed if "n_particles" in dims else collapsed.sum("n_particles")
 
 

@@ -37,22 +37,23 @@ def make_dataset(
     long_names: Mapping[str, str] = COORDINATES,
 ) -> "xr.Dataset":
     """Label arrays by a registry, leaving out the dimensions in `without`."""
+    import pandas as pd
     import xarray as xr
 
-    def coordinate(name: str, labels: Any) -> tuple[str, np.ndarray, dict[str, str]]:
-        array = np.asarray(labels)
+    # Given plain tuples, xarray imports Dask to look for its arrays, which takes most of a second.
+    indexes, labels = {}, {}
+    for name, given in coords.items():
+        array = np.asarray(given)
         # Fixed-width unicode has no Zarr specification, and warns.
-        return (
-            name,
-            array.astype(object) if array.dtype.kind == "U" else array,
-            {"long_name": long_names[name]},
-        )
+        array = array.astype(object) if array.dtype.kind == "U" else array
+        indexes[name] = xr.indexes.PandasIndex(pd.Index(array, dtype=array.dtype), name, array.dtype)
+        labels[name] = indexes[name].create_variables()[name]
+        labels[name].attrs = {"long_name": long_names[name]}
 
-    def variable(name: str, array: Any) -> tuple[tuple[str, ...], Any, dict[str, str]]:
+    def variable(name: str, array: Any) -> xr.Variable:
         dims = tuple(dim for dim in registry[name].dims if dim not in without)
-        return dims, array, {"long_name": registry[name].long_name}
+        is_plain = type(array) is np.ndarray and array.ndim > 0 and array.dtype.kind in "biuf"
+        return xr.Variable(dims, array, {"long_name": registry[name].long_name}, fastpath=is_plain)
 
-    return xr.Dataset(
-        {name: variable(name, array) for name, array in values.items()},
-        {name: coordinate(name, labels) for name, labels in coords.items()},
-    )
+    data = {name: variable(name, array) for name, array in values.items()}
+    return xr.Dataset(data, xr.Coordinates(labels, indexes))

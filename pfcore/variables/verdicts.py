@@ -18,7 +18,9 @@ class Reason(StrEnum):
     WITHIN_BAND = "within_band"  # confirmed
     BEYOND_BAND = "beyond_band"  # slower or faster, and no diagnostic explains it
     BIAS = "bias"  # a bias that particles do not remove: slower or inconclusive
-    HEAVY_WEIGHTS = "heavy_weights"  # the weights lack the moments that the rate needs: slower or inconclusive
+    HEAVY_WEIGHTS = (
+        "heavy_weights"  # the weights lack the moments that the rate needs: slower or inconclusive
+    )
     # The rest are all inconclusive.
     WIDE_INTERVAL = "wide_interval"  # the interval crosses an edge of the band
     CURVED = "curved"  # even the top three points are not on a line

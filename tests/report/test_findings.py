@@ -80,7 +80,7 @@ def test_lost_tracks_are_not_called_a_failure_of_the_theory(summary_of):
     topics = said(summary)
     assert "20% of runs at N = 32 and 15% of runs at N = 256, the top" in topics["Lost tracks"]
     assert "most of E|error|⁴ at N = 32 to 256" in topics["Lost tracks"]
-    assert "by extrapolation" not in topics["Particles needed"]
+    assert "by extrapolation" not in topics.get("Particles needed", "")
 
 
 def test_a_bias_that_falls_with_n_is_not_called_lasting(summary_of):

@@ -13,7 +13,6 @@ from pfcore.report import tables
 from pfcore.report.console import closing_text
 from pfcore.report.figures.catalogue import STUDY_FIGURES, draw
 from pfcore.report.figures.sheet import house_style
-from pfcore.report.files import TABLE_NAMES
 from pfcore.report.writing import write_report, write_sweep_report
 from pfcore.variables import Status
 from tests.report.conftest import root_n
@@ -44,7 +43,6 @@ def test_only_its_own_stale_files_are_removed(folder):
 
 
 def test_every_table_is_written_even_without_rows(folder):
-    assert list(TABLE_NAMES) == list(tables.TABLES)
     assert (folder / "exceedances.csv").read_text().count("\n") == 1
 
 

@@ -27,7 +27,7 @@ def as_moments(moments: xr.Dataset) -> xr.Dataset:
 
 @np.errstate(all="ignore")
 def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
-    """The window, slope, constant and verdict of each moment and of E sup |error|.
+    """The window, slope, constant and verdict of each moment and of ``E sup |error|``.
 
     Parameters
     ----------
@@ -38,7 +38,7 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         `slope`, `constant` and `verdict` with its `reason`, and for an open verdict the design that should
-        settle it. Those of E sup |error| have the prefix `sup_`.
+        settle it. Those of ``E sup |error|`` have the prefix `sup_`.
 
     Examples
     --------

@@ -43,7 +43,7 @@ def error_moments(
     replications, reference : xarray.Dataset
         As a study stores them, or any selection. Runs of `run_filter` need an `n_particles` coordinate.
     orders, exceedances : float or iterable of float, optional
-        The orders p of E|error|^p, and the levels e of P(|error| > e). By default the study's.
+        The orders p of ``E|error|^p``, and the levels e of ``P(|error| > e)``. By default the study's.
 
     Returns
     -------

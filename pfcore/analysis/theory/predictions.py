@@ -38,9 +38,9 @@ def _by_filter(labels: xr.Dataset, reference: xr.Dataset, name: str, dims: tuple
 def predicted_constants(
     replications: xr.Dataset, reference: xr.Dataset, *, orders: inputs.Numbers | None = None
 ) -> xr.Dataset:
-    """The limits of N^(p/2) E|error|^p, and of N times the variance of the log-likelihood.
+    """The limits of ``N^(p/2) E|error|^p``, and of N times the variance of the log-likelihood.
 
-    The first is E|Z|^p sigma_t^p for a standard normal Z. For `norm` only order 2 is predicted: the others
+    The first is ``E|Z|^p sigma_t^p`` for a standard normal Z. For `norm` only order 2 is predicted: the others
     need covariances between the components. A moment that is infinite at every N has no prediction.
 
     Parameters
