@@ -18,6 +18,7 @@ from pfcore.storage.layout import (
     STORE,
     UNUSED,
     Layout,
+    checksum_of,
     layout_of,
     stored_layout,
 )
@@ -71,7 +72,10 @@ def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -
     """
     identity, observations = layout_of(study).identity, records["observation"].values
     digests = [hashlib.sha256(record.tobytes()).hexdigest()[:16] for record in observations]
-    known = read_json(folder / RECORD_DIGESTS).get(identity, [])
+    stored = read_json(folder / RECORD_DIGESTS)
+    known = stored.get(identity, [])
+    if stored.get("checksum") not in (None, checksum_of(known)):  # damage is no reason to part with anything
+        known = []
     differing = [index for index, (new, old) in enumerate(zip(digests, known, strict=False)) if new != old]
     news = []
     with writing(folder):
@@ -86,7 +90,8 @@ def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -
                 "on, most likely because another type of CPU or another pfcore has simulated it again; "
                 f"they are set aside in {kept}"
             )
-        content = json.dumps({identity: digests + known[len(digests) :]})
+        digests += known[len(digests) :]
+        content = json.dumps({identity: digests, "checksum": checksum_of(digests)})
         update_file(folder / RECORD_DIGESTS, content.encode(), durable=True)
     return news
 

@@ -33,7 +33,7 @@ class Costs:
         for line in (read_file(self._path) or b"").splitlines():
             with suppress(ValueError, TypeError):  # cut short by a kill or a full disk
                 identity, cell, seconds, count = json.loads(line)
-                if identity == layout.identity:
+                if identity == layout.identity and seconds >= 0 and count > 0:
                     _add(self._all, cell, seconds, count)
 
     def add(self, cell: Cell, seconds: float, replications: int) -> None:

@@ -167,7 +167,7 @@ def report_times(study: Study) -> np.ndarray:
     return study.records.sample.report_times
 
 
-def _digest(*parts: Any) -> str:
+def checksum_of(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -175,7 +175,7 @@ def _filter_keys(study: Study) -> list[str]:
     """A filter is known by its options, so renaming it is free and changing it is noticed."""
     keys, seen = [], Counter[str]()
     for algorithm in study.algorithms.values():
-        digest = _digest(algorithm.fingerprint())
+        digest = checksum_of(algorithm.fingerprint())
         keys.append(f"{digest}-{seen[digest]}")
         seen[digest] += 1
     return keys
@@ -194,7 +194,7 @@ def layout_of(study: Study, stored: Layout | None = None) -> Layout:
     keys = _filter_keys(study)
     optional = ([name for name in OPTIONAL if name in each.outputs] for each in study.algorithms.values())
     layout = Layout(
-        identity=_digest(study.identity, list(study.functionals), len(times), float(times[-1])),
+        identity=checksum_of(study.identity, list(study.functionals), len(times), float(times[-1])),
         records=study.n_records,
         filter_names=list(study.filters),
         filter_keys=keys,
@@ -212,7 +212,18 @@ def layout_of(study: Study, stored: Layout | None = None) -> Layout:
     return layout
 
 
+def layout_attributes(layout: Layout) -> dict[str, Any]:
+    return {"layout": layout.as_json(), "layout_checksum": checksum_of(layout.as_json())}
+
+
+def layout_in(attributes: dict[str, Any]) -> Layout | None:
+    """The layout in a store's attributes, unless it is damaged. The first release wrote no checksum."""
+    fields = attributes.get("layout")
+    return (
+        Layout.from_json(fields) if attributes.get("layout_checksum") in (None, checksum_of(fields)) else None
+    )
+
+
 def stored_layout(folder: Path) -> Layout | None:
     """The layout that the chunks in `folder` follow, from the store or else from its spare copy."""
-    in_store = Layout.from_json(read_attributes(folder / STORE).get("layout"))
-    return in_store or Layout.from_json(read_json(folder / SPARE_LAYOUT))
+    return layout_in(read_attributes(folder / STORE)) or Layout.from_json(read_json(folder / SPARE_LAYOUT))

@@ -11,7 +11,7 @@ import numpy as np
 from pfcore.storage.attributes import common_attributes
 from pfcore.storage.chunks import CODECS, fill_value
 from pfcore.storage.files import PARTIAL, read_json, remove, update_file
-from pfcore.storage.layout import KNOWN_ARRAYS, PROVENANCE, Layout, report_times
+from pfcore.storage.layout import KNOWN_ARRAYS, PROVENANCE, Layout, layout_attributes, report_times
 from pfcore.storage.stores import consolidating
 from pfcore.variables import COORDINATES, OPTIONAL
 
@@ -27,7 +27,7 @@ class Metadata:
     def __init__(self, study: Study, layout: Layout) -> None:
         self._files = _render(layout, report_times(study))
         self._root = json.loads(self._files.pop("zarr.json"))
-        self._attributes = {**common_attributes(study), "layout": layout.as_json()}
+        self._attributes = {**common_attributes(study), **layout_attributes(layout)}
 
     def write(self, store: Path, *, complete: bool, stream_versions: set[int]) -> None:
         """Bring the files up to date. The root comes last: it names the layout that the chunks follow."""

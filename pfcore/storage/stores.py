@@ -16,7 +16,7 @@ from pfcore.storage.attributes import common_attributes, read_attributes
 from pfcore.storage.blocks import check_block
 from pfcore.storage.chunks import CODECS, checked
 from pfcore.storage.files import read_file, read_json, remove, writing
-from pfcore.storage.layout import KNOWN_ARRAYS, Layout
+from pfcore.storage.layout import KNOWN_ARRAYS, Layout, layout_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -86,15 +86,29 @@ def is_whole(path: Path) -> bool:
     attributes = read_attributes(path)
     if "format_version" not in attributes or not attributes.get("complete", True):
         return False
-    nodes = (read_json(path / "zarr.json").get("consolidated_metadata") or {}).get("metadata", {})
-    if not nodes or not all(read_json(path / name / "zarr.json") for name in nodes):
-        return False
+    match read_json(path / "zarr.json"):
+        case {
+            "zarr_format": 3,
+            "node_type": "group",
+            "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": dict(nodes)},
+        } if nodes and all(
+            _agree(node, read_json(path / name / "zarr.json")) for name, node in nodes.items()
+        ):
+            pass
+        case _:
+            return False
     if "complete" in attributes and "status" in nodes:
-        layout = Layout.from_json(attributes.get("layout"))
+        layout = layout_in(attributes)
         if layout is None or not _has_every_replication(path, layout):
             return False
         nodes = {name: node for name, node in nodes.items() if name not in KNOWN_ARRAYS}
     return all(_node_is_whole(path / name, node) for name, node in nodes.items())
+
+
+def _agree(consolidated: dict[str, Any], own: dict[str, Any]) -> bool:
+    """Whether the two copies of a node's metadata would have its chunks read in the same way."""
+    keys = (consolidated.keys() | own.keys()) - {"attributes", "consolidated_metadata"}
+    return bool(own) and all(consolidated.get(key) == own.get(key) for key in keys)
 
 
 def _has_every_replication(store: Path, layout: Layout) -> bool:
