@@ -4,7 +4,7 @@
 
 A small study of a user's filter is run again and again, with and without `keep_paths`, on a real scheduler
 with worker processes. Each run but the last of a series meets a fault at a random file operation of a random
-step: the driver or a worker is killed, or the disk is full. Or a stored file is damaged or deleted first.
+step: the driver or a worker is killed, or the disk is full. Between runs, stored files are damaged or deleted.
 The filter logs every call, so what was computed is known apart from pfcore's own count.
 
 Drivers and workers are forked from this process, which has loaded the libraries, so a run takes a second.
@@ -13,6 +13,7 @@ Drivers and workers are forked from this process, which has loaded the libraries
 import argparse
 import asyncio
 import errno
+import faulthandler
 import itertools
 import logging
 import os
@@ -69,6 +70,8 @@ DAMAGE = {
     "cut short": lambda data, place: data[:place],
     "flipped": lambda data, place: data[:place] + bytes([data[place] ^ 2]) + data[place + 1 :],
 }
+KINDS = ("driver killed", "driver killed", "driver killed", "worker killed", "disk full", "quota reached")
+PATIENCE_SECONDS = 120  # a driver that takes longer hangs
 REFUSED = 3  # the exit status of a driver that has stopped with a message
 
 
@@ -158,6 +161,7 @@ def drive(cluster, study, until, fault):
 
     Run.perform, sys.stderr = perform, Path(os.devnull).open("w")  # noqa: SIM115
     sys.addaudithook(watch)
+    faulthandler.dump_traceback_later(PATIENCE_SECONDS, exit=True, file=sys.__stderr__)
     with distributed.Client(cluster.address, set_as_default=False) as client:
         while any(client.processing().values()) or any(client.run(_executing, on_error="ignore").values()):
             time.sleep(0.01)  # the tasks of a killed driver
@@ -229,42 +233,35 @@ def status_of(pid):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 
 
-def series(cluster, study, until, operations, chance, most, tally):
-    """One study from nothing to its end, with up to `most` faults on the way. Returns what went wrong."""
-    folder, story, problems = Path("results/study"), [], []
+def series(cluster, study, steps, operations, chance, most, tally):
+    """One study from nothing to its end, with a fault in each of `steps`. Returns what went wrong."""
+    folder, story, problems, lost = Path("results/study"), [], [], set()
     shutil.rmtree("results", ignore_errors=True)
-    steps, lost, reached = STEPS[: STEPS.index(until) + 1], set(), 0
-    for attempt in itertools.count():
+    for place, step in enumerate([*steps, None]):
         marks = stored_marks(folder)
         kept = {path: path.stat().st_mtime_ns for path in folder.glob("shelf/reference/[!.]*")}
-        fault, is_last = None, len(story) >= most or attempt > 3 * most
-        if not is_last and marks and chance.random() < 0.45:
+        if place > 1 and len(story) < most and (not step or chance.random() < 0.7):
             path, how = damage(folder, chance)
             story.append(f"{how}: {path}")
             tally[how] += 1
             lost.update(*(marks.get(block, ()) for block in held_by(path)))
             kept.pop(path, None)
-        elif not is_last:
-            step = steps[min(reached + chance.choice((0, 0, 1)), len(steps) - 1)]
-            kind = chance.choice(
-                ("driver killed", "driver killed", "worker killed", "disk full", "quota reached")
-            )
-            fault = kind, step, chance.randint(1, operations[step])
-            reached = steps.index(step) + (chance.random() < 0.3)
-        # A run without a fault of its own stops where the next fault is to be looked for.
-        stop = until if is_last else steps[min(reached, len(steps) - 1)] if not fault else fault[1]
-        status = status_of(fork(drive, cluster, study, stop, fault))
+        fault = None
+        if step and len(story) < most:
+            # A step that meets several faults has less left to do at each.
+            fault = chance.choice(KINDS), step, chance.randint(1, operations[step] // steps.count(step))
+        status = status_of(fork(drive, cluster, study, step or steps[-1], fault))
         if fault and Path("notes").read_text() == "met":
             story.append(fault)
-            tally[f"{fault[0]}, in {fault[1]}"] += 1
+            tally[f"{fault[0]}, in {step}"] += 1
         if status not in (0, REFUSED, -signal.SIGKILL):
             problems.append(f"the driver ended with status {status}")
         cluster.replace_dead_workers()
-        if again := set(cluster.calls()) & set().union(*marks.values()) - lost:
+        if again := set(cluster.calls()) & (set().union(*marks.values()) - lost):
             problems.append(f"{len(again)} stored replications were computed again")
         if any(path.stat().st_mtime_ns != stamp for path, stamp in kept.items()):
             problems.append("a kept reference was computed again")
-        if is_last or problems:
+        if problems:
             break
     if not problems and status_of(fork(compare, folder, Path(f"undisturbed-{study.get('keep_paths')}"))):
         problems.append("the numbers differ")
@@ -296,15 +293,15 @@ def main():
             for count in itertools.count():
                 if (left := options.faults - tally.total()) <= 0:
                     break
-                until = "report" if count % 7 == 0 else "summary"  # drawing takes as long as all the rest
+                # Drawing takes as long as all the rest, so few studies go on to the report.
+                steps = [*STEPS[:2], *STEPS[2:3] * 6, "summary", *STEPS[4:] * (count % 3 == 2)]
                 study, sizes = studies[count % 2], operations[count % 2]
-                problems += series(cluster, study, until, sizes, chance, min(left, 10), tally)
+                problems += series(cluster, study, steps, sizes, chance, left, tally)
         finally:
             cluster.stop()
     print(*(f"{count:4} {kind}" for kind, count in sorted(tally.items())), *problems, sep="\n")
-    print(
-        f"{tally.total()} faults in {count} studies, {time.monotonic() - started:.0f} s: {len(problems)} problems"
-    )
+    seconds = time.monotonic() - started
+    print(f"{tally.total()} faults in {count} studies, {seconds:.0f} s: {len(problems)} problems")
     return bool(problems)
 
 

@@ -19,11 +19,33 @@ def run_study(
     results: str | os.PathLike[str] = "results",
     client: Client | None = None,
 ) -> xr.DataTree:
-    """Run a study, or what is left of it, and return its results as `open_results` does.
+    """Run a study, or what is left of it, and return its results.
 
-    `study` is a study file, or a mapping with the same keys, whose `model` may also be a model's class
-    or an instance. `client` is a Dask client, which is left open; without one, a worker is started for
-    each core of this machine.
+    Progress shows on a terminal and in a notebook. After an interrupt, the same call goes on.
+
+    Parameters
+    ----------
+    study : path or mapping
+        A study file, or a mapping with the same keys. There, ``model`` may also be a model's class or an
+        instance, and a filter's ``algorithm`` may be a function.
+    results : path, default "results"
+        The folder in which the study gets a folder of its own name.
+    client : distributed.Client, optional
+        Where the tasks run. It is left open. Without one, workers are started for this machine's cores.
+
+    Returns
+    -------
+    xarray.DataTree
+        The results, as `open_results` gives them.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> study = {"name": "first", "model": "linear_gaussian", "records": {"simulate": 1, "steps": 10}}
+    >>> study |= {"particles": [16, 64, 256], "replications": 50}
+    >>> results = pfcore.run_study(study, results="out")
+    >>> results["replications"].sizes["replication"]
+    50
     """
     from pfcore.cluster.settings import ClusterSettings
     from pfcore.pipeline.run import Run
@@ -41,11 +63,29 @@ def run_study(
 
 
 def open_results(path: str | os.PathLike[str], *, unfinished: bool = False) -> xr.DataTree:
-    """Open a study's folder lazily, as a tree of `records`, `reference`, `replications` and `summary`.
+    """Open a study's folder lazily, once every checksum has been verified.
 
-    A sweep has its joint `summary`, and such a tree for each value, under the name of its folder.
-    Every checksum is verified first. A study that is unfinished or damaged is refused unless
-    `unfinished` is true; the tree then holds what can be trusted, and its attribute `unfinished` is true.
+    Parameters
+    ----------
+    path : path
+        The study's folder, ``<results>/<name>``.
+    unfinished : bool, default False
+        Whether to open a study that is unfinished or damaged, which is otherwise refused. The tree then
+        holds what can be trusted, and its attribute ``unfinished`` is true.
+
+    Returns
+    -------
+    xarray.DataTree
+        The nodes ``records``, ``reference``, ``replications`` and ``summary``. A sweep has its joint
+        ``summary``, and such a tree for each value, under the name of its folder.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> study = {"name": "first", "model": "linear_gaussian", "records": {"simulate": 1, "steps": 10}}
+    >>> _ = pfcore.run_study(study | {"particles": [16, 64, 256], "replications": 50}, results="out")
+    >>> list(pfcore.open_results("out/first").children)
+    ['records', 'reference', 'replications', 'summary']
     """
     from pfcore.pipeline.results import read_tree
     from pfcore.storage.files import refuse_url

@@ -69,6 +69,9 @@ def replicate(orders: Sequence[Order], session: ClusterSession) -> int:
         return 0
     if missing:
         say(f"replications: {missing:,} to compute, {total - missing:,} already done")
+        used = {name: each.backend for part in parts for name, each in part.study.algorithms.items()}
+        if slow := [f"{name} on {backend}" for name, backend in used.items() if backend != "compiled"]:
+            say(f"filters that are not compiled: {', '.join(slow)}")
     wanted = pending_cells(parts)
     stored = sum(
         len(blocks) * part.writer.layout.wanted(0) * replication_bytes(part.study)
