@@ -45,7 +45,7 @@ class Symbolic:
 
 def _take(table: Any, index: Any) -> Any:
     table = np.asarray(table, dtype=np.float64)
-    return table[np.nan_to_num(index).clip(0, len(table) - 1).astype(np.intp)]
+    return table[np.fmin(np.fmax(index, 0), len(table) - 1).astype(np.intp)]
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
@@ -78,6 +78,8 @@ def find_symbolic(value: Any) -> Symbolic | None:
 
 def apply(op: str, *args: Value) -> Value:
     """An operation by its name in NumPy or scipy.special. It never warns: 1 / 0 is infinite."""
+    if op == "where" and type(args[0]) is bool and type(args[1]) is type(args[2]) is float:
+        return args[1] if args[0] else args[2]
     if (symbolic := find_symbolic(args)) is not None:
         return symbolic.dispatch(op, args)
     with np.errstate(all="ignore"):
@@ -99,7 +101,7 @@ def as_scalar(value: Any) -> Value:
             return as_scalar(value.item())
     elif isinstance(value, Symbolic):
         return value
-    elif isinstance(value, float | int | np.floating | np.integer | np.bool_):
+    elif isinstance(value, float | int | np.floating | np.integer | np.bool_) or hasattr(value, "__float__"):
         return float(value)
     raise TypeError(f"expected a number, not {type(value).__name__}")
 

@@ -5,74 +5,67 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from types import FunctionType
-from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, NoReturn, Self, TypeAlias, dataclass_transform
 
 import numpy as np
 
-from pfcore.compiler.tracing.adapting import View, is_library, traced
-from pfcore.compiler.tracing.arrays import Array, holds_symbols
-from pfcore.compiler.tracing.branches import Requirement, Unjoinable, join
-from pfcore.compiler.tracing.graph import Expr, Value, apply, as_scalar, node, symbol
+from pfcore.dispatch import Requirement, Symbolic, Value, apply, as_scalar, find_symbolic
+from pfcore.distributions.noise import GeneratorNoise, Noise
+from pfcore.errors import PfcoreError
 from pfcore.math import where
 
 Gaussian: TypeAlias = tuple[Sequence[Value], Sequence[Sequence[Value]]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Noise:
-    """The source of randomness in `draw`. Every call gives a new independent variate."""
-
-    _used: list[Expr] = dataclasses.field(default_factory=list)
-
-    def normal(self) -> Value:
-        return self._new("normal")
-
-    def uniform(self) -> Value:
-        """Uniform between 0 and 1, and never equal to either."""
-        return self._new("uniform")
-
-    def gamma(self, shape: Value) -> Value:
-        return self._sampled("gamma", shape)
-
-    def poisson(self, rate: Value) -> Value:
-        return self._sampled("poisson", rate)
-
-    def binomial(self, trials: Value, probability: Value) -> Value:
-        return self._sampled("binomial", trials, probability)
-
-    def von_mises(self, concentration: Value) -> Value:
-        """An angle about 0, between -pi and pi."""
-        return self._sampled("von_mises", concentration)
-
-    def _new(self, kind: str) -> Expr:
-        self._used.append(symbol(f"{kind}:{len(self._used)}"))
-        return self._used[-1]
-
-    def _sampled(self, sampler: str, *parameters: Value) -> Expr:
-        return node("sample", [self.uniform(), *map(as_scalar, parameters)], sampler)
-
-
 @dataclass_transform(eq_default=False)
 class Distribution:
-    """A law. A subclass lists its parameters as annotated fields, and defines `draw` and `log_density`."""
+    """A law. A subclass lists its parameters as annotated fields, and defines `draw` and `log_density`.
+
+    Both are plain Python for one particle. A law that is only drawn from needs no `log_density`, and one
+    that only weighs observations needs no `draw`.
+
+    Examples
+    --------
+    >>> import math
+    >>> class Waiting(Distribution):
+    ...     rate: float
+    ...     def draw(self, noise):
+    ...         return -math.log(noise.uniform()) / self.rate
+    ...     def log_density(self, value):
+    ...         return math.log(self.rate) - self.rate * value if value >= 0 else -math.inf
+    >>> Waiting(1.0).log_density(2.0)
+    -2.0
+    """
 
     discrete: ClassVar[bool] = False
     is_vector: ClassVar[bool] = False
     scalar_parameters: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
+        for name in set(vars(cls).get("__annotations__", ())) & set(vars(Distribution)):
+            if name in ("draw", "log_density", "requirements") or (name == "size" and not cls.is_vector):
+                meaning = "the number of its components" if name == "size" else "a method"
+                raise PfcoreError(
+                    f"{cls.__name__} cannot have a field called {name}, which in every distribution is "
+                    f"{meaning}; rename it, for example to {name}_"
+                )
+            if name not in vars(cls) and callable(vars(Distribution)[name]):
+                setattr(cls, name, dataclasses.field())  # or the method would be its default
         dataclasses.dataclass(cls, eq=False, init="__init__" not in vars(cls))
-        for name in ("draw", "log_density", "support"):
-            method = vars(cls).get(name)
-            if isinstance(method, FunctionType) and not is_library(
-                cls.__module__, method.__code__.co_filename
-            ):
-                setattr(cls, name, _on_symbols(method))
+        if not cls.__module__.startswith(("pfcore.distributions", "pfcore.compiler")):
+            for name in ("draw", "log_density", "support"):
+                if isinstance(method := vars(cls).get(name), FunctionType):
+                    setattr(cls, name, _for_one_particle(method))
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, list | tuple | Array):
+            # A plain array holds a parameter for each of many particles.
+            is_array = isinstance(value, np.ndarray) and (
+                isinstance(value, Symbolic) or not self.scalar_parameters
+            )
+            if is_array or isinstance(value, list | tuple):
                 if self.scalar_parameters and len(value) != 1:
                     raise TypeError(
                         f"{type(self).__name__}'s {name} must be one number, not {len(value)}; "
@@ -82,6 +75,54 @@ class Distribution:
 
     def draw(self, noise: Noise) -> Value:
         raise NotImplementedError(f"{type(self).__name__} has no draw method")
+
+    def sample(self, rng: Any, size: int | tuple[int, ...] | None = None) -> Value:
+        """Draw from the law.
+
+        Parameters
+        ----------
+        rng
+            The `rng` of a model's method, or a `numpy.random.Generator`.
+        size
+            With a NumPy generator, the shape of an array of draws. By default that of the parameters.
+
+        Returns
+        -------
+        A float, or an int for a count. The components of a vector lie along the last axis of an array.
+
+        Examples
+        --------
+        >>> from pfcore.distributions import Binomial
+        >>> Binomial(7, 1.0).sample(np.random.default_rng(0))
+        7
+        """
+        if isinstance(rng, np.random.Generator):
+            shapes = [item.shape for item in self.numbers() if isinstance(item, np.ndarray)]
+            noise: Noise = GeneratorNoise(
+                rng, (np.broadcast_shapes(*shapes) or None) if size is None else size
+            )
+        elif size is None:
+            noise = rng if isinstance(rng, Noise) else rng.noise
+        else:
+            raise TypeError("sample with a size has no compiled form")
+        for item in named_requirements(self):
+            noise.require(*item)
+        values = self.draw_components(noise)
+        if shape := getattr(noise, "shape", ()):
+            values = [np.broadcast_to(value, shape).copy() for value in values]
+        if self.discrete:
+            values = list(map(noise.whole, values))
+        return noise.array(values) if self.is_vector else values[0]
+
+    def _as_a_number(self, *_: Any) -> NoReturn:
+        name = type(self).__name__
+        raise PfcoreError(
+            f"{name}(...) is a distribution, and is used as a number. To draw from it, let the method ask "
+            f"for `rng` and write {name}(...).sample(rng)"
+        )
+
+    __float__ = __neg__ = __add__ = __radd__ = __sub__ = __rsub__ = _as_a_number
+    __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __lt__ = __gt__ = _as_a_number
 
     def log_density(self, value: Value) -> Value:
         """The log of the density, or of the probability for a discrete law; -inf outside the support."""
@@ -120,7 +161,10 @@ class Distribution:
 
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
         """The log-density of the components that are not missing."""
-        return where(missing[0], 0.0, self.log_density(values[0]))
+        if self.size == 1:
+            return where(missing[0], 0.0, self.log_density(values[0]))
+        absent = sum(missing)  # the marginals of a user's vector law are not known
+        return where(absent == self.size, 0.0, where(absent == 0, self.log_density(tuple(values)), math.nan))
 
     def mapped(self, change: Callable[[Value], Value]) -> Self:
         """The same law with `change` applied to every number in its parameters."""
@@ -139,31 +183,33 @@ class Distribution:
         self.mapped(found.append)
         return found
 
-    def joined_with(self, condition: Expr, other: "Distribution") -> "Distribution":
-        """This law where the condition holds, and `other` elsewhere."""
-        if (self.size, self.is_vector) != (other.size, other.is_vector):
-            raise Unjoinable(f"one branch returns {self.size} components and another {other.size}")
+    def joined_with(
+        self, condition: Value, other: "Distribution", join: Callable[..., Any]
+    ) -> "Distribution":
+        """This law where the condition holds, and `other` elsewhere. `join` does the same for parameters."""
         if type(self) is type(other):
-            joined = copy.copy(self)
-            try:
+            with suppress(TypeError):
+                joined = copy.copy(self)
                 vars(joined).update({k: join(condition, v, vars(other)[k]) for k, v in vars(self).items()})
                 return joined
-            except Unjoinable:
-                pass
         return Either(condition, self, other)
 
 
-def _on_symbols(method: FunctionType) -> Callable[..., Any]:
-    """A user's method may branch and call `math`, like a model's."""
+def _for_one_particle(method: FunctionType) -> Callable[..., Any]:
+    """A user's method may branch and call `math`, like a model's. This lets it take arrays and symbols."""
 
     @functools.wraps(method)
     def call(self: Distribution, *args: Any) -> Any:
-        if isinstance(self, View):
-            return traced(method)(self, *args)
-        if any(isinstance(arg, Noise) for arg in args) or holds_symbols([*args, *self.numbers()]):
-            return traced(method)(View(self), *args)
-        return np.vectorize(lambda *items: _at_numbers(method, self, items))(*args, *self.numbers())
+        if args and isinstance(args[0], Noise):
+            return args[0].run(method, self)
+        given = [*args, *self.numbers()]
+        if (symbolic := find_symbolic(given)) is not None:
+            return symbolic.dispatch("method", (method, self, *args))
+        if self.is_vector or not any(isinstance(item, np.ndarray | list | tuple) for item in given):
+            return method(self, *args)
+        return np.vectorize(lambda *items: _at_numbers(method, self, items))(*given)
 
+    vars(call)["for_one_particle"] = method
     return call
 
 
@@ -199,7 +245,8 @@ def positive(name: str, value: Value) -> Requirement:
 
 def named_requirements(law: Distribution, density_only: bool = False) -> list[Requirement]:
     """The law's requirements, each naming the law at fault."""
-    name = f"{type(law).__name__}'s " if type(law).__name__ not in ("Either", "Independent") else ""
+    name = getattr(law, "label", None) if type(law).__name__ == "TracedLaw" else type(law).__name__
+    name = "" if name in ("Either", "Independent") else f"{name}'s "
     items = law.density_requirements() if density_only else law.requirements()
     return [item._replace(problem=name + item.problem) for item in items]
 

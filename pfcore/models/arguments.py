@@ -74,6 +74,8 @@ def moving_method(model: object) -> str:
 
 def takes_uneven_times(model: object) -> bool:
     """Whether the model has `step` or asks for `time` or `dt`. Only its signatures are read."""
+    if isinstance(model, type):  # no model at all, which is reported where it is loaded
+        return False
     if moving_method(model) == "step":
         return True
     for name, signature in (MODEL | ARRAY_MODEL).items():

@@ -5,7 +5,6 @@ import random
 
 import numpy as np
 import pytest
-from scipy import special
 
 import pfcore
 from pfcore.compiler.models.traced import trace_model
@@ -44,10 +43,6 @@ def pair(*_):
 @pytest.mark.parametrize(
     ("methods", "words"),
     [
-        (
-            {"transition": lambda self, x, t: Normal(special.jv(0, x), 1)},
-            ["Mine.transition", "special.jv(0, x)"],
-        ),
         (
             {"transition": lambda self, x, t: Normal(random.random(), 1)},
             ["Mine.transition", "random numbers"],

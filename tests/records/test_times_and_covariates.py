@@ -96,7 +96,6 @@ def test_a_separate_file_is_matched_by_time(desk, study):
     assert_is_the_table(study(files="y.csv", covariates={"temp": "w.csv"}).records.sample)
 
 
-@pytest.mark.xfail(raises=KeyError, reason="the compiled simulation does not yet bind the values of a row")
 def test_simulation_uses_them_and_its_result_goes_back_in():
     drawn = pfcore.simulate(Lake(), covariates=FRAME[["temp"]], start="2023-12-30")
     state = drawn["state"].values[:, 0]

@@ -5,82 +5,99 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.kernels.checks import Check, Checks, all_hold, finite_draws, method_checks, new_state
+from pfcore.compiler.kernels.checks import Check, Checks, all_hold, checked_draw, finite_draws, new_state
 from pfcore.compiler.models.traced import TIME, TracedDiffusion, TracedModel
 from pfcore.compiler.simd.recursion import run_recursion
 from pfcore.compiler.simd.streams import Purpose, start_streams
-from pfcore.compiler.tracing.graph import Value, evaluate, substitute
-from pfcore.distributions.base import Noise
+from pfcore.compiler.tracing.graph import Expr, Value, evaluate, substitute, symbols
+from pfcore.compiler.tracing.noise import SymbolicNoise
+from pfcore.dispatch import Requirement
 from pfcore.errors import ModelError
 from pfcore.models.record import Record
 
+_Model = TracedModel | TracedDiffusion
+
 
 class _Step(NamedTuple):
-    """The next state followed by its observation, in the present state and time."""
+    """The next state followed by its observation, in the present state, the last observation and the time."""
 
     values: list[Value]
     checks: list[Check]
 
 
-def _discrete_step(laws: TracedModel) -> _Step:
-    noise = Noise()
-    state = laws.transition.draw_components(noise)
-    at = {TIME: TIME + 1, **dict(zip(laws.x, state, strict=True))}
-    observation = substitute(laws.observation.draw_components(noise), at)
-    checks = method_checks(laws, "transition", TIME, {}) + finite_draws(
-        f"{laws.name}.transition", TIME, state
-    )
-    checks += method_checks(laws, "observation", TIME + 1, at)
-    return _Step(
-        state + observation, checks + finite_draws(f"{laws.name}.observation", TIME + 1, observation)
-    )
+def _checks(model: _Model, name: str, time: Value, at: dict[Expr, Value]) -> list[Check]:
+    method, checks = model.methods[name], []
+    for item in (*method.requirements, *method.draw_requirements):
+        holds, value = substitute([item.holds, item.value], at)
+        checks.append(Check(model.labels[name], time, Requirement(holds, item.problem, value)))
+    return checks
 
 
-def _euler_step(laws: TracedDiffusion, dt: float) -> _Step:
-    noise = Noise()
-    state = laws.x[0] + laws.drift * dt + laws.diffusion * math.sqrt(dt) * noise.normal()
-    increment = laws.sensor * dt + math.sqrt(dt) * noise.normal()
+def _discrete_step(model: TracedModel, moves: bool = True) -> _Step:
+    """One that does not move observes the present state."""
+    noise, state, checks = SymbolicNoise(), list(model.x), []
+    if moves:
+        state, checks = checked_draw(model.transition, noise, model.labels["transition"], TIME)
+        checks = _checks(model, "transition", TIME, {}) + checks
+    at = {TIME: TIME + 1, **dict(zip(model.x, state, strict=True))}
+    at |= {name: value if moves else math.nan for name, value in zip(model.x_previous, model.x, strict=False)}
+    drawn, requirements = noise.draw(model.observation)
+    observation = substitute(drawn, at)
+    checks += _checks(model, "observation", TIME + 1, at)
+    for item, value in zip(requirements, observation, strict=True):
+        finite = Requirement(abs(value) < math.inf, item.problem, value)
+        checks.append(Check(model.labels["observation"], TIME + 1, finite))
+    return _Step(state + observation, checks)
+
+
+def _euler_step(model: TracedDiffusion, dt: float) -> _Step:
+    noise = SymbolicNoise()
+    state = model.x[0] + model.drift * dt + model.diffusion * math.sqrt(dt) * noise.normal()
+    increment = model.sensor * dt + math.sqrt(dt) * noise.normal()
     checks = [
-        check
-        for name in ("drift", "diffusion", "sensor")
-        for check in method_checks(laws, name, TIME * dt, {})
+        check for name in ("drift", "diffusion", "sensor") for check in _checks(model, name, TIME * dt, {})
     ]
-    return _Step([state, increment], checks + finite_draws(f"{laws.name}.drift", TIME * dt, [state]))
+    return _Step([state, increment], checks + finite_draws(model.labels["drift"], TIME * dt, [state]))
 
 
-def simulate_record(
-    laws: TracedModel | TracedDiffusion, blank: Record, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def simulate_record(model: _Model, blank: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """States (time, component) and observations (time, channel). A longer record starts the same."""
-    steps, record, clock = len(blank), blank.number, blank.clock
-    if isinstance(laws, TracedModel):
-        step = _discrete_step(laws)
+    stream = start_streams(Purpose.SIMULATION, seed, blank.number)
+    carried = [*model.x, *symbols("y_previous", model.channels)]
+    inputs = {TIME: np.arange(len(blank))}
+    if isinstance(model, TracedModel):
+        columns = zip(model.row_symbols, model.row_values(blank).T, strict=True)
+        inputs = {TIME: model.rows(blank).t - 1} | {
+            name: column for name, column in columns if name not in set(carried)
+        }
+        first = int(model.observe_initial)
+        stages = [(_discrete_step(model, moves=False), slice(1))] if first else []
+        stages.append((_discrete_step(model), slice(first, None)))
     else:
-        assert clock is not None
-        step = _euler_step(laws, clock.dt)
-    stream = start_streams(Purpose.SIMULATION, seed, record)
-    first = laws.initial.draw_components(Noise())
-    start = _Step(first, finite_draws(f"{laws.name}.initial", 0.0, first))
-    (state,) = _follow(laws, start, np.zeros(laws.dimension), 1, stream, record)
-    path = _follow(laws, step, state, steps, stream, record)
-    return path[:, : laws.dimension].copy(), path[:, laws.dimension :].copy()
+        assert blank.clock is not None
+        stages = [(_euler_step(model, blank.clock.dt), slice(None))]
+
+    start = _Step(*checked_draw(model.initial, SymbolicNoise(), model.labels["initial"], 0.0))
+    (state,) = _follow(start, {}, {TIME: np.zeros(1)}, stream, blank.number)
+    path = np.array([[*state, *[math.nan] * model.channels]])
+    for step, rows in stages:
+        before, given = dict(zip(carried, path[-1], strict=True)), {k: v[rows] for k, v in inputs.items()}
+        path = np.concatenate([path, _follow(step, before, given, stream, blank.number)])
+    return path[1:, : model.dimension].copy(), path[1:, model.dimension :].copy()
 
 
 def _follow(
-    laws: TracedModel | TracedDiffusion,
-    step: _Step,
-    state: np.ndarray,
-    steps: int,
-    stream: np.ndarray,
-    record: int,
+    step: _Step, state: dict[Expr, float], inputs: dict[Expr, np.ndarray], stream: np.ndarray, record: int
 ) -> np.ndarray:
-    path, done = run_recursion(step.values, all_hold(step.checks), laws.x, TIME, state, steps, stream)
+    steps = len(inputs[TIME])
+    path, done = run_recursion(step.values, all_hold(step.checks), state, inputs, steps, stream)
     if done == steps:
         return path
-    bindings = {TIME: done, **dict(zip(laws.x, path[done - 1] if done else state, strict=False))}
+    bindings = dict(zip(state, path[done - 1], strict=True)) if done else dict(state)
+    bindings |= {name: column[done] for name, column in inputs.items()}
     bindings |= {new_state(k): value for k, value in enumerate(path[done])}
     failure = Checks.of(step.checks, step.values).first_failure(bindings)
-    method, time, problem = failure or (laws.name, done, "a law's parameter is outside its range")
+    method, time, problem = failure or (step.checks[0].method, done, "a law's parameter is outside its range")
     raise ModelError(
         f"{method} at time {float(evaluate([time], bindings)[0]):.10g}, simulating record {record}: {problem}"
     )

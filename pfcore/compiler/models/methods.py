@@ -1,23 +1,32 @@
-"""Tracing one method of a model, with short errors that give the user's line."""
+"""Tracing one method of a model."""
 
-import linecache
-import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.tracing.adapting import View, is_library
-from pfcore.compiler.tracing.branches import Requirement, collecting_requirements, explore
-from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Expr, Untraceable, Value, as_scalar, evaluate
+from pfcore.compiler.models.blame import NotTraceable, blaming
+from pfcore.compiler.models.laws import Simulator, graphs_of, without_users_code
+from pfcore.compiler.models.rows import SUBSTEPS
+from pfcore.compiler.tracing.adapting import View
+from pfcore.compiler.tracing.arrays import Array, writable
+from pfcore.compiler.tracing.branches import explore, run_trace
+from pfcore.compiler.tracing.context import active
+from pfcore.compiler.tracing.failures import fill_in
+from pfcore.compiler.tracing.graph import Expr, evaluate
+from pfcore.compiler.tracing.loops import roll
+from pfcore.compiler.tracing.noise import Recipe, TracingNoise
+from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution, finite, named_requirements
 from pfcore.errors import ModelError, PfcoreError
-from pfcore.models.arguments import MODEL, asked_names
+from pfcore.models.arguments import MODEL
+from pfcore.models.calling import bound_method, not_a_law, wrong_length
+from pfcore.models.generator import TraceableGenerator
+from pfcore.models.state import max_dt_of
 
-_RETURN_LAWS = ("initial", "transition", "observation", "proposal")
+__all__ = ["Call", "NotTraceable", "Traced", "fill_in", "first_problem", "trace_method"]
+
+_RETURN_LAWS = ("initial", "transition", "step", "observation", "proposal")
 
 
 class Traced(NamedTuple):
@@ -25,81 +34,133 @@ class Traced(NamedTuple):
 
     result: Any
     requirements: list[Requirement]
+    #: What must hold beside those if an observation is drawn, and not only weighed.
+    draw_requirements: Sequence[Requirement] = ()
 
     def numbers(self) -> list[Value]:
         return self.result.numbers() if isinstance(self.result, Distribution) else [self.result]
 
+    def graphs(self) -> list[Value]:
+        checks = [part for item in (*self.requirements, *self.draw_requirements) for part in item[::2]]
+        return [*graphs_of(self.result), *checks]
 
-def trace_method(model: object, name: str, args: Sequence[Value], offered: Mapping[str, Any]) -> Traced:
-    """Call a method on symbols. It gets those of the `offered` arguments that it names."""
-    label = f"{type(model).__name__}.{name}"
-    if not callable(method := getattr(model, name, None)):
-        usage = f"def {name}({', '.join(['self', *MODEL[name].leading])})"
-        raise ModelError(f"{type(model).__name__} has no {name} method; add `{usage}`")
-    named = {key: offered[key] for key in asked_names(method, MODEL[name], label)}
 
-    with blaming(label):
-        first, second = (_trace(model, name, args, named) for _ in range(2))
-    if freeze(first.numbers()).digest != freeze(second.numbers()).digest:
-        raise ModelError(
-            f"{label} cannot be compiled: it gives another result on every call. It may depend on its "
-            "arguments and the parameters alone, not on random numbers, the clock or a counter"
-        )
-    for holds, problem, value in first.requirements:
+class Call:
+    """A method with symbols for its arguments. It gets those of the `offered` that it names."""
+
+    def __init__(self, model: object, name: str, args: Sequence[Value], offered: Mapping[str, Any]) -> None:
+        self.model, self.name, self.args = model, name, args
+        self.label = f"{type(model).__name__}.{name}"
+        self._rng = TraceableGenerator(TracingNoise())
+        offered = {"rng": self._rng, **offered}
+        self._interval = offered.get("time"), offered.get("dt")
+        self.named = {key: offered[key] for key in bound_method(model, name)[1]}
+        self._simulates = name == "step" or "rng" in self.named
+        self._writes = self._simulates
+        #: Whether the last trace differs from an unrolled one.
+        self.restructured = False
+
+    def trace(self, unrolled: bool = False) -> tuple[Any, list[Requirement]]:
+        """What the method returns, and what its code requires."""
+        has_substeps = self.name == "step" and max_dt_of(self.model) is not None
+        try:
+            result, trace = run_trace(self._through_substeps if has_substeps else self._once, unrolled)
+        except ValueError as error:
+            if self._writes or "read-only" not in str(error):
+                raise
+            self._writes = True  # it assigns to its own copy of the state
+            return self.trace(unrolled)
+        self.restructured = trace.restructured
+        if not self._simulates or isinstance(result, Distribution):
+            return result, trace.scope.requirements
+        is_vector = isinstance(result, list)
+        return Simulator(Recipe.of(trace.scope, result if is_vector else [result]), is_vector), []
+
+    def _call(self, args: Sequence[Value], named: Mapping[str, Any]) -> Any:
+        method: Callable[..., Any] = getattr(View(self.model), self.name)
+        if self._writes:
+            args = [writable(arg) if isinstance(arg, Array) else arg for arg in args]
+        return method(*args, **named)
+
+    def _once(self) -> Any:
+        if not self._simulates:
+            return self._call(self.args, self.named)
+        result = explore(lambda: self._law_or_state(self._call(self.args, self.named)))
+        return self._state(result) if active().scope.requests else result
+
+    def _law_or_state(self, result: Any) -> Any:
+        return result if isinstance(result, Distribution) else self._state(result)
+
+    def _state(self, result: Any) -> Any:
+        """A number or a list of them."""
+        if isinstance(result, Distribution):
+            result = result.sample(self._rng)
+        if result is None:
+            raise PfcoreError("must return the state or a distribution, but returns nothing")
+        array = np.array(result, dtype=object)
+        if any(isinstance(item, Distribution) for item in array.flat):
+            raise PfcoreError("the state holds a distribution; draw from it with .sample(rng)")
+        values = list(map(as_scalar, array.flat))
+        if self.args and len(values) != (size := np.array(self.args[0], dtype=object).size):
+            raise PfcoreError(f"what it returns {wrong_length(len(values), size)}")
+        return values if (isinstance(self.args[0], Array) if self.args else array.ndim) else values[0]
+
+    def _through_substeps(self) -> Any:
+        (x, t), (start, length) = self.args, self._interval
+        is_vector, dt = isinstance(x, Array), length / SUBSTEPS
+
+        def turn(carried: list[Value]) -> tuple[Value, list[Value]]:
+            k, *state = carried
+            timing = {"time": start + k * dt, "dt": dt}
+            named = {key: timing.get(key, value) for key, value in self.named.items()}
+            args = [writable(state) if is_vector else state[0], t]
+            new = explore(lambda: self._law_or_state(self._call(args, named)))
+            new = explore(lambda: self._state(new))
+            return k + 1 < SUBSTEPS, [k + 1, *(new if is_vector else [new])]
+
+        _, *state = roll([0.0, *(x if is_vector else [x])], turn, bounded=True)
+        return state if is_vector else state[0]
+
+
+def trace_method(call: Call) -> Traced:
+    with blaming(call.label):
+        traced = _checked(call, *call.trace())
+        # Built-in models are known to be pure.
+        if not type(call.model).__module__.startswith("pfcore."):
+            again, _ = call.trace()
+            numbers = again.numbers() if isinstance(again, Distribution) else [again]
+            if list(map(_identity, traced.numbers())) != list(map(_identity, numbers)):
+                raise ModelError(
+                    f"{call.label} gives another result on every call. It may depend on its arguments and "
+                    "the parameters alone, not on random numbers of its own, the clock or a counter"
+                )
+    for holds, problem, value in traced.requirements:
         if not isinstance(holds, Expr) and not holds:
-            raise ModelError(f"{label}: {fill_in(problem, value)}")
-    return first._replace(requirements=[item for item in first.requirements if isinstance(item.holds, Expr)])
+            raise ModelError(f"{call.label}: {fill_in(problem, value)}")
+    return traced._replace(
+        requirements=[item for item in traced.requirements if isinstance(item.holds, Expr)]
+    )
 
 
-def _trace(model: object, name: str, args: Sequence[Value], named: Mapping[str, Any]) -> Traced:
-    with collecting_requirements() as requirements:
-        result = explore(lambda: getattr(View(model), name)(*args, **named))
-    if name in _RETURN_LAWS:
+def _identity(value: Value) -> int | str:
+    return id(value) if isinstance(value, Expr) else as_scalar(value).hex()
+
+
+def _checked(call: Call, result: Any, requirements: list[Requirement]) -> Traced:
+    if isinstance(result, Simulator):
+        return Traced(result, [])
+    if call.name in _RETURN_LAWS:
         if not isinstance(result, Distribution):
-            kind = "a number" if isinstance(result, Expr | float | int) else type(result).__name__
-            raise PfcoreError(f"must return a distribution, such as Normal(mean, sd), not {kind}")
-        law = result.mapped(as_scalar)
-        return Traced(law, requirements + named_requirements(law, density_only=name == "observation"))
+            raise not_a_law(result, "rng" in MODEL[call.name].optional)
+        law, weighs = without_users_code(result), call.name == "observation"
+        more = named_requirements(law) if weighs else ()
+        return Traced(law, requirements + named_requirements(law, density_only=weighs), more)
     if not isinstance(result, Expr | float | int | np.number):
         raise PfcoreError(f"must return a number, not {type(result).__name__}")
     value = as_scalar(result)
     # A lookahead of -inf says that the particle cannot explain the observation.
-    usable = finite("its value", value)._replace(holds=value < np.inf) if name == "lookahead" else None
+    usable = finite("its value", value)._replace(holds=value < np.inf) if call.name == "lookahead" else None
     return Traced(value, [*requirements, usable or finite("its value", value)])
-
-
-@contextmanager
-def blaming(label: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into a ModelError."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except ModelError:
-        raise
-    except Exception as error:
-        cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
-        text = (str(cause).splitlines() or [""])[0][:300].replace("'Expr'", "'symbolic value'")
-        if isinstance(cause, PfcoreError):
-            problem = f": {text}"
-        elif isinstance(cause, Untraceable):
-            problem = f" cannot be compiled: {text}"
-        elif isinstance(cause, IndexError):
-            problem = f": an index is past the end: {text}"
-        else:
-            problem = f" cannot be compiled: {type(cause).__name__}: {text}"
-        raise ModelError(label + problem + _user_line(error)) from None
-
-
-def _user_line(error: Exception) -> str:
-    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        module, file = frame.f_globals.get("__name__"), frame.f_code.co_filename
-        if not is_library(module, file) and module not in (__name__, "pfcore.compiler.models.traced"):
-            return f"\n  {Path(file).name}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")
-    return ""
-
-
-def fill_in(problem: str, value: Value) -> str:
-    return problem.replace("{value}", "NaN" if np.isnan(value) else f"{value:.6g}")
 
 
 def first_problem(requirements: Sequence[Requirement], bindings: Mapping[Expr, Any]) -> str | None:

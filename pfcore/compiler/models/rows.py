@@ -5,16 +5,18 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pfcore.compiler.tracing.graph import Expr, Untraceable, symbol
-from pfcore.errors import ModelError, suggest
+from pfcore.compiler.tracing.context import Untraceable
+from pfcore.compiler.tracing.graph import Expr, symbol
+from pfcore.errors import ModelError
 from pfcore.models.arguments import Rows
+from pfcore.models.covariates import unknown_covariate
 from pfcore.models.record import Record
 
 START, DT, ROW_TIME, SUBSTEPS = (symbol(f"rows:{name}") for name in ("start", "dt", "time", "substeps"))
 _KINDS = ("rows", "u", "y_previous")
 
 
-class Covariates:
+class TracedCovariates:
     """`u` in traced code."""
 
     def __init__(self) -> None:
@@ -48,6 +50,5 @@ def values_by_row(symbols: Sequence[Expr], rows: Rows, record: Record, model_nam
         elif name in record.covariates:
             column[:] = record.covariates[name]
         else:
-            advice = suggest(name, record.covariates) if record.covariates else "the record has no covariates"
-            raise ModelError(f'{model_name} reads the unknown covariate "{name:.60}"; {advice}')
+            raise ModelError(f"{model_name}: {unknown_covariate(name, record.covariates)}")
     return values

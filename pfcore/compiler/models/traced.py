@@ -8,54 +8,43 @@ from typing import Any, overload
 
 import numpy as np
 
-from pfcore.compiler.models.methods import Traced, blaming, first_problem, trace_method
-from pfcore.compiler.models.rows import DT, ROW_TIME, START, Covariates, is_row_symbol, values_by_row
+from pfcore.compiler.models.blame import blaming
+from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plainest_form
+from pfcore.compiler.models.laws import has_density
+from pfcore.compiler.models.methods import Call, Traced, first_problem, trace_method
+from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order, symbol
+from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order, symbol, symbols
+from pfcore.compiler.tracing.operations import OPERATIONS, STRUCTURE
 from pfcore.distributions import Distribution
-from pfcore.distributions.base import Noise
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_DIMENSION
-from pfcore.models.arguments import rows_of
+from pfcore.models.arguments import Rows, moving_method, rows_of
 from pfcore.models.base import Diffusion, Model, Parametrised
+from pfcore.models.calling import bound_method, wrong_length
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of, max_dt_of, observes_initial, state_names_of
 
 TIME = symbol("t")
-
-
-def symbols(name: str, size: int) -> tuple[Expr, ...]:
-    return tuple(symbol(f"{name}:{index}") for index in range(size))
-
-
-def _kind(result: Any) -> str:
-    """What tells one law from another, beside its numbers. For a user's own, that is what it computes."""
-    if not isinstance(result, Distribution):
-        return "number"
-    name = type(result).__name__
-    if type(result).__module__.startswith("pfcore."):
-        parts = [*getattr(result, "parts", ()), *vars(result).values()]
-        return name + "".join(f"({_kind(part)})" for part in parts if isinstance(part, Distribution))
-    computed: list[Value] = []
-    # A law that is only drawn from needs no density, and the reverse.
-    with suppress(NotImplementedError):
-        computed += result.draw_components(Noise())
-    with suppress(NotImplementedError):
-        computed.append(result.marginal_log_density(symbols("y", result.size), [False] * result.size))
-    return f"{name}:{freeze(computed).digest}"
+_OPTIONAL = ("proposal", "lookahead")
 
 
 class _Traced:
-    """The part that discrete and continuous time share."""
+    """The part that discrete and continuous time share. It pickles without the user's code."""
 
     t = TIME
     channels = 1
+    _required: tuple[str, ...]
 
     def __init__(self, model: Parametrised) -> None:
         self.model = model
         self.name = type(model).__name__
+        #: By name. "transition" also stands for `step`, over a whole interval.
         self.methods: dict[str, Traced] = {}
+        #: The name that the user gave each of them, with the model's.
+        self.labels: dict[str, str] = {}
+        self._calls: dict[str, Call] = {}
         self._covariates: dict[str, tuple[str, ...]] = {}
         self.initial: Distribution = self._trace("initial")
         self.dimension, self.vector_state = self.initial.size, self.initial.is_vector
@@ -64,36 +53,74 @@ class _Traced:
         self._state = vector(self.x) if self.vector_state else self.x[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        for name in ("proposal", "lookahead"):
-            try:
-                getattr(self, name, None)
-            except PfcoreError:
-                vars(self)[name] = None
-        roots = [part for method in self.methods.values() for part in method.numbers()]
-        roots += [part for method in self.methods.values() for item in method.requirements for part in item]
+        state = {
+            "digest": self.digest,
+            "optional_digests": self.optional_digests,
+            "model": None,
+            "_calls": {},
+        }
+        state |= {name: None for name in _OPTIONAL if name not in self.methods}
+        roots = [graph for method in self.methods.values() for graph in method.graphs()]
         # Each node is pickled after its arguments, so a deep graph needs no deep recursion.
-        return _unpickled, (type(self), in_order(roots)), vars(self) | {"model": None}
+        return _unpickled, (type(self), in_order(roots)), vars(self) | state
 
     def _trace(self, name: str, *args: Value, **offered: Any) -> Any:
-        u = Covariates()
-        self.methods[name] = trace_method(self.model, name, args, {"u": u, **offered})
-        self._covariates[name] = tuple(u.names)
-        law = self.methods[name].result
-        if isinstance(law, Distribution) and law.size > MAX_DIMENSION:
-            raise ModelError(
-                f"{self.name}.{name}: {law.size} components; the limit on dimension is {MAX_DIMENSION}"
-            )
+        u = TracedCovariates()
+        own_name = moving_method(self.model) if name == "transition" else name
+        call = Call(self.model, own_name, args, {"u": u, **offered})
+        traced = trace_method(call)
+        if isinstance(law := traced.result, Distribution):
+            if law.size > MAX_DIMENSION:
+                raise ModelError(
+                    f"{call.label}: {law.size} components; the limit on dimension is {MAX_DIMENSION}"
+                )
+            if name in ("transition", "proposal") and law.size != self.dimension:
+                raise ModelError(f"{call.label}: its law {wrong_length(law.size, self.dimension)}")
+        self.methods[name], self._calls[name], self.labels[name] = traced, call, call.label
+        self._covariates[own_name] = tuple(u.names)
         return law
 
-    def _digest(self, *names: str) -> str:
-        traced = [self.methods[name] for name in names]
-        kinds = []
-        for name, method in zip(names, traced, strict=True):
-            with blaming(f"{self.name}.{name}"):
-                kinds.append(_kind(method.result))
-        return (
-            f"{','.join(kinds)}:{freeze(number for method in traced for number in method.numbers()).digest}"
-        )
+    def usable(self, *names: str) -> list[str]:
+        """Those of these methods that the model has, and that can be traced. A filter reports the others."""
+        for name in names:
+            with suppress(PfcoreError):
+                getattr(self, name, None)
+        return [name for name in names if name in self.methods]
+
+    @cached_property
+    def digest(self) -> str:
+        """What the required methods compute."""
+        kinds, numbers = [], []
+        for name in self._required:
+            with blaming(self.labels[name]):
+                form = plainest_form(self._calls[name], self.methods[name])
+                kinds.append(kind_of(form))
+                numbers += numbers_of(form)
+        return f"{','.join(kinds)}:{freeze(numbers).digest}{self._declarations()}"
+
+    def _declarations(self) -> str:
+        return ""
+
+    @cached_property
+    def optional_digests(self) -> list[str]:
+        """The same of `proposal` and `lookahead`."""
+        forms = {
+            name: plainest_form(self._calls[name], self.methods[name]) for name in self.usable(*_OPTIONAL)
+        }
+        return [f"{name}:{name_of(form)}:{freeze(numbers_of(form)).digest}" for name, form in forms.items()]
+
+    @property
+    def why_not_compiled(self) -> str | None:
+        """Why the required methods run in NumPy only, or None if they compile."""
+        return self.obstacle(*self._required)
+
+    def obstacle(self, *names: str) -> str | None:
+        for name in self.usable(*names):
+            for expr in in_order(self.methods[name].graphs()):
+                if expr.op not in OPERATIONS and expr.op not in STRUCTURE:
+                    cause = f"it calls {expr.op}, which has no vector form"
+                    return f"{self.labels[name]} cannot be compiled: {cause}"
+        return None
 
 
 def _unpickled(kind: type[_Traced], _: list[Expr]) -> _Traced:
@@ -101,8 +128,7 @@ def _unpickled(kind: type[_Traced], _: list[Expr]) -> _Traced:
 
 
 class TracedModel(_Traced):
-    #: False for a simulator, whose `transition` is a law that can only be drawn from.
-    has_transition_density = True
+    _required = ("initial", "transition", "observation")
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -110,57 +136,85 @@ class TracedModel(_Traced):
         self.observe_initial = observes_initial(model)
         #: The components that `transition`, `proposal` and `lookahead` take as zero.
         self.accumulators = accumulators_of(model, self.dimension)
-        self._timing = SimpleNamespace(observe_initial=self.observe_initial, max_dt=max_dt_of(model))
+        self.max_dt = max_dt_of(model) if moving_method(model) == "step" else None
         reset = [0.0 if k in self.accumulators else item for k, item in enumerate(self.x)]
         self._parent = vector(reset) if self.vector_state else reset[0]
-        self.transition = self._next_state("transition", self._parent, TIME)
+        #: Over a whole interval.
+        self.transition: Distribution = self._trace("transition", self._parent, TIME, time=START, dt=DT)
+        #: False for a law that can only be drawn from.
+        self.has_transition_density = has_density(self.transition)
         previous = symbols("x_previous", self.dimension)
-        self.observation: Distribution = self._trace(
-            "observation",
-            self._state,
-            TIME,
-            time=ROW_TIME,
-            x_previous=vector(previous) if self.vector_state else previous[0],
-            y_previous=symbol("y_previous:0"),
-        )
+        self.observation = self._trace_observation(vector(previous) if self.vector_state else previous[0])
         #: x_(t-1), if `observation` reads it.
         self.x_previous = previous if set(previous) & set(self._symbols("observation")) else ()
         self.channels = self.observation.size
         self.y = symbols("y", self.channels)
         self._observed = vector(self.y) if self.observation.is_vector else self.y[0]
-        self.digest = self._digest("initial", "transition", "observation")
+
+    def _trace_observation(self, previous: Value) -> Distribution:
+        """Only the law tells the length of `y_previous`, so lengths are tried in turn."""
+        asks, errors = "y_previous" in bound_method(self.model, "observation")[1], []
+        for size in range(1, MAX_DIMENSION + 1 if asks else 2):
+            y = symbols("y_previous", size)
+            named = {"time": ROW_TIME, "x_previous": previous, "y_previous": vector(y) if size > 1 else y[0]}
+            try:
+                law = self._trace("observation", self._state, TIME, **named)
+            except ModelError as error:
+                errors.append(error)
+                continue
+            if not asks or law.size == size:
+                return law
+        raise (
+            errors[0]
+            if errors
+            else ModelError(f"{self.name}.observation: its law is not as long as y_previous")
+        )
+
+    def _declarations(self) -> str:
+        return ":observe_initial" * self.observe_initial + (f":{self.max_dt!r}" if self.max_dt else "")
 
     @cached_property
     def proposal(self) -> Distribution | None:
-        if getattr(self.model, "proposal", None) is None:
-            return None
-        return self._next_state("proposal", self._parent, self._observed, TIME)
+        return self._optional("proposal")
 
     @cached_property
     def lookahead(self) -> Value:
-        if getattr(self.model, "lookahead", None) is None:
+        return self._optional("lookahead")
+
+    def _optional(self, name: str) -> Any:
+        if getattr(self.model, name, None) is None:
             return None
-        return self._trace("lookahead", self._parent, self._observed, TIME, time=START, dt=DT)
+        return self._trace(name, self._parent, self._observed, TIME, time=START, dt=DT)
+
+    def _row_readers(self) -> list[str]:
+        """The methods that may read a row. Tracing the others can wait until a filter needs them."""
+        present = [name for name in _OPTIONAL if callable(getattr(self.model, name, None))]
+        for name in present:
+            with suppress(PfcoreError):
+                self.usable(*[name] * bool(bound_method(self.model, name)[1]))
+        return list(self.methods)
 
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:
         """For each method, the covariates that it reads."""
-        for name in ("proposal", "lookahead"):
-            with suppress(PfcoreError):  # a filter that needs the method reports this
-                getattr(self, name)
+        self._row_readers()
         return self._covariates
 
     @cached_property
     def row_symbols(self) -> tuple[Expr, ...]:
         """What the methods read of a record's row beside y and t: times, covariates, y_previous."""
-        found = {expr for name in self.covariates for expr in self._symbols(name) if is_row_symbol(expr)}
+        found = {expr for name in self._row_readers() for expr in self._symbols(name) if is_row_symbol(expr)}
         return tuple(sorted(found, key=lambda expr: expr.data))
+
+    def rows(self, record: Record) -> Rows:
+        timing = SimpleNamespace(observe_initial=self.observe_initial, max_dt=self.max_dt, step=self.rows)
+        return rows_of(timing, record)
 
     def row_values(self, record: Record) -> np.ndarray:
         """(row, symbol): the values of `row_symbols` in the transition into a row and in its observation."""
         if not self.row_symbols:
             return np.empty((len(record), 0))
-        return values_by_row(self.row_symbols, rows_of(self._timing, record), record, self.name)
+        return values_by_row(self.row_symbols, self.rows(record), record, self.name)
 
     def at(
         self,
@@ -180,26 +234,17 @@ class TracedModel(_Traced):
             bindings |= dict(zip(names, given, strict=False))
         if problem := first_problem(traced.requirements, bindings):
             when = f" at t = {t:g}" if np.ndim(t) == 0 and method != "initial" else ""
-            raise ModelError(f"{self.name}.{method}{when}: {problem}")
+            raise ModelError(f"{self.labels[method]}{when}: {problem}")
         values = iter(evaluate(traced.numbers(), bindings))
         return traced.result.mapped(lambda _: next(values))
 
     def _symbols(self, name: str) -> list[Expr]:
-        method = self.methods[name]
-        roots = [*method.numbers(), *(part for item in method.requirements for part in item)]
-        return [expr for expr in in_order(roots) if expr.op == "symbol"]
-
-    def _next_state(self, name: str, *args: Value) -> Distribution:
-        law = self._trace(name, *args, time=START, dt=DT)
-        if law.size != self.dimension:
-            raise ModelError(
-                f"{self.name}.{name}: its law has {law.size} components, "
-                f"but the state from initial has {self.dimension}"
-            )
-        return law
+        return [expr for expr in in_order(self.methods[name].graphs()) if expr.op == "symbol"]
 
 
 class TracedDiffusion(_Traced):
+    _required = ("initial", "drift", "diffusion", "sensor")
+
     def __init__(self, model: Diffusion) -> None:
         super().__init__(model)
         if self.vector_state:
@@ -207,7 +252,6 @@ class TracedDiffusion(_Traced):
         self.drift = self._trace("drift", self._state)
         self.diffusion = self._trace("diffusion", self._state)
         self.sensor = self._trace("sensor", self._state)
-        self.digest = self._digest("initial", "drift", "diffusion", "sensor")
 
 
 @overload

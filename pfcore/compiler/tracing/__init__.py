@@ -1,1 +1,4 @@
-"""Turns a function written for one particle into an expression graph, by running it on symbols."""
+"""Running the user's code on symbols, to record what it computes."""
+
+# Importing these teaches symbols to branch, to enter NumPy's functions and to call the user's methods.
+from pfcore.compiler.tracing import adapting, arrays, branches  # noqa: F401

@@ -16,9 +16,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols
-from pfcore.compiler.tracing.branches import Unjoinable, explore
-from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr, Untraceable, Value, apply, symbol
+from pfcore.compiler.tracing.branches import explore
+from pfcore.compiler.tracing.context import Unjoinable, Untraceable
+from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr, Value, apply, symbol
 from pfcore.compiler.tracing.keyed import Dict, Set
+from pfcore.errors import PfcoreError
 
 _LIBRARIES = (
     "numpy",
@@ -27,7 +29,11 @@ _LIBRARIES = (
     "numba",
     "xarray",
     "pydantic",
-    "pfcore.compiler.tracing",
+    "pfcore.compiler",
+    "pfcore.dispatch",
+    "pfcore.interpolation",
+    "pfcore.models.calling",
+    "pfcore.models.generator",
     "pfcore.math",
 )
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
@@ -78,7 +84,7 @@ class View:
         return bool(self._target)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise Untraceable(
+        raise PfcoreError(
             f"it assigns to {name}, but a model keeps nothing between calls; put it in the state"
         )
 
@@ -103,8 +109,10 @@ class _NumPy(View):
 
 class _Random:
     def __getattr__(self, name: str) -> Any:
-        raise Untraceable(
-            "it draws random numbers of its own; return a distribution, and pfcore draws from it"
+        if name == "Generator":  # in an annotation
+            return np.random.Generator
+        raise PfcoreError(
+            "it draws random numbers of its own; ask for `rng` and draw from that, or return a distribution"
         )
 
 
@@ -114,6 +122,8 @@ def adapt(value: Any) -> Any:
         value = value.py_func
     elif hasattr(type(value), "cache_info"):  # functools.cache
         value = value.__wrapped__
+    elif isinstance(value, FunctionType):
+        value = vars(value).get("for_one_particle", value)
     if isinstance(value, ModuleType):
         if value.__name__ in ("random", "numpy.random"):
             return _Random()
@@ -173,6 +183,11 @@ def traced(function: FunctionType) -> Callable[..., Any]:
         return copy(*args, **options)
 
     return call
+
+
+def call_method(method: FunctionType, law: Any, *args: Any) -> Any:
+    """A method of a user's distribution, on symbols."""
+    return traced(method)(law if isinstance(law, View) else View(law), *args)
 
 
 def _can_change(value: Any) -> bool:
@@ -292,3 +307,4 @@ _BUILTINS = {
     "input": _refused("input"),
     "__import__": lambda *args, **options: adapt(builtins.__import__(*args, **options)),
 }
+HANDLERS["method"] = call_method

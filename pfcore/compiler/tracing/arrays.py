@@ -8,19 +8,43 @@ from typing import Any
 import numpy as np
 
 from pfcore.compiler.tracing.branches import require
-from pfcore.compiler.tracing.graph import Expr, Untraceable, Value, apply, as_scalar, is_constant, node
-from pfcore.compiler.tracing.operations import OPERATIONS
-from pfcore.dispatch import Symbolic, take
+from pfcore.compiler.tracing.context import Untraceable
+from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply, node
+from pfcore.compiler.tracing.operations import CONDITIONS
+from pfcore.dispatch import Symbolic, Value, as_scalar, dot, numpy_function, take
+from pfcore.errors import PfcoreError
 
 
 class Array(np.ndarray, Symbolic):
     """A NumPy array inside traced code."""
 
     def dispatch(self, op: str, args: Sequence[Any]) -> Value:
+        if op == "method":
+            return HANDLERS["method"](*args)
         return take(_plain(args[0]), args[1]) if op == "take" else apply(op, *args)
 
     def __getitem__(self, index: Any) -> Any:
         return look_up(self, index) if holds_symbols(index) else super().__getitem__(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if not holds_symbols(index):
+            super().__setitem__(index, value)
+        elif self.dtype != object:
+            raise Untraceable("it assigns to an array of integers at a place that depends on the state")
+        elif _is_mask(index) and np.ndim(_objects(value)) == 0:
+            super().__setitem__(..., apply("where", index, value, self))
+        elif isinstance(index, Expr) and self.ndim == 1:
+            position = _position(index, len(self))
+            super().__setitem__(
+                ..., [apply("where", position == k, value, old) for k, old in enumerate(self)]
+            )
+        else:
+            super().__setitem__(index, value)
+
+    def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        if not holds_symbols(self):
+            return super().astype(dtype, *args, **options)
+        return _converted(self, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         return call_ufunc(ufunc, method, args, options)
@@ -45,11 +69,11 @@ class Unchanging:
     """Traced code has a copy of the user's list or dict, so a change to it would be lost."""
 
     def __setitem__(self, *_: Any, **__: Any) -> Any:
-        raise Untraceable(
+        raise PfcoreError(
             "it changes a list or dict, but a model keeps nothing between calls; put it in the state"
         )
 
-    append = extend = insert = pop = update = setdefault = __setitem__
+    append = extend = insert = pop = update = setdefault = remove = clear = __delitem__ = __setitem__
 
 
 class List(Unchanging, Indexable, list):  # type: ignore[type-arg]
@@ -73,22 +97,40 @@ def vector(items: Iterable[Value]) -> Array:
     return array
 
 
-def dot(row: Iterable[Value], column: Iterable[Value]) -> Value:
-    """The inner product. A zero in a matrix costs nothing at run time."""
-    pairs = zip(row, column, strict=True)
-    return sum((a * b for a, b in pairs if not is_constant(a, 0) and not is_constant(b, 0)), 0.0)
+def writable(items: Iterable[Value]) -> Array:
+    return _objects(list(items)).view(Array)
+
+
+def _is_mask(index: Any) -> bool:
+    items = index.flat if isinstance(index, np.ndarray) else ()
+    return any(isinstance(item, Expr) and item.op in CONDITIONS for item in items)
+
+
+def _position(index: Expr, size: int) -> Value:
+    require((index >= -size) & (index < size), f"index {{value}} is out of range for {size} values", index)
+    return np.floor(apply("where", index < 0, index + size, index))
+
+
+def _converted(value: Any, dtype: Any) -> Any:
+    """A copy of an array that holds symbols."""
+    kind, array = np.dtype(dtype or float), wrap(_objects(value))
+    if kind.kind in "iub":
+        return apply("not_equal", array, 0.0) if kind.kind == "b" else apply("trunc", array)
+    if kind not in (np.float64, object):
+        raise Untraceable(f"it computes in {kind}, and compiled code in float64")
+    return array
 
 
 def look_up(table: np.ndarray, index: Any) -> Value:
     """table[index], where some of the indices are symbols."""
     first, *rest = index if isinstance(index, tuple) else (index,)
+    if _is_mask(first):
+        raise Untraceable("it selects by a mask, so the length depends on the state; use np.where")
     if isinstance(first, slice):
         return wrap(_objects([row[tuple(rest)] for row in table.view(Array)[first]]))
     if not isinstance(first, Expr):
         return table.view(Array)[first][tuple(rest)]
-    size = len(table)
-    require((first >= -size) & (first < size), f"index {{value}} is out of range for {size} values", first)
-    position = np.floor(apply("where", first < 0, first + size, first))
+    size, position = len(table), _position(first, len(table))
 
     def choose(column: np.ndarray) -> Value:
         if not holds_symbols(column):
@@ -132,7 +174,7 @@ def apply_elementwise(op: str, args: Sequence[Any]) -> Value:
     if holds_symbols(args):
         with np.errstate(all="ignore"):
             return wrap(_elementwise(op, len(args))(*map(_objects, args)))
-    result = (OPERATIONS.get(op) or getattr(np, op))(*map(_plain, args))
+    result = numpy_function(op)(*map(_plain, args))
     return wrap(result) if any(isinstance(arg, Array) for arg in args) else result
 
 
@@ -197,6 +239,8 @@ _FUNCTIONS: dict[Any, Any] = {
     np.min: lambda value, axis=None: call_ufunc(np.minimum, "reduce", [value], {"axis": axis}),
     np.mean: lambda value: sum(_objects(value).flat) / _objects(value).size,
     np.float64: as_scalar,
+    np.isscalar: lambda value: isinstance(value, Expr),
+    np.iterable: lambda value: not isinstance(value, Expr),
 }
 
 
@@ -208,10 +252,13 @@ def call_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -
     if function in _FUNCTIONS:
         return _FUNCTIONS[function](*args, **options)
     if function in (np.array, np.asarray):
-        return wrap(_objects(args[0]))
+        return _converted(args[0], args[1] if args[1:] else options.get("dtype"))
     options.pop("dtype", None)
     try:
         plain = [_objects(arg) if isinstance(arg, Expr) else _plain(arg) for arg in args]
         return wrap(function(*plain, **options))
     except TypeError:
         raise Untraceable(f"numpy's {function.__name__} has no compiled form") from None
+
+
+HANDLERS.update(ufunc=call_ufunc, function=call_function, elementwise=apply_elementwise)

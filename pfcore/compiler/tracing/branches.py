@@ -1,25 +1,35 @@
 """Branches on symbols: run the code once along each path, and join the results with `where`."""
 
+import dis
 import sys
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.tracing.graph import Expr, Untraceable, Value, apply
-from pfcore.dispatch import Requirement
+from pfcore.compiler.tracing.context import (
+    Path,
+    Trace,
+    Unjoinable,
+    Untraceable,
+    active,
+    current_trace,
+    tracing,
+)
+from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr, apply, in_order
+from pfcore.dispatch import Requirement, Value
 
 MAX_PATHS = 1024
 TURN_LIMITS = (128, 24, 6)
 """How often one test may repeat on a path. A lower limit is tried when a higher one gives too many paths."""
 
 
-class Unjoinable(Untraceable):
-    """Two paths gave results of different kinds."""
+_MOST_TURNS_THAT_DRAW = 32
+
+
+class Restart(BaseException):
+    """The trace has learnt something that it needed earlier."""
 
 
 class _TooManyPaths(BaseException):
@@ -30,49 +40,58 @@ class _PathFails(BaseException):
     """This path cannot go on, which matters only if a particle takes it."""
 
 
-@dataclass
-class _Path:
-    plan: list[bool]
-    turn_limit: int
-    taken: dict[Expr, bool] = field(default_factory=dict)
-    turns: Counter[Any] = field(default_factory=Counter)
-    guessed_index: bool = False
-
-
-_paths: ContextVar[tuple[_Path, ...]] = ContextVar("paths", default=())
-_requirements: ContextVar[list[Requirement] | None] = ContextVar("requirements", default=None)
 _FAILED = object()
 
 
-@contextmanager
-def collecting_requirements() -> Iterator[list[Requirement]]:
-    found: list[Requirement] = []
-    token = _requirements.set(found)
-    try:
-        yield found
-    finally:
-        _requirements.reset(token)
+def run_trace(call: Callable[[], Any], unrolled: bool = False) -> tuple[Any, Trace]:
+    """The result of `call` on all its paths, and the finished trace."""
+    branching: set[Any] = set()
+    while True:
+        with tracing(Trace(unrolled, branching=branching)) as trace:
+            try:
+                result = explore(call)
+            except Restart:
+                continue
+            except Exception:
+                if not trace.refusals:
+                    raise
+            if trace.refusals:
+                raise trace.refusals[0]
+            return result, trace
+
+
+def guard() -> Value:
+    """Whether a particle in the present method or loop takes the present path."""
+    holds: Value = 1.0
+    for path in active().scope.paths:
+        for condition, outcome in path.taken.items():
+            holds = apply("logical_and", holds, condition if outcome else apply("logical_not", condition))
+    return holds
 
 
 def require(holds: Value, problem: str, value: Value = 0.0) -> None:
     """Ask that `holds` be true of every particle that takes the present path."""
-    for path in _paths.get():
-        for condition, outcome in path.taken.items():
-            holds = apply("logical_or", holds, apply("logical_not", condition) if outcome else condition)
-    if (found := _requirements.get()) is not None:
-        found.append(Requirement(holds, problem, value))
+    if trace := current_trace():
+        holds = apply("logical_or", holds, apply("logical_not", guard()))
+        trace.scope.requirements.append(Requirement(holds, problem, value))
+        trace.fallible += 1
 
 
 def decide(condition: Expr) -> bool:
     """The truth of `condition` on the present path."""
-    if not (paths := _paths.get()):
-        raise Untraceable("a symbol has no truth value here; use pfcore.math.where")
-    for path in paths:
-        if condition in path.taken:
-            return path.taken[condition]
-    path, caller = paths[-1], sys._getframe(2)
+    trace = active()
+    for scope in trace.scopes:
+        for path in scope.paths:
+            if condition in path.taken:
+                return path.taken[condition]
+    path, caller = trace.scope.paths[-1], sys._getframe(2)
     site = (caller.f_code, caller.f_lasti)
     path.turns[site] += 1
+    drawn = trace.scope.position - path.first_draws.setdefault(site, trace.scope.position)
+    if trace.unrolled and any(expr.op == "symbol" and "own_" in expr.data for expr in in_order([condition])):
+        raise Untraceable("it branches on a draw")
+    if drawn and path.turns[site] > min(path.turn_limit, _MOST_TURNS_THAT_DRAW):
+        raise Untraceable("it draws in a loop whose length is not fixed, and which cannot be rewritten")
     if path.turns[site] > path.turn_limit:
         raise _PathFails(
             f"a loop or an index that depends on the state or the time went past {path.turn_limit} turns; "
@@ -88,25 +107,32 @@ def enumerate_index(index: Expr) -> int:
     guess = 0
     while not index == guess:  # noqa: SIM201 (the path that says no goes on counting)
         guess += 1
-    _paths.get()[-1].guessed_index = True
+    active().scope.paths[-1].guessed_index = True
     return guess
 
 
 def explore(call: Callable[[], Any]) -> Any:
     """The result of `call`, whichever way its branches go."""
-    found = _requirements.get() or []
+    if (trace := current_trace()) is None:
+        return run_trace(call)[0]
+    scope = trace.scope
+    mark = scope.mark()
     for turn_limit in TURN_LIMITS:
-        before = len(found)
-        search = _Search(call, turn_limit)
+        search = _Search(call, turn_limit, trace, scope.position, scope.position)
         try:
             result = search.below([])
         except _TooManyPaths:
-            del (_requirements.get() or [])[before:]
+            scope.rewind(mark)
             continue
+        except Unjoinable:
+            scope.rewind(mark)
+            raise
         if result is not _FAILED:
+            scope.position = search.last_draw
             return result
         if isinstance(search.failure, Exception):
             raise search.failure
+        scope.rewind(mark)
     raise Untraceable(
         f"its branches combine into more than {MAX_PATHS} paths; "
         "move each into a helper function, or use pfcore.math.where"
@@ -117,6 +143,9 @@ def explore(call: Callable[[], Any]) -> Any:
 class _Search:
     call: Callable[[], Any]
     turn_limit: int
+    trace: Trace
+    first_draw: int
+    last_draw: int
     paths: int = 0
     failure: BaseException | None = None
 
@@ -125,19 +154,28 @@ class _Search:
         self.paths += 1
         if self.paths > MAX_PATHS:
             raise _TooManyPaths
-        path = _Path(plan, self.turn_limit)
+        path = Path(plan, self.turn_limit)
         result = self.follow(path)
         conditions, outcomes = list(path.taken), list(path.taken.values())
         for position in reversed(range(len(plan), len(conditions))):
             result = join(conditions[position], self.below([*outcomes[:position], True]), result)
         return result
 
-    def follow(self, path: _Path) -> Any:
-        token = _paths.set((*_paths.get(), path))
+    def follow(self, path: Path) -> Any:
+        trace, scope = self.trace, self.trace.scope
+        scope.paths.append(path)
+        if not trace.unrolled:
+            scope.position = self.first_draw
+        formatted, trace.formatted = trace.formatted, False
         try:
-            return self.call()
+            result = self.call()
+            if trace.formatted:
+                raise Untraceable("it turns the state or the time into text")
+            return result
         except (_PathFails, ValueError, ArithmeticError, AssertionError, RuntimeError, LookupError) as error:
             if not path.taken or (isinstance(error, LookupError) and not path.guessed_index):
+                raise
+            if isinstance(error, ValueError) and not _raised_by_the_user(error):
                 raise
             self.failure = error
             require(
@@ -145,7 +183,19 @@ class _Search:
             )
             return _FAILED
         finally:
-            _paths.reset(token)
+            scope.paths.pop()
+            self.last_draw, trace.formatted = max(self.last_draw, scope.position), formatted
+
+
+def _raised_by_the_user(error: ValueError) -> bool:
+    """A library's ValueError may only mean that it cannot take a symbol."""
+    trail = error.__traceback__
+    while trail and trail.tb_next:
+        trail = trail.tb_next
+    assert trail
+    frame = trail.tb_frame
+    by_statement = frame.f_code.co_code[trail.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+    return "math domain" in str(error) or (TRACED_SCOPE in frame.f_globals and by_statement)
 
 
 def join(condition: Expr, yes: Any, no: Any) -> Any:
@@ -155,7 +205,9 @@ def join(condition: Expr, yes: Any, no: Any) -> Any:
     if yes is _FAILED:
         return no
     if hasattr(yes, "joined_with") and hasattr(no, "joined_with"):
-        return yes.joined_with(condition, no)
+        if (yes.size, yes.is_vector) != (no.size, no.is_vector):
+            raise Unjoinable(f"one branch returns {yes.size} components and another {no.size}")
+        return yes.joined_with(condition, no, join)
     sequences, numbers = (tuple, list, np.ndarray), (Expr, int, float, np.number, np.bool_)
     if isinstance(yes, numbers) and isinstance(no, numbers):
         return apply("where", condition, yes, no)
@@ -165,3 +217,6 @@ def join(condition: Expr, yes: Any, no: Any) -> Any:
         items = [join(condition, a, b) for a, b in zip(yes, no, strict=True)]
         return items if isinstance(yes, list) else getattr(yes, "_make", tuple)(items)
     raise Unjoinable(f"one branch returns {type(yes).__name__} and another {type(no).__name__}")
+
+
+HANDLERS.update(decide=decide, index=enumerate_index, require=require)

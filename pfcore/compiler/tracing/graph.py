@@ -1,27 +1,38 @@
 """Symbolic numbers. Arithmetic on them records a graph; arithmetic on plain numbers just happens."""
 
+import operator
 import sys
 import threading
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NoReturn, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.operations import CONDITIONS, DERIVED, OPERATIONS
-from pfcore.dispatch import Symbolic
-
-Value: TypeAlias = Any
-"""A float, an Expr, or an array of either."""
+from pfcore.compiler.tracing.context import Untraceable, current_trace
+from pfcore.compiler.tracing.evaluator import Evaluator
+from pfcore.compiler.tracing.nodes import Node, in_order
+from pfcore.compiler.tracing.operations import CONDITIONS, DERIVED, OPERATIONS, STRUCTURE
+from pfcore.dispatch import Value, as_scalar, is_constant, numpy_function
 
 TRACED_SCOPE = "__traced__"
 """A name that only the globals of traced code hold."""
 
+HANDLERS: dict[str, Callable[..., Any]] = {}
+"""What symbols leave to the modules that build on this one: branches, arrays and the user's methods."""
+
 _LARGEST_UNROLLED_POWER = 64
-
-
-class Untraceable(TypeError):
-    """The traced code did something that has no compiled form."""
+_NEVER_RAISE = CONDITIONS | {
+    "add",
+    "subtract",
+    "multiply",
+    "negative",
+    "absolute",
+    "minimum",
+    "maximum",
+    "where",
+}
 
 
 def _forward(op: str) -> Callable[..., Value]:
@@ -32,16 +43,10 @@ def _reflected(op: str) -> Callable[..., Value]:
     return lambda self, other: apply(op, other, self)
 
 
-class Expr(Symbolic):
-    """`op` applied to `args`, each an Expr or a float. Equal expressions are the same object.
+class Expr(Node):
+    """A node that acts as a number. Equal expressions are the same object."""
 
-    `data` is the name of a "symbol" and the table of a "lookup".
-    """
-
-    __slots__ = ("__weakref__", "args", "data", "op")
-    op: str
-    args: tuple["Expr | float", ...]
-    data: Any
+    __slots__ = ()
 
     __add__, __radd__ = _forward("add"), _reflected("add")
     __sub__, __rsub__ = _forward("subtract"), _reflected("subtract")
@@ -59,14 +64,21 @@ class Expr(Symbolic):
     __invert__ = _forward("invert")
     __floor__, __ceil__, __trunc__ = _forward("floor"), _forward("ceil"), _forward("trunc")
 
-    def dispatch(self, op: str, args: Any) -> Value:
+    def __divmod__(self, other: Value) -> tuple[Value, Value]:
+        return self // other, self % other
+
+    def dispatch(self, op: str, args: Sequence[Any]) -> Value:
         if op == "take":
-            return node("lookup", [args[1]], np.asarray(args[0], dtype=np.float64).tobytes())
-        return apply(op, *args)
+            table = np.asarray(args[0], dtype=np.float64)
+            shared = (
+                isinstance(table.base, bytes) and len(table.base) == table.nbytes and table.flags.c_contiguous
+            )
+            return node("lookup", [args[1]], table.base if shared else table.tobytes())
+        return HANDLERS["method"](*args) if op == "method" else apply(op, *args)
 
     def __hash__(self) -> int:
         # A dict or set would look for the symbol itself, not for its value, and miss without a word.
-        if TRACED_SCOPE in sys._getframe(1).f_globals:
+        if current_trace() and TRACED_SCOPE in sys._getframe(1).f_globals:
             raise Untraceable(
                 "it looks the state or the time up in a dict or set that it builds itself; "
                 "make that a parameter or a constant of the module, or use a list"
@@ -80,14 +92,10 @@ class Expr(Symbolic):
         return apply("rint", self * 10.0**digits) / 10.0**digits
 
     def __bool__(self) -> bool:
-        from pfcore.compiler.tracing.branches import decide
-
-        return decide(self)
+        return HANDLERS["decide"](self)
 
     def __index__(self) -> int:
-        from pfcore.compiler.tracing.branches import enumerate_index
-
-        return enumerate_index(self)
+        return HANDLERS["index"](self)
 
     def __float__(self) -> NoReturn:
         raise Untraceable(
@@ -97,9 +105,14 @@ class Expr(Symbolic):
     __int__ = __complex__ = __float__
 
     def __str__(self) -> str:
+        if trace := current_trace():
+            trace.formatted = True
         return f"<{self.data if self.op == 'symbol' else self.op}>"
 
     __repr__ = __str__
+
+    def __format__(self, _: str) -> str:
+        return str(self)
 
     def __getitem__(self, index: Any) -> "Expr":
         if isinstance(index, int) and index in (0, -1):
@@ -110,14 +123,10 @@ class Expr(Symbolic):
         raise TypeError("a scalar has no components to unpack")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Value:
-        from pfcore.compiler.tracing.arrays import call_ufunc
-
-        return call_ufunc(ufunc, method, args, options)
+        return HANDLERS["ufunc"](ufunc, method, args, options)
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Value:
-        from pfcore.compiler.tracing.arrays import call_function
-
-        return call_function(function, args, options)
+        return HANDLERS["function"](function, args, options)
 
 
 _known: WeakValueDictionary[Any, Expr] = WeakValueDictionary()
@@ -126,12 +135,19 @@ _lock = threading.Lock()
 
 def node(op: str, args: Iterable[Expr | float] = (), data: Any = None) -> Expr:
     """The one Expr with these parts."""
-    args = tuple(args)
-    key = (op, data, *(id(arg) if isinstance(arg, Expr) else arg.hex() for arg in args))
-    with _lock:
-        if (expr := _known.get(key)) is None:
-            expr = _known[key] = Expr()
-            expr.op, expr.args, expr.data = op, args, data
+    args, parts, scope = tuple(args), [op, data], 0
+    for arg in args:
+        if isinstance(arg, Expr):
+            parts.append(id(arg))
+            scope |= arg.scope
+        else:
+            parts.append(arg.hex())
+    if (expr := _known.get(key := tuple(parts))) is None:
+        expr = Expr()
+        expr.op, expr.args, expr.data = op, args, data
+        expr.scope = 1 << data[0] if op == "local" else scope & ~(1 << data[0]) if op == "loop" else scope
+        with _lock:
+            expr = _known.setdefault(key, expr)
     return expr
 
 
@@ -139,47 +155,79 @@ def symbol(name: str) -> Expr:
     return node("symbol", data=name)
 
 
+def symbols(name: str, size: int) -> tuple[Expr, ...]:
+    return tuple(symbol(f"{name}:{index}") for index in range(size))
+
+
 def is_condition(value: Value) -> bool:
-    return value.op in CONDITIONS if isinstance(value, Expr) else value in (0, 1)
-
-
-def is_constant(value: Value, constant: float) -> bool:
-    return isinstance(value, float | int) and value == constant
+    if isinstance(value, Expr):
+        return value.op in CONDITIONS or (value.op == "where" and all(map(is_condition, value.args[1:])))
+    return value in (0, 1)
 
 
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 
 
 def apply(op: str, *args: Value) -> Value:
-    """An operation by its NumPy name, on any mix of floats, symbols and arrays."""
-    if any(isinstance(arg, np.ndarray | list | tuple) for arg in args):
-        from pfcore.compiler.tracing.arrays import apply_elementwise
-
-        return apply_elementwise(op, args)
+    """An operation by its name in NumPy or scipy.special, on any mix of floats, symbols and arrays."""
+    symbolic, scalars = False, []
+    for arg in args:
+        if type(arg) is Expr:
+            symbolic = True
+        elif type(arg) is not float:
+            if isinstance(arg, np.ndarray | list | tuple):
+                return HANDLERS["elementwise"](op, args)
+            arg = as_scalar(arg)
+        scalars.append(arg)
     if op in _BITWISE:
-        if not all(map(is_condition, args)):
+        if not all(map(is_condition, scalars)):
             raise Untraceable("&, | and ~ work on comparisons only")
         op = _BITWISE[op]
-    if op not in OPERATIONS and op not in DERIVED:
+    if op not in OPERATIONS and op not in DERIVED and not _is_plain_ufunc(op, len(args)):
         raise Untraceable(f"{op} is not among the functions of pfcore.math, math and numpy that compile")
-    args = tuple(map(as_scalar, args))
-    if not any(isinstance(arg, Expr) for arg in args):
+    if not symbolic:
         with np.errstate(all="ignore"):
-            return float((OPERATIONS.get(op) or getattr(np, op))(*args))
+            return float(numpy_function(op)(*scalars))
+    if op not in _NEVER_RAISE and (trace := current_trace()):
+        trace.fallible += 1
+    if op in ("remainder", "floor_divide") and (exact := _exact_division(op, *scalars)) is not None:
+        return exact
     if op in DERIVED:
-        return DERIVED[op](*args)
-    simpler = _simplify(op, *args)
-    return node(op, args) if simpler is None else simpler
+        return DERIVED[op](*scalars)
+    simpler = _simplify(op, *scalars) if op in OPERATIONS else None
+    return node(op, scalars) if simpler is None else simpler
 
 
-def as_scalar(value: Any) -> Expr | float:
-    if isinstance(value, Expr):
-        return value
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        return as_scalar(value.item())
-    if isinstance(value, float | int | np.floating | np.integer | np.bool_):
-        return float(value)
-    raise TypeError(f"expected a number, not {type(value).__name__}")
+def _is_plain_ufunc(op: str, n_args: int) -> bool:
+    try:
+        function = numpy_function(op)
+    except AttributeError:
+        return False
+    return isinstance(function, np.ufunc) and "d" * n_args + "->d" in function.types
+
+
+def _exact_division(op: str, a: Value, b: Value) -> Value:
+    """Python's // or % where floor(a / b) would differ from it, or else None: 1 // 0.1 is 9.
+
+    That happens on a regular grid, such as the times, and not at a state that varies continuously.
+    """
+    trace = current_trace()
+    if trace is None or trace.unrolled:
+        return None
+    names = [expr.data for expr in in_order([a, b]) if expr.op == "symbol"]
+    if any(name.startswith(("x", "y", "own_", "value", "parameter")) for name in names):
+        return None
+    if isinstance(b, float) and b.is_integer():
+        HANDLERS["require"](abs(a) <= 2.0**53, "{value} is too large a number to divide exactly", a)
+        return None
+    if isinstance(b, float):
+        simple = Fraction(b).limit_denominator(10**4) if np.isfinite(b) else 0
+        if simple == b or abs(simple - b) > 1e-15 * abs(b):
+            return None
+    trace.restructured = True
+    left = apply("fmod", a, b)
+    left = apply("where", left * b < 0, left + b, left)
+    return left if op == "remainder" else apply("rint", (a - left) / b)
 
 
 def _simplify(op: str, a: Value, b: Value = None, c: Value = None) -> Value:
@@ -207,7 +255,7 @@ def _simplify(op: str, a: Value, b: Value = None, c: Value = None) -> Value:
             known, other = (b, a) if isinstance(a, Expr) else (a, b)
             if bool(known) == (op == "logical_or"):
                 return float(bool(known))
-            return other if is_condition(other) else other != 0
+            return other if other.op in CONDITIONS else other != 0
     return None
 
 
@@ -220,44 +268,32 @@ def _integer_power(base: Expr, exponent: int) -> Value:
     return root * root * (base if exponent % 2 else 1.0)
 
 
-def in_order(values: Iterable[Value]) -> list[Expr]:
-    """Every Expr that `values` depend on, each after its arguments."""
-    done: dict[Expr, None] = {}
-    stack = [value for value in values if isinstance(value, Expr)][::-1]
-    while stack:
-        if waiting := [arg for arg in stack[-1].args if isinstance(arg, Expr) and arg not in done]:
-            stack.extend(waiting)
-        else:
-            done[stack.pop()] = None
-    return list(done)
-
-
 def substitute(values: Iterable[Value], replacements: Mapping[Expr, Value]) -> list[Value]:
     """The values with some of their nodes replaced."""
-    values, known = list(values), dict(replacements)
-    for expr in in_order(values):
-        if expr not in known:
-            args = [known[arg] if isinstance(arg, Expr) else arg for arg in expr.args]
-            known[expr] = apply(expr.op, *args) if expr.op in OPERATIONS else node(expr.op, args, expr.data)
-    return [known[value] if isinstance(value, Expr) else value for value in values]
+    return rewritten(values, {id(old): new for old, new in replacements.items()})
+
+
+def rewritten(values: Iterable[Value], known: dict[int, Any]) -> list[Value]:
+    """As `substitute`, by the ids of nodes that the caller keeps. `known` gains every node on the way.
+
+    A loop may be replaced by the list of its results.
+    """
+    values = list(values)
+    for expr in in_order(values, known):
+        args = [known[id(arg)] if isinstance(arg, Expr) else arg for arg in expr.args]
+        if all(map(operator.is_, args, expr.args)):
+            known[id(expr)] = expr
+        elif isinstance(args[0], list):
+            known[id(expr)] = args[0][expr.data]
+        elif expr.op in STRUCTURE:
+            known[id(expr)] = node(expr.op, map(as_scalar, args), expr.data)
+        else:
+            known[id(expr)] = apply(expr.op, *args)
+    return [known[id(value)] if isinstance(value, Expr) else value for value in values]
 
 
 def evaluate(values: Iterable[Value], bindings: Mapping[Expr, Any]) -> list[Any]:
     """The values in NumPy, with each symbol bound to a number or an array. Nothing is checked."""
     values = list(values)
-    known: dict[Expr, Any] = {}
-
-    def value_of(value: Value) -> Any:
-        return known[value] if isinstance(value, Expr) else value
-
-    with np.errstate(all="ignore"):
-        for expr in in_order(values):
-            if expr.op == "symbol":
-                result = bindings[expr]
-            elif expr.op == "lookup":
-                index = np.nan_to_num(value_of(expr.args[0])).clip(0, len(expr.data) // 8 - 1)
-                result = np.frombuffer(expr.data)[index.astype(np.intp)]
-            else:
-                result = OPERATIONS[expr.op](*map(value_of, expr.args))
-            known[expr] = np.asarray(result, dtype=np.float64)
-    return [value_of(value) for value in values]
+    pairs = zip(values, Evaluator(values)(bindings), strict=True)
+    return [np.asarray(result) if isinstance(value, Expr) else value for value, result in pairs]

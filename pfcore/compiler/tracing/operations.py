@@ -1,18 +1,16 @@
 """The operations that a graph may hold, each with its meaning in NumPy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from pfcore.dispatch import apply, numpy_function
 
-def _special(name: str) -> Callable[[Any], Any]:
-    def function(value: Any) -> Any:
-        import scipy.special
 
-        return getattr(scipy.special, name)(value)
-
-    return function
+def _special(name: str, value: Any) -> Any:
+    return numpy_function(name)(value)
 
 
 _UFUNCS = """
@@ -22,14 +20,17 @@ _UFUNCS = """
     logical_and logical_or logical_not
 """
 
+_SPECIAL = "lgamma gamma erf erfc ndtri log_ndtr ndtri_exp"
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in _UFUNCS.split()},
-    "where": lambda condition, yes, no: np.where(np.not_equal(condition, 0), yes, no),
-    "lgamma": _special("gammaln"),
-    "gamma": _special("gamma"),
-    "erf": _special("erf"),
-    **{name: _special(name) for name in ("erfc", "ndtri", "log_ndtr", "ndtri_exp")},
+    **{name: numpy_function(name) for name in (*_UFUNCS.split(), "where")},
+    # SciPy is slow to import, and is left until it is needed.
+    **{name: functools.partial(_special, name) for name in _SPECIAL.split()},
 }
+"""These compile. Any other ufunc of NumPy or scipy.special may stand in a graph too, and runs in NumPy."""
+
+STRUCTURE = frozenset(["symbol", "lookup", "sample", "loop", "local", "result", "failure", "moderate_exp"])
+"""The nodes that are not a function of NumPy's."""
 
 CONDITIONS = frozenset(
     ["less", "less_equal", "equal", "not_equal", "isnan", "logical_and", "logical_or", "logical_not"]
@@ -61,6 +62,16 @@ DERIVED: dict[str, Callable[..., Any]] = {
     "degrees": lambda a: a * (180 / np.pi),
     "isfinite": lambda a: np.absolute(a) < np.inf,
     "isinf": lambda a: np.absolute(a) == np.inf,
+    "fmin": lambda a, b: np.where(np.isnan(b) | (a < b), a, b),
+    "fmax": lambda a, b: np.where(np.isnan(b) | (a > b), a, b),
+    "logical_xor": lambda a, b: np.not_equal(a != 0, b != 0),
+    "gammaln": lambda a: apply("lgamma", a),
+    "betaln": lambda a, b: apply("lgamma", a) + apply("lgamma", b) - apply("lgamma", a + b),
+    "expit": lambda a: 1.0 / (1.0 + np.exp(-a)),
+    "logit": lambda a: np.log(a) - np.log1p(-a),
+    "ndtr": lambda a: 0.5 * apply("erfc", -a * np.sqrt(0.5)),
+    "xlogy": lambda a, b: apply("where", a == 0, 0.0, a * apply("log", b)),
+    "xlog1py": lambda a, b: apply("where", a == 0, 0.0, a * apply("log1p", b)),
     "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
 }
 """NumPy functions that are written with the operations above when an argument is a symbol."""

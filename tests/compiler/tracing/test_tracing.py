@@ -15,6 +15,7 @@ from compiled import compile_function
 from pfcore.compiler.tracing.adapting import traced
 from pfcore.compiler.tracing.frozen import freeze
 from pfcore.compiler.tracing.graph import Untraceable, symbol
+from pfcore.errors import PfcoreError
 
 X, T = symbol("x"), symbol("t")
 TABLE = [0.5, -1.0, 2.0, 4.0]
@@ -170,7 +171,7 @@ def test_a_lookup_that_would_miss_in_silence_is_refused(function):
 
 @pytest.mark.parametrize("function", [lambda t: TABLE.append(t), lambda t: PUSHES.update(last=t)])
 def test_a_change_that_would_be_lost_is_refused(function):
-    with pytest.raises(Untraceable, match="keeps nothing between calls"):
+    with pytest.raises(PfcoreError, match="keeps nothing between calls"):
         traced(function)(T)
 
 

@@ -1,0 +1,45 @@
+"""Short errors that give the method, the cause and the user's line."""
+
+import linecache
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from pfcore.compiler.tracing.adapting import is_library
+from pfcore.compiler.tracing.context import Untraceable
+from pfcore.errors import ModelError, PfcoreError
+
+
+class NotTraceable(ModelError):
+    """No graph is known to equal this method. It may well run as plain Python."""
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Turn whatever the user's code raises into a ModelError: a plain one only for a certain fault."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ModelError:
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
+        text = (str(cause).splitlines() or [""])[0][:300].replace("'Expr'", "'symbolic value'")
+        line = user_line(error)
+        if isinstance(cause, PfcoreError):
+            raise ModelError(f"{label}: {text}{line}") from None
+        if isinstance(cause, IndexError) and "out of" in text:
+            raise ModelError(f"{label}: an index is past the end: {text}{line}") from None
+        kind = "" if isinstance(cause, Untraceable) else f"{type(cause).__name__}: "
+        raise NotTraceable(f"{label} cannot be compiled: {kind}{text}{line}") from None
+
+
+def user_line(error: BaseException) -> str:
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        module, file = frame.f_globals.get("__name__"), frame.f_code.co_filename
+        if not is_library(module, file):
+            return f"\n  {Path(file).name}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")
+    return ""

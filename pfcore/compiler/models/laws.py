@@ -1,0 +1,195 @@
+"""Laws that are graphs: a simulator, and a user's own distribution. Neither holds any of the user's code."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+
+from pfcore.compiler.tracing.branches import run_trace
+from pfcore.compiler.tracing.evaluator import Evaluator
+from pfcore.compiler.tracing.graph import Expr, apply, evaluate, substitute, symbols
+from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise, TracingNoise
+from pfcore.dispatch import Requirement, Value, as_scalar, find_symbolic
+from pfcore.distributions.base import Distribution, Gaussian, Noise, nested
+from pfcore.distributions.noise import GeneratorNoise
+
+_OPTIONAL = ("support", "gaussian", "moments", "tail_index")
+
+
+class _GraphLaw(Distribution):
+    _size: int
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+
+class Simulator(_GraphLaw):
+    """The law of what a method draws with `rng`. It has no density."""
+
+    def __init__(self, recipe: Recipe, is_vector: bool) -> None:
+        self.recipe, self._size = recipe, len(recipe.values)
+        vars(self)["is_vector"] = is_vector
+
+    def draw(self, noise: Noise) -> Value:
+        assert isinstance(noise, SymbolicNoise)
+        values = noise.follow(self.recipe)
+        return values if self.is_vector else values[0]
+
+    def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        raise NotImplementedError("a simulator has no density")
+
+    def mapped(self, change: Callable[[Value], Value]) -> Self:
+        return type(self)(self.recipe.with_numbers(list(map(change, self.recipe.numbers()))), self.is_vector)
+
+
+class TracedLaw(_GraphLaw):
+    """What a user's distribution computes, in terms of placeholders for its symbolic parameters."""
+
+    def __init__(self, law: Distribution) -> None:
+        self.label, self._size = type(law).__name__, law.size
+        vars(self).update(discrete=law.discrete, is_vector=law.is_vector)
+        self.parameters = tuple(map(as_scalar, law.numbers()))
+        self._names = symbols("parameter", len(self.parameters))
+        names = iter(self._names)
+        general = law.mapped(lambda value: (value, next(names))[isinstance(value, Expr)])
+        self._values, self._missing = symbols("value", law.size), symbols("missing", law.size)
+        self.recipe: Recipe | None = None
+        self.densities: list[Value] = []
+        #: Whether the graphs differ from those of an unrolled trace.
+        self.restructured = False
+        with suppress(NotImplementedError):
+            drawn, trace = run_trace(lambda: general.draw_components(TracingNoise()))
+            self.recipe, self.restructured = Recipe.of(trace.scope, drawn), trace.restructured
+        with suppress(NotImplementedError):
+            absent = [item != 0 for item in self._missing]
+            self.densities = [self._density(general, flags) for flags in ([False] * law.size, absent)]
+        self._requirements, self._density_requirements = (
+            run_trace(lambda method=method: list(method()))[0]  # type: ignore[misc]
+            for method in (general.requirements, general.density_requirements)
+        )
+        self._facts = {name: _fact(general, name) for name in _OPTIONAL}
+
+    def _density(self, law: Distribution, missing: Sequence[Value]) -> Value:
+        """NaN where the user's code would raise."""
+        density, trace = run_trace(lambda: law.marginal_log_density(self._values, missing))
+        self.restructured |= trace.restructured
+        for item in trace.scope.requirements:
+            density = apply("where", item.holds, density, math.nan)
+        return as_scalar(density)
+
+    def graphs(self) -> list[Value]:
+        checks = [part for item in (*self._requirements, *self._density_requirements) for part in item[::2]]
+        return [*(self.recipe.numbers() if self.recipe else ()), *self.densities, *checks]
+
+    def _at(self, values: Sequence[Value], more: dict[Expr, Value] | None = None) -> list[Value]:
+        bindings = dict(zip(self._names, self.parameters, strict=True)) | (more or {})
+        given = list(bindings.values())
+        if find_symbolic(given) is None and any(isinstance(item, np.ndarray) for item in given):
+            return evaluate(values, bindings)
+        return substitute(values, {name: as_scalar(value) for name, value in bindings.items()})
+
+    def draw(self, noise: Noise) -> Value:
+        if self.recipe is None:
+            raise NotImplementedError(f"{self.label} has no draw method")
+        if isinstance(noise, SymbolicNoise):
+            values = noise.follow(self.recipe.with_numbers(self._at(self.recipe.numbers())))
+        else:
+            assert isinstance(noise, GeneratorNoise)
+            bindings = dict(zip(self._names, self.parameters, strict=True))
+            size: Any = noise.size
+            values = Evaluator(SymbolicNoise().follow(self.recipe))(bindings, noise.generator, size)
+        return values if self.is_vector else values[0]
+
+    def log_density(self, value: Value) -> Value:
+        return self.marginal_log_density(value if self.is_vector else [value], [False] * self.size)
+
+    def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        if not self.densities:
+            raise NotImplementedError(f"{self.label} has no log_density method")
+        whole = all(isinstance(item, bool | float) and not item for item in missing)
+        more = dict(zip([*self._values, *self._missing], [*values, *missing], strict=True))
+        return self._at([self.densities[not whole]], more)[0]
+
+    def _checks(self, items: Sequence[Requirement]) -> list[Requirement]:
+        found = iter(self._at([as_scalar(part) for item in items for part in item[::2]]))
+        return [Requirement(next(found), item.problem, next(found)) for item in items]
+
+    def requirements(self) -> Iterable[Requirement]:
+        return self._checks(self._requirements)
+
+    def density_requirements(self) -> Iterable[Requirement]:
+        return self._checks(self._density_requirements)
+
+    def _stated(self, fact: Any) -> Any:
+        if isinstance(fact, tuple):
+            return tuple(map(self._stated, fact))
+        return None if fact is None else self._at([fact])[0]
+
+    def support(self) -> tuple[Value, Value]:
+        return self._stated(self._facts["support"]) or super().support()
+
+    def gaussian(self) -> Gaussian | None:
+        return self._stated(self._facts["gaussian"])
+
+    def moments(self) -> Gaussian | None:
+        return self._stated(self._facts["moments"])
+
+    def tail_index(self) -> Value | None:
+        return self._stated(self._facts["tail_index"])
+
+    def mapped(self, change: Callable[[Value], Value]) -> Self:
+        changed = copy.copy(self)
+        changed.parameters = tuple(map(change, self.parameters))
+        return changed
+
+
+def _fact(law: Distribution, name: str) -> Any:
+    """What an optional method says. It only guides the references, so it may fail."""
+    with suppress(Exception):
+        return nested(run_trace(getattr(law, name))[0])
+    return None
+
+
+def parts_of(law: Distribution) -> list[Distribution]:
+    values = [item for value in vars(law).values() for item in (value if type(value) is tuple else [value])]
+    return [item for item in values if isinstance(item, Distribution)]
+
+
+def leaves_of(law: Distribution) -> list[Distribution]:
+    return [leaf for part in parts_of(law) for leaf in leaves_of(part)] or [law]
+
+
+def is_users(law: Distribution) -> bool:
+    return not type(law).__module__.startswith("pfcore.")
+
+
+def without_users_code(law: Any) -> Any:
+    """The law with a TracedLaw for each of the user's own among its parts, and floats for its numbers."""
+    if isinstance(law, tuple):
+        return tuple(map(without_users_code, law))
+    if not isinstance(law, Distribution):
+        return as_scalar(law)
+    if is_users(law):
+        return TracedLaw(law)
+    changed = copy.copy(law)
+    vars(changed).update({name: without_users_code(value) for name, value in vars(law).items()})
+    return changed
+
+
+def has_density(law: Distribution) -> bool:
+    return not any(
+        isinstance(leaf, Simulator) or (isinstance(leaf, TracedLaw) and not leaf.densities)
+        for leaf in leaves_of(law)
+    )
+
+
+def graphs_of(result: Any) -> list[Value]:
+    """All that a method's result computes, apart from the formulas of built-in laws."""
+    if not isinstance(result, Distribution):
+        return [result]
+    own = [leaf for leaf in leaves_of(result) if isinstance(leaf, TracedLaw)]
+    return [*result.numbers(), *(graph for leaf in own for graph in leaf.graphs())]

@@ -1,0 +1,92 @@
+"""A graph's loops as instructions. All lanes take turns until the last has left."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pfcore.compiler.simd.code import Code
+from pfcore.compiler.simd.elementary import ordinary_log, small_sin_cos
+from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, where
+from pfcore.compiler.simd.variates import Generator, unit
+from pfcore.compiler.tracing.nodes import Loop, inputs
+from pfcore.dispatch import Value
+
+Body = Callable[[Mapping[Any, Register], Sequence[Value]], list[Register]]
+"""Writes the instructions for some values, given the registers of a loop's locals."""
+
+
+def write_loop(
+    code: Code, loop: Loop, outside: Callable[[Value], Register], body: Body, live: Register | None
+) -> list[Register]:
+    """The carried values at the end. One that is the same in all lanes, such as a counter, stays a scalar."""
+    nodes, read = loop.body()
+    own = [node for node in nodes if node.op == "local"]
+    vectors = [item for item in (loop.seed, loop.enter, *loop.initial, *read) if outside(item).width > 1]
+    width = outside(vectors[0]).width if vectors else 1
+    varying, diverges = _varying(loop, nodes, set(map(id, vectors)))
+    carried = [
+        code.variable(outside(value).to(FLOAT), width=width if k in varying else 1)
+        for k, value in enumerate(loop.initial)
+    ]
+    enter = outside(loop.enter).to(BOOL)
+    if diverges and live is not None:
+        enter = enter & live
+    active = code.variable(enter, BOOL, width if diverges else 1)
+    generator = _SeededGenerator(code, outside(loop.seed)) if loop.draws else None
+
+    def local(kind: str, number: int) -> Register:
+        if kind == "carried":
+            return carried[number].get()
+        return active.get() if kind == "active" else getattr(generator, kind)()
+
+    with code.as_long_as(lambda: active.get().any() if diverges else active.get()):
+        again, *following = body({node: local(*node.data[1:]) for node in own}, [loop.again, *loop.following])
+        for variable, value in zip(carried, following, strict=True):
+            variable.set(
+                where(active.get(), value.to(FLOAT), variable.get()) if diverges else value.to(FLOAT)
+            )
+        active.set(active.get() & again.to(BOOL))
+    return [variable.get() for variable in carried]
+
+
+def _varying(loop: Loop, nodes: Sequence[Any], vectors: set[int]) -> tuple[set[int], bool]:
+    """Which carried values differ between lanes, and whether lanes may leave at different turns."""
+    reads = [(node, set(map(id, inputs(node)))) for node in nodes]
+    while True:
+        diverges, before = bool({id(loop.enter), id(loop.again)} & vectors), len(vectors)
+        pairs = enumerate(zip(loop.initial, loop.following, strict=True))
+        varying = {k for k, pair in pairs if diverges or set(map(id, pair)) & vectors}
+        for node, read in reads:
+            kind = node.data[1] if node.op == "local" else None
+            by_kind = {"carried": kind and node.data[2] in varying, "active": diverges, None: read & vectors}
+            if by_kind.get(kind, id(loop.seed) in vectors):
+                vectors.add(id(node))
+        if len(vectors) == before:
+            return varying, diverges
+
+
+class _SeededGenerator(Generator):
+    """An SFC64 generator for each lane, started from the lane's uniform by SplitMix64."""
+
+    def __init__(self, code: Code, seed: Register) -> None:
+        state, words = seed.bits_as(INT), []
+        for _ in range(3):
+            state = state + _signed(0x9E3779B97F4A7C15)
+            word = (state ^ (state >> 30)) * _signed(0xBF58476D1CE4E5B9)
+            word = (word ^ (word >> 27)) * _signed(0x94D049BB133111EB)
+            words.append(word ^ (word >> 31))
+        self.words = [code.variable(word, INT, seed.width) for word in words] + [code.variable(1, INT)]
+        self._spare: list[Register] = []
+
+    def normal(self) -> Register:
+        """Box and Muller's method gives two. Two spare bits reflect a quarter of the circle onto the rest."""
+        if not self._spare:
+            radius, bits = (-2.0 * ordinary_log(self.uniform())).intrinsic("sqrt"), self.bits()
+            sin, cos = small_sin_cos((unit(bits) - 0.5) * (math.pi / 2))
+            radius, swap = (radius.bits_as(INT) | (bits << 63)).bits_as(FLOAT), (bits & 2).differs(0)
+            self._spare = [radius * where(swap, sin, cos), radius * where(swap, cos, sin)]
+        return self._spare.pop()
+
+
+def _signed(word: int) -> int:
+    return word - (word >> 63 << 64)

@@ -1,0 +1,66 @@
+"""Draws in traced code. The k-th draw is one symbol on every path, so a branch may depend on it."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+from pfcore.compiler.tracing.branches import guard
+from pfcore.compiler.tracing.context import Request, Scope, active
+from pfcore.compiler.tracing.failures import LARGEST_CODE
+from pfcore.compiler.tracing.graph import Expr, apply, node, rewritten, symbol
+from pfcore.compiler.tracing.nodes import Draw
+from pfcore.dispatch import Requirement, Value, as_scalar
+
+ELEMENTARY = ("normal", "uniform")
+
+
+def local(level: int, kind: str, number: int = 0) -> Expr:
+    """A value that belongs to one call of a method, or to one turn of a loop."""
+    return symbol(f"own_{kind}:{number}") if level < 0 else node("local", data=(level, kind, number))
+
+
+def new_variate(kind: str, *parameters: Value) -> Expr:
+    """A draw from a sampler is a placeholder until its scope closes, so paths share all that follows it."""
+    scope = active().scope
+    scope.requests.append(Request(scope.position, kind, guard(), tuple(map(as_scalar, parameters))))
+    scope.position += 1
+    return local(scope.level, kind, scope.position - 1)
+
+
+def close_scope(scope: Scope, values: Iterable[Value]) -> tuple[list[Value], list[Draw]]:
+    """The values with one sampler in the place of each placeholder, and the scope's draws in order."""
+    groups: dict[tuple[int, str], dict[Value, Request]] = {}
+    for request in scope.requests:
+        groups.setdefault(request[:2], {})[request.guard] = request
+    known: dict[int, Value] = {}
+    draws = []
+    for (position, kind), group in sorted(groups.items(), key=lambda item: item[0]):
+        if kind == "loop":
+            draws += [Draw(kind, item.guard, *item.parameters) for item in group.values()]
+            continue
+        placeholder = local(scope.level, kind, position)
+        draws.append(Draw(kind, functools.reduce(lambda a, b: apply("logical_or", a, b), group), placeholder))
+        if kind not in ELEMENTARY:
+            *others, last = group.values()
+            parameters = list(last.parameters)
+            for other in others:
+                pairs = zip(other.parameters, parameters, strict=True)
+                parameters = [apply("where", other.guard, *pair) for pair in pairs]
+            arguments = [local(scope.level, "uniform", position), *rewritten(parameters, known)]
+            known[id(placeholder)] = node("sample", arguments, kind)
+            scope.requests.append(Request(position, kind, 0.0, tuple(parameters)))  # keeps their ids taken
+    draws = [Draw(draw.kind, *rewritten(draw[1:], known)) for draw in draws]
+    return (rewritten(values, known) if known else list(values)), draws
+
+
+def first_failure(requirements: Sequence[Requirement]) -> tuple[Value, Value, list[str]]:
+    """The code of the first requirement that fails, or 0; the number at fault; and each code's problem."""
+    distinct: dict[Value, Requirement] = {}
+    for item in requirements:
+        if isinstance(item.holds, Expr) or not item.holds:
+            distinct.setdefault(item.holds, item)
+    problems = list(dict.fromkeys(item.problem for item in distinct.values()))
+    code = value = 0.0
+    for item in reversed(distinct.values()):
+        code = apply("where", item.holds, code, min(problems.index(item.problem) + 1, LARGEST_CODE))
+        value = apply("where", item.holds, value, item.value)
+    return code, value, problems

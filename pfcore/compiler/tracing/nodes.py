@@ -1,0 +1,103 @@
+"""The shape of a graph: its nodes, its loops, and the orders in which they can be computed."""
+
+from collections.abc import Container, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from pfcore.dispatch import Symbolic, Value
+
+
+class Node(Symbolic):
+    """`op` applied to `args`, each a node or a float.
+
+    `data` is the name of a "symbol", the table of a "lookup", the law of a "sample", the position of a
+    "result" among what its "loop" carries, and (level, kind, number) of a "local" of a loop's body.
+    `scope` has a bit for each level of loop on whose locals the node depends.
+    """
+
+    __slots__ = ("__weakref__", "args", "data", "op", "scope")
+    op: str
+    args: tuple[Value, ...]
+    data: Any
+    scope: int
+
+
+class Draw(NamedTuple):
+    """A variate, or a loop that draws, and the condition under which plain Python would reach it."""
+
+    kind: str
+    guard: Value
+    value: Value
+
+
+class Loop(NamedTuple):
+    """Where `enter` holds: carried = following, for as long as `again`. Both are in terms of the locals.
+
+    The locals are the carried values, "active", and the variates of one turn, which all follow from `seed`.
+    A loop's level is the number of loops around it.
+    """
+
+    level: int
+    seed: Value
+    enter: Value
+    initial: Sequence[Value]
+    again: Value
+    following: Sequence[Value]
+    draws: Sequence[Draw]
+
+    @classmethod
+    def of(cls, node: Node) -> "Loop":
+        level, n, kinds = node.data
+        seed, enter, again, *rest = node.args
+        draws = list(map(Draw, kinds, rest[2 * n :: 2], rest[2 * n + 1 :: 2]))
+        return cls(level, seed, enter, rest[:n], again, rest[n : 2 * n], draws)
+
+    def parts(self) -> tuple[list[Value], Any]:
+        """The arguments and the data of its node."""
+        drawn = [part for draw in self.draws for part in draw[1:]]
+        data = self.level, len(self.initial), tuple(draw.kind for draw in self.draws)
+        return [self.seed, self.enter, self.again, *self.initial, *self.following, *drawn], data
+
+    def body(self, kept: Iterable[int] | None = None) -> tuple[list[Any], list[Any]]:
+        """The nodes of one turn, in order, and the nodes outside the loop that they read."""
+        following = self.following if kept is None else [self.following[k] for k in kept]
+        roots = [self.again, *following]
+        inside = schedule(roots, least_scope=1 << self.level)
+        read = [*roots, *(item for node in inside for item in inputs(node))]
+        outside = {id(item): item for item in read if isinstance(item, Node) and not item.scope >> self.level}
+        return inside, list(outside.values())
+
+
+def inputs(node: Node) -> Sequence[Value]:
+    """What must be computed before a node."""
+    if node.op != "loop":
+        return node.args
+    loop = Loop.of(node)
+    return [loop.seed, loop.enter, *loop.initial, *loop.body()[1]]
+
+
+def in_order(values: Iterable[Value], known: Container[int] = ()) -> list[Any]:
+    """Every node that `values` depend on, each after its arguments. It stops at `known` ids."""
+    return _walk(values, known, 0, enters_loops=True)
+
+
+def schedule(values: Iterable[Value], known: Container[int] = (), least_scope: int = 0) -> list[Any]:
+    """As `in_order`, but a loop is one step, and its body is left out."""
+    return _walk(values, known, least_scope, enters_loops=False)
+
+
+def _walk(values: Iterable[Value], known: Container[int], least_scope: int, enters_loops: bool) -> list[Any]:
+    done: dict[int, Node] = {}
+    opened: set[int] = set()
+    stack = [value for value in values if isinstance(value, Node)][::-1]
+    while stack:
+        node = stack[-1]
+        if (key := id(node)) in opened:
+            done[key] = stack.pop()
+        elif key in known or node.scope < least_scope:
+            stack.pop()
+        else:
+            opened.add(key)
+            for arg in node.args if enters_loops else inputs(node):
+                if isinstance(arg, Node) and id(arg) not in done:
+                    stack.append(arg)
+    return list(done.values())
