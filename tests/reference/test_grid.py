@@ -5,13 +5,17 @@ import pytest
 from scipy import signal, special, stats
 
 from pfcore import PfcoreError, exact_filter
+from pfcore.compiler.tracing.graph import symbol
 from pfcore.distributions import (
+    Beta,
+    Cauchy,
     Dirac,
     Distribution,
     Gamma,
     Independent,
     Laplace,
     LogNormal,
+    Mixture,
     Normal,
     Poisson,
     StudentT,
@@ -19,6 +23,10 @@ from pfcore.distributions import (
 )
 from pfcore.math import exp, log, sin, sqrt
 from pfcore.models import Growth, GrowthLaplace, GrowthUniform, LinearGaussian, StochasticVolatility
+from pfcore.reference.grid.normal_sums import normal_mixture
+from pfcore.reference.structure import depends_on, switches
+
+X = symbol("x")
 
 
 def assert_within_bound(result, expected, limit, *, slack=0.0):
@@ -309,3 +317,30 @@ def test_densities_that_the_grid_must_decline(model_of):
         assert pooled.method == "particle"
         assert cause in pooled.method_reason
         assert_within_bound(pooled, exact.expectation.values, 0.01)
+
+
+def test_the_fast_sum_of_normal_densities():
+    rng = np.random.default_rng(0)
+    mean, sd, log_masses = 30 * rng.standard_normal(2000), rng.uniform(0.01, 1, 2000), -300 * rng.random(2000)
+    to = np.sort(60 * rng.standard_normal(200))
+    expected = special.logsumexp(
+        log_masses[:, None] + stats.norm.logpdf(to, mean[:, None], sd[:, None]), axis=0
+    )
+    np.testing.assert_allclose(normal_mixture(log_masses, mean, sd, to), expected, 1e-13)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        StudentT(3, X),
+        Cauchy(X, 1.0),
+        Gamma(2.0, X),
+        Beta(X, 2.0),
+        Mixture([1, 1], [Normal(X, 1.0), Normal(X, 3.0)]),
+    ],
+    ids=lambda law: type(law).__name__,
+)
+def test_a_guard_against_overflow_is_no_kink(law):
+    to = symbol("to")
+    assert not depends_on(switches([law.log_density(to)], [to]), [X])
+    assert depends_on(switches([law.log_density(to) + Laplace(X, 1.0).log_density(to)], [to]), [X])

@@ -102,6 +102,16 @@ def chain_constants(chain: Chain, functionals: Sequence[Functional], kinds: Sequ
             return chain.to_parents(step, signed)
         return np.full((*signed.shape[:-1], steps[step - 1].x.shape[1]), np.nan)
 
+    smoothed = {len(steps) - 1: masses(steps[-1])}
+
+    def step_back(s: int, sums: Sums) -> Sums:
+        """The masses given the whole record ride along, which saves computing the links again."""
+        if s in smoothed or s + 1 not in smoothed:
+            return (back(s + 1, sums[0]),)
+        moved = back(s + 1, np.vstack([smoothed[s + 1], *sums[0]]))
+        smoothed[s] = moved[0].copy()
+        return (moved[1:].reshape(*sums[0].shape[:2], -1),)
+
     def opening(s: int) -> Sums:
         step = steps[s + 1]
         weights = masses(step)
@@ -111,12 +121,13 @@ def chain_constants(chain: Chain, functionals: Sequence[Functional], kinds: Sequ
         (len(steps) - 1, len(kinds) * len(functionals)),
         opening,
         lambda s, _, sums: np.hstack(terms(s + 1, sums[0])),
-        lambda s, sums: (back(s + 1, sums[0]),),
+        step_back,
     )
-    distances, smoothed = np.empty((len(steps) - 1, len(kinds))), masses(steps[-1])
+    distances = np.empty((len(steps) - 1, len(kinds)))
     for step in range(len(steps) - 1, 0, -1):
-        distances[step - 1] = terms(step, smoothed, less=1.0)
-        smoothed = back(step, smoothed) if step > 1 else smoothed
+        if step not in smoothed:
+            smoothed[step] = back(step + 1, smoothed[step + 1])
+        distances[step - 1] = terms(step, smoothed[step], less=1.0)
     values = {}
     for weights, variance, distance in zip(kinds, np.hsplit(variances, len(kinds)), distances.T, strict=True):
         values[for_weights("asymptotic_variance", weights)] = variance

@@ -13,6 +13,7 @@ from pfcore.reference.chain.filtering import blocks, paired_likelihood
 from pfcore.reference.densities import Densities
 from pfcore.reference.draws import Draws, spread
 from pfcore.reference.formula import Formula
+from pfcore.reference.grid.normal_sums import normal_mixture
 from pfcore.reference.grid.poles import Poles, power_law
 from pfcore.reference.quadrature import Rule, log_sum, roughness
 from pfcore.reference.structure import depends_on, switches
@@ -36,6 +37,9 @@ class Kernel:
         log_density: Value = getattr(densities, name)
         moments = self.law.gaussian()
         self.deterministic = moments is not None and is_constant(moments[1][0][0], 0)
+        self._normal = (
+            Formula([moments[0][0], moments[1][0][0]]) if moments and not densities.paired else None
+        )
         self.sampler = Draws(self.law)
         x, to = densities.laws.x, densities.next
         self.source_switches = [s for s in switches([log_density], x) if not depends_on([s], to)]
@@ -83,7 +87,17 @@ class Kernel:
     def predict(self, step: int, sources: Sources, targets: np.ndarray, poles: Poles) -> np.ndarray:
         """Two rows: the log-density at the targets, one step after the sources, and the log-likelihood."""
         densities, values = self.densities, np.empty((2, targets.shape[1]))
-        for block in blocks(len(sources.x), targets.shape[1]):
+        groups = blocks(len(sources.x), targets.shape[1])
+        if self._normal is not None:
+            mean, variance, _ = np.broadcast_arrays(
+                *self._normal(densities.bind(step, [sources.x])), sources.x
+            )
+            if np.isfinite(mean).all() and variance.min() > 1e-290 and variance.max() < np.inf:
+                values[0], groups = (
+                    normal_mixture(sources.log_masses, mean, np.sqrt(variance), targets[0]),
+                    [],
+                )
+        for block in groups:
             joint = sources.log_masses[:, None] + self.matrix(step, sources.x, targets[:, block], poles)
             if densities.paired:
                 values[1, block] = paired_likelihood(
