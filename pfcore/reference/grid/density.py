@@ -87,6 +87,9 @@ class Prediction:
                 if interpolates:
                     coarse = (between := interpolation_error(prior, level.rule)) < later
                     later = np.minimum(later, between)
+            elif level.stretch > 1:  # at the last step, for a functional that tilts it
+                level_logs = logs @ level.rule.detrend
+                later = roughness(np.exp(level_logs - level_logs.max(axis=1, keepdims=True)), level.rule)
             lump = self._lumps(x)
             return Panels(left, right, prior, likelihood, now * ~lump, later * ~lump, coarse & ~lump)
 

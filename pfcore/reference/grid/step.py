@@ -116,7 +116,11 @@ class ScalarFilter:
         columns = tuple(np.flatnonzero(self.tail_index[step - 1] > 1)) if step else ()
         arguments = self._switches[prediction.kernel.name], self._resolved(columns), following
         panels, shares = prediction.panels(*arguments, interpolates=step in self._interpolated)
-        if step not in self._interpolated and np.exp(shares) @ panels.error_later > _SUMMED_WELL:
+        if (
+            following
+            and step not in self._interpolated
+            and np.exp(shares) @ panels.error_later > _SUMMED_WELL
+        ):
             x = nodes_and_cells(*panels.only(shares > MATERIAL)[:2], prediction.level.rule)[0]
             if is_invertible(self.transition, step + 1, x):
                 self._interpolated.add(step)
