@@ -17,13 +17,15 @@ import numpy as np
 def main() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(sys.argv[2]) :])
+    # On one core, CPU time is the same as waiting time, less what other programs take.
+    clock = time.process_time if sys.argv[2] == "1" else time.perf_counter
     peer = import_module(f"with_{sys.argv[1]}")
     for line in sys.stdin:
         request = json.loads(line)
         request["y"] = np.array(request["y"])
-        started = time.perf_counter()
+        started = clock()
         means, log_likelihoods = peer.run(**request)
-        seconds = time.perf_counter() - started
+        seconds = clock() - started
         print(json.dumps([seconds, means.tolist(), log_likelihoods.tolist()]), flush=True)
 
 
