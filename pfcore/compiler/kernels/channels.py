@@ -11,7 +11,8 @@ from pfcore.distributions import Distribution, Independent, MultivariateNormal
 
 def excuses(traced: TracedModel, missing: Sequence[Value]) -> list[Value]:
     """For each requirement of `observation`: whether all the channels that it concerns are missing."""
-    concerned, every = defaultdict(set), range(len(missing))
+    concerned: dict[int, set[int]] = defaultdict(set)
+    every = range(len(missing))
     # Equal expressions are one object, so a requirement is known by the value that it tests.
     for value, channels in _tested_values(traced.observation, 0):
         if isinstance(value, Expr):

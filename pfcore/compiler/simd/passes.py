@@ -59,7 +59,7 @@ def _routine(template: Template, rows: tuple[int, ...], follows_parents: bool) -
         outputs, known = template.bind(code, constants)
         holds, peak, *rest = outputs
         written, summed = rest[: len(rows)], rest[len(rows) :]
-        noises = {kind: list(found) for kind in FILLS if (found := symbols_of(outputs, kind))}
+        noises = {kind: list(exprs) for kind in FILLS if (exprs := symbols_of(outputs, kind))}
         tile = max(1, _NOISE_PER_TILE // (2 * LANES) // max(1, sum(map(len, noises.values())))) * 2 * LANES
 
         def row_of(cloud: Buffer, number: int) -> Buffer:
