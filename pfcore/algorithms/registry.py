@@ -80,6 +80,8 @@ def make_algorithm(
 ) -> Algorithm:
     """Check everything, and compile nothing."""
     believed, wrong = _belief(model, sample, options.parameters or {})
+    if getattr(options, "proposal", "bootstrap") != "bootstrap":
+        believed = believed.for_guided_filters()
     problem = Problem(
         believed, sample, parse_functionals(functionals, believed), wrong, files or PythonFiles()
     )

@@ -2,31 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from pfcore.backends.faults import Fault, log_ratio
+from pfcore.compiler.kernels.channels import excuses
 from pfcore.compiler.models.methods import fill_in
-from pfcore.compiler.models.traced import TracedDiffusion, TracedModel, symbols
-from pfcore.compiler.tracing.graph import Expr, evaluate, in_order
+from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
+from pfcore.compiler.tracing.evaluator import Evaluator
+from pfcore.compiler.tracing.graph import Expr, symbols
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.dispatch import Requirement, Value
-from pfcore.models.arguments import rows_of
 from pfcore.models.record import Record
-
-
-class Evaluator:
-    def __init__(self, values: Sequence[Value]) -> None:
-        self._values = values
-        self._noise = [
-            e for e in in_order(values) if e.op == "symbol" and e.data.startswith(("normal:", "uniform:"))
-        ]
-
-    def __call__(self, bindings: dict[Expr, Any], rng: Any, n: int) -> list[Any]:
-        drawn = {e: rng.standard_normal(n) if e.data.startswith("n") else rng.random(n) for e in self._noise}
-        return evaluate(self._values, bindings | drawn)
 
 
 class _Method:
@@ -65,8 +55,12 @@ class _Space:
         """`build` gives values and further requirements from what the method returns. It runs once."""
         if (name, use) not in self._methods:
             values, more = build(getattr(self.traced, name))
-            own = self.traced.methods[name].requirements if name in self.traced.methods else []
-            self._methods[name, use] = _Method(f"{self.traced.name}.{name}", values, [*own, *more])
+            own = self.traced.methods[name].requirements
+            if isinstance(use, tuple):  # the channels that are missing, whose laws need not be valid
+                own = list(compress(own, (not excused for excused in excuses(self.traced, use))))
+            elif use == "draw":
+                own = [*own, *self.traced.methods[name].draw_requirements]
+            self._methods[name, use] = _Method(self.traced.labels[name], values, [*own, *more])
         return self._methods[name, use]
 
     def _drawing(self, name: str) -> _Method:
@@ -79,7 +73,7 @@ class _Space:
 class GraphSpace(_Space):
     def __init__(self, traced: TracedModel, record: Record) -> None:
         super().__init__(traced, record)
-        self.rows, self._row_values = rows_of(traced, record), traced.row_values(record)
+        self.rows, self._row_values = traced.rows(record), traced.row_values(record)
         self._new = symbols("new", traced.dimension)
 
     def transition(self, x: np.ndarray, row: int, rng: Generator) -> np.ndarray:

@@ -30,6 +30,8 @@ class LoadedModel(ABC):
     #: Why it cannot be compiled, starting with the method. None if it can.
     obstacle: str | None = None
 
+    #: Whether it replaces, for some filters, the form by which the study knows the model.
+    stands_in = False
     #: The covariates that each method reads.
     covariates: Mapping[str, Sequence[str]]
 
@@ -58,6 +60,10 @@ class LoadedModel(ABC):
     @abstractmethod
     def own_seconds(self) -> tuple[float, float]:
         """The model's rough time for a row in NumPy, and its further time for each particle."""
+
+    def for_guided_filters(self) -> "LoadedModel":
+        """The form in which `proposal` and `lookahead` run too. Other filters need not wait for those."""
+        return self
 
     def wanting(self, feature: str) -> str:
         """The end of a sentence that says "this needs", for a feature that the model lacks."""

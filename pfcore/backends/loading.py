@@ -1,26 +1,37 @@
 """From a user's model to what filters, references and simulation run."""
 
+from typing import Any
+
 from pfcore.backends.array_space import ArraySpace
 from pfcore.backends.loaded import LoadedModel
-from pfcore.backends.plain_model import LoadedArrayModel, observed_channels
+from pfcore.backends.plain_model import LoadedArrayModel, LoadedPythonModel, observed_channels
+from pfcore.backends.python_space import PythonSpace
 from pfcore.backends.traced_model import LoadedTracedModel
+from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.traced import trace_model
 from pfcore.models.array_model import ArrayModel
-from pfcore.models.base import Parametrised
+from pfcore.models.base import Diffusion
 from pfcore.models.record import Record
 
 __all__ = ["LoadedModel", "channels_of", "load_model"]
 
 
-def channels_of(model: Parametrised) -> int | None:
+def channels_of(model: Any) -> int | None:
     """How many channels the model observes, or None if only a record can tell."""
     if isinstance(model, ArrayModel):
         return observed_channels(ArraySpace, model)
-    return trace_model(model).channels
+    try:
+        return trace_model(model).channels
+    except NotTraceable:
+        return 1 if isinstance(model, Diffusion) else observed_channels(PythonSpace, model)
 
 
-def load_model(model: Parametrised, sample: Record) -> LoadedModel:
-    """Check a model against a record like those that it will meet."""
+def load_model(model: Any, sample: Record) -> LoadedModel:
+    """Check a model against a record like those that it will meet, and find the fastest faithful form."""
     if isinstance(model, ArrayModel):
         return LoadedArrayModel(model, sample)
-    return LoadedTracedModel(model, sample, trace_model(model))
+    try:
+        return LoadedTracedModel(model, sample, trace_model(model))
+    except NotTraceable as error:
+        obstacle = str(error)
+    return LoadedPythonModel(model, sample, obstacle)

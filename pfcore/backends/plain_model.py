@@ -8,13 +8,16 @@ import numpy as np
 
 from pfcore.backends.array_space import ArraySpace
 from pfcore.backends.digests import code_digest
+from pfcore.backends.euler_space import EulerSpace
 from pfcore.backends.faults import during
 from pfcore.backends.loaded import LoadedModel
 from pfcore.backends.probing import probe
+from pfcore.backends.python_space import PythonSpace
 from pfcore.backends.streams import Use, generator
 from pfcore.errors import PfcoreError
 from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names
 from pfcore.models.base import parameters_of
+from pfcore.models.calling import bound_method
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of, state_names_of
 
@@ -28,9 +31,10 @@ class LoadedPlainModel(LoadedModel):
             [type(model), {name: own[name] for name in own if name not in parameters_of(model)}]
         )
         space = self.on(sample)
-        stepped = self.as_discrete(sample) if self.is_diffusion else space
+        stepped = EulerSpace(space, self.name) if self.is_diffusion else space
         try:
-            self._probe = probe(stepped, self.name, space.mover, space.observer, self._can_observe())
+            names = ("drift", "sensor") if self.is_diffusion else (space.mover, space.observer)
+            self._probe = probe(stepped, self.name, *names, self._can_observe())
         finally:
             self.covariates = {method: sorted(names) for method, names in space.reads.items()}
             self.check_record(sample)
@@ -90,3 +94,29 @@ class LoadedArrayModel(LoadedPlainModel):
             return super().wanting(feature)
         needed = "the density of the transition" if feature == "transition_density" else f"a {feature}"
         return f"{needed}, and an ArrayModel such as {self.name} has none"
+
+
+class LoadedPythonModel(LoadedPlainModel):
+    def __init__(self, model: Any, sample: Record, obstacle: str) -> None:
+        super().__init__(model, sample)
+        self.obstacle = obstacle
+        self._has_density = not self.is_diffusion and _has_transition_density(self.on(sample))
+
+    def on(self, record: Record) -> PythonSpace:
+        return PythonSpace(self.model, record)
+
+    def provides(self, feature: str) -> bool:
+        if feature in ("proposal", "lookahead"):
+            return not self.is_diffusion and callable(getattr(self.model, feature, None))
+        return self._has_density if feature == "transition_density" else super().provides(feature)
+
+
+def _has_transition_density(space: PythonSpace) -> bool:
+    if space.mover == "step" or "rng" in bound_method(space.model, "transition")[1]:
+        return False
+    with suppress(PfcoreError), during(""):
+        x, row = space.initial(1, rng := generator(Use.PROBE, 0)), int(space.rows.t[0] == 0)
+        if row < len(space.record):
+            space.log_transition(space.transition(x, row, rng), x, row)
+        return True
+    return False

@@ -1,6 +1,6 @@
 """A model whose graphs equal its Python."""
 
-from contextlib import suppress
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from pfcore.backends.graph_space import GraphDiffusion, GraphSpace
 from pfcore.backends.loaded import LoadedModel
-from pfcore.compiler.tracing.frozen import freeze
+from pfcore.backends.plain_model import LoadedPythonModel
+from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.tracing.graph import in_order
-from pfcore.errors import PfcoreError
 from pfcore.models.arguments import rows_of
 from pfcore.models.record import Record
 
@@ -35,7 +35,10 @@ class LoadedTracedModel(LoadedModel):
             traced.vector_state,
             traced.state_names,
         )
-        self.obstacle = getattr(traced, "why_not_compiled", None)
+        self.obstacle = traced.why_not_compiled
+        self._sample = sample
+        self._guided: LoadedModel | None = None
+        self._optional = [name for name in ("proposal", "lookahead") if callable(getattr(model, name, None))]
         self.check_channels(traced.channels, sample)
         self.covariates = {} if self.is_diffusion else traced.covariates
         self.check_record(sample)
@@ -45,6 +48,20 @@ class LoadedTracedModel(LoadedModel):
 
     def on(self, record: Record) -> Any:
         return (GraphDiffusion if self.is_diffusion else GraphSpace)(self.traced, record)
+
+    def for_guided_filters(self) -> LoadedModel:
+        if self._guided is None and self.model is not None:
+            try:
+                for name in self._optional:
+                    getattr(self.traced, name)
+            except NotTraceable as error:
+                self._guided = LoadedPythonModel(self.model, self._sample, str(error))
+                self._guided.stands_in = True
+            else:
+                self._guided = copy.copy(self)
+                self._guided.model = self.model
+                self._guided.obstacle = self.obstacle or self.traced.obstacle(*self._optional)
+        return self._guided or self
 
     def provides(self, feature: str) -> bool:
         if self.is_diffusion:
@@ -57,7 +74,7 @@ class LoadedTracedModel(LoadedModel):
             return True
         if feature == "x_previous":
             return bool(self.traced.x_previous)
-        return getattr(self.traced, feature) is not None
+        return feature in self._optional
 
     def fingerprint(self) -> list[str]:
         return graph_fingerprint(self.traced)
@@ -92,11 +109,4 @@ def has_whole_numbers(traced: Any) -> bool:
 
 
 def graph_fingerprint(traced: Any) -> list[str]:
-    parts = [traced.digest]
-    for name in ("proposal", "lookahead"):
-        with suppress(PfcoreError):  # a filter that needs the method reports this
-            if (result := getattr(traced, name, None)) is not None:
-                parts.append(
-                    f"{name}:{type(result).__name__}:{freeze(traced.methods[name].numbers()).digest}"
-                )
-    return parts
+    return [traced.digest, *traced.optional_digests]

@@ -34,7 +34,7 @@ def _perform(parser: argparse.ArgumentParser, options: argparse.Namespace) -> in
             case "init":
                 from pfcore.cli.init import init
 
-                show(init(options.folder, options.example))
+                show(init(options.folder, options.example, options.template))
             case _:
                 parser.print_help(sys.stderr)
                 return 2
@@ -81,7 +81,11 @@ def _parser() -> argparse.ArgumentParser:
 
     init = command("init", "write a commented study file and model to start from")
     init.add_argument("folder", metavar="DIR", help="made if it does not exist; no file is overwritten")
-    init.add_argument("--example", metavar="NAME", help="copy a shipped study instead, such as fourth_moment")
+    source = init.add_mutually_exclusive_group()
+    source.add_argument("--template", metavar="NAME", help="start from a gallery model, such as epidemic")
+    source.add_argument(
+        "--example", metavar="NAME", help="copy a shipped study instead, such as fourth_moment"
+    )
     return parser
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import yaml
 
 from pfcore.errors import PfcoreError, suggest
-from pfcore.pipeline.bundle import examples
+from pfcore.pipeline.bundle import examples, gallery
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
 
-def init(folder: str, example: str | None = None) -> str:
+def init(folder: str, example: str | None = None, template: str | None = None) -> str:
     """Write the files, all or none, and say what to do next. The first of them is the study."""
-    files = _template() if example is None else _example(example)
+    files = _template(template) if example is None else _example(example)
     paths = {Path(folder).expanduser() / name: content for name, content in files.items()}
     # Two examples may share a data file.
     taken = [path for path in paths if os.path.lexists(path)]
@@ -41,8 +41,11 @@ def _holds(path: Path, content: bytes) -> bool:
     return path.is_file() and os.access(path, os.R_OK) and path.read_bytes() == content
 
 
-def _template() -> dict[str, bytes]:
-    return {name: (_TEMPLATES / name).read_bytes() for name in ("study.yaml", "model.py")}
+def _template(name: str | None) -> dict[str, bytes]:
+    if (folder := _TEMPLATES if name is None else gallery().get(name)) is None:
+        raise PfcoreError(f'unknown template "{name}"; {suggest(name, gallery())}')
+    paths = [folder / "study.yaml", folder / "model.py", *sorted(folder.glob("*.csv"))]
+    return {path.name: path.read_bytes() for path in paths}
 
 
 def _example(name: str) -> dict[str, bytes]:

@@ -43,24 +43,70 @@ class Parametrised:
 
 
 class Model(Parametrised):
-    """A hidden Markov model in discrete time. A subclass defines three methods that return laws:
+    """A hidden Markov model in discrete time, written for one particle. A subclass defines:
 
-    initial(self)               the law of x_0
-    transition(self, x, t)      the law of x_{t+1} given x_t, t = 0, 1, ...
-    observation(self, x, t)     the law of y_t given x_t, t = 1, 2, ...
+    ``initial(self)``
+        The law of x_0.
+    ``transition(self, x, t)``
+        The law of x_{t+1} given x_t, for t = 0, 1, ... If it also asks for ``rng``, it returns the next
+        state itself. Or ``step`` with `max_dt`, for sub-steps.
+    ``observation(self, x, t)``
+        The law of y_t given x_t, for t = 1, 2, ...
+    ``proposal(self, x, y, t)``, ``lookahead(self, x, y, t)``
+        Optional, for guided and auxiliary filters, with y = y_{t+1}: a law for x_{t+1}, and a number near
+        log p(y | x_t).
 
-    and, for the guided and auxiliary filters, with y = y_{t+1}:
+    Methods may also ask by name for ``time``, ``dt``, ``u``, ``x_previous`` and ``y_previous``, and the
+    class may set `state_names`, `accumulators` and `observe_initial`.
 
-    proposal(self, x, y, t)     a law for x_{t+1} given x_t and y
-    lookahead(self, x, y, t)    a number near log p(y | x_t)
+    Parameters
+    ----------
+    *values, **named
+        Values for the annotated class attributes, which are the model's parameters.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> from pfcore.distributions import Normal
+    >>> class Walk(pfcore.Model):
+    ...     sd: float = 0.5
+    ...     def initial(self):
+    ...         return Normal(0, 1)
+    ...     def transition(self, x, t):
+    ...         return Normal(x, self.sd)
+    ...     def observation(self, x, t):
+    ...         return Normal(x, 1)
+    >>> round(pfcore.exact_filter(Walk(sd=1), [3.0]).expectation.item(), 9)
+    2.0
     """
 
 
 class Diffusion(Parametrised):
     """A scalar model in continuous time: dX = drift(X) dt + diffusion(X) dV, dY = sensor(X) dt + dW.
 
-    A subclass defines `initial(self)`, which returns a law, and `drift(self, x)`, `diffusion(self, x)`
-    and `sensor(self, x)`, which return numbers.
+    A subclass defines ``initial(self)``, which returns a law, and ``drift(self, x)``, ``diffusion(self, x)``
+    and ``sensor(self, x)``, which return numbers.
+
+    Parameters
+    ----------
+    *values, **named
+        Values for the annotated class attributes, which are the model's parameters.
+
+    Examples
+    --------
+    >>> import pfcore
+    >>> from pfcore.distributions import Dirac
+    >>> class DoubleWell(pfcore.Diffusion):
+    ...     def initial(self):
+    ...         return Dirac(0)
+    ...     def drift(self, x):
+    ...         return x - x**3
+    ...     def diffusion(self, x):
+    ...         return 0.5
+    ...     def sensor(self, x):
+    ...         return x
+    >>> pfcore.simulate(DoubleWell(), steps=100, horizon=1).observation.shape
+    (100, 1)
     """
 
 

@@ -13,3 +13,10 @@ PROFILE = BUNDLE / "profiles" / "default"
 def examples() -> dict[str, Path]:
     """The shipped study files, by name."""
     return {path.stem: path for path in sorted((BUNDLE / "config" / "studies").glob("*.yaml"))}
+
+
+def gallery() -> dict[str, Path]:
+    """The folder of each gallery model, by name."""
+    return {
+        path.parent.name: path.parent for path in sorted((BUNDLE / "config" / "gallery").glob("*/study.yaml"))
+    }

@@ -46,7 +46,8 @@ class ParticleFamily(ABC):
         """One run in NumPy."""
 
     def fingerprint(self) -> dict[str, Any]:
-        return fingerprint_of(self.options, self.backend)
+        code = {"model": self.model.fingerprint()} if self.model.stands_in else {}
+        return fingerprint_of(self.options, self.backend) | code
 
     def cost(self, n_particles: int) -> Cost:
         if n_particles not in self._costs:

@@ -1,0 +1,5 @@
+# Thirty sets of three bearings. For your own data: records: {files: [my_data.csv]}
+name: robot
+model: model.py
+records: {simulate: 1, steps: 30}
+target_errors: [0.01]
