@@ -7,7 +7,7 @@ import numpy as np
 
 from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.api.arguments import Arguments
-from pfcore.backends.loading import channels_of, load_model
+from pfcore.backends.loading import check_is_model, load_model
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.kernels.prepared import why_not_compiled
 from pfcore.errors import PfcoreError
@@ -82,7 +82,7 @@ def run_filter(
     """
     given = Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
     indices = _as_indices(replications)
-    channels_of(model)  # it names a model that is none
+    check_is_model(model)
     rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
     data = rows.record(0, as_clock(model, rows.steps, horizon, report_every), given.record)
     algorithm = make_algorithm(load_model(model, data), data, functionals, read_options(options))

@@ -1,5 +1,6 @@
 """From a user's model to what filters, references and simulation run."""
 
+import warnings
 from typing import Any
 
 from pfcore.backends.array_space import ArraySpace
@@ -9,11 +10,26 @@ from pfcore.backends.python_space import PythonSpace
 from pfcore.backends.traced_model import LoadedTracedModel
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.traced import trace_model
+from pfcore.errors import PfcoreError
 from pfcore.models.array_model import ArrayModel
-from pfcore.models.base import Diffusion
+from pfcore.models.base import Diffusion, Model
 from pfcore.models.record import Record
 
-__all__ = ["LoadedModel", "channels_of", "load_model"]
+__all__ = ["LoadedModel", "channels_of", "check_is_model", "load_model"]
+
+
+def check_is_model(model: Any) -> None:
+    if not isinstance(model, Model | ArrayModel | Diffusion):
+        given = f"the class itself; write {model.__name__}()" if isinstance(model, type) else f"{model!r:.60}"
+        raise PfcoreError(
+            f"model: must be an instance of a pfcore.Model, pfcore.ArrayModel or pfcore.Diffusion, not {given}"
+        )
+
+
+def _traced(model: Any) -> Any:
+    # Tracing follows branches that no particle may ever take, and what a library says there is no news.
+    with warnings.catch_warnings(action="ignore"):
+        return trace_model(model)
 
 
 def channels_of(model: Any) -> int | None:
@@ -21,7 +37,7 @@ def channels_of(model: Any) -> int | None:
     if isinstance(model, ArrayModel):
         return observed_channels(ArraySpace, model)
     try:
-        return trace_model(model).channels
+        return _traced(model).channels
     except NotTraceable:
         return 1 if isinstance(model, Diffusion) else observed_channels(PythonSpace, model)
 
@@ -31,7 +47,7 @@ def load_model(model: Any, sample: Record) -> LoadedModel:
     if isinstance(model, ArrayModel):
         return LoadedArrayModel(model, sample)
     try:
-        return LoadedTracedModel(model, sample, trace_model(model))
+        return LoadedTracedModel(model, sample, _traced(model))
     except NotTraceable as error:
         obstacle = str(error)
     return LoadedPythonModel(model, sample, obstacle)

@@ -67,7 +67,10 @@ def test_a_study_warns_once_and_stores_the_backend(desk):
 
 
 def test_only_the_filter_that_needs_an_opaque_proposal_is_slowed():
-    class Guided(LinearGaussian):
+    class Guided(Walk):
+        def transition(self, x, t):
+            return Normal(0.9 * x, 1.0)
+
         def proposal(self, x, y, t):
             return Normal(opaque(y), 1.0)
 
