@@ -4,11 +4,12 @@ Step k >= 1 is row k of the record: it moves a state `x` to a state `to`, and ob
 from the initial law. If the first row observes x_0, step 1 draws from it, and step 0 does nothing.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.models.laws import has_density
 from pfcore.compiler.models.traced import TracedModel, symbols
 from pfcore.compiler.tracing.graph import Expr, Value, substitute
 from pfcore.distributions import Distribution
@@ -21,9 +22,7 @@ from pfcore.reference.structure import depends_on
 
 def why_no_density(laws: TracedModel) -> str | None:
     for name in ("initial", "transition"):
-        try:
-            getattr(laws, name).marginal_log_density(laws.x, [False] * laws.dimension)
-        except NotImplementedError:
+        if not has_density(getattr(laws, name)):
             return f"its {name} law can be drawn from, but has no density"
     return None
 
@@ -36,16 +35,17 @@ class Densities:
         self.next = symbols("next", laws.dimension)
         #: The step that draws from the initial law.
         self.first = int(laws.observe_initial)
-        self.initial, self.transition = self._of_next(laws.initial), self._of_next(laws.transition)
         self.likelihood = self.as_observed(
             [laws.observation.marginal_log_density(laws.y, [isnan(y) for y in laws.y])]
         )[0]
         #: Whether the likelihood reads the previous state too.
         self.paired = depends_on([self.likelihood], laws.x)
         self._likelihood = Formula([self.likelihood])
-        holds = {name: [item.holds for item in method.requirements] for name, method in laws.methods.items()}
+        holds = {
+            name: [item.holds for item in method.requirements] for name, method in list(laws.methods.items())
+        }
         holds["observation"] = self.as_observed(holds["observation"])
-        self._holds = {name: Formula(values) for name, values in holds.items()}
+        self._holds = cache(lambda name: Formula(holds[name]))
 
         rows = np.hstack([record.observations, laws.row_values(record)])
         times = np.arange(-1.0, len(record)) - self.first
@@ -65,6 +65,14 @@ class Densities:
         laws = self.laws
         moved = {laws.t: laws.t + 1.0, **dict(zip(laws.x, self.next, strict=True))}
         return substitute(values, moved | dict(zip(laws.x_previous, laws.x, strict=False)))
+
+    @cached_property
+    def initial(self) -> Value:
+        return self._of_next(self.laws.initial)
+
+    @cached_property
+    def transition(self) -> Value:
+        return self._of_next(self.laws.transition)
 
     @cached_property
     def proposal(self) -> Value:
@@ -91,7 +99,7 @@ class Densities:
     def is_valid(self, method: str, step: Any, x: Any = (), to: Any = ()) -> Any:
         """Where the method's requirements hold."""
         valid = np.True_
-        for holds in self._holds[method](self.bind(step, x, to)):
+        for holds in self._holds(method)(self.bind(step, x, to)):
             valid = valid & (holds != 0)
         return valid
 

@@ -42,6 +42,9 @@ class Draws:
         noise = [expr for expr in names if expr.data.startswith(("normal:", "uniform:"))]
         self._noise = {expr: _strata(expr.data.startswith("normal"), k) for k, expr in enumerate(noise)}
         self._formula = Formula(components)
+        #: Whether a draw is a formula in these variates alone, as it is not if it draws in a loop.
+        self.is_explicit = not any(expr.op == "loop" for expr in in_order(components))
+        self.uniforms = [expr for expr in noise if expr.data.startswith("uniform")]
         #: Whether a draw is a function of the state and one normal variate.
         self.is_normal_map = len(components) == 1 and [expr.data[0] for expr in noise] == ["n"]
 
@@ -53,6 +56,11 @@ class Draws:
         for index, value in enumerate(values):
             draws[index % self._size, index // self._size] = value
         return draws.reshape(self._size, -1, *shape)
+
+    def with_uniform(self, bindings: dict[Expr, Any], uniform: Expr, values: np.ndarray) -> list[Any]:
+        """The components of the first draw, with other values for one of its uniform variates."""
+        first = {name: strata[0] for name, strata in self._noise.items()}
+        return self._formula(bindings | first | {uniform: values})[: self._size]
 
     def mapped(self, bindings: dict[Expr, Any], z: Any) -> np.ndarray:
         """The draw at this value of its one variate."""

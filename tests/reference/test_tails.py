@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import pfcore
 from pfcore import exact_filter
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.compiler.models.traced import trace_model
@@ -80,3 +81,21 @@ def test_no_figure_is_given_for_a_moment_that_does_not_exist(df, model_of):
 def test_a_pole_of_the_functional_leaves_no_mean(model_of):
     result = exact_filter(model_of(START, seen, seen), [1.0], ["1 / x", "x"])
     assert np.isnan(result.expectation).values.tolist() == [[True, False]]
+
+
+def test_a_simulators_heavy_noise_is_seen_too():
+    class Simulator(pfcore.Model):
+        def initial(self, rng):
+            return rng.normal()
+
+        def transition(self, x, t, rng):
+            return 0.7 * x + rng.standard_t(2) + rng.exponential() + rng.poisson(1.0)
+
+        def observation(self, x, t):
+            return seen(x, t)
+
+    result = exact_filter(Simulator(), [1.0, np.nan], reference={"particles": 256}).squeeze()
+    assert result.method == "particle"
+    assert result.error_tail_index.values.tolist() == [INF, 2]
+    assert np.isfinite(result.posterior_sd).values.tolist() == [True, False]
+    assert "h1_holds" not in result

@@ -11,18 +11,21 @@ from pfcore.reference.conditions.bounds import check_conditions
 from pfcore.reference.conditions.tails import tail_indices
 from pfcore.reference.conditions.weights import weight_tail_index
 from pfcore.reference.densities import Densities, why_no_density
+from pfcore.reference.draws import Draws
 from pfcore.reference.result import Arrays
 from pfcore.variables.reference import WEIGHTS, for_weights
 
 
 def diagnose(laws: object, record: Record, functionals: Sequence[Functional], kinds: Sequence[str]) -> Arrays:
-    """Conditions and tail indices need the model's densities as formulas."""
+    """Tail indices need the model's draws as formulas, and conditions need its densities too."""
     values = {} if record.clock else {"observed": ~np.isnan(record.observations).all(axis=1)}
-    if not isinstance(laws, TracedModel) or why_no_density(laws):
+    if not isinstance(laws, TracedModel) or not all(
+        Draws(law).is_explicit for law in (laws.initial, laws.transition)
+    ):
         return values
     densities = Densities(laws, record)
     values["posterior_tail_index"], values["error_tail_index"] = tail_indices(densities, functionals)
-    for weights in kinds:
+    for weights in () if why_no_density(laws) else kinds:
         values[for_weights("weight_tail_index", weights)] = weight_tail_index(densities, weights)
         for name, times in zip(("h1", "h2"), check_conditions(densities, functionals, weights), strict=True):
             values[for_weights(f"{name}_holds", weights)] = np.equal(times, 0)
@@ -52,7 +55,7 @@ def without_false_moments(values: Arrays) -> Arrays:
             for_weights(name, weights) for name in ("asymptotic_variance", "likelihood_constant_terms")
         )
         if variance in values:
-            wild = values[for_weights("weight_tail_index", weights)] <= 2
+            wild = values.get(for_weights("weight_tail_index", weights), np.array([np.inf])) <= 2
             # Later observations may tame a weight for the likelihood, and then its term is known.
             put(terms, wild & np.isnan(values[terms]), np.inf)
             put(variance, wild[:, None] & (values["posterior_sd"] > 0), np.inf)

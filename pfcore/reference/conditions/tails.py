@@ -6,12 +6,13 @@ through typical later steps, so that each accounts for a part of the filter's tr
 needs several large draws together is missed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.models.laws import has_density
 from pfcore.compiler.tracing.graph import Expr, Value, apply
 from pfcore.reference.conditions.paths import on_support, poles, step_blocks, typical_states
 from pfcore.reference.conditions.rays import DISTANCES, last_changes, rays_from, settled
@@ -20,6 +21,7 @@ from pfcore.reference.draws import Draws
 from pfcore.reference.formula import Formula
 
 _LIGHT = 64  # a ray is followed while its state has no moments of this order
+_MAX_VARIATES = 16
 _MAX_LAG = 16  # for a transition's rays, whose part the later transitions' rays take over
 
 
@@ -60,17 +62,43 @@ def tail_indices(densities: Densities, functionals: Sequence[Functional]) -> Tai
         ("transition", step_blocks(first + 1, last, size), _MAX_LAG),
     ]
     for name, groups, lags in sources:
-        law = getattr(laws, name)
-        sampler, log_density = Draws(law), Formula([getattr(densities, name)])
+        start = _rays_of(densities, name, parent, targets)
         for steps in groups:
-            rays = rays_from(law, sampler.at(densities.bind(steps, parent), steps.shape), targets)
-            log_mass = (
-                log_density.value(densities.bind(steps[:, None, None], parent, rays.to)) + rays.log_length
+            to, log_mass = start(steps)
+            log_mass = np.broadcast_to(log_mass, to.shape[1:]).reshape(-1, len(DISTANCES))
+            follow(
+                np.repeat(steps, to.shape[2]), parent, to.reshape(len(to), *log_mass.shape), log_mass, lags
             )
-            to = rays.to.reshape(laws.dimension, -1, len(DISTANCES))
-            log_mass = np.broadcast_to(log_mass, rays.to.shape[1:]).reshape(to.shape[1:])
-            follow(np.repeat(steps, len(rays.log_length)), parent, to, log_mass, lags)
     return TailIndices(found.posterior[1:], found.error[1:])
+
+
+def _rays_of(
+    densities: Densities, name: str, parent: np.ndarray, targets: Sequence[tuple[int, float]]
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """For some steps: states (component, step, ray, point), and the log of the mass that each stands for."""
+    law = getattr(densities.laws, name)
+    sampler = Draws(law)
+    log_density = Formula([getattr(densities, name)]) if has_density(law) else None
+
+    def start(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        column = steps[:, None, None]
+        if log_density is not None:
+            rays = rays_from(law, sampler.at(densities.bind(steps, parent), steps.shape), targets)
+            return rays.to, log_density.value(densities.bind(column, parent, rays.to)) + rays.log_length
+        # A simulator's large draws come from uniform variates near 0 or 1.
+        uniforms, gaps = sampler.uniforms[-_MAX_VARIATES:], np.array([DISTANCES**-6, 1 / DISTANCES])
+        to = np.empty((law.size, len(steps), len(uniforms), *gaps.shape))
+        for index, uniform in enumerate(uniforms):
+            drawn = sampler.with_uniform(
+                densities.bind(column, parent), uniform, np.array([gaps[0], 1 - gaps[1]])
+            )
+            for component, values in zip(to, drawn, strict=True):
+                component[:, index] = values
+        return to.reshape(law.size, len(steps), 2 * len(uniforms), len(DISTANCES)), np.tile(
+            np.log(gaps), (len(uniforms), 1)
+        )
+
+    return start
 
 
 def _order(log_mass: np.ndarray, log_size: np.ndarray) -> np.ndarray:

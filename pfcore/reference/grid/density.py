@@ -36,12 +36,12 @@ class Prediction:
             raise Unresolved(f"at time {step} its {kernel.name} law has no spread, and so no density")
         self._spread = spread(likely).min()
         self._core, self._hull = (likely.min(), likely.max()), (draws.min(), draws.max())
-        self._support, self.poles = kernel.reach(step, sources.x), Poles()
+        self.support, self.poles = kernel.reach(step, sources.x), Poles()
         width, x = np.ptp(likely), sources.x[material, None]
         if kernel.support_moves:
             self._refuse_moving_poles(x)
         elif kernel.law.gaussian() is None:
-            self.poles = find_poles(partial(kernel.log_density, step, x), self._support, width, level.lump)
+            self.poles = find_poles(partial(kernel.log_density, step, x), self.support, width, level.lump)
             self.level = level._replace(max_panels=level.max_panels + 2 * self.poles.panels(width))
 
     def _refuse_moving_poles(self, x: np.ndarray) -> None:
@@ -93,7 +93,7 @@ class Prediction:
             lump = self._lumps(x)
             return Panels(left, right, prior, likelihood, now * ~lump, later * ~lump, coarse & ~lump)
 
-        return adapt(Density(inspect, breaks, self._core, self._hull, self._support, self.poles), level)
+        return adapt(Density(inspect, breaks, self._core, self._hull, self.support, self.poles), level)
 
     def check_mass(self, switches: Formula) -> None:
         """The grid would silently miss a point mass, and misread a density that is not normalised."""
@@ -107,7 +107,7 @@ class Prediction:
         def breaks(edges: np.ndarray) -> np.ndarray:
             return find_breaks(lambda x: switches(bind(self.step, [self._summed.x[0]], [x])), edges, 64)
 
-        panels, _ = adapt(Density(inspect, breaks, self._core, self._hull, self._support, self.poles), level)
+        panels, _ = adapt(Density(inspect, breaks, self._core, self._hull, self.support, self.poles), level)
         mass = np.exp(log_sum(panels.prior + panels.log_weights(level.rule)))
         if not abs(mass - 1) < (1e-2 if self.kernel.rough else 1e-6):
             raise Unresolved(

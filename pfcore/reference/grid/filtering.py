@@ -17,6 +17,7 @@ from pfcore.reference.chain.filtering import Chain, expectations, masses
 from pfcore.reference.chain.smoothing import smoothed_sums
 from pfcore.reference.conditions.tails import tail_indices
 from pfcore.reference.densities import Densities, why_no_density
+from pfcore.reference.draws import Draws
 from pfcore.reference.grid.flow import flow_runner
 from pfcore.reference.grid.panels import Level
 from pfcore.reference.grid.passes import runner
@@ -44,6 +45,8 @@ def why_not_grid(laws: TracedModel) -> str | None:
     for name in ("initial", "transition"):
         if isinstance(law := getattr(laws, name), Mixture) and law.has_atoms and not law.discrete:
             return f"its {name} law mixes point masses with a density"
+        if not Draws(law).is_explicit:
+            return f"its {name} law draws in a loop, so the grid cannot tell where to look"
     return None
 
 

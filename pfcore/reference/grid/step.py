@@ -146,6 +146,13 @@ class ScalarFilter:
         alive = shares > -level.depth * level.stretch
         # Where the density is exactly zero next door, nothing has been cut off.
         edge = _beside_a_gap(alive | (shares == -np.inf))
+        edge[0] |= (
+            panels.left[0] > prediction.support[0] and panels.prior[0, 0] + panels.likelihood[0, 0] > -np.inf
+        )
+        edge[-1] |= (
+            panels.right[-1] < prediction.support[1]
+            and panels.prior[-1, -1] + panels.likelihood[-1, -1] > -np.inf
+        )
         unresolved = panels.error_now > _UNRESOLVED
         kept = np.repeat(alive, level.order)
         doubt, edge, unresolved, is_coarse = (
@@ -153,7 +160,9 @@ class ScalarFilter:
             for part in (np.where(edge, 1.0, panels.error_later), edge, unresolved, panels.is_coarse)
         )
         filtered = observe(targets[:1, kept], predicted[kept], likelihood[kept], step)
-        filtered = filtered._replace(edge=edge, is_linked=not is_coarse.any())
+        filtered = filtered._replace(
+            edge=edge & (filtered.filtered < MATERIAL), is_linked=not is_coarse.any()
+        )
         grid = Grid(filtered, targets[:, kept], doubt, unresolved, prediction.poles)
         if filtered.is_linked:
             return grid
