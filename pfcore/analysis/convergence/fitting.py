@@ -9,8 +9,9 @@ from pfcore.analysis.statistics.intervals import bootstrap_interval
 
 LOST_SHARE = 0.2  # lost tracks rule a moment if they carry more than this share of it
 FEWEST_EFFECTIVE = 4  # with fewer effective particles the RMS error is over half a posterior sd
-# The bend of log E|error|^p is taken to be at most this times p / sqrt(effective_particles).
-BEND_LIMIT = 0.6
+# Log E|error|^p is taken to lie at most this times p^1.5 / sqrt(effective_particles) above and below its
+# asymptote. Both are empirical, and benchmarks/calibration.py is their check.
+BEND_ABOVE, BEND_BELOW = 0.25, 0.35
 
 
 class Curve(NamedTuple):
@@ -30,6 +31,8 @@ class Curve(NamedTuple):
     effective_particles: np.ndarray  # NaN if the reference has no posterior sd
     reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
     expected_slope: float
+    #: How much rare large errors count: the order of a moment, and 1.5 for the mean of a run's largest error.
+    tail_order: float
 
 
 class Fit(NamedTuple):
@@ -84,25 +87,33 @@ def _least_squares(weights: np.ndarray, *terms: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(root[:, None] * np.column_stack([np.ones_like(root), *terms])) * root
 
 
+def _bend_limits(curve: Curve, start: int) -> tuple[float, float]:
+    """Where a few particles carry a step's weight, the error is further below its asymptote."""
+    effective = curve.effective_particles[start]
+    scale = np.nan_to_num(curve.tail_order**1.5 / np.sqrt(effective), nan=np.inf)
+    degeneracy = np.clip(np.nan_to_num(effective / curve.smallest_ess[start], nan=1.5), 1, 2)
+    return -BEND_BELOW * degeneracy * scale, BEND_ABOVE * scale
+
+
 def _with_interval(
     row: np.ndarray, curve: Curve, window: slice, weights: np.ndarray
 ) -> tuple[float, float, float]:
     """`row` times the log moments, and an interval for what it would be far up the ladder.
 
-    The window reaches down until a bend can be seen, so it usually holds one that cannot, and that one
-    shifts the line by more than its standard error. Each resample therefore also fits
-    a + b log N + c / sqrt(N) and takes the last term off. The interval spans those of the line with and
-    without it. In the limit a bend dies as 1/N, but a surprising observation keeps it alive for longer.
+    The window stops where a bend becomes detectable, so some undetected bend usually remains, and shifts
+    the line by more than its standard error. Each resample therefore fits a + b log N + c / sqrt(N) and
+    takes the last term off. In the limit a bend dies as 1/N, but a surprising observation keeps it alive
+    for longer. Except for the first two moments, the resamples understate the noise, and the interval also
+    spans the plain line's.
     """
     ladder, count = curve.ladder[window], curve.completed[window].min()
     logs = np.log(np.column_stack([curve.moment[window], curve.resampled[window]]))
     shape = np.sqrt(ladder[0] / ladder)
-    order = -2 * curve.expected_slope
-    limit = np.nan_to_num(BEND_LIMIT * order / np.sqrt(curve.effective_particles[window][0]), nan=np.inf)
     for_bend = _least_squares(weights, np.log(shape), shape)[-1]
-    bend = np.clip(np.einsum("k,kb->b", for_bend, logs), -limit, limit)
+    bend = np.clip(np.einsum("k,kb->b", for_bend, logs), *_bend_limits(curve, window.start))
     plain = np.einsum("k,kb->b", row, logs)
     unbent = plain - bend * np.sum(row * shape)
-    ends = np.array([bootstrap_interval(values[0], values[1:], count) for values in (plain, unbent)])
+    lines = (plain, unbent) if curve.tail_order > min(-2 * curve.expected_slope, 2) else (unbent,)
+    ends = np.append([bootstrap_interval(values[0], values[1:], count) for values in lines], plain[0])
     of_reference = np.sum(row * curve.reference_part[window])
     return float(plain[0]), ends.min() - max(of_reference, 0), ends.max() - min(of_reference, 0)

@@ -40,8 +40,8 @@ def predicted_constants(
 ) -> xr.Dataset:
     """The limits of ``N^(p/2) E|error|^p``, and of N times the variance of the log-likelihood.
 
-    The first is ``E|Z|^p sigma_t^p`` for a standard normal Z. For `norm` only order 2 is predicted: the others
-    need covariances between the components. A moment that is infinite at every N has no prediction.
+    The first is ``E|Z|^p sigma_t^p`` for a standard normal Z. For `norm` only order 2 is predicted: the
+    others need covariances between the components. A moment that is infinite at every N has no prediction.
 
     Parameters
     ----------
