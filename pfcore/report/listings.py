@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pfcore.report import phrases, selection
-from pfcore.report.findings.choices import particle_count
+from pfcore.report.findings.sizes import needs
 from pfcore.report.phrases import fixed, number, percent, whole
 
 MAX_ROWS = 200
@@ -35,6 +35,10 @@ def _interval(name: str, shown: Callable[[Any], str] = number) -> Column:
 
 def _se(name: str) -> Column:
     return lambda row: phrases.with_se(row, name)
+
+
+def _count(name: str) -> Column:
+    return lambda row: needs(row, name).removeprefix("needs ").replace("N = ", "") or phrases.ABSENT
 
 
 def _flag(name: str) -> Column:
@@ -73,9 +77,10 @@ _LISTINGS: dict[str, tuple[str, dict[str, Column]]] = {
         },
     ),
     "interventions": (
-        "Interventions and cost, per run",
+        "Interventions, likelihood and cost, per run",
         {
             **{name: _se(name) for name in ("interventions", "redraws", "exhausted")},
+            "log-likelihood variance": _se("log_likelihood_variance"),
             "smallest ESS": _plain("smallest_ess"),
             "CPU seconds": _plain("cpu_seconds"),
         },
@@ -84,23 +89,40 @@ _LISTINGS: dict[str, tuple[str, dict[str, Column]]] = {
         "Particles needed",
         {
             "RMS error": _plain("target_error"),
-            "N needed": _interval("particles_needed", particle_count),
-            "extrapolated": _flag("extrapolated"),
+            "N, over all times": _count("particles_needed"),
+            "N, at the worst time": _count("particles_needed_worst_time"),
         },
     ),
+    "particles_for_likelihood": ("Particles for the likelihood", {"N": _count("particles_for_likelihood")}),
     "comparisons": (
         "Paired comparisons with the first filter",
         {"ratio of moments": _interval("moment_ratio")},
     ),
     "exceedances": ("Large errors", {"probability": _interval("exceedance_probability")}),
 }
-_LABELS = ("sweep", "record", "filter", "baseline", "functional", "order", "exceedance", "n_particles")
+_LABELS = (
+    "sweep",
+    "record",
+    "filter",
+    "baseline",
+    "functional",
+    "order",
+    "exceedance",
+    "n_particles",
+    "target_likelihood_variance",
+)
 
 
 def listings(summary: xr.Dataset, frames: Mapping[str, pd.DataFrame]) -> list[Listing]:
-    headings = {"n_particles": "N", "sweep": summary.attrs.get("sweep_key", "").rpartition(".")[2]}
+    headings = {
+        "n_particles": "N",
+        "target_likelihood_variance": "variance",
+        "sweep": summary.attrs.get("sweep_key", "").rpartition(".")[2],
+    }
     found = []
     for table, (title, columns) in _LISTINGS.items():
+        if table.endswith("rates") and not selection.wants_verdicts(summary):
+            continue
         frame = frames[table]
         if table == "comparisons":
             frame = frame[frame["baseline"] == summary["filter"].values[0]]

@@ -9,22 +9,15 @@ from urllib.parse import quote
 import jinja2
 import pandas as pd
 import xarray as xr
-import yaml
 
 from pfcore.analysis.inputs import study_of
 from pfcore.report import phrases, selection
 from pfcore.report.figures.sheet import Picture
-from pfcore.report.findings import topics, verdicts
+from pfcore.report.findings import answer, topics, verdicts
 from pfcore.report.listings import listings
+from pfcore.study.settings import DERIVED_KEYS
 from pfcore.variables.verdicts import BAND
 from pfcore.version import __version__
-
-_DERIVED = (
-    "continuous",
-    "vector_state",
-    "state_names",
-    "algorithms",
-)  # in a resolved study, but not keys of a study file
 
 
 def render(
@@ -38,11 +31,18 @@ def render(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    headline, (note, keys) = verdicts.headline(summary), answer.design(summary)
+    opening = (not is_sweep and answer.answer(summary)) or headline
     template = files("pfcore.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         name=study.get("name", "study"),
         setting=_setting(summary, study),
-        headline=verdicts.headline(summary),
+        answer=opening,
+        headline=headline
+        if not is_sweep and not selection.wants_verdicts(summary) and opening != headline
+        else "",
+        design_note=note,
+        design_keys=phrases.as_yaml(keys),
         scope=_scope(summary),
         topics=topics.sweep_topics(summary) if is_sweep else topics.study_topics(summary),
         parts={part: f"./{quote(part)}/report.html" for part in parts},
@@ -62,13 +62,13 @@ def study_file(study: Mapping[str, Any]) -> str:
 
     def given(values: Mapping[str, Any]) -> dict[str, Any]:
         return {
-            key: value for key, value in values.items() if value not in (None, []) and key not in _DERIVED
+            key: value for key, value in values.items() if value not in (None, []) and key not in DERIVED_KEYS
         }
 
     keys = given(dict.fromkeys(("name", "seed", "model", "records")) | dict(study))
     keys["records"] = given(keys.get("records", {}))
     keys["filters"] = {name: given(options or {}) for name, options in keys.get("filters", {}).items()}
-    return str(yaml.safe_dump(keys, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100))
+    return phrases.as_yaml(keys)
 
 
 def _setting(summary: xr.Dataset, study: Mapping[str, Any]) -> str:
@@ -95,6 +95,6 @@ def _scope(summary: xr.Dataset) -> str:
     if not limits:
         return ""
     return (
-        f"The counts above cover every record and functional. The details and figures below are for "
+        f"The verdicts above cover every record and functional. The details and figures below are for "
         f"{' and for '.join(limits)}, unless they say otherwise; the CSV tables hold the rest."
     )

@@ -2,9 +2,11 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
+
+import yaml
 
 _SUPERSCRIPTS = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 ABSENT = "n/a"
@@ -109,3 +111,19 @@ def constant_name(order: Any) -> str:
 
 def wrapped(text: str, width: int, indent: str = "") -> list[str]:
     return textwrap.wrap(text, width, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def particle_count(value: float) -> str:
+    """An estimated N, without false precision."""
+    return whole(float(f"{value:.3g}"))
+
+
+def as_yaml(keys: Mapping[str, Any]) -> str:
+    """Keys as they stand in a study file: each on a line of its own."""
+    style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 100}
+    return "".join(
+        yaml.safe_dump(
+            {key: value}, default_flow_style=None if isinstance(value, dict | list) else False, **style
+        )
+        for key, value in keys.items()
+    )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.inputs import study_of
+from pfcore.analysis.inputs import study_of, theory_of
 from pfcore.report import phrases
 from pfcore.variables.summary import NORM
 
@@ -21,9 +21,32 @@ class Rate(NamedTuple):
     order: float  # the theory's slope is -order / 2
     data: xr.Dataset
 
+    @property
+    def plain_name(self) -> str:
+        """For a terminal, which may have no superscripts."""
+        return self.name if self.name == SUP_NAME else f"E|error|^{self.order:g}"
 
-def is_continuous(summary: xr.Dataset) -> bool:
-    return bool(study_of(summary).get("continuous"))
+
+def bounds_supremum(summary: xr.Dataset) -> bool:
+    """Whether a filter's theorem is about the largest error over time."""
+    return any(theory_of(summary, str(name)).bounds_supremum for name in np.ravel(summary["filter"]))
+
+
+def wants_verdicts(summary: xr.Dataset) -> bool:
+    return bool(study_of(summary).get("verdicts", True))
+
+
+def with_particles(summary: xr.Dataset) -> list[str]:
+    """The filters that have a rate in N."""
+    return [name for name in summary["filter"].values.tolist() if theory_of(summary, name).uses_particles]
+
+
+def time_name(record: xr.Dataset, place: int) -> str:
+    """A step of one record, by the record's own time if it has one."""
+    if "record_time" not in record.coords:
+        return f"t = {phrases.instant(record['time'].values[place])}"
+    time = record["record_time"].values[place]
+    return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else phrases.instant(time)
 
 
 def leading_functionals(summary: xr.Dataset) -> list[str]:
@@ -43,12 +66,12 @@ def leading_order(summary: xr.Dataset) -> float:
 
 
 def rates_of(summary: xr.Dataset, sup: bool | None = None) -> list[Rate]:
-    """Each order's moment, then E sup |error|: by default only for a diffusion, whose theorem is about it."""
+    """Each order's moment, then E sup |error|: by default only if a theorem is about it."""
     rates = [
         Rate(phrases.moment_name(order), order, summary.sel(order=order))
         for order in summary["order"].values.tolist()
     ]
-    if is_continuous(summary) if sup is None else sup:
+    if bounds_supremum(summary) if sup is None else sup:
         data = summary.drop_dims("order")
         names = {name: str(name).removeprefix("sup_") for name in data if str(name).startswith("sup_")}
         names |= {f"sup_error{end}": f"error_moment{end}" for end in ("", "_se")}
@@ -81,7 +104,7 @@ def sweep_parts(joint: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
         present = {
             **dict.fromkeys(("record", "filter", "n_particles"), ran),
             **dict.fromkeys(("order", "functional"), judged),
-            "time": part["bias_by_time"].notnull(),
+            "time": part["rms_error_by_time"].notnull(),
             "exceedance": part["exceedance_probability"].notnull(),
         }
         kept = {

@@ -98,6 +98,7 @@ ERRORS = {
 DIAGNOSTICS = {
     "largest_share": Variable(MOMENT, "share of the moment that its largest replication carries"),
     "lost_share": Variable(MOMENT, "share of the moment that steps with a lost track carry"),
+    "sample_tail_index": Variable(MOMENT, "the error's tail index as the largest runs suggest it"),
     "sup_largest_share": Variable(ERROR, "share of sup_error that its largest replication carries"),
     "sup_lost_share": Variable(ERROR, "share of sup_error that steps with a lost track carry"),
     "lost_tracks": Variable(ERROR, "fraction of replications with an error above 3 posterior sd"),

@@ -43,7 +43,7 @@ class Basis(StrEnum):
     MEASURED = "measured"  # interpolated within the ladder
     EXTRAPOLATED = "extrapolated"  # above the ladder, at a rate that was measured
     ROUGH = "rough"  # either of those, from runs too noisy to promise the target
-    AT_MOST = "at_most"  # the smallest N of the ladder meets the target already
+    AT_MOST = "at_most"  # this N of the ladder meets the target, and nothing is known just below it
     MORE_THAN = "more_than"  # the largest N does not, and the rate above it is not known: NaN
     OUT_OF_REACH = "out_of_reach"  # a bias is above the target: inf
     ANY = "any"  # the filter uses no particles, and meets the target: 1

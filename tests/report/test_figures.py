@@ -63,7 +63,7 @@ def test_a_long_series_is_drawn_as_means_that_keep_its_level(summary_of):
 
 def test_every_figure_counts_the_collapsed_runs(mixed):
     sheets = {name: sheet for name in STUDY_FIGURES if (sheet := draw(mixed, name))}
-    assert set(STUDY_FIGURES) - set(sheets) == {"records", "relative_error"}
+    assert set(STUDY_FIGURES) - set(sheets) == {"records", "relative_error", "likelihood"}
     assert all('"wrong" 7 of 200 at N = 64' in sheet.note for sheet in sheets.values())
 
 

@@ -20,6 +20,7 @@ from pfcore.variables.verdicts import BAND, Reason, Verdict
 
 LOST_SHARE_BEYOND_BAND = 0.05  # this much, dying out along a short window, can tilt it out of the band
 LARGEST_SHARE = 0.5  # a point is one replication's if that carries more than this share of it
+TAIL_MARGIN = 1.25  # the tail index that the runs suggest must be this many times the order
 
 
 def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
@@ -32,6 +33,7 @@ def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | Non
         or _rare_in_window(curve, fit)
         or _lost_tracks(curve, fit)
         or _heavy_tail(curve, fit)
+        or _power_law_tail(curve, fit)
     )
 
 
@@ -148,3 +150,20 @@ def _heavy_tail(curve: Curve, fit: Fit) -> Judgement | None:
         f"N = {curve.ladder[fit.window][shares.argmax()]}, so the interval cannot be trusted."
     )
     return Judgement(Reason.HEAVY_TAIL, reason, advice=advise(curve, fit))
+
+
+def _power_law_tail(curve: Curve, fit: Fit) -> Judgement | None:
+    """The evidence of the runs themselves, for tails that the reference cannot examine."""
+    inverses = 1 / curve.sample_tail_index[fit.window]
+    if position(curve, fit) == Verdict.INCONCLUSIVE or np.isnan(inverses).all():
+        return None
+    # The median too, so that lost tracks at one count do not pass for a tail that every count has.
+    index = 1 / min(np.nanmean(inverses), 1.2 * np.nanmedian(inverses))
+    if not index < -2 * curve.expected_slope * TAIL_MARGIN:
+        return None
+    reason = (
+        f"{state_slope(fit)}, but the largest errors fall off like those of a law with no moments from order "
+        f"{index:.2g} up, so this moment may be infinite."
+    )
+    remedy = "If a higher ladder shows the same, use a lower order."
+    return Judgement(Reason.HEAVY_TAIL, reason, remedy, advise(curve, fit))

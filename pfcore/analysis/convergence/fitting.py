@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.analysis.convergence.window import MIN_POINTS, choose_window, weights_of
-from pfcore.analysis.statistics.intervals import bootstrap_interval
+from pfcore.analysis.statistics.intervals import TAIL, bootstrap_interval
 
 LOST_SHARE = 0.2  # lost tracks rule a moment if they carry more than this share of it
 FEWEST_EFFECTIVE = 4  # with fewer effective particles the RMS error is over half a posterior sd
@@ -26,6 +26,7 @@ class Curve(NamedTuple):
     lost_share: np.ndarray
     lost_tracks: np.ndarray
     largest_share: np.ndarray
+    sample_tail_index: np.ndarray
     unreached_share: np.ndarray
     smallest_ess: np.ndarray  # NaN if the filter reports none
     effective_particles: np.ndarray  # NaN if the reference has no posterior sd
@@ -103,8 +104,8 @@ def _with_interval(
     The window stops where a bend becomes detectable, so some undetected bend usually remains, and shifts
     the line by more than its standard error. Each resample therefore fits a + b log N + c / sqrt(N) and
     takes the last term off. In the limit a bend dies as 1/N, but a surprising observation keeps it alive
-    for longer. Except for the first two moments, the resamples understate the noise, and the interval also
-    spans the plain line's.
+    for longer. The interval also spans the plain line's: its middle half for the first two moments, and
+    its 95% for the others, whose resamples understate the noise.
     """
     ladder, count = curve.ladder[window], curve.completed[window].min()
     logs = np.log(np.column_stack([curve.moment[window], curve.resampled[window]]))
@@ -113,7 +114,8 @@ def _with_interval(
     bend = np.clip(np.einsum("k,kb->b", for_bend, logs), *_bend_limits(curve, window.start))
     plain = np.einsum("k,kb->b", row, logs)
     unbent = plain - bend * np.sum(row * shape)
-    lines = (plain, unbent) if curve.tail_order > min(-2 * curve.expected_slope, 2) else (unbent,)
-    ends = np.append([bootstrap_interval(values[0], values[1:], count) for values in lines], plain[0])
+    is_skewed = curve.tail_order > min(-2 * curve.expected_slope, 2)
+    of_plain = bootstrap_interval(plain[0], plain[1:], count, TAIL if is_skewed else 0.25)
+    ends = np.array([of_plain, bootstrap_interval(unbent[0], unbent[1:], count)])
     of_reference = np.sum(row * curve.reference_part[window])
     return float(plain[0]), ends.min() - max(of_reference, 0), ends.max() - min(of_reference, 0)

@@ -86,6 +86,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         collapsed=collapsed,
         lost_share=series[f"{prefix}lost_share"].values,
         lost_tracks=series["lost_tracks"].values,
+        sample_tail_index=np.nan * collapsed if prefix else series["sample_tail_index"].values,
         unreached_share=series["unreached_share"].values,
         smallest_ess=series["smallest_ess"].values,
         largest_share=series[f"{prefix}largest_share"].values,

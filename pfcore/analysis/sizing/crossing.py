@@ -74,7 +74,11 @@ def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) 
     below, unknown = last < 0, np.isnan(logs)
     low = np.quantile(np.select([below, unknown], [0, log_n[-1]], logs)[1:], TAIL, method="lower")
     high = np.quantile(np.where(unknown, np.inf, logs)[1:], 1 - TAIL, method="higher")
+    off, shift = _interpolation_error(curve, int(last[0]), logs[0])
+    low, high = low - shift, high + shift
     value, low, high = (float(np.ceil(np.exp(log) * (1 - 1e-12))) for log in (logs[0], low, high))
+    if off == np.inf:  # nothing is known between the two counts
+        return Needed(value, float(ladder[last[0]]), high, Basis.AT_MOST.value)
     if below[0]:
         return Needed(value, 1, max(high, value), Basis.AT_MOST.value)
     if value == np.inf:
@@ -82,12 +86,32 @@ def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) 
     beyond = last[0] == len(ladder) - 1
     if beyond and (law is None or not value <= law.reach * ladder[-1] or high == np.inf):
         return Needed(np.nan, min(low, ladder[-1]), np.inf, Basis.MORE_THAN.value)
-    noisiest = curve.log_se[last[0] : last[0] + 2].max()
+    noisiest = np.hypot(curve.log_se[last[0] : last[0] + 2].max(), off)
     if np.isnan(curve.log_se[-1]):  # one replication
         low = high = np.nan
     basis = Basis.EXTRAPOLATED if beyond else Basis.MEASURED
     basis = basis if noisiest <= rough_above else Basis.ROUGH
     return Needed(value, np.minimum(low, value), np.maximum(high, value), basis.value)
+
+
+def _interpolation_error(curve: Measured, last: int, log_count: float) -> tuple[float, float]:
+    """How far a straight segment may be from the curve at the crossing: in log value, and in log N.
+
+    The bend is the change of slope to the next segment, or to 1/N at the top, less what chance explains.
+    """
+    log_n, logs = np.log(curve.ladder), np.log(curve.draws[0])
+    if not 0 <= last < len(log_n) - 1:
+        return 0, 0
+    steps = np.diff(log_n)
+    slopes = np.append(np.diff(logs) / steps, -1)
+    se = np.append(np.hypot(curve.log_se[1:], curve.log_se[:-1]) / steps, 0)
+    bend = np.maximum(abs(slopes[last + 1] - slopes[last]) - np.hypot(se[last], se[last + 1]), 0)
+    part = (log_count - log_n[last]) / steps[last]
+    off = bend * steps[last] * part * (1 - part)
+    if not np.isfinite(off):  # the lower point has no value
+        return np.inf, 0
+    # The interval allows for a corner, which is worse than a smooth bend.
+    return off, min(off / -slopes[last] / max(part, 1e-9), steps[last] * max(part, 1 - part))
 
 
 def log_crossings(curve: Measured, goal: float, law: Law | None) -> tuple[np.ndarray, np.ndarray]:

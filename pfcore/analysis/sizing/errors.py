@@ -124,7 +124,7 @@ def _series(series: xr.Dataset, theory: Theory, targets: np.ndarray, levels: lis
     worst_law = law if follows and law and falls_as(worst, float(np.ravel(law.slope)[0])) else None
 
     def needed(curve: Measured, law: Law | None, error: float) -> Needed:
-        if not np.isfinite(curve.draws[0, -1] + error):
+        if np.isnan(curve.draws[0, -1] + error):
             return Needed()
         if curve.draws[0, -1] > error**2 and (error == 0 or not theory.uses_particles):
             return Needed(np.inf, np.inf, np.inf, Basis.OUT_OF_REACH.value)
@@ -156,7 +156,7 @@ def _curve(series: xr.Dataset, name: str, count: int) -> Measured:
     if name not in series:  # a summary of the first release
         return measured(ladder, np.full(len(ladder), np.nan), np.full(len(ladder), np.nan), count)
     # A count at which runs collapse meets no target, however well its survivors do.
-    rms = np.where(series["collapsed"].values > 0, np.finfo(float).max ** 0.25, _rms(series, name))
+    rms = np.where(series["collapsed"].values > 0, np.inf, _rms(series, name))
     log_se = 2 * series[f"{name}_se"].values / np.where(rms > 0, rms, np.inf)
     return measured(ladder, rms**2, log_se, count)
 

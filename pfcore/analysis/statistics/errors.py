@@ -136,6 +136,7 @@ def error_results(
     worst = np.argmax(found["rms_error_by_time"], axis=0)[None]
     for end in ("", "_se"):
         found[f"worst_rms_error{end}"] = np.take_along_axis(found[f"rms_error_by_time{end}"], worst, 0)[0]
+    found["sample_tail_index"] = truth.orders[:, None] / _hill(sums["score_groups"])[:-1]
     found["rarest_visible_loss"] = rarest_seen(count)
     if "coverage" in sums:
         no_norm = np.full(int(bool(truth.components)), np.nan)
@@ -159,6 +160,17 @@ def _unreached_share(estimates: np.ndarray, truth: Truth) -> np.ndarray:
     unreached = is_rare & (2 * missed.sum(axis=0) > len(estimates))
     share = np.where(unreached, variance, 0).sum(axis=0) / variance.sum(axis=0)
     return np.append(share, share[truth.components].min()) if truth.components else share
+
+
+def _hill(groups: Groups) -> np.ndarray:
+    """Hill's estimate of 1 / (tail index), from the largest thirtieth of the scores, less their median."""
+    scores = np.sort(groups.sums / groups.counts[:, None, None], axis=0)
+    largest = max(len(scores) // 30, 6)
+    if len(scores) < 5 * largest:
+        return np.full(scores.shape[1:], np.nan)
+    logs = np.log(scores[-largest - 1 :] - np.median(scores, axis=0))
+    found = (logs[1:] - logs[0]).mean(axis=0)
+    return np.where(np.isfinite(found), found, np.nan)
 
 
 def _root(name: str, square: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:

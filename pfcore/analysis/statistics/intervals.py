@@ -29,15 +29,15 @@ def resampled_means(groups: Groups, key: Sequence[int]) -> np.ndarray:
 
 
 def bootstrap_interval(
-    estimate: np.ndarray | float, resampled: np.ndarray, replications: np.ndarray | int
+    estimate: np.ndarray | float, resampled: np.ndarray, replications: np.ndarray | int, tail: float = TAIL
 ) -> tuple[np.ndarray, np.ndarray]:
     """The percentile interval along the first axis, widened as Student's is wider than the normal one."""
     count = np.where(np.asarray(replications) > 1, replications, np.nan)
     widening = stdtrit(count - 1, TAIL) / ndtri(TAIL) * np.sqrt(count / (count - 1))
     # A resample of collapsed runs alone has no value. It counts against both ends.
     undefined = np.isnan(resampled)
-    low = np.quantile(np.where(undefined, -np.inf, resampled), TAIL, axis=0, method="lower")
-    high = np.quantile(np.where(undefined, np.inf, resampled), 1 - TAIL, axis=0, method="higher")
+    low = np.quantile(np.where(undefined, -np.inf, resampled), tail, axis=0, method="lower")
+    high = np.quantile(np.where(undefined, np.inf, resampled), 1 - tail, axis=0, method="higher")
     below, above = np.maximum(estimate - low, 0), np.maximum(high - estimate, 0)
     return estimate - widening * below, estimate + widening * above
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.report import selection
-from pfcore.report.figures import errors, rates, sweeps
+from pfcore.report.figures import errors, likelihood, rates, sweeps
 from pfcore.report.figures.sheet import Picture, Sheet, house_style
 
 Drawing = Callable[[xr.Dataset], Sheet | None]
@@ -14,6 +14,7 @@ Drawing = Callable[[xr.Dataset], Sheet | None]
 STUDY_FIGURES: dict[str, Drawing] = {
     "rates": rates.rates,
     "constants": rates.constants,
+    "likelihood": likelihood.likelihood,
     "records": rates.records,
     "relative_error": errors.relative_error,
     "interventions": errors.interventions,

@@ -50,7 +50,7 @@ def error_by_time(record: xr.Dataset) -> Sheet | None:
     if record.sizes["time"] < 2:
         return None
     order, top = selection.leading_order(record), int(record["n_particles"][-1])
-    name, times = phrases.constant_name(order), record["time"].values
+    name = phrases.constant_name(order)
     sheet, panels = _by_functional(
         record.sel(order=order, n_particles=top),
         f"{name} at each time, at N = {top}. It stays bounded if the filter forgets its past errors."
@@ -58,14 +58,14 @@ def error_by_time(record: xr.Dataset) -> Sheet | None:
     )
     for panel, functional, data in panels:
         panel.set_xscale("linear")
-        predicted = bool((data["has_prediction"] == 1).any())
+        predicted = marks.distinct(data, "filter_predicted_constant_by_time")
         for series, style in marks.by_filter(sheet, data):
             scaled = series["error_moment_by_time"].values * np.float64(top) ** (order / 2)
-            marks.through_time(panel, times, scaled, style, joined=not predicted)
-        if predicted:
+            marks.through_time(panel, data, scaled, style, joined=not predicted)
+        for values, colour in predicted:
             line = {"color": "0.3", "linewidth": 0.6, "zorder": 1}  # dashes would blur a jagged line
             sheet.key("predicted", **line)
-            marks.through_time(panel, times, data["predicted_constant_by_time"].values, line)
+            marks.through_time(panel, data, values, line | {"color": colour or "0.3"})
         sheet.label(panel, "time", name, f"{functional}, N = {top}")
     return sheet
 
@@ -123,7 +123,7 @@ def exceedances(record: xr.Dataset) -> Sheet | None:
 
 
 def relative_error(record: xr.Dataset) -> Sheet | None:
-    if not selection.is_continuous(record):
+    if not selection.bounds_supremum(record):
         return None
     sheet, panels = _by_functional(
         record,

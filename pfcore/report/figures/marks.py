@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 
 from pfcore.report.figures.sheet import Sheet
+from pfcore.report.figures.ticks import place_dates
 from pfcore.report.selection import each
 from pfcore.variables.verdicts import BAND
 
@@ -71,9 +73,13 @@ def points(panel: Axes, x: Any, values: Estimate, style: Style, **changes: Any) 
 
 
 def through_time(
-    panel: Axes, times: np.ndarray, values: np.ndarray, style: Style, joined: bool = True
+    panel: Axes, record: xr.Dataset, values: np.ndarray, style: Style, joined: bool = True
 ) -> None:
-    """A series in time; a long one as the means of equal stretches."""
+    """A series against the record's own times, if it has them; a long one as means of equal stretches."""
+    times = record.coords.get("record_time", record["time"]).values
+    if times.dtype.kind == "M":
+        place_dates(panel.xaxis, times[0], times[-1])
+        times = date2num(times)
     if len(times) > MAX_POINTS:
         starts = np.linspace(0, len(times), MAX_POINTS // 2, endpoint=False).astype(int)
         lengths = np.diff(starts, append=len(times))
@@ -82,7 +88,27 @@ def through_time(
         style = style | (
             {"marker": ""} if joined else {"markersize": style["markersize"] / 2, "linestyle": ""}
         )
-    panel.plot(times, drawable(values), **style)
+    panel.plot(times, drawable(values, panel.get_yscale() == "log"), **style)
+
+
+def distinct(data: xr.Dataset, name: str) -> list[tuple[np.ndarray, str | None]]:
+    """The filters' different predictions. If there are several, each has the colour of its first filter."""
+    found: dict[bytes, tuple[np.ndarray, str]] = {}
+    for place, values in enumerate(drawable(data[name].transpose("filter", ...), log=False)):
+        if np.any(values > 0):
+            found.setdefault(values.tobytes(), (values, style_of(place)["color"]))
+    return [(values, colour if len(found) > 1 else None) for values, colour in found.values()]
+
+
+def predicted_lines(
+    sheet: Sheet, panel: Axes, data: xr.Dataset, name: str, x: Any, scale: np.ndarray
+) -> bool:
+    """Each predicted constant times `scale`. False if there is none."""
+    constants = distinct(data, name)
+    for constant, colour in constants:
+        sheet.key("predicted", **THEORY)
+        panel.plot(x, drawable(constant * scale), **THEORY | {"color": colour or THEORY["color"]})
+    return bool(constants)
 
 
 def thinning(data: xr.Dataset) -> str:

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from pfcore.report import phrases, selection
 from pfcore.report.figures import marks
-from pfcore.report.figures.marks import GUIDE, PARTICLES, THEORY
+from pfcore.report.figures.marks import GUIDE, PARTICLES
 from pfcore.report.figures.sheet import Sheet
 from pfcore.report.selection import Rate
 
@@ -38,11 +38,14 @@ def rates(record: xr.Dataset) -> Sheet:
         slopes = []
         for series, style in marks.by_filter(sheet, rate.data):
             values, inside = marks.estimate(series, "error_moment"), ladder >= series["window_start"].item()
+            if series["filter"].item() not in selection.with_particles(record):
+                panel.plot(ladder, marks.drawable(values[0]), markevery=[0, -1], **style)  # a level
+                continue
             marks.points(panel, ladder, values, style, linestyle="", markerfacecolor="white")
             panel.plot(ladder[inside], marks.drawable(values[0])[inside], linestyle="", **style)
             fitted = np.exp(series["intercept"].item() + series["slope"].item() * np.log(ladder[inside]))
             panel.plot(ladder[inside], marks.drawable(fitted), color=style["color"])
-            if inside.any():
+            if inside.any() and selection.wants_verdicts(record):
                 text = f"{phrases.with_interval(series, 'slope', phrases.fixed)} {series['verdict'].item()}"
                 slopes.append((Line2D([], [], linestyle="", **style), text.replace("-", "−")))
         _theory(sheet, panel, rate, ladder)
@@ -66,18 +69,13 @@ def _show_slopes(panel: Axes, slopes: list[tuple[Line2D, str]]) -> None:
 def _theory(sheet: Sheet, panel: Axes, rate: Rate, ladder: np.ndarray) -> None:
     """The predicted line, or where there is none, the theory's slope through the lowest point at the top."""
     power = -rate.order / 2
-    if (constant := _predicted(rate)) > 0:
-        sheet.key("predicted", **THEORY)
-        panel.plot(ladder, marks.drawable(constant * ladder**power), **THEORY)
-    elif len(ladder) > 1:
-        lowest = np.fmin.reduce(marks.drawable(rate.data["error_moment"].isel(n_particles=-1)))
+    if not marks.predicted_lines(sheet, panel, rate.data, "predicted_constant", ladder, ladder**power):
+        top = rate.data["error_moment"].isel(n_particles=-1).sel(filter=selection.with_particles(rate.data))
+        if len(ladder) < 2 or not top.size:
+            return
+        lowest = np.fmin.reduce(marks.drawable(top))
         sheet.key("theory's slope", **GUIDE)
         panel.plot(ladder, marks.drawable(lowest * (ladder / ladder[-1]) ** power), **GUIDE)
-
-
-def _predicted(rate: Rate) -> float:
-    """Every filter that has a prediction has the same one."""
-    return float(np.fmax.reduce(marks.drawable(rate.data["predicted_constant"])))
 
 
 def constants(record: xr.Dataset) -> Sheet | None:
@@ -90,13 +88,11 @@ def constants(record: xr.Dataset) -> Sheet | None:
     )
     ladder = record["n_particles"].values.astype(float)
     for panel, functional, rate in panels:
-        for series, style in marks.by_filter(sheet, rate.data):
+        for series, style in marks.by_filter(sheet, rate.data, only=selection.with_particles(record)):
             marks.points(
                 panel, ladder, marks.estimate(series, "error_moment", ladder ** (rate.order / 2)), style
             )
-        if (constant := _predicted(rate)) > 0:
-            sheet.key("predicted", **THEORY)
-            panel.plot(ladder[[0, -1]], [constant, constant], **THEORY)
+        marks.predicted_lines(sheet, panel, rate.data, "predicted_constant", ladder[[0, -1]], np.ones(2))
         name = f"√N {rate.name}" if rate.order == 1 else phrases.constant_name(rate.order)
         sheet.label(panel, PARTICLES, name, f"{name} of {functional}")
     return sheet

@@ -87,7 +87,9 @@ class Sheet:
         self.finish()
         png, pdf = io.BytesIO(), io.BytesIO()
         # Without dates, equal results give equal files.
-        self.figure.savefig(png, format="png", dpi=DPI, metadata={"Software": None})
+        self.figure.savefig(
+            png, format="png", dpi=DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )
         self.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         return Picture(f"{self.caption} {self.note}".strip(), png.getvalue(), pdf.getvalue())
 

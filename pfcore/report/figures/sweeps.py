@@ -60,7 +60,7 @@ def error(joint: xr.Dataset) -> Sheet:
 
 
 def relative_error(joint: xr.Dataset) -> Sheet | None:
-    if not selection.is_continuous(joint):
+    if not selection.bounds_supremum(joint):
         return None
     return _top_error(joint, "final_relative_error", "relative error at the final time")
 
@@ -131,7 +131,7 @@ def error_by_time(joint: xr.Dataset) -> Sheet | None:
     )
     for panel, series, style in _curves(sheet, joint, names):
         scaled = series["error_moment_by_time"] * series["n_particles"].astype(float) ** (order / 2)
-        marks.through_time(panel, series["time"].values, scaled.isel(n_particles=-1).values, style)
+        marks.through_time(panel, series, scaled.isel(n_particles=-1).values, style)
     return _label(sheet, joint, names, "time", constant)
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from pfcore.report import phrases
@@ -24,6 +25,18 @@ def place_ticks(panel: Axes) -> None:
         else:
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(_plain))
+
+
+def place_dates(axis: Axis, first: np.datetime64, last: np.datetime64) -> None:
+    """Fixed ticks for dates that are drawn as Matplotlib's day numbers."""
+    low, high = date2num([first, last])
+    locator = AutoDateLocator(minticks=2, maxticks=5)
+    ticks = [tick for tick in locator.tick_values(num2date(low), num2date(high)) if low <= tick <= high]
+    formats = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+    formatter = ConciseDateFormatter(
+        locator, formats=formats, zero_formats=["", "%b %Y", "%d %b", "%d %b", *formats[4:]]
+    )
+    axis.set_ticks(ticks, formatter.format_ticks(ticks))
 
 
 def _plain(value: float, _position: int | None = None) -> str:

@@ -1,51 +1,13 @@
-"""Sentences that help to choose a filter and its N."""
+"""Sentences that help to choose a filter."""
 
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.inputs import study_of
+from pfcore.analysis.inputs import theory_of
 from pfcore.report import selection
-from pfcore.report.phrases import listed, number, quoted, stretches, whole, with_interval, with_se
+from pfcore.report.findings.sizes import TIE
+from pfcore.report.phrases import listed, number, quoted, stretches, with_interval, with_se
 from pfcore.report.selection import each
-from pfcore.variables.verdicts import Verdict
-
-TIE = 1.2  # timings vary this much with a machine's load
-
-
-def particles_needed(record: xr.Dataset) -> list[str]:
-    paragraphs = []
-    for functional, runs in each(record, "functional"):
-        for name, series in each(runs, "filter"):
-            clauses = [
-                f"{number(target['target_error'])} {_needs(target)}"
-                for _, target in each(series, "target")
-                if not np.isnan(target["particles_needed"])
-            ]
-            if not clauses:
-                continue
-            text = f"With {quoted(name)}, an RMS error in {functional} of {'; '.join(clauses)}."
-            verdict = series["verdict"].sel(order=selection.leading_order(series)).item()
-            beyond = (series["extrapolated"] == 1) & np.isfinite(series["particles_needed"])
-            if beyond.any() and verdict != Verdict.CONFIRMED:
-                text += " The rate is not confirmed, so an extrapolation may lie far outside its interval."
-            paragraphs.append(text)
-    if paragraphs and not study_of(record).get("target_errors"):
-        paragraphs.append(
-            "These targets are set from the exact filter's standard deviation; target_errors sets others."
-        )
-    return paragraphs
-
-
-def _needs(target: xr.Dataset) -> str:
-    if np.isinf(target["particles_needed"]):
-        return "is out of reach, because of the bias"
-    outside = ", by extrapolation" if target["extrapolated"] == 1 else ""
-    return f"needs N = {with_interval(target, 'particles_needed', particle_count)}{outside}"
-
-
-def particle_count(value: float) -> str:
-    """An estimated N, without false precision."""
-    return whole(float(f"{value:.3g}"))
 
 
 def interventions(record: xr.Dataset) -> list[str]:
@@ -114,8 +76,12 @@ def best_for_a_budget(record: xr.Dataset) -> list[str]:
     if record.sizes["filter"] < 2 or "cpu_seconds" not in record:
         return []
     top = record.isel(n_particles=-1, functional=0)
+    theories = [theory_of(record, name) for name in record["filter"].values]
+    comparable = [
+        one.uses_particles and not one.faster and one.target == theories[0].target for one in theories
+    ]
     price = (top["rms_error"] ** 2 * top["cpu_seconds"]).where(
-        top["bias_floor"].isnull() & (top["collapsed"] == 0)
+        top["bias_floor"].isnull() & (top["collapsed"] == 0) & np.array(comparable)
     )
     ranked = sorted(pair for pair in zip(price.values, top["filter"].values, strict=True) if pair[0] > 0)
     if len(ranked) < 2:
@@ -124,7 +90,8 @@ def best_for_a_budget(record: xr.Dataset) -> list[str]:
     best = [quoted(name) for value, name in ranked if value <= TIE * lowest]
     rest = [f"{quoted(name)} takes {number(value / lowest, 2)} times" for value, name in ranked[len(best) :]]
     text = (
-        f"For a given CPU time near N = {top['n_particles'].item()}, {listed(best)} "
+        f"{'For' if all(comparable) else 'Among the filters with the rate 1/N, for'} a given CPU time "
+        f"near N = {top['n_particles'].item()}, {listed(best)} "
         f"{'has' if len(best) == 1 else 'tie for'} the lowest mean square error in "
         f"{top['functional'].item()}."
     )

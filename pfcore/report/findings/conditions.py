@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from pfcore.analysis.inputs import theory_of
 from pfcore.report.phrases import instant, listed, number, quoted
 from pfcore.report.selection import each
 from pfcore.variables.summary import NORM
@@ -11,13 +12,24 @@ from pfcore.variables.summary import NORM
 def conditions(summary: xr.Dataset) -> list[str]:
     if "h0_holds" not in summary:
         return []
-    paragraphs = [_h0(summary), *failures_of_h0(summary), _h1(summary), _h2(summary)]
-    if (summary["h1_holds"] == 0).any() or (summary["h2_holds"] == 0).any():
+    paragraphs = [_h0(summary), *failures_of_h0(summary)]
+    by_weights: dict[str, list[str]] = {}
+    for name in summary["filter"].values:
+        if (theory := theory_of(summary, name)).has_conditions and theory.weights:
+            by_weights.setdefault(theory.weights, []).append(name)
+    for names in by_weights.values():
+        own = summary[[name for name in summary if str(name).startswith("filter_h")]].sel(filter=names[0])
+        own = own.rename({name: str(name).removeprefix("filter_") for name in own})
+        whose = "" if len(names) == summary.sizes["filter"] else f"For {listed(map(quoted, names))}: "
+        paragraphs.append(f"{whose}{_h1(own)} {_h2(own)}")
+    if not by_weights:
+        paragraphs.append(f"For the bootstrap filter's weights: {_h1(summary)} {_h2(summary)}")
+    if any((summary[name] == 0).any() for name in ("filter_h1_holds", "filter_h2_holds")):
         paragraphs.append("The conditions are sufficient, not necessary: the rate may hold without them.")
     return list(filter(None, paragraphs))
 
 
-def _where(data: xr.Dataset, time: str, among: np.ndarray) -> str:
+def where(data: xr.Dataset, time: str, among: np.ndarray) -> str:
     """The time, on the first of these records."""
     first = int(np.argmax(among))
     text = f"t = {instant(data[time].values[first])}"
@@ -32,9 +44,10 @@ def _h0(summary: xr.Dataset) -> str:
     if not np.isfinite(limits).any():
         return ""
     lowest = np.arange(len(limits)) == np.nanargmin(limits)
+    how = "approximately, on a particle reference" if (summary["reference_pooled"] == 1).any() else "exactly"
     text = (
-        f"H0, checked exactly, holds for any threshold γ below {number(limits[lowest][0])}: that is the "
-        f"smallest predictive density, at {_where(summary, 'largest_threshold_time', lowest)}."
+        f"H0, checked {how}, holds for any threshold γ below {number(limits[lowest][0])}: that is the "
+        f"smallest predictive density, at {where(summary, 'largest_threshold_time', lowest)}."
     )
     holding = summary["filter"].values[(summary["h0_holds"] == 1).all("record").values]
     return f"{text} It holds for {listed(map(quoted, holding))}." if len(holding) else text
@@ -44,7 +57,7 @@ def failures_of_h0(summary: xr.Dataset) -> list[str]:
     if "h0_holds" not in summary:
         return []
     return [
-        f"H0 fails for {quoted(name)}, first at {_where(runs, 'h0_time', fails)}: its threshold is not "
+        f"H0 fails for {quoted(name)}, first at {where(runs, 'h0_time', fails)}: its threshold is not "
         "below the predictive density there, so its interventions will not vanish as N grows."
         for name, runs in each(summary, "filter")
         if (fails := runs["h0_holds"].values == 0).any()
@@ -54,8 +67,8 @@ def failures_of_h0(summary: xr.Dataset) -> list[str]:
 def _h1(summary: xr.Dataset) -> str:
     holds = summary["h1_holds"].values
     if (holds == 0).any():
-        where = _where(summary, "h1_time", holds == 0)
-        return f"H1, checked numerically, fails at {where}: a density is unbounded, or a law has none."
+        place = where(summary, "h1_time", holds == 0)
+        return f"H1, checked numerically, fails at {place}: a density is unbounded, or a law has none."
     if (holds < 0).any():
         return "H1 (bounded densities) could not be checked."
     return "H1, checked numerically, holds: the densities are bounded."
@@ -70,7 +83,7 @@ def _h2(summary: xr.Dataset) -> str:
         if functional == NORM:
             continue
         if (holds == 0).any():
-            failing.append(f"{functional} at {_where(series, 'h2_time', holds == 0)}")
+            failing.append(f"{functional} at {where(series, 'h2_time', holds == 0)}")
         else:
             (unchecked if (holds < 0).any() else holding).append(functional)
     clauses = [
@@ -81,4 +94,4 @@ def _h2(summary: xr.Dataset) -> str:
     outcome = (
         f", checked numerically, {'; it '.join(clauses)}" if holding or failing else " could not be checked"
     )
-    return f"H2 (|φ(x)|⁴ p(y | x) is bounded in x){outcome}."
+    return f"H2 (|φ(x)|⁴ times the weight of x is bounded){outcome}."

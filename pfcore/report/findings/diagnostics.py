@@ -3,7 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.inputs import options_of, wrong_parameters
+from pfcore.analysis.convergence.diagnostics import likely_causes
+from pfcore.analysis.inputs import has_reference, study_of, theory_of
+from pfcore.analysis.statistics.bias import UNREACHED_SHARE
 from pfcore.report import phrases, selection
 from pfcore.report.phrases import listed, number, percent, quoted
 from pfcore.report.selection import each
@@ -44,13 +46,17 @@ def lost_tracks(record: xr.Dataset) -> list[str]:
             text += f" At N = {ladder[shares.argmax()]} one run carries {percent(shares.max())} of {moment}."
         paragraphs.append(text)
     meaning = "an error of more than three standard deviations of the exact filter"
+    rarest = np.fmax.reduce(record["rarest_visible_loss"].values[..., -1], axis=None)
+    unseen = f"A loss rarer than 1 run in {phrases.whole(1 / rarest)} could have escaped this study."
     if not paragraphs:
-        return [f"No run has {meaning}, so no track is lost."]
-    return [f"A run loses the track if at some time it has {meaning}.", *paragraphs]
+        return [f"No run has {meaning}, so no track is lost. {unseen}"]
+    return [f"A run loses the track if at some time it has {meaning}. {unseen}", *paragraphs]
 
 
 def bias(record: xr.Dataset) -> list[str]:
-    top, continuous = record.isel(n_particles=-1), selection.is_continuous(record)
+    if not has_reference(record):
+        return ["The study has no reference, so it cannot see bias. Every error here is Monte Carlo spread."]
+    top = record.isel(n_particles=-1).sel(filter=selection.with_particles(record))
     where, paragraphs, passing = f"N = {top['n_particles'].item()}", [], []
     for name, runs in each(top, "filter"):
         for functional, cell in each(runs, "functional"):
@@ -61,7 +67,7 @@ def bias(record: xr.Dataset) -> list[str]:
                     f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
                     f"{number(cell['bias_floor'])} RMS{size}. At {where} it makes {share} of the mean square "
                     f"error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
-                    f"{_cause(record, name, continuous)}".strip()
+                    f"{likely_causes(theory_of(record, name))}".strip()
                 )
             elif _has_bias(cell):
                 passing.append(f"{share} for {functional} with {quoted(name)}")
@@ -69,31 +75,18 @@ def bias(record: xr.Dataset) -> list[str]:
         paragraphs.append(
             f"At {where} a bias that is not shown to last makes this share of the mean square error: "
             f"{listed(passing)}. Every particle filter has a bias that falls as N grows; only a longer "
-            f"ladder can tell it from {'that of the time step' if continuous else 'one that stays'}."
+            f"ladder can tell it from one that stays."
         )
     if not paragraphs and top["bias_share_se"].notnull().any():
-        source = ", from the time step or otherwise," if continuous else ""
-        return [f"No lasting bias{source} stands out from the Monte Carlo error at {where}."]
+        return [f"No lasting bias stands out from the Monte Carlo error at {where}."]
     return paragraphs
 
 
 def _has_bias(cell: xr.Dataset) -> bool:
     """Whether the bias is both significant and large enough to mention."""
+    if cell["unreached_share"] > UNREACHED_SHARE:
+        return False
     return bool(cell["bias_share"] > max(3 * cell["bias_share_se"].item(), NOTABLE_BIAS))
-
-
-def _cause(record: xr.Dataset, name: str, continuous: bool) -> str:
-    if wrong := wrong_parameters(record, name):
-        return f"The filter believes in another {listed(wrong)} than the model has."
-    if not continuous:
-        return ""
-    if isinstance(alpha := options_of(record, name).get("alpha", 0), str):
-        return (
-            f"It is the time step's bias, which only more steps lower, provided that {alpha} falls to zero."
-        )
-    if alpha == 0:
-        return "It is the time step's bias, which only more steps lower."
-    return "It comes from the fixed alpha, which keeps the Gaussians wide, and from the time step."
 
 
 def errors_at_top(record: xr.Dataset) -> list[str]:
@@ -115,6 +108,8 @@ def errors_at_top(record: xr.Dataset) -> list[str]:
 
 def reference(summary: xr.Dataset) -> list[str]:
     method, reason = (summary.attrs.get(f"reference_{key}", "") for key in ("method", "method_reason"))
+    if not has_reference(summary):
+        return ["There is none. Errors are measured about the mean of the replications at each N."]
     sentences = [f"Errors are measured against the {quoted(method)} reference."] if method else []
     if reason:
         sentences.append(f"{reason[0].upper()}{reason[1:].rstrip('.')}.")
@@ -133,3 +128,12 @@ def reference(summary: xr.Dataset) -> list[str]:
             f"Its own error bound is at most {percent(ratio)} of the RMS error: too little to matter."
         )
     return [" ".join(sentences)] if sentences else []
+
+
+def backends(summary: xr.Dataset) -> list[str]:
+    ran: dict[str, list[str]] = {}
+    for name, algorithm in study_of(summary).get("algorithms", {}).items():
+        ran.setdefault(algorithm["backend"], []).append(quoted(name))
+    return [
+        " ".join(f"{listed(names)} ran on the {backend} backend." for backend, names in ran.items())
+    ] * bool(ran)

@@ -1,10 +1,12 @@
 """Sentences on the rates and their constants."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from pfcore.analysis.inputs import theory_of
 from pfcore.report import phrases, selection
 from pfcore.report.phrases import fixed, listed, number, quoted, with_interval
 from pfcore.report.selection import each
@@ -23,36 +25,76 @@ _BECAUSE = {
     Reason.FEW_PARTICLE_COUNTS: "a slope needs three particle counts",
     Reason.NO_ERROR: "there is no error to measure",
     Reason.NOT_FINITE: "the moment is not finite",
+    Reason.INFINITE_MOMENT: "the moment is infinite at every N",
+    Reason.HEAVY_WEIGHTS: "the weights' tails are too heavy, and no ladder helps",
+    Reason.TOO_RARE: "the event is too rare for this ladder",
 }
+
+
+class Case(NamedTuple):
+    """One verdict: of a record, a filter, a functional, a moment and a swept value."""
+
+    verdict: str
+    reason_code: str
+    remedy: str
+    advised_replications: float
+    advised_particles: tuple[float, ...]
+    is_expected: bool
+
+
+def cases(summary: xr.Dataset) -> list[Case]:
+    """The verdicts of the filters that have a rate. A baseline's bias is expected, and so is no case."""
+    found = []
+    for name, runs in each(summary, "filter"):
+        theory = theory_of(summary, name)
+        expected = (Verdict.CONFIRMED, Verdict.FASTER) if theory.faster else (Verdict.CONFIRMED,)
+        for rate in selection.rates_of(runs, selection.bounds_supremum(summary)):
+            columns = [rate.data[field].values.ravel() for field in Case._fields[:4]]
+            ladders = rate.data["advised_particles"].values.reshape(len(columns[0]), -1)
+            found += [
+                Case(verdict, code, remedy, count, tuple(ladder), verdict in expected)
+                for verdict, code, remedy, count, ladder in zip(*columns, ladders, strict=True)
+                if verdict and theory.uses_particles and not (theory.baseline and code == Reason.BIAS)
+            ]
+    return found
 
 
 def headline(summary: xr.Dataset) -> str:
     """The verdicts of every record, filter, functional and swept value, in a sentence or two."""
-    rates = selection.rates_of(summary)
-    tally = Counter(
-        pair
-        for rate in rates
-        for pair in zip(rate.data["verdict"].values.flat, rate.data["reason_code"].values.flat, strict=True)
-        if pair[0]
-    )
-    total, confirmed = tally.total(), tally.pop((Verdict.CONFIRMED, Reason.WITHIN_BAND), 0)
-    if confirmed == total:
-        names = listed(rate.name for rate in rates if (rate.data["verdict"] != "").any())
-        filters = summary["filter"].values
-        whose = "every filter" if len(filters) > 3 else listed(map(quoted, filters))
+    if not selection.wants_verdicts(summary):
+        return "This study asks for no verdict on the rate."
+    if not (found := cases(summary)):
+        return "No filter of this study converges as N grows, so there is no rate to judge."
+    if all(case.verdict == Verdict.CONFIRMED for case in found):
+        names = listed(
+            rate.name for rate in selection.rates_of(summary) if (rate.data["verdict"] != "").any()
+        )
+        is_confirmed = summary["verdict"] == Verdict.CONFIRMED
+        filters = summary["filter"].values[is_confirmed.any([d for d in is_confirmed.dims if d != "filter"])]
+        whose = (
+            "every filter" if len(filters) == summary.sizes["filter"] > 3 else listed(map(quoted, filters))
+        )
         return f"The theory's rate of convergence is confirmed for {names}, with {whose}."
-    sentences = [
-        f"The theory's rate is confirmed in {confirmed or 'none'} of {phrases.counted(total, 'case')}."
-    ]
-    for (verdict, reason), count in tally.most_common():
-        because = _BECAUSE.get(reason, "see the table of rates")
-        sentences.append(f"{count} {'is' if count == 1 else 'are'} {verdict}: {because}.")
-    return " ".join(sentences)
+    return tally(found, ". ")
+
+
+def tally(found: list[Case], separator: str) -> str:
+    """How many verdicts are confirmed, and why the others are not."""
+    others = Counter(
+        (case.verdict, "that is expected" if case.is_expected else _BECAUSE[Reason(case.reason_code)])
+        for case in found
+        if case.verdict != Verdict.CONFIRMED
+    )
+    confirmed, total = len(found) - others.total(), phrases.counted(len(found), "case")
+    clauses = [f"The theory's rate is confirmed in {confirmed or 'none'} of {total}"]
+    for (verdict, because), count in others.most_common():
+        clauses.append(f"{count} {'is' if count == 1 else 'are'} {verdict}: {because}")
+    return f"{separator.join(clauses)}."
 
 
 def rates(record: xr.Dataset) -> list[str]:
     paragraphs = []
-    for name, runs in each(record, "filter"):
+    for name, runs in each(record.sel(filter=selection.with_particles(record)), "filter"):
         for functional, series in each(runs, "functional"):
             confirmed: list[str] = []
             others: dict[tuple[str, str], list[str]] = {}
@@ -79,15 +121,23 @@ def constants(record: xr.Dataset) -> list[str]:
     paragraphs = []
     for functional, runs in each(record, "functional"):
         for order, moments in each(runs, "order"):
-            predicted = np.fmax.reduce(moments["predicted_constant"].values)
-            measured = [
-                f"{with_interval(rate, 'constant')} for {quoted(name)}{_caveat(rate)}"
-                for name, rate in each(moments, "filter")
-                if np.isfinite(rate["predicted_constant"]) and np.isfinite(rate["constant"])
-            ]
-            if predicted > 0:
-                text = f"For {functional}, {phrases.constant_name(order)} should tend to {number(predicted)}."
-                paragraphs.append(f"{text} On the window it is {listed(measured)}." if measured else text)
+            by_limit: dict[float, list[tuple[str, xr.Dataset]]] = {}
+            for name, rate in each(moments, "filter"):
+                if 0 < (predicted := rate["predicted_constant"].item()) < np.inf:
+                    by_limit.setdefault(predicted, []).append((name, rate))
+            for predicted, sharing in by_limit.items():
+                measured = [
+                    f"{with_interval(rate, 'constant')} for {quoted(name)}{_caveat(rate)}"
+                    for name, rate in sharing
+                    if np.isfinite(rate["constant"])
+                ]
+                text = f"For {functional}, {phrases.constant_name(order)} should tend to {number(predicted)}"
+                whose = listed(quoted(name) for name, _ in sharing)
+                paragraphs.append(
+                    f"{text}. On the window it is {listed(measured)}."
+                    if measured
+                    else f"{text} with {whose}."
+                )
     return paragraphs
 
 
@@ -99,7 +149,9 @@ def across_records(summary: xr.Dataset) -> list[str]:
     if (count := summary.sizes["record"]) < 2:
         return []
     functional, paragraphs = selection.leading_functionals(summary)[0], []
-    for name, runs in each(summary.sel(functional=functional), "filter"):
+    for name, runs in each(
+        summary.sel(functional=functional, filter=selection.with_particles(summary)), "filter"
+    ):
         for order, rate in each(runs, "order"):
             confirmed = int((rate["verdict"] == Verdict.CONFIRMED).sum())
             text = f"{quoted(name)}, {phrases.moment_name(order)} of {functional}: "
