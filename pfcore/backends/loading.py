@@ -22,7 +22,7 @@ def check_is_model(model: Any) -> None:
     if not isinstance(model, Model | ArrayModel | Diffusion):
         given = f"the class itself; write {model.__name__}()" if isinstance(model, type) else f"{model!r:.60}"
         raise PfcoreError(
-            f"model: must be an instance of a pfcore.Model, pfcore.ArrayModel or pfcore.Diffusion, not {given}"
+            f"model: must be an instance of a pfcore.Model, ArrayModel or Diffusion, not {given}"
         )
 
 

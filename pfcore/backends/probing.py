@@ -87,8 +87,12 @@ def probe(space: StateSpace, name: str, mover: str, observer: str, can_observe: 
     each = max(more - few, 0) / 4
     seconds = [_rounded(calls * _SECONDS_PER_CALL / rows) for calls in (max(few - 7 * each, 0), each)]
     moved = np.hstack([x for method, x in first if method in ("initial", mover)])
-    whole = ((moved == np.rint(moved)).all(axis=1) & (np.ptp(moved, axis=1) > 0)).any()
-    return Probe(len(moved), bool(whole), digest.hexdigest(), (seconds[0], seconds[1]))
+    return Probe(len(moved), holds_counts(moved), digest.hexdigest(), (seconds[0], seconds[1]))
+
+
+def holds_counts(x: np.ndarray) -> bool:
+    """Whether some component varies, and yet is always a whole number."""
+    return bool(((x == np.rint(x)).all(axis=1) & (np.ptp(x, axis=1) > 0)).any())
 
 
 def _rounded(seconds: float) -> float:

@@ -1,14 +1,25 @@
 """Pickling for workers that have never seen the user's files."""
 
+import io
+import marshal
 import sys
 import sysconfig
 import threading
 from functools import cache
+from types import CodeType
 from typing import Any
 
 import cloudpickle
 
 _lock = threading.Lock()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # cloudpickle drops the name of a function's file, which a worker needs to say where it failed.
+        if type(value) is CodeType:
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
 
 
 def ship(value: Any) -> bytes:
@@ -23,7 +34,8 @@ def ship(value: Any) -> bytes:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(value)
+            _Pickler(buffer := io.BytesIO()).dump(value)
+            return buffer.getvalue()
         finally:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pfcore.backends.faults import during
 from pfcore.backends.graph_space import GraphDiffusion, GraphSpace
 from pfcore.backends.loaded import LoadedModel
 from pfcore.backends.plain_model import LoadedPythonModel
+from pfcore.backends.probing import holds_counts
+from pfcore.backends.streams import Use, generator
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.tracing.graph import in_order
+from pfcore.distributions import Independent
 from pfcore.models.arguments import rows_of
 from pfcore.models.record import Record
 
@@ -69,12 +73,24 @@ class LoadedTracedModel(LoadedModel):
         if feature == "transition_density":
             return bool(self.traced.has_transition_density)
         if feature == "discrete_state":
-            return has_whole_numbers(self.traced)
+            return self._has_whole_numbers()
         if feature == "observe":
             return True
         if feature == "x_previous":
             return bool(self.traced.x_previous)
         return feature in self._optional
+
+    def _has_whole_numbers(self) -> bool:
+        """By the transition's law, or for a simulator by what it draws."""
+        parts = self.traced.transition.parts if isinstance(self.traced.transition, Independent) else ()
+        if any(law.discrete and law.gaussian() is None for law in parts or [self.traced.transition]):
+            return True
+        space, rng = self.on(self._sample), generator(Use.PROBE, 0)
+        with during(""):
+            x = [space.initial(64, rng)]
+            for row in np.flatnonzero(space.rows.t[:3]):
+                x.append(space.transition(x[-1], row, rng))
+        return holds_counts(np.hstack(x))
 
     def fingerprint(self) -> list[str]:
         return graph_fingerprint(self.traced)
@@ -100,12 +116,6 @@ class LoadedTracedModel(LoadedModel):
         from pfcore.compiler.kernels.simulation import simulate_record
 
         return simulate_record(self.traced, blank, seed)
-
-
-def has_whole_numbers(traced: Any) -> bool:
-    """Whether the transition draws some component from a law on whole numbers."""
-    laws = getattr(traced.transition, "parts", [traced.transition])
-    return any(law.discrete and law.gaussian() is None for law in laws)
 
 
 def graph_fingerprint(traced: Any) -> list[str]:

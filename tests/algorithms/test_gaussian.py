@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pfcore
-from pfcore.distributions import Cauchy, Normal
+from pfcore.distributions import Cauchy, Dirac, Normal
 from pfcore.models import Benes, Growth, HiddenMarkov, LinearGaussian
 
 A, Q, C = (
@@ -96,6 +96,14 @@ class Skewed(Simulator):
         return x + rng.gamma(2.0, size=x.shape)
 
 
+class Counts(LinearGaussian):
+    def initial(self):
+        return Dirac(50)
+
+    def transition(self, x, t, rng):
+        return rng.binomial(x, 0.9)
+
+
 class Unseen(Simulator):
     observe = None
 
@@ -104,7 +112,7 @@ class Unseen(Simulator):
     ("model", "options", "message"),
     [
         (HiddenMarkov(), {"algorithm": "ekf"}, "ekf moves the state continuously.*whole numbers"),
-        (HiddenMarkov(), {"algorithm": "enkf"}, "whole numbers"),
+        (Counts(), {"algorithm": "enkf"}, "whole numbers"),
         (Wild(), {"algorithm": "ukf"}, "Wild.transition.*no finite mean and variance"),
         (Skewed(), {"algorithm": "ekf"}, r"not normal \(gamma\).*enkf needs only draws"),
         (Unseen(), {"algorithm": "enkf"}, r"def observe\(self, x, t, rng\)"),
