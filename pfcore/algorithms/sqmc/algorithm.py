@@ -20,6 +20,7 @@ from pfcore.algorithms.sqmc.steps import SqmcRecursion
 from pfcore.backends.faults import during
 from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.kernels.discrete import discrete_program
+from pfcore.compiler.kernels.program import Stage
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.sqmc.maps import components_that_matter, with_maps
 from pfcore.compiler.sqmc.prepared import PreparedSqmc
@@ -53,7 +54,7 @@ class SequentialQuasiMonteCarlo:
         refuse_dimension(self.model.name, self._sorted_by)
         maps = {name: getattr(self._mapped, name) for name in ("initial", *self._movers)}
         refuse_maps(self.model.name, maps)
-        self._n_uniforms = max(len(maps[name].uniforms) for name in self._movers)
+        self._n_uniforms = max(len(maps[name].variates) for name in self._movers)
         self._n_quantiles = max(len(maps[name].sampled) for name in self._movers)
         has_gamma = any("gamma" in law.samplers for law in maps.values())
         self.backend = choose_backend(self.model, options, "sqmc with gamma draws" if has_gamma else None)
@@ -102,7 +103,13 @@ class SequentialQuasiMonteCarlo:
 
     def _prepared_for(self, record: Record) -> PreparedSqmc:
         program = discrete_program(self._mapped, record, self.functionals, self._as_particle_filter)
-        return PreparedSqmc(program, self._sorted_by)
+        mapped = self._mapped
+        maps = {
+            Stage.FIRST if mapped.observe_initial else Stage.START: mapped.initial,
+            Stage.GAP: mapped.transition,
+            Stage.OBSERVED: getattr(mapped, self._movers[-1]),
+        }
+        return PreparedSqmc(program, maps, self._sorted_by)
 
     def _run_compiled(
         self, record: Record, n: int, replications: np.ndarray, seed: int, values: dict[str, np.ndarray]
@@ -116,7 +123,7 @@ class SequentialQuasiMonteCarlo:
         self, record: Record, n: int, replications: np.ndarray, seed: int, values: dict[str, np.ndarray]
     ) -> float:
         space, maps = self.model.on(record), MappedSpace(self._mapped, record)
-        points = PointSets(n, max(map(len, maps.uniforms.values())))
+        points = PointSets(n, max(maps.n_uniforms.values()))
         recursion, started = (
             SqmcRecursion(space, maps, points, self._guided, self._sorted_by),
             time.thread_time(),

@@ -4,19 +4,19 @@ import sys
 
 import numpy as np
 
-from pfcore.compiler.sqmc.hilbert import KEY_BITS, MOST_IN_A_CELL, hilbert_key, leading_bits
+from pfcore.compiler.sqmc.hilbert import KEY_BITS, coarse_sort, hilbert_key
 
 
 def hilbert_order(x: np.ndarray) -> np.ndarray:
     """The indices that sort states (component, particle).
 
     Any order leaves the likelihood unbiased, and one that is right to within a few places has all the gain.
-    So particles that share one of about N cells of the curve stay as they come, unless some cell is crowded.
+    So particles that share a small cell of the curve stay as they come, unless some cell is crowded.
     """
     keys = hilbert_key(list(_cells(x, KEY_BITS // len(x))))
-    bits = leading_bits(x.shape[1])
+    bits, crowd = coarse_sort(x.shape[1], len(x))
     leading = (keys >> (KEY_BITS - bits)).astype(np.min_scalar_type(2**bits - 1))
-    return np.argsort(keys if np.bincount(leading).max() > MOST_IN_A_CELL else leading, kind="stable")
+    return np.argsort(keys if np.bincount(leading).max() > crowd else leading, kind="stable")
 
 
 def _cells(x: np.ndarray, bits: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pfcore.compiler.sqmc.hilbert import leading_bits
 from pfcore.compiler.sqmc.scrambling import (
     WORDS_PER_COORDINATE,
     place_in_stratum,
@@ -10,7 +9,7 @@ from pfcore.compiler.sqmc.scrambling import (
     scrambled,
     shuffled,
 )
-from pfcore.compiler.sqmc.sobol import direction_numbers, spanned
+from pfcore.compiler.sqmc.sobol import direction_numbers, sequence_bits, spanned
 
 
 class PointSets:
@@ -22,7 +21,7 @@ class PointSets:
     """
 
     def __init__(self, n: int, most_uniforms: int) -> None:
-        self.n, self._bits = n, leading_bits(n)
+        self.n, self._bits = n, sequence_bits(n)
         self._sobol = spanned(direction_numbers(most_uniforms, self._bits))
 
     def draw(self, key: np.ndarray, step: int, k: int) -> tuple[np.ndarray, np.ndarray]:

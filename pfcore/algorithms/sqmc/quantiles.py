@@ -43,7 +43,7 @@ class MappedSpace:
         self._traced, self._record = traced, record
         self._t, self._row_values = rows_of(traced, record).t, traced.row_values(record)
         laws = {name: law for name, law in vars(traced).items() if isinstance(law, UniformMap)}
-        self.uniforms = {name: law.uniforms for name, law in laws.items()}
+        self._laws, self.n_uniforms = laws, {name: len(law.variates) for name, law in laws.items()}
         self._maps = {name: _Map(law.values) for name, law in laws.items()}
         self._new = [symbol(f"new:{k}") for k in range(traced.dimension)]
         if "proposal" in laws:
@@ -67,9 +67,15 @@ class MappedSpace:
         return new, log_ratio(prior, proposed, self._traced.name, self._t[row] - 1) + np.zeros(x.shape[1])
 
     def _draw(self, method: str, bindings: dict[Expr, Any], uniforms: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri
+
         self._check(method, bindings)
         x = np.empty((self._traced.dimension, uniforms.shape[1]))
-        values = self._maps[method](bindings | dict(zip(self.uniforms[method], uniforms, strict=True)))
+        law = self._laws[method]
+        variates = zip(law.variates, law.is_normal, uniforms, strict=True)
+        values = self._maps[method](
+            bindings | {name: ndtri(u) if normal else u for name, normal, u in variates}
+        )
         for component, value in zip(x, values, strict=True):
             component[:] = value
         return finite_draws(x, f"{self._traced.name}.{method}", bindings[self._traced.t])

@@ -34,10 +34,10 @@ def refuse_maps(name: str, maps: Mapping[str, UniformMap]) -> None:
                 f"draws by inverse distribution functions, and {name}.{method} makes a "
                 f"{rejected[0].replace('_', ' ').title()} draw, which is by rejection"
             )
-        if len(law.uniforms) > MAX_UNIFORMS:
+        if len(law.variates) > MAX_UNIFORMS:
             raise refusal(
                 f"takes at most {MAX_UNIFORMS} draws for a particle and a row, and {name}.{method} makes "
-                f"{len(law.uniforms)}; in so many dimensions it gains nothing"
+                f"{len(law.variates)}; in so many dimensions it gains nothing"
             )
 
 

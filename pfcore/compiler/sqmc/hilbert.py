@@ -7,13 +7,14 @@ from pfcore.compiler.sqmc.scrambling import Word
 KEY_BITS = 30
 """Of the key that particles are sorted by. The components share them equally."""
 
-MOST_IN_A_CELL = 32
-"""Particles are sorted by the leading bits of their keys, unless more than this many share them."""
 
+def coarse_sort(n_particles: int, n_axes: int) -> tuple[int, int]:
+    """The leading bits that particles are sorted by, and how many may share them before all bits are used.
 
-def leading_bits(n_particles: int) -> int:
-    """So many bits cut the curve into at least as many cells as there are particles."""
-    return max(4, (n_particles - 1).bit_length())
+    The cells that they give hold about one particle each, or on a line, where neighbours are closer, four.
+    """
+    spared = 2 if n_axes == 1 else 0
+    return max(4, (n_particles - 1).bit_length() - spared), 32 << spared
 
 
 def hilbert_key(cell: Sequence[Word]) -> Word:

@@ -14,9 +14,10 @@ from pfcore.compiler.simd.arguments import Layout
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.elementary import from_c_library
 from pfcore.compiler.simd.memory import padded
-from pfcore.compiler.simd.registers import FLOAT, INT, Operand, Register, maximum, minimum
+from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Operand, Register, maximum, minimum
 from pfcore.compiler.simd.routine import Routine
 from pfcore.compiler.sqmc.hilbert import KEY_BITS
+from pfcore.compiler.sqmc.normals import to_normals
 from pfcore.compiler.sqmc.points import TILE, choose_ranks, fill_uniforms, fill_words, lanes_at
 from pfcore.compiler.sqmc.scrambling import WORDS_PER_RUN
 from pfcore.compiler.sqmc.sorting import fill_cells, key_routine, sort_keys
@@ -63,7 +64,8 @@ class SqmcLoop:
             fill_cells.inside(code, self.n, row, KEY_BITS // len(axes), work.cells.after(k * room))
         if len(axes) > 1:
             key_routine(len(axes)).inside(code, self.n, room, work.cells)
-        sort_keys.inside(code, self.n, work.cells, work.bits, work.counts, work.scratch, work.order)
+        coarse = work.leading_bits, work.crowd
+        sort_keys.inside(code, self.n, work.cells, *coarse, work.counts, work.scratch, work.order)
 
     def choose_parents(self) -> None:
         work, scratch = self.work, self._cloud(self.step)
@@ -75,12 +77,15 @@ class SqmcLoop:
         code, work = self.code, self.work
         source, target = (work.tiles.row(side, work.tiles.size >> 1) for side in (0, 1))
         uniforms, largest = source.after(self.shape.dimension * TILE_ROW), code.variable(-math.inf)
+        is_normal = work.is_normal.row(self.kernel, work.most_uniforms)
         with code.loop(self.n, TILE) as start:
             length = minimum(self.n - start, TILE)
             with code.when(has_parents):
                 self._fetch_parents(start, length, source)
             sobol = work.bits, work.words, work.directions, work.coarse_points
             fill_uniforms.inside(code, start, length, self.n_uniforms, *sobol, TILE_ROW, uniforms)
+            with code.loop(self.n_uniforms, 1) as k, code.when(is_normal[k].to(BOOL)):
+                to_normals.inside(code, length, uniforms.after(k * TILE_ROW))
             for position in range(1, len(self.shape.kernels)):
                 with code.when(self.kernel.equals(position)):
                     found = self._apply(position, length, source, target, work.tile_weights)

@@ -5,24 +5,26 @@ from typing import ClassVar
 
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.simd.plans import row, symbols_of
-from pfcore.compiler.tracing.graph import Expr, Value, apply, in_order, substitute
+from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute
 from pfcore.distributions.base import Distribution, Noise
 
 
 class UniformMap(Distribution):
-    """A law with its draw written out. Uniform k is the symbol of row k after the state's rows."""
+    """A law with its draw written out. Variate k is the symbol of row k after the state's rows."""
 
     scalar_parameters: ClassVar[bool] = False
     law: Distribution
     values: Sequence[Value]
+    #: For each variate, whether it is the normal quantile of its uniform, and not the uniform itself.
+    is_normal: Sequence[float]
 
     @property
     def size(self) -> int:
         return len(self.values)
 
     @property
-    def uniforms(self) -> list[Expr]:
-        return list(symbols_of(self.values, "row"))
+    def variates(self) -> list[Expr]:
+        return [row(self.size + k) for k in range(len(self.is_normal))]
 
     @property
     def sampled(self) -> list[Expr]:
@@ -43,9 +45,9 @@ class UniformMap(Distribution):
 def as_map(law: Distribution) -> UniformMap:
     values = law.draw_components(Noise())
     normals = symbols_of(values, "normal")
-    variates = normals | symbols_of(values, "uniform")
-    uniforms = {expr: row(law.size + k) for k, expr in enumerate(sorted(variates, key=variates.__getitem__))}
-    return UniformMap(law, substitute(values, uniforms | {z: apply("ndtri", uniforms[z]) for z in normals}))
+    numbers = normals | symbols_of(values, "uniform")
+    rows = {expr: row(law.size + k) for k, expr in enumerate(sorted(numbers, key=numbers.__getitem__))}
+    return UniformMap(law, substitute(values, rows), [expr in normals for expr in rows])
 
 
 def with_maps(traced: TracedModel, methods: Sequence[str]) -> TracedModel:

@@ -1,14 +1,14 @@
 """Sequential quasi-Monte Carlo on the particle filter's own kernels, as plain data. Nothing here compiles."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pfcore.compiler.kernels.costs import run_cost
 from pfcore.compiler.kernels.program import KernelKind, Program, Stage
 from pfcore.compiler.simd.memory import LANES, padded
-from pfcore.compiler.simd.plans import symbols_of
-from pfcore.compiler.sqmc.hilbert import leading_bits
+from pfcore.compiler.sqmc.maps import UniformMap
+from pfcore.compiler.sqmc.sobol import sequence_bits
 
 _SORT_NANOSECONDS, _HILBERT_NANOSECONDS, _UNIFORM_NANOSECONDS, _STEP_NANOSECONDS = 4.0, 8.0, 3.0, 200.0
 """Beyond the stratified filter's: for a particle, and for a step."""
@@ -17,13 +17,16 @@ _SORT_NANOSECONDS, _HILBERT_NANOSECONDS, _UNIFORM_NANOSECONDS, _STEP_NANOSECONDS
 class PreparedSqmc:
     """`program` is that of a particle filter on a model whose laws are UniformMaps."""
 
-    def __init__(self, program: Program, sorted_by: Sequence[int]) -> None:
+    def __init__(self, program: Program, maps: Mapping[Stage, UniformMap], sorted_by: Sequence[int]) -> None:
         weighing = KernelKind.ESTIMATE, Stage.ANY
         kernels = {weighing: program.kernels[weighing]} | program.kernels
         self.dimension, self.sorted_by = program.n_rows, tuple(sorted_by)
-        rows = [symbols_of(kernel.plan.graph.outputs, "row").values() for kernel in kernels.values()]
-        #: How many uniforms each kernel reads, from the rows after the state's.
-        self.uniforms = np.array([max([0, *(k + 1 - self.dimension for k in read)]) for read in rows])
+        kinds = [maps[stage].is_normal if stage in maps else () for _, stage in kernels]
+        #: For each kernel, how many uniforms it takes, and which of them it takes as normal quantiles.
+        self.uniforms = np.array([len(kind) for kind in kinds])
+        self.is_normal = np.zeros((len(kinds), self.uniforms.max()), np.int8)
+        for flags, kind in zip(self.is_normal, kinds, strict=True):
+            flags[: len(kind)] = kind
         #: The kernel that weighs comes first.
         self.program = program._replace(kernels=kernels, n_rows=self.dimension + int(self.uniforms.max()))
         self.kernel_of_step = np.zeros(len(program.schedule), np.int32)
@@ -40,6 +43,6 @@ class PreparedSqmc:
 
     def bytes_needed(self, n_particles: int) -> int:
         """Two clouds and the weights; the sort's indices; and its counts and the coarse Sobol points."""
-        each = 8 * (2 * self.dimension + 1) + 4 * (len(self.sorted_by) + 4)
+        each = 8 * (2 * self.dimension + 1) + 4 * (len(self.sorted_by) + 3)
         each_cell = 4 + 4 * int(self.uniforms.max()) / LANES
-        return int(each * padded(n_particles) + each_cell * 2 ** leading_bits(n_particles))
+        return int(each * padded(n_particles) + each_cell * 2 ** sequence_bits(n_particles))

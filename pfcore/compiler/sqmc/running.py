@@ -15,12 +15,12 @@ from pfcore.compiler.simd.code import Code
 from pfcore.compiler.simd.memory import LANES, aligned_zeros, padded
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.routine import Bits, Routine
-from pfcore.compiler.sqmc.hilbert import leading_bits
+from pfcore.compiler.sqmc.hilbert import coarse_sort
 from pfcore.compiler.sqmc.loop import TILE_ROW, LoopShape, SqmcLoop
 from pfcore.compiler.sqmc.points import LANE_BITS
 from pfcore.compiler.sqmc.prepared import PreparedSqmc
 from pfcore.compiler.sqmc.scrambling import WORDS_PER_COORDINATE, run_keys
-from pfcore.compiler.sqmc.sobol import direction_numbers, spanned
+from pfcore.compiler.sqmc.sobol import direction_numbers, sequence_bits, spanned
 from pfcore.compiler.sqmc.sorting import LEAST_DIGIT_BITS
 from pfcore.errors import ModelError
 
@@ -41,7 +41,7 @@ def run_sqmc(
     passes = [compile_pass(plan) for plan in plans]
     routines = tuple(item.routine for item in passes)
     shared = _settings(prepared, n_particles) | _particles(prepared, n_particles)
-    shared |= _sequence(int(prepared.uniforms.max()), leading_bits(n_particles))
+    shared |= _sequence(int(prepared.uniforms.max()), sequence_bits(n_particles))
     shared |= {f"constants_{k}": item.constants.words for k, item in enumerate(passes)}
     size, seconds = math.ceil(_SECONDS_PER_CALL / prepared.seconds(n_particles)), 0.0
     for first in range(0, len(replications), size):
@@ -83,6 +83,8 @@ def _settings(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
         "n_functionals": len(program.functionals),
         "kernel_of_step": prepared.kernel_of_step,
         "uniforms_of_kernel": prepared.uniforms.astype(np.int64),
+        "is_normal": prepared.is_normal,
+        "most_uniforms": prepared.is_normal.shape[1],
         "record": program.record,
         "row_width": program.record.shape[1],
         "scalars": np.zeros(StepScalars.ROWS + 2 * program.record.shape[1]),
@@ -92,8 +94,10 @@ def _settings(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
 
 
 def _particles(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
-    room, digits = padded(n_particles), 1 << max(leading_bits(n_particles), LEAST_DIGIT_BITS)
+    room, (bits, crowd) = padded(n_particles), coarse_sort(n_particles, len(prepared.sorted_by))
     return {
+        "leading_bits": bits,
+        "crowd": crowd,
         "clouds": aligned_zeros(2, prepared.dimension, room),
         "weights": aligned_zeros(room),
         "tiles": aligned_zeros(2, prepared.program.n_rows, TILE_ROW),
@@ -101,8 +105,8 @@ def _particles(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
         # Each axis's cells; then the keys; then the parents' ranks.
         "cells": aligned_zeros(len(prepared.sorted_by), room, dtype=np.int32),
         "order": aligned_zeros(room, dtype=np.int32),
-        "scratch": aligned_zeros(3, room, dtype=np.int32),
-        "counts": aligned_zeros(padded(digits), dtype=np.int32),
+        "scratch": aligned_zeros(2, room, dtype=np.int32),
+        "counts": aligned_zeros(padded(1 << max(bits, LEAST_DIGIT_BITS)), dtype=np.int32),
     }
 
 

@@ -4,7 +4,13 @@ import functools
 
 import numpy as np
 
+from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.sqmc.scrambling import reversed_bits
+
+
+def sequence_bits(n_points: int) -> int:
+    """The points are chosen from the first 2^bits of the sequence, which fill at least a vector."""
+    return (max(n_points, LANES) - 1).bit_length()
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,16 +2,19 @@
 
 import functools
 import sys
+from collections.abc import Callable
 
 from pfcore.compiler.simd.code import Buffer, Code
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
 from pfcore.compiler.simd.routine import Count, Indices, Reals, Routine
 from pfcore.compiler.simd.scans import reduce, scan
-from pfcore.compiler.sqmc.hilbert import KEY_BITS, MOST_IN_A_CELL, hilbert_key
+from pfcore.compiler.sqmc.hilbert import KEY_BITS, hilbert_key
 from pfcore.compiler.sqmc.points import lanes_at
 
 LEAST_DIGIT_BITS = 8
+_UNROLLED = 8
+_Item = Callable[[Register], Register]
 
 
 def _mean(code: Code, n: Register, row: Buffer, about: Register, absolute: bool) -> Register:
@@ -47,65 +50,69 @@ def key_routine(dimension: int) -> Routine:
     return Routine(fill_keys)
 
 
-@Routine
-def _counting_sort(
-    code: Code,
-    n: Count,
-    digits: Indices,
-    n_digits: Count,
-    counts: Indices,
-    places: Indices,
-    before: Indices,
-    after: Indices,
-) -> Register:
-    """A stable sort of `before`, or of 0, 1, ... if that is empty. Returns the most that share a digit."""
+def _count(code: Code, n: Register, digit: _Item, n_digits: Register, counts: Buffer) -> Register:
+    """Find where the items of each digit start. Returns the most that share a digit."""
     with code.loop(n_digits) as i:
         counts[i] = code.constant(0, INDEX, LANES)
-    with code.loop(n) as i:
-        for lane in range(LANES):
-            digit = digits[i + lane]
-            places[i + lane] = count = counts[digit]
-            counts[digit] = count + 1
+    with code.loop(n, _UNROLLED) as i:
+        for place in [digit(i + k) for k in range(_UNROLLED)]:
+            counts[place] = counts[place] + 1
     summed, most = code.variable(0, INDEX, LANES), code.variable(0, INDEX, LANES)
     with code.loop(n_digits) as i:
         count = counts.load(i)
         most.set(maximum(count, most.get()))
         counts[i] = scan(count, summed) - count
+    return reduce(most.get(), maximum).to(INT)
 
-    def scatter(is_first: bool) -> None:
-        with code.loop(n) as i:
-            for lane in range(LANES):
-                item = (i + lane).to(INDEX) if is_first else before[i + lane]
-                after[counts[digits[i + lane]] + places[i + lane]] = item
 
-    code.either(before.size.equals(0), lambda: scatter(True), lambda: scatter(False))
-    return reduce(most.get(), maximum)
+def _scatter(code: Code, n: Register, digit: _Item, item: _Item, starts: Buffer, order: Buffer) -> None:
+    with code.loop(n, _UNROLLED) as i:
+        for k, place in enumerate([digit(i + k) for k in range(_UNROLLED)]):
+            rank = starts[place]
+            starts[place] = rank + 1
+            order[rank] = item(i + k)
 
 
 @Routine
 def sort_keys(
-    code: Code, n: Count, keys: Indices, bits: Count, counts: Indices, scratch: Indices, order: Indices
+    code: Code,
+    n: Count,
+    keys: Indices,
+    bits: Count,
+    crowd: Count,
+    counts: Indices,
+    scratch: Indices,
+    order: Indices,
 ) -> None:
-    """One counting sort by the leading `bits`, and if that leaves a crowd, a radix sort by all the bits.
+    """A stable counting sort by the leading `bits`, or if that would leave a crowd, a radix sort by all.
 
-    `scratch` is three times as long as `order`.
+    `scratch` is twice as long as `order`.
     """
-    digits, places, before = (scratch.row(k, order.size) for k in range(3))
     whole, low, one = n & -LANES, KEY_BITS - bits, code.constant(1, INT)
     # The lanes past the last particle get a key of their own, and so come last.
     keys[whole] = where(code.live(whole, n), keys.load(whole), 1 << KEY_BITS)
-    with code.loop(n) as i:
-        digits[i] = keys.load(i) >> low.to(INDEX)
-    most = _counting_sort.inside(code, n, digits, (one << bits) + 1, counts, places, before.first(0), order)
+    n, n_leading = (n + (LANES - 1)) & -LANES, (one << bits) + 1
 
-    def sort_by(shift: Register, mask: Register, n_digits: Register) -> None:
+    def leading(i: Register) -> Register:
+        return keys[i].to(INT) >> low
+
+    def sort_again(shift: Register, mask: Register, n_digits: Register) -> None:
+        digits, before = (scratch.row(k, order.size) for k in range(2))
         with code.loop(n) as i:
             before[i] = order.load(i)
             digits[i] = (keys.gather(lanes_at(order, i)) >> shift.to(INDEX)) & mask.to(INDEX)
-        _counting_sort.inside(code, n, digits, n_digits, counts, places, before, order)
+        _count(code, n, digits.__getitem__, n_digits, counts)
+        _scatter(code, n, digits.__getitem__, before.__getitem__, counts, order)
 
-    with code.when(most > MOST_IN_A_CELL):
+    def by_all_bits() -> None:
+        with code.loop(n) as i:
+            order[i] = code.lane_numbers(i)
         width = maximum(bits, LEAST_DIGIT_BITS)
         with code.loop(low, width) as shift:
-            sort_by(shift, (one << width) - 1, one << width)
-        sort_by(low, -one, (one << bits) + 1)
+            sort_again(shift, (one << width) - 1, one << width)
+        sort_again(low, -one, n_leading)
+
+    is_crowded = _count(code, n, leading, n_leading, counts) > crowd
+    code.either(
+        is_crowded, by_all_bits, lambda: _scatter(code, n, leading, lambda i: i.to(INDEX), counts, order)
+    )
