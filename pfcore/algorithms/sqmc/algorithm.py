@@ -15,14 +15,11 @@ from pfcore.algorithms.replicating import collapsed_runs, finite_estimate, run_n
 from pfcore.algorithms.sqmc.options import SqmcOptions
 from pfcore.algorithms.sqmc.points import PointSets
 from pfcore.algorithms.sqmc.quantiles import MappedSpace
-from pfcore.algorithms.sqmc.refusals import refuse_dimension, refuse_maps, refuse_untraced
+from pfcore.algorithms.sqmc.refusals import refuse_maps, refuse_untraced, why_not_compiled
 from pfcore.algorithms.sqmc.steps import SqmcRecursion
 from pfcore.backends.faults import during
 from pfcore.backends.loading import LoadedModel
-from pfcore.compiler.kernels.discrete import discrete_program
-from pfcore.compiler.kernels.program import Stage
-from pfcore.compiler.models.traced import TracedModel
-from pfcore.compiler.sqmc.maps import components_that_matter, with_maps
+from pfcore.compiler.sqmc.maps import ModelMaps
 from pfcore.compiler.sqmc.prepared import PreparedSqmc
 from pfcore.compiler.sqmc.scrambling import run_keys
 from pfcore.models.record import Record
@@ -46,23 +43,15 @@ class SequentialQuasiMonteCarlo:
         self.model, self.functionals, self.options = problem.model, problem.functionals, options
         self._sample, self._wrong = problem.sample, problem.wrong_parameters
         self._as_particle_filter = FilterOptions(proposal=options.proposal)
-        self._guided = options.proposal == "guided"
-        self._movers = ("transition", "proposal") if self._guided else ("transition",)
         refuse_untraced(self.model)
         refuse_misfits(self._as_particle_filter, self.model, len(self._sample))
-        self._sorted_by = components_that_matter(self.model.traced, self._movers)
-        refuse_dimension(self.model.name, self._sorted_by)
-        maps = {name: getattr(self._mapped, name) for name in ("initial", *self._movers)}
-        refuse_maps(self.model.name, maps)
-        self._n_uniforms = max(len(maps[name].variates) for name in self._movers)
-        self._n_quantiles = max(len(maps[name].sampled) for name in self._movers)
-        has_gamma = any("gamma" in law.samplers for law in maps.values())
-        self.backend = choose_backend(self.model, options, "sqmc with gamma draws" if has_gamma else None)
+        refuse_maps(self._maps, self._sample)
+        self.backend = choose_backend(self.model, options, why_not_compiled(self._maps, self._sample))
         self.holds_gil = self.backend == "numpy"
 
     def __getstate__(self) -> dict[str, Any]:
         """Graphs are made again where they are needed, since pickle would follow them by recursion."""
-        return {name: value for name, value in vars(self).items() if name not in ("_mapped", "_prepared")}
+        return {name: value for name, value in vars(self).items() if name not in ("_maps", "_prepared")}
 
     def fingerprint(self) -> dict[str, Any]:
         return fingerprint_of(self.options, self.backend)
@@ -78,38 +67,39 @@ class SequentialQuasiMonteCarlo:
     def cost(self, n_particles: int) -> Cost:
         if self.backend == "compiled":
             return Cost(self._prepared.seconds(n_particles), self._prepared.bytes_needed(n_particles))
-        seconds, size = self.model.numpy_cost(n_particles)
-        axes, uniforms = len(self._sorted_by), self._n_uniforms
-        parts = ((_STEP, 1), (_HILBERT, axes > 1), (_UNIFORM, uniforms), (_QUANTILE, self._n_quantiles))
+        maps, (seconds, size) = self._maps, self.model.numpy_cost(n_particles)
+        counts, rows = np.unique(maps.substeps(self._sample), return_counts=True)
+        laws = [maps.of(maps.movers[-1], count) for count in counts]
+        axes, draws = (
+            len(maps.components_that_matter()),
+            [(len(law.variates), len(law.sampled)) for law in laws],
+        )
+        uniforms, quantiles = np.average(draws, axis=0, weights=rows)
+        parts = ((_STEP, 1), (_HILBERT, axes > 1), (_UNIFORM, uniforms), (_QUANTILE, quantiles))
         more = sum(count * (fixed + each * n_particles) for (fixed, each), count in parts)
         return Cost(
-            len(self._sample) * ((1 + self._guided) * seconds + more),
-            size + 8 * n_particles * (6 + 4 * axes + 6 * uniforms),
+            float(len(self._sample) * (len(maps.movers) * seconds + more)),
+            size + 8 * n_particles * (6 + 4 * axes + 6 * max(draws)[0]),
         )
 
     def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
         values = collapsed_runs(len(replications), len(record), len(self.functionals), self.outputs)
+        if record is not self._sample:  # its times may need more sub-steps
+            refuse_maps(self._maps, record)
         fill = self._run_numpy if self.backend == "numpy" else self._run_compiled
         seconds = fill(record, int(n_particles), np.asarray(replications), seed, values)
         return Runs(values | {"log_likelihood": values["log_predictive"].sum(axis=1)}, seconds)
 
     @cached_property
-    def _mapped(self) -> TracedModel:
-        return with_maps(self.model.traced, ("initial", *self._movers))
+    def _maps(self) -> ModelMaps:
+        return ModelMaps(self.model.traced, guided=self.options.proposal == "guided")
 
     @cached_property
     def _prepared(self) -> PreparedSqmc:
         return self._prepared_for(self._sample)
 
     def _prepared_for(self, record: Record) -> PreparedSqmc:
-        program = discrete_program(self._mapped, record, self.functionals, self._as_particle_filter)
-        mapped = self._mapped
-        maps = {
-            Stage.FIRST if mapped.observe_initial else Stage.START: mapped.initial,
-            Stage.GAP: mapped.transition,
-            Stage.OBSERVED: getattr(mapped, self._movers[-1]),
-        }
-        return PreparedSqmc(program, maps, self._sorted_by)
+        return PreparedSqmc(self._maps, record, self.functionals, self._as_particle_filter)
 
     def _run_compiled(
         self, record: Record, n: int, replications: np.ndarray, seed: int, values: dict[str, np.ndarray]
@@ -122,12 +112,10 @@ class SequentialQuasiMonteCarlo:
     def _run_numpy(
         self, record: Record, n: int, replications: np.ndarray, seed: int, values: dict[str, np.ndarray]
     ) -> float:
-        space, maps = self.model.on(record), MappedSpace(self._mapped, record)
-        points = PointSets(n, max(maps.n_uniforms.values()))
-        recursion, started = (
-            SqmcRecursion(space, maps, points, self._guided, self._sorted_by),
-            time.thread_time(),
-        )
+        space, draws = self.model.on(record), MappedSpace(self._maps, record)
+        points, sorted_by = PointSets(n, draws.most_uniforms), self._maps.components_that_matter()
+        recursion = SqmcRecursion(space, draws, points, self._maps.guided, sorted_by)
+        started = time.thread_time()
         for run, key in enumerate(run_keys(seed, record.number, n, replications)):
             with during(run_name(replications[run], n, record)):
                 for row, cloud in enumerate(recursion.clouds(key[:, None])):

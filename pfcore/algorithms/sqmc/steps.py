@@ -26,14 +26,14 @@ class SqmcRecursion:
     def clouds(self, key: np.ndarray) -> Iterator[Cloud]:
         """The weighted particles at each row, until a cloud has no weight."""
         n, observes_initial = self.points.n, self.model.rows.t[0] == 0
-        _, uniforms = self.points.draw(key, int(observes_initial), self.maps.n_uniforms["initial"])
+        _, uniforms = self.points.draw(key, int(observes_initial), self.maps.n_uniforms("initial", 0))
         cloud = Cloud(self.maps.initial(uniforms), np.zeros(n))
         for row, y in enumerate(self.model.record.observations):
             if row == 0 and observes_initial:
                 x, parent, log_weights = cloud.x, np.full_like(cloud.x, np.nan), np.zeros(n)
             else:
                 method = "proposal" if self.guided and not np.isnan(y).any() else "transition"
-                first, uniforms = self.points.draw(key, row + 1, self.maps.n_uniforms[method])
+                first, uniforms = self.points.draw(key, row + 1, self.maps.n_uniforms(method, row))
                 parent = cloud.x.take(self.ancestors(cloud, first), axis=1)
                 if method == "proposal":
                     x, log_weights = self.maps.propose(parent, row, uniforms)

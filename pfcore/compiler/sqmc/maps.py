@@ -1,22 +1,30 @@
-"""A traced model whose draws are maps of a fixed number of uniforms, by inverse distribution functions."""
+"""A model's draws as maps of a fixed number of uniforms, by inverse distribution functions."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from typing import Self
 
+import numpy as np
+
+from pfcore.compiler.models.rows import SUBSTEPS
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.simd.plans import row, symbols_of
 from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute
+from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise
 from pfcore.distributions.base import Distribution, Noise
+from pfcore.models.record import Record
 
 
 class UniformMap(Distribution):
     """A law with its draw written out. Variate k is the symbol of row k after the state's rows."""
 
-    scalar_parameters: ClassVar[bool] = False
-    law: Distribution
-    values: Sequence[Value]
-    #: For each variate, whether it is the normal quantile of its uniform, and not the uniform itself.
-    is_normal: Sequence[float]
+    def __init__(
+        self, law: Distribution, values: Sequence[Value], is_normal: Sequence[bool], problems: Sequence[str]
+    ) -> None:
+        self.law, self.values = law, list(values)
+        #: For each variate, whether it is the normal quantile of its uniform, and not the uniform itself.
+        self.is_normal = is_normal
+        #: The causes that a draw of NaN may name.
+        self.problems = list(problems)
 
     @property
     def size(self) -> int:
@@ -28,38 +36,72 @@ class UniformMap(Distribution):
 
     @property
     def sampled(self) -> list[Expr]:
-        """Its draws that are no formula in their uniform."""
+        """Its draws that are no formula in their uniform, each after those that it depends on."""
         return [expr for expr in in_order(self.values) if expr.op == "sample"]
 
-    @property
-    def samplers(self) -> set[str]:
-        return {expr.data for expr in self.sampled}
-
     def draw_components(self, noise: Noise) -> list[Value]:
-        return list(self.values)
+        assert isinstance(noise, SymbolicNoise)
+        return noise.follow(Recipe(self.values, [0.0, 0.0], self.problems, []))
 
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
         return self.law.marginal_log_density(values, missing)
 
-
-def as_map(law: Distribution) -> UniformMap:
-    values = law.draw_components(Noise())
-    normals = symbols_of(values, "normal")
-    numbers = normals | symbols_of(values, "uniform")
-    rows = {expr: row(law.size + k) for k, expr in enumerate(sorted(numbers, key=numbers.__getitem__))}
-    return UniformMap(law, substitute(values, rows), [expr in normals for expr in rows])
+    def mapped(self, change: Callable[[Value], Value]) -> Self:
+        return type(self)(
+            self.law.mapped(change), list(map(change, self.values)), self.is_normal, self.problems
+        )
 
 
-def with_maps(traced: TracedModel, methods: Sequence[str]) -> TracedModel:
-    """The same model, with a UniformMap for the law of each of these methods."""
-    mapped = object.__new__(type(traced))
-    vars(mapped).update(vars(traced), **{name: as_map(getattr(traced, name)) for name in methods})
-    return mapped
+class _Unrolling(SymbolicNoise):
+    unrolls = True
+
+    def map_of(self, law: Distribution) -> UniformMap:
+        values = law.draw_components(self)
+        normals = symbols_of(values, "normal")
+        numbers = normals | symbols_of(values, "uniform")
+        rows = {expr: row(law.size + k) for k, expr in enumerate(sorted(numbers, key=numbers.__getitem__))}
+        return UniformMap(law, substitute(values, rows), [expr in normals for expr in rows], self._problems)
 
 
-def components_that_matter(traced: TracedModel, methods: Sequence[str]) -> tuple[int, ...]:
-    """Those that a particle's offspring depend on. An accumulator, for one, is not worth sorting by."""
-    read = set(in_order(number for name in methods for number in getattr(traced, name).numbers()))
-    found = {k for k, expr in enumerate(traced.x) if expr in read}
-    found |= set(symbols_of(traced.observation.numbers(), "x_previous").values())
-    return tuple(sorted(found)) or (0,)
+class ModelMaps:
+    """The maps of a model's methods. Sub-steps are written out, so each number of them has its own."""
+
+    def __init__(self, traced: TracedModel, guided: bool) -> None:
+        self.traced, self.guided = traced, guided
+        self.movers = ("transition", "proposal") if guided else ("transition",)
+        self._maps: dict[tuple[str, int], UniformMap] = {}
+
+    def of(self, method: str, substeps: int = 1) -> UniformMap:
+        key = method, 1 if method == "initial" else int(substeps)
+        if key not in self._maps:
+            law = getattr(self.traced, method)
+            numbers = iter(substitute(law.numbers(), {SUBSTEPS: float(substeps)}))
+            self._maps[key] = _Unrolling().map_of(law.mapped(lambda _: next(numbers)))
+        return self._maps[key]
+
+    def substeps(self, record: Record) -> np.ndarray:
+        """For each row. One that observes x_0 has no transition, and takes the number of the last."""
+        counts = self.traced.rows(record).substeps.astype(np.int64)
+        if self.traced.observe_initial:
+            counts[0] = counts[-1]
+        return counts
+
+    def needed_for(self, record: Record) -> list[tuple[str, int]]:
+        """The arguments of `of`, with the most sub-steps first."""
+        counts = np.unique(self.substeps(record))[::-1].tolist()
+        return [*((method, count) for count in counts for method in self.movers), ("initial", 1)]
+
+    def as_model(self, substeps: int) -> TracedModel:
+        """The same model, with maps for its laws."""
+        model = object.__new__(type(self.traced))
+        vars(model).update(vars(self.traced))
+        vars(model).update({method: self.of(method, substeps) for method in ("initial", *self.movers)})
+        return model
+
+    def components_that_matter(self) -> tuple[int, ...]:
+        """Those that a particle's offspring depend on. An accumulator, for one, is not worth sorting by."""
+        traced = self.traced
+        read = [number for method in self.movers for number in getattr(traced, method).numbers()]
+        found = {*symbols_of(read, "x").values()}
+        found |= {*symbols_of(traced.observation.numbers(), "x_previous").values()}
+        return tuple(sorted(found)) or (0,)

@@ -1,38 +1,67 @@
 """Sequential quasi-Monte Carlo on the particle filter's own kernels, as plain data. Nothing here compiles."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pfcore.compiler.kernels.costs import run_cost
-from pfcore.compiler.kernels.program import KernelKind, Program, Stage
+from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.kernels.costs import RunCost, run_cost
+from pfcore.compiler.kernels.discrete import discrete_program
+from pfcore.compiler.kernels.program import Kernel, KernelKind, Stage
 from pfcore.compiler.simd.memory import LANES, padded
-from pfcore.compiler.sqmc.maps import UniformMap
+from pfcore.compiler.sqmc.maps import ModelMaps
 from pfcore.compiler.sqmc.sobol import sequence_bits
+from pfcore.models.record import Record
+
+if TYPE_CHECKING:
+    from pfcore.algorithms.particle.options import FilterOptions
 
 _SORT_NANOSECONDS, _HILBERT_NANOSECONDS, _UNIFORM_NANOSECONDS, _STEP_NANOSECONDS = 4.0, 8.0, 3.0, 200.0
 """Beyond the stratified filter's: for a particle, and for a step."""
 
 
 class PreparedSqmc:
-    """`program` is that of a particle filter on a model whose laws are UniformMaps."""
+    """`options` are those of the particle filter that has the same weights."""
 
-    def __init__(self, program: Program, maps: Mapping[Stage, UniformMap], sorted_by: Sequence[int]) -> None:
-        weighing = KernelKind.ESTIMATE, Stage.ANY
-        kernels = {weighing: program.kernels[weighing]} | program.kernels
-        self.dimension, self.sorted_by = program.n_rows, tuple(sorted_by)
-        kinds = [maps[stage].is_normal if stage in maps else () for _, stage in kernels]
+    def __init__(
+        self, maps: ModelMaps, record: Record, functionals: Sequence[Functional], options: FilterOptions
+    ) -> None:
+        self.dimension, self.sorted_by = maps.traced.dimension, maps.components_that_matter()
+        substeps = maps.substeps(record)
+        substeps = np.concatenate([substeps[:1], substeps])  # by step, of which the first draws x_0
+        programs = {
+            count: discrete_program(maps.as_model(count), record, functionals, options)
+            for count in np.unique(substeps).tolist()
+        }
+        #: Its schedule and record serve every number of sub-steps.
+        self.program = programs[substeps[0]]
+        #: The one that weighs, and then those that move.
+        self.kernels: list[Kernel] = [self.program.kernels[KernelKind.ESTIMATE, Stage.ANY]]
+        self.kernel_of_step = np.zeros(len(substeps), np.int32)
+        methods = {Stage.OBSERVED: maps.movers[-1], Stage.GAP: "transition"}
+        methods[Stage.FIRST if maps.traced.observe_initial else Stage.START] = "initial"
+        kinds: list[Sequence[bool]] = [()]
+        for count, program in programs.items():
+            for stage in map(Stage, np.unique(program.schedule["stage"][substeps == count])):
+                self.kernel_of_step[(program.schedule["stage"] == stage) & (substeps == count)] = len(kinds)
+                self.kernels.append(program.kernels[KernelKind.PREDICT, stage])
+                kinds.append(maps.of(methods[stage], count).is_normal if stage in methods else ())
         #: For each kernel, how many uniforms it takes, and which of them it takes as normal quantiles.
-        self.uniforms = np.array([len(kind) for kind in kinds])
+        self.uniforms = np.array([len(kind) for kind in kinds], np.int64)
         self.is_normal = np.zeros((len(kinds), self.uniforms.max()), np.int8)
         for flags, kind in zip(self.is_normal, kinds, strict=True):
             flags[: len(kind)] = kind
-        #: The kernel that weighs comes first.
-        self.program = program._replace(kernels=kernels, n_rows=self.dimension + int(self.uniforms.max()))
-        self.kernel_of_step = np.zeros(len(program.schedule), np.int32)
-        for position, (_, stage) in enumerate(kernels):
-            self.kernel_of_step[program.schedule["stage"] == stage] = position
-        self._kernels_cost = run_cost(program, "stratified", 0, False)
+        costs = [run_cost(program, "stratified", 0, False) for program in programs.values()]
+        shares = [np.count_nonzero(substeps == count) for count in programs]
+        self._kernels_cost = RunCost(*np.average(costs, axis=0, weights=shares))
+
+    @property
+    def n_rows(self) -> int:
+        """Of a tile: the state, and then the variates."""
+        return self.dimension + self.is_normal.shape[1]
 
     def seconds(self, n_particles: int) -> float:
         """The CPU time of one replication, to within a factor of about two."""

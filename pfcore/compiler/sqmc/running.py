@@ -9,7 +9,7 @@ import numpy as np
 
 from pfcore.compiler.kernels.faults import explain
 from pfcore.compiler.kernels.loop.cloud import Fault
-from pfcore.compiler.kernels.program import N_TOTALS, StepScalars
+from pfcore.compiler.kernels.program import N_TOTALS, KernelKind, Stage, StepScalars
 from pfcore.compiler.simd.arguments import layout_of, pack, unpack
 from pfcore.compiler.simd.code import Code
 from pfcore.compiler.simd.memory import LANES, aligned_zeros, padded
@@ -37,7 +37,7 @@ def run_sqmc(
     outputs: dict[str, np.ndarray],
 ) -> float:
     """Fill in the outputs of collapsed runs. Returns the CPU time without compilation."""
-    plans = (kernel.plan._replace(follows_parents=False) for kernel in prepared.program.kernels.values())
+    plans = (kernel.plan._replace(follows_parents=False) for kernel in prepared.kernels)
     passes = [compile_pass(plan) for plan in plans]
     routines = tuple(item.routine for item in passes)
     shared = _settings(prepared, n_particles) | _particles(prepared, n_particles)
@@ -70,8 +70,10 @@ def _explain(prepared: PreparedSqmc, work: dict[str, Any], run_name: str) -> str
     """The tile that failed is a small cloud that holds its uniforms too."""
     kernel, run, step, length = work["fault"].tolist()
     tile = {"clouds": work["tiles"], "weights": work["tile_weights"][None], "parents": None, "mixing": 0}
-    fault = Fault(kernel, run, step, length, has_parents=0, source=0, target=1)
-    return explain(prepared.program, work | tile, fault, run_name)
+    key = KernelKind.PREDICT if kernel else KernelKind.ESTIMATE, Stage.ANY
+    program = prepared.program._replace(kernels={key: prepared.kernels[kernel]}, n_rows=prepared.n_rows)
+    fault = Fault(0, run, step, length, has_parents=0, source=0, target=1)
+    return explain(program, work | tile, fault, run_name)
 
 
 def _settings(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
@@ -82,7 +84,7 @@ def _settings(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
         "first_step": program.first_step,
         "n_functionals": len(program.functionals),
         "kernel_of_step": prepared.kernel_of_step,
-        "uniforms_of_kernel": prepared.uniforms.astype(np.int64),
+        "uniforms_of_kernel": prepared.uniforms,
         "is_normal": prepared.is_normal,
         "most_uniforms": prepared.is_normal.shape[1],
         "record": program.record,
@@ -100,7 +102,7 @@ def _particles(prepared: PreparedSqmc, n_particles: int) -> dict[str, Any]:
         "crowd": crowd,
         "clouds": aligned_zeros(2, prepared.dimension, room),
         "weights": aligned_zeros(room),
-        "tiles": aligned_zeros(2, prepared.program.n_rows, TILE_ROW),
+        "tiles": aligned_zeros(2, prepared.n_rows, TILE_ROW),
         "tile_weights": aligned_zeros(TILE_ROW),
         # Each axis's cells; then the keys; then the parents' ranks.
         "cells": aligned_zeros(len(prepared.sorted_by), room, dtype=np.int32),
