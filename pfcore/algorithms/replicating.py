@@ -57,7 +57,7 @@ def replicate(
     return Runs(values, time.thread_time() - started)
 
 
-def values_of(functionals: Sequence[Functional], x: np.ndarray) -> np.ndarray:
+def values_of(functionals: Sequence[Functional], x: Any) -> np.ndarray:
     """(functional, particle)."""
     return np.array([functional(x) for functional in functionals])
 

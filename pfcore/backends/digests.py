@@ -55,12 +55,10 @@ class _Walk:
 def _members(value: Any) -> list[Any]:
     if isinstance(value, Mapping):
         return [part for item in value.items() for part in item]
-    if isinstance(value, list | tuple | np.ndarray):
-        return (
-            [len(value), *value]
-            if np.ndim(value if isinstance(value, np.ndarray) else [0])
-            else [value.item()]
-        )
+    if isinstance(value, np.ndarray):
+        return [value.shape, *value.flat]
+    if isinstance(value, list | tuple):
+        return [len(value), *value]
     if isinstance(value, set | frozenset):
         return sorted(map(code_digest, value))
     if isinstance(value, ModuleType):
@@ -89,7 +87,7 @@ def _is_from_a_library(value: FunctionType | type) -> bool:
 
 
 def _of_class(kind: type) -> list[Any]:
-    skipped = ("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__firstlineno__")
+    skipped = ["__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__firstlineno__"]
     skipped += ("__slotnames__", "_abc_impl", "__dataclass_fields__", "__dataclass_params__")
     return [kind.__bases__, {name: member for name, member in vars(kind).items() if name not in skipped}]
 

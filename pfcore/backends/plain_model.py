@@ -33,8 +33,8 @@ class LoadedPlainModel(LoadedModel):
         space = self.on(sample)
         stepped = EulerSpace(space, self.name) if self.is_diffusion else space
         try:
-            names = ("drift", "sensor") if self.is_diffusion else (space.mover, space.observer)
-            self._probe = probe(stepped, self.name, *names, self._can_observe())
+            mover, observer = ("drift", "sensor") if self.is_diffusion else (space.mover, space.observer)
+            self._probe = probe(stepped, self.name, mover, observer, self._can_observe())
         finally:
             self.covariates = {method: sorted(names) for method, names in space.reads.items()}
             self.check_record(sample)

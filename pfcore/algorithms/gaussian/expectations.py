@@ -29,7 +29,7 @@ def expectation_of(functional: Functional) -> Callable[[Gaussian], float]:
     def by_quadrature(state: Gaussian) -> float:
         x = np.repeat(state.mean[:, None], len(weights), axis=1)
         x[used] += square_root(state.covariance[np.ix_(used, used)]) @ z
-        return float(functional(x) @ weights)
+        return float(functional(list(x)) @ weights)
 
     return by_quadrature
 

@@ -58,7 +58,7 @@ class _GivenNormals:
     def standard_normal(self, size: Any = None, dtype: Any = None, out: Any = None) -> Any:
         drawn = np.zeros(() if size is None else size) if out is None else out
         given = self._z[self.used : self.used + drawn.size]
-        drawn.flat = np.pad(given, (0, drawn.size - len(given)))
+        drawn.flat[:] = np.pad(given, (0, drawn.size - len(given)))
         self.used += drawn.size
         return drawn if drawn.ndim else float(drawn)
 

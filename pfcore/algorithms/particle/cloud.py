@@ -53,6 +53,6 @@ class Cloud:
     def taken(self, indices: np.ndarray, log_weights: np.ndarray, *, to_move: bool = False) -> "Cloud":
         """The particles at `indices`, with new weights. Only a move needs their past."""
         ancestors = indices if self.ancestors is None else self.ancestors[indices]
-        past = (self.parent, self.increment) if to_move else ()
-        past = tuple(None if array is None else array.take(indices, axis=-1) for array in past)
+        kept = (self.parent, self.increment) if to_move else ()
+        past = [None if array is None else array.take(indices, axis=-1) for array in kept]
         return Cloud(self.x.take(indices, axis=1), log_weights, ancestors, *past)
