@@ -18,6 +18,7 @@ class Rule(NamedTuple):
     cells: np.ndarray
     highest: np.ndarray  # takes values at the nodes to their two highest Legendre coefficients
     detrend: np.ndarray  # takes their straight line away
+    to_ends: np.ndarray  # takes them to their polynomial's values at 0 and 1
 
 
 @cache
@@ -27,7 +28,8 @@ def legendre(order: int) -> Rule:
     analysis = basis * weights[:, None] / 2
     cells = np.append(0.0, np.cumsum(weights / 2))
     detrend = np.eye(order) - analysis[:, :2] @ basis[:, :2].T
-    return Rule((nodes + 1) / 2, weights / 2, cells, analysis[:, -2:], detrend)
+    ends = np.polynomial.legendre.legvander([-1.0, 1.0], order - 1) * np.sqrt(2 * np.arange(order) + 1)
+    return Rule((nodes + 1) / 2, weights / 2, cells, analysis[:, -2:], detrend, analysis @ ends.T)
 
 
 def spread_over(left: np.ndarray, right: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -344,3 +344,26 @@ def test_a_guard_against_overflow_is_no_kink(law):
     to = symbol("to")
     assert not depends_on(switches([law.log_density(to)], [to]), [X])
     assert depends_on(switches([law.log_density(to) + Laplace(X, 1.0).log_density(to)], [to]), [X])
+
+
+def test_a_peak_that_reaches_over_the_end_of_a_far_wider_panel():
+    """The functional's jump puts a panel's end inside the peak."""
+    model, y = LinearGaussian(1.0, 4e-6, 1.0, 0.0144, 0.0, 2.7e5), [-3.46, -3.82]
+    grid, exact = (exact_filter(model, y, ["x", "x > -3.64"], reference=name) for name in ("grid", "kalman"))
+    assert_within_bound(grid, exact.expectation.values, 1e-7, slack=1e-12)
+
+
+def test_a_zero_count_leaves_a_diffuse_prior_with_a_cliff(model_of):
+    y = [0.0, np.nan, 7.0]
+    mean, log_predictive = quadrature_filter(
+        y,
+        lambda _: [-8, 6],
+        stats.norm(scale=1000).pdf,
+        lambda to, x, t: stats.norm.pdf(to, x, 0.1),
+        lambda y, x: stats.poisson.pmf(y, np.exp(x)),
+    )
+    model = model_of(Normal(0.0, 1000.0), lambda x, t: Normal(x, 0.1), lambda x, t: Poisson(exp(x)))
+    result = exact_filter(model, y, reference="grid")
+    assert result.expectation[-1] == pytest.approx(mean[-1], abs=1e-8)
+    # The last count rules out all that the fixed nodes leave out.
+    assert result.log_predictive.sum() == pytest.approx(log_predictive.sum(), abs=1e-8)

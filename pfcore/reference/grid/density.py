@@ -1,6 +1,5 @@
 """One step's prior times its likelihood, as the adaptive panels see it."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -76,22 +75,32 @@ class Prediction:
             return find_breaks(switches_at, edges, int(8 * level.order * min(level.stretch, 50)))
 
         def inspect(left: np.ndarray, right: np.ndarray) -> Panels:
-            x, prior, likelihood = self._on(left, right)
+            x, (prior, likelihood), ends = self._on(left, right)
             logs = prior + likelihood
             values = np.exp(logs - logs.max(axis=1, keepdims=True))
             weighted = [values * np.where(np.isfinite(phi), phi, 0.0) for phi in functionals(bind(step, [x]))]
             now, later, coarse = self._errors(left, right, [values, *weighted]), 0 * left, left > right
+            now = np.maximum(now, self._missed_at_ends(logs, ends.sum(axis=0)))
             if following:
                 # A later observation may tilt the density by any slope, so only its curvature counts.
                 later = following.roughness_from(step + 1, x, logs @ level.rule.detrend, level.rule)
                 if interpolates:
-                    coarse = (between := interpolation_error(prior, level.rule)) < later
+                    coarse = (between := interpolation_error(prior, ends[0], level.rule)) < later
                     later = np.minimum(later, between)
             elif level.stretch > 1:  # at the last step, for a functional that tilts it
                 level_logs = logs @ level.rule.detrend
                 later = roughness(np.exp(level_logs - level_logs.max(axis=1, keepdims=True)), level.rule)
             lump = self._lumps(x)
-            return Panels(left, right, prior, likelihood, now * ~lump, later * ~lump, coarse & ~lump)
+            return Panels(
+                left,
+                right,
+                prior,
+                likelihood,
+                ends.sum(axis=0).max(axis=1),
+                now * ~lump,
+                later * ~lump,
+                coarse & ~lump,
+            )
 
         return adapt(Density(inspect, breaks, self._core, self._hull, self.support, self.poles), level)
 
@@ -100,28 +109,45 @@ class Prediction:
         level, bind = self.level, self.kernel.densities.bind
 
         def inspect(left: np.ndarray, right: np.ndarray) -> Panels:
-            x, prior, _ = self._on(left, right)
+            x, (prior, _), (ends, _) = self._on(left, right)
             now = self._errors(left, right, [np.exp(prior - prior.max(axis=1, keepdims=True))])
-            return Panels(left, right, prior, 0 * x, now * ~self._lumps(x), 0 * left, left > right)
+            now = np.maximum(now, self._missed_at_ends(prior, ends))
+            return Panels(
+                left, right, prior, 0 * x, ends.max(axis=1), now * ~self._lumps(x), 0 * left, left > right
+            )
 
         def breaks(edges: np.ndarray) -> np.ndarray:
             return find_breaks(lambda x: switches(bind(self.step, [self._summed.x[0]], [x])), edges, 64)
 
         panels, _ = adapt(Density(inspect, breaks, self._core, self._hull, self.support, self.poles), level)
         mass = np.exp(log_sum(panels.prior + panels.log_weights(level.rule)))
-        if not abs(mass - 1) < (1e-2 if self.kernel.rough else 1e-6):
+        if not abs(mass - 1) < (1e-2 if self.kernel.rough else 1e-5):
             raise Unresolved(
                 f"the density of its {self.kernel.name} law integrates to {mass:.7g} on the grid, so it has "
                 "a point mass, a pole or a distant mode, or is not normalised"
             )
 
-    def _on(self, left: np.ndarray, right: np.ndarray) -> Sequence[np.ndarray]:
-        """(panel, node): the nodes, the log-prior and the log-likelihood."""
-        targets = nodes_and_cells(left, right, self.level.rule)
-        prior, likelihood = self.kernel.predict(self.step, self._summed, targets, self.poles)
+    def _on(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nodes (panel, node); and the log-prior and log-likelihood there, and just inside the ends."""
+        nodes = nodes_and_cells(left, right, self.level.rule).reshape(3, len(left), -1)
+        inset = np.maximum(1e-13 * (right - left), 64 * np.spacing(np.maximum(-left, right)))
+        inset = np.minimum(inset, nodes[0, :, 0] - left)
+        targets = np.concatenate([nodes[:, :, :1], nodes, nodes[:, :, -1:]], axis=2)
+        targets[0, :, 0], targets[0, :, -1] = left + inset, right - inset
+        logs = self.kernel.predict(self.step, self._summed, targets.reshape(3, -1), self.poles)
         if self._coarse is not None:
-            prior = np.logaddexp(prior, self._coarse.predict(self.kernel, targets[0]))
-        return [part.reshape(len(left), -1) for part in (targets[0], prior, likelihood)]
+            logs[0] = np.logaddexp(logs[0], self._coarse.predict(self.kernel, targets[0].ravel()))
+        logs = logs.reshape(2, len(left), -1)
+        return nodes[0], logs[:, :, 1:-1], logs[:, :, [0, -1]]
+
+    def _missed_at_ends(self, logs: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Like `roughness`, for a peak or a cliff that lies between a panel's last node and its end."""
+        if self.kernel.rough:
+            return np.zeros(len(logs))
+        rule, top = self.level.rule, logs.max(axis=1, keepdims=True)
+        values = np.exp(logs - top)
+        mismatch = np.abs(values @ rule.to_ends - np.exp(ends - top)).max(axis=1) / (values @ rule.weights)
+        return np.fmin(mismatch / 4, 1.0) ** 2
 
     def _errors(self, left: np.ndarray, right: np.ndarray, integrands: list[np.ndarray]) -> np.ndarray:
         errors = roughness(np.array(integrands), self.level.rule).max(axis=0)

@@ -27,9 +27,12 @@ def is_invertible(kernel: Kernel, step: int, x: np.ndarray) -> bool:
     return bool((changes > 0).all() or (changes < 0).all())
 
 
-def interpolation_error(logs: np.ndarray, rule: Rule) -> np.ndarray:
+def interpolation_error(logs: np.ndarray, ends: np.ndarray, rule: Rule) -> np.ndarray:
     """The likely error of each panel's polynomial through these logs: a relative error of the density."""
-    return np.fmin(np.abs(logs @ rule.highest).sum(axis=-1), 1.0)
+    at_ends = np.abs(logs @ rule.to_ends - ends).max(axis=1) / 4
+    rounding = 1e-12 * (1 + np.abs(logs).max(axis=1))
+    errors = np.maximum(np.abs(logs @ rule.highest).sum(axis=-1), at_ends) - rounding
+    return np.fmin(np.maximum(errors, 0.0), 1.0)
 
 
 class Interpolated(NamedTuple):

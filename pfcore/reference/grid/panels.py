@@ -42,6 +42,7 @@ class Panels(NamedTuple):
     right: np.ndarray
     prior: np.ndarray
     likelihood: np.ndarray
+    at_ends: np.ndarray  # the larger of prior + likelihood at the panel's two ends
     error_now: np.ndarray  # in this step's integrals
     error_later: np.ndarray  # in the next prediction, however the record tilts the density
     is_coarse: np.ndarray  # too wide for the next transition, which then interpolates the density
@@ -141,7 +142,7 @@ def _shares(panels: Panels, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
     total = log_sum(by_panel)
     if total == -np.inf:
         return by_panel, by_panel, total
-    possible = hidden_peaks(logs) + np.log(panels.right - panels.left) - total
+    possible = np.fmax(hidden_peaks(logs), panels.at_ends) + np.log(panels.right - panels.left) - total
     return by_panel - total, np.minimum(possible, 0.0), total
 
 
