@@ -58,7 +58,7 @@ def wrong_length(size: int, dimension: int) -> str:
 class PlainModel:
     """A state is a list of floats. A method sees a float, or an array of its own.
 
-    `initial` comes first, since it tells the shape of the state. What the user's code raises is not caught.
+    `initial` or `describe` comes first, to tell the shape of the state. The user's errors are not caught.
     """
 
     def __init__(self, model: object) -> None:
@@ -93,13 +93,17 @@ class PlainModel:
             return np.array(x, dtype=object) if self.vector_state else x[0]
         return np.array(x, dtype=np.float64) if self.vector_state else float(x[0])
 
+    def describe(self, dimension: int, vector_state: bool) -> None:
+        self.dimension, self.vector_state = dimension, vector_state
+        self._accumulators = accumulators_of(self.model, dimension)
+
     def initial(self, rng: Any) -> list[float]:
         result = self.call("initial", None, rng=rng)
         if not self.dimension:
             is_law = isinstance(result, Distribution)
-            self.vector_state = result.is_vector if is_law else np.ndim(result) > 0
-            self.dimension = result.size if is_law else np.size(result)
-            self._accumulators = accumulators_of(self.model, self.dimension)
+            self.describe(
+                *(result.size, result.is_vector) if is_law else (np.size(result), np.ndim(result) > 0)
+            )
         return self.draw("initial", result, rng)
 
     def before(self, name: str, x: Sequence[float], row: Row, *y: Any, rng: Any = None) -> Any:

@@ -190,3 +190,34 @@ def test_bad_input_is_named(members, words):
 def test_a_field_called_size_is_explained():
     with pytest.raises(pfcore.PfcoreError, match=r"field called size.*rename it"):
         type("Counts", (Distribution,), {"__annotations__": {"size": float, "p": float}})
+
+
+class Rejecting(Distribution):
+    concentration: float
+
+    def draw(self, noise):
+        while True:
+            angle = math.pi * (2 * noise.uniform() - 1)
+            if math.log(noise.uniform()) < self.concentration * (math.cos(angle) - 1):
+                return angle
+
+
+def test_a_rejection_loop():
+    for (drawn,) in three_ways(walk(transition=lambda self, x, t: Rejecting(x)), [50.0]):
+        assert stats.kstest(drawn, stats.vonmises(50).cdf).pvalue > 1e-4
+
+
+def test_gillespie_inside_sub_steps():
+    def step(self, x, t, dt, rng):
+        clock = 0.0
+        while x > 0:
+            clock += rng.exponential(1 / (0.4 * x))
+            if clock > dt:
+                break
+            x -= 1
+        return x
+
+    for (drawn,) in three_ways(walk(step=step, max_dt=0.5), [400.0]):
+        exact = stats.binom(400, math.exp(-0.6))
+        assert abs(drawn.mean() - exact.mean()) < 4.5 * exact.std() / math.sqrt(len(drawn))
+        assert abs(drawn.var() / exact.var() - 1) < 4.5 * math.sqrt(2 / len(drawn))

@@ -53,10 +53,10 @@ class TracedLaw(_GraphLaw):
         self.label, self._size = type(law).__name__, law.size
         vars(self).update(discrete=law.discrete, is_vector=law.is_vector)
         self.parameters = tuple(map(as_scalar, law.numbers()))
-        self._names = symbols("parameter", len(self.parameters))
-        names = iter(self._names)
+        self.names = symbols("parameter", len(self.parameters))
+        names = iter(self.names)
         general = law.mapped(lambda value: (value, next(names))[isinstance(value, Expr)])
-        self._values, self._missing = symbols("value", law.size), symbols("missing", law.size)
+        self.arguments, self._missing = symbols("value", law.size), symbols("missing", law.size)
         self.recipe: Recipe | None = None
         self.densities: list[Value] = []
         #: Whether the graphs differ from those of an unrolled trace.
@@ -75,7 +75,7 @@ class TracedLaw(_GraphLaw):
 
     def _density(self, law: Distribution, missing: Sequence[Value]) -> Value:
         """NaN where the user's code would raise."""
-        density, trace = run_trace(lambda: law.marginal_log_density(self._values, missing))
+        density, trace = run_trace(lambda: law.marginal_log_density(self.arguments, missing))
         self.restructured |= trace.restructured
         for item in trace.scope.requirements:
             density = apply("where", item.holds, density, math.nan)
@@ -86,7 +86,7 @@ class TracedLaw(_GraphLaw):
         return [*(self.recipe.numbers() if self.recipe else ()), *self.densities, *checks]
 
     def _at(self, values: Sequence[Value], more: dict[Expr, Value] | None = None) -> list[Value]:
-        bindings = dict(zip(self._names, self.parameters, strict=True)) | (more or {})
+        bindings = dict(zip(self.names, self.parameters, strict=True)) | (more or {})
         given = list(bindings.values())
         if find_symbolic(given) is None and any(isinstance(item, np.ndarray) for item in given):
             return evaluate(values, bindings)
@@ -99,7 +99,7 @@ class TracedLaw(_GraphLaw):
             values = noise.follow(self.recipe.with_numbers(self._at(self.recipe.numbers())))
         else:
             assert isinstance(noise, GeneratorNoise)
-            bindings = dict(zip(self._names, self.parameters, strict=True))
+            bindings = dict(zip(self.names, self.parameters, strict=True))
             size: Any = noise.size
             values = Evaluator(SymbolicNoise().follow(self.recipe))(bindings, noise.generator, size)
         return values if self.is_vector else values[0]
@@ -111,7 +111,7 @@ class TracedLaw(_GraphLaw):
         if not self.densities:
             raise NotImplementedError(f"{self.label} has no log_density method")
         whole = all(isinstance(item, bool | float) and not item for item in missing)
-        more = dict(zip([*self._values, *self._missing], [*values, *missing], strict=True))
+        more = dict(zip([*self.arguments, *self._missing], [*values, *missing], strict=True))
         return self._at([self.densities[not whole]], more)[0]
 
     def _checks(self, items: Sequence[Requirement]) -> list[Requirement]:

@@ -22,6 +22,7 @@ from pfcore.errors import ModelError, PfcoreError
 from pfcore.models.arguments import MODEL
 from pfcore.models.calling import bound_method, not_a_law, wrong_length
 from pfcore.models.generator import TraceableGenerator
+from pfcore.models.purity import impure
 from pfcore.models.state import max_dt_of
 
 __all__ = ["Call", "NotTraceable", "Traced", "fill_in", "first_problem", "trace_method"]
@@ -130,10 +131,7 @@ def trace_method(call: Call) -> Traced:
             again, _ = call.trace()
             numbers = again.numbers() if isinstance(again, Distribution) else [again]
             if list(map(_identity, traced.numbers())) != list(map(_identity, numbers)):
-                raise ModelError(
-                    f"{call.label} gives another result on every call. It may depend on its arguments and "
-                    "the parameters alone, not on random numbers of its own, the clock or a counter"
-                )
+                raise impure(call.label)
     for holds, problem, value in traced.requirements:
         if not isinstance(holds, Expr) and not holds:
             raise ModelError(f"{call.label}: {fill_in(problem, value)}")

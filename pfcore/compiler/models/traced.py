@@ -35,7 +35,7 @@ class _Traced:
 
     t = TIME
     channels = 1
-    _required: tuple[str, ...]
+    required: tuple[str, ...]
 
     def __init__(self, model: Parametrised) -> None:
         self.model = model
@@ -91,7 +91,7 @@ class _Traced:
     def digest(self) -> str:
         """What the required methods compute."""
         kinds, numbers = [], []
-        for name in self._required:
+        for name in self.required:
             with blaming(self.labels[name]):
                 form = plainest_form(self._calls[name], self.methods[name])
                 kinds.append(kind_of(form))
@@ -112,7 +112,7 @@ class _Traced:
     @property
     def why_not_compiled(self) -> str | None:
         """Why the required methods run in NumPy only, or None if they compile."""
-        return self.obstacle(*self._required)
+        return self.obstacle(*self.required)
 
     def obstacle(self, *names: str) -> str | None:
         for name in self.usable(*names):
@@ -128,7 +128,7 @@ def _unpickled(kind: type[_Traced], _: list[Expr]) -> _Traced:
 
 
 class TracedModel(_Traced):
-    _required = ("initial", "transition", "observation")
+    required = ("initial", "transition", "observation")
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -243,7 +243,7 @@ class TracedModel(_Traced):
 
 
 class TracedDiffusion(_Traced):
-    _required = ("initial", "drift", "diffusion", "sensor")
+    required = ("initial", "drift", "diffusion", "sensor")
 
     def __init__(self, model: Diffusion) -> None:
         super().__init__(model)

@@ -4,11 +4,13 @@ Nothing that the user owns is changed: a copy gets its own globals and closure.
 """
 
 import builtins
+import dis
 import functools
 import math
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 from weakref import WeakValueDictionary
@@ -16,10 +18,12 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols
-from pfcore.compiler.tracing.branches import explore
-from pfcore.compiler.tracing.context import Unjoinable, Untraceable
-from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr, Value, apply, symbol
+from pfcore.compiler.tracing.branches import explore, run_trace
+from pfcore.compiler.tracing.context import Unjoinable, current_trace
+from pfcore.compiler.tracing.control.rewriting import rewritten_code
+from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE
 from pfcore.compiler.tracing.keyed import Dict, Set
+from pfcore.compiler.tracing.stand_ins import BUILTINS, Float, call_math, type_stand_in
 from pfcore.errors import PfcoreError
 
 _LIBRARIES = (
@@ -37,10 +41,6 @@ _LIBRARIES = (
     "pfcore.math",
 )
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-_NUMPY_NAMES = {
-    "pow": "power",
-    **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
-}
 
 
 def is_library(module: str | None, file: str | None) -> bool:
@@ -84,9 +84,7 @@ class View:
         return bool(self._target)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise PfcoreError(
-            f"it assigns to {name}, but a model keeps nothing between calls; put it in the state"
-        )
+        raise _keeps_state(name)
 
 
 def _unviewed(value: Any) -> Any:
@@ -104,7 +102,7 @@ class _NumPy(View):
             return adapt(value)
         if callable(value) and not isinstance(value, np.ufunc | type):
             return lambda *args, **options: call_function(value, args, options)
-        return _Float if value is np.float64 else value
+        return Float if value is np.float64 else value
 
 
 class _Random:
@@ -141,7 +139,7 @@ def adapt(value: Any) -> Any:
         named = {name: adapt(item) for name, item in value.keywords.items()}
         return functools.partial(adapt(value.func), *map(adapt, value.args), **named)
     if callable(value) and getattr(value, "__module__", None) == "math":
-        return functools.partial(_call_math, value)
+        return functools.partial(call_math, value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         view = value.view(Array)
         view.flags.writeable = False
@@ -173,16 +171,52 @@ def traced(function: FunctionType) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
+        if current_trace() is None:
+            return run_trace(lambda: call(*args, **options))[0]
         copy = _rebound(function)
-        # A function that can change its arguments must not be run twice on the same ones.
-        if not any(map(_can_change, [*args, *options.values()])):
-            try:
-                return explore(lambda: copy(*args, **options))
-            except Unjoinable:
-                pass
-        return copy(*args, **options)
+        before = _kept(function, copy)
+        result = _joined(copy, args, options)
+        for name, value in _kept(function, copy).items():
+            # Filling an empty cache with a constant changes nothing.
+            if value is not before[name] and (before[name] is not None or holds_symbols(value)):
+                raise _keeps_state(name)
+        return result
 
     return call
+
+
+def _joined(function: FunctionType, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    # A function that can change its arguments must not be run twice on the same ones.
+    if not any(map(_can_change, [*args, *options.values()])):
+        with suppress(Unjoinable):
+            return explore(lambda: function(*args, **options))
+    return function(*args, **options)
+
+
+def _keeps_state(name: str) -> PfcoreError:
+    return PfcoreError(f"it assigns to {name}, but a model keeps nothing between calls; put it in the state")
+
+
+@functools.lru_cache(maxsize=1024)
+def _assigned_outside(code: CodeType) -> frozenset[str]:
+    """The global and nonlocal names that a function assigns to."""
+    names: set[str] = set()
+    for step in dis.get_instructions(code):
+        if step.opname == "STORE_GLOBAL" or (
+            step.opname == "STORE_DEREF" and step.argval in code.co_freevars
+        ):
+            names.add(step.argval)
+        elif isinstance(inner := step.argval, CodeType):
+            names |= _assigned_outside(inner) - set(code.co_cellvars)
+    return frozenset(names)
+
+
+def _kept(function: FunctionType, copy: FunctionType) -> dict[str, Any]:
+    cells = dict(zip(copy.__code__.co_freevars, copy.__closure__ or (), strict=True))
+    return {
+        name: cells[name].cell_contents if name in cells else copy.__globals__.get(name)
+        for name in _assigned_outside(function.__code__)
+    }
 
 
 def call_method(method: FunctionType, law: Any, *args: Any) -> Any:
@@ -223,9 +257,13 @@ def _rebound(function: FunctionType) -> FunctionType:
         "__name__": original.get("__name__"),
         "__package__": original.get("__package__"),
     }
-    closure = tuple(map(_rebound_cell, function.__closure__ or ()))
+    trace, code = current_trace(), function.__code__
+    if trace and not trace.unrolled and not f"{function.__module__}".startswith("pfcore."):
+        code = rewritten_code(function)
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    closure = tuple(_rebound_cell(cells[name]) for name in code.co_freevars)
     defaults = tuple(map(adapt, function.__defaults__ or ()))
-    copy = FunctionType(_with_sets_adapted(function.__code__), scope, function.__name__, defaults, closure)
+    copy = FunctionType(_with_sets_adapted(code), scope, function.__name__, defaults, closure)
     copy.__kwdefaults__ = adapt(function.__kwdefaults__)
     return copy
 
@@ -237,48 +275,6 @@ def _rebound_cell(cell: CellType) -> CellType:
         return cell
 
 
-def _call_math(function: Any, *args: Any) -> Value:
-    name = function.__name__
-    if not holds_symbols(args):
-        return function(*args)
-    if name == "log" and len(args) == 2:
-        return np.log(args[0]) / np.log(args[1])
-    if name == "hypot":
-        return np.sqrt(sum(arg * arg for arg in args))
-    if name == "remainder":
-        return args[0] - args[1] * np.rint(args[0] / args[1])
-    if name in ("fsum", "prod"):
-        return sum(args[0]) if name == "fsum" else function(*args)
-    return apply(_NUMPY_NAMES.get(name, name), *args)
-
-
-def _extreme(builtin: Any, op: str) -> Callable[..., Any]:
-    def extreme(*args: Any, **options: Any) -> Any:
-        items = list(args[0] if len(args) == 1 else args)
-        if options or not holds_symbols(items):
-            return builtin(items, **options)
-        return functools.reduce(lambda a, b: apply(op, a, b), items)
-
-    return extreme
-
-
-def _conversion(builtin: type, op: str) -> Any:
-    """A stand-in for `float` or `int` that still serves in isinstance and as a dtype."""
-
-    class Conversion(type):
-        dtype = np.dtype(builtin)
-
-        def __call__(cls, value: Any = 0, *args: Any) -> Any:
-            return apply(op, value) if isinstance(value, Expr) else builtin(value, *args)
-
-        def __instancecheck__(cls, value: Any) -> bool:
-            if isinstance(value, Expr):
-                return builtin is (int if value is symbol("t") else float)
-            return isinstance(value, builtin)
-
-    return Conversion(builtin.__name__, (), {})
-
-
 def _super(*args: Any) -> Any:
     if not args:
         frame = sys._getframe(1)
@@ -288,23 +284,10 @@ def _super(*args: Any) -> Any:
     return View(super(cls, owner._target), owner) if isinstance(owner, View) else super(cls, owner)
 
 
-def _refused(name: str) -> Callable[..., Any]:
-    def refuse(*_: Any, **__: Any) -> Any:
-        raise Untraceable(f"{name}() has no compiled form; pass data to the model as a parameter")
-
-    return refuse
-
-
-_Float = _conversion(float, "positive")
 _BUILTINS = {
-    **vars(builtins),
-    "float": _Float,
-    "int": _conversion(int, "trunc"),
-    "min": _extreme(min, "minimum"),
-    "max": _extreme(max, "maximum"),
+    **BUILTINS,
     "super": _super,
-    "open": _refused("open"),
-    "input": _refused("input"),
+    "type": type_stand_in(lambda value: adapt(type(_unviewed(value)))),
     "__import__": lambda *args, **options: adapt(builtins.__import__(*args, **options)),
 }
 HANDLERS["method"] = call_method

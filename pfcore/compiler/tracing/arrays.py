@@ -34,7 +34,7 @@ class Array(np.ndarray, Symbolic):
         elif _is_mask(index) and np.ndim(_objects(value)) == 0:
             super().__setitem__(..., apply("where", index, value, self))
         elif isinstance(index, Expr) and self.ndim == 1:
-            position = _position(index, len(self))
+            position = position_in(index, len(self))
             super().__setitem__(
                 ..., [apply("where", position == k, value, old) for k, old in enumerate(self)]
             )
@@ -106,7 +106,7 @@ def _is_mask(index: Any) -> bool:
     return any(isinstance(item, Expr) and item.op in CONDITIONS for item in items)
 
 
-def _position(index: Expr, size: int) -> Value:
+def position_in(index: Expr, size: int) -> Value:
     require((index >= -size) & (index < size), f"index {{value}} is out of range for {size} values", index)
     return np.floor(apply("where", index < 0, index + size, index))
 
@@ -130,7 +130,7 @@ def look_up(table: np.ndarray, index: Any) -> Value:
         return wrap(_objects([row[tuple(rest)] for row in table.view(Array)[first]]))
     if not isinstance(first, Expr):
         return table.view(Array)[first][tuple(rest)]
-    size, position = len(table), _position(first, len(table))
+    size, position = len(table), position_in(first, len(table))
 
     def choose(column: np.ndarray) -> Value:
         if not holds_symbols(column):

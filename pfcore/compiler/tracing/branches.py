@@ -40,7 +40,8 @@ class _PathFails(BaseException):
     """This path cannot go on, which matters only if a particle takes it."""
 
 
-_FAILED = object()
+NO_VALUE = object()
+"""The result of a path that fails, and the value of a variable that is not set. Any other may replace it."""
 
 
 def run_trace(call: Callable[[], Any], unrolled: bool = False) -> tuple[Any, Trace]:
@@ -118,7 +119,7 @@ def explore(call: Callable[[], Any]) -> Any:
     scope = trace.scope
     mark = scope.mark()
     for turn_limit in TURN_LIMITS:
-        search = _Search(call, turn_limit, trace, scope.position, scope.position)
+        search = _Search(call, turn_limit, trace, len(scope.requirements), scope.position, scope.position)
         try:
             result = search.below([])
         except _TooManyPaths:
@@ -127,7 +128,7 @@ def explore(call: Callable[[], Any]) -> Any:
         except Unjoinable:
             scope.rewind(mark)
             raise
-        if result is not _FAILED:
+        if result is not NO_VALUE:
             scope.position = search.last_draw
             return result
         if isinstance(search.failure, Exception):
@@ -144,6 +145,7 @@ class _Search:
     call: Callable[[], Any]
     turn_limit: int
     trace: Trace
+    first_requirement: int
     first_draw: int
     last_draw: int
     paths: int = 0
@@ -154,7 +156,7 @@ class _Search:
         self.paths += 1
         if self.paths > MAX_PATHS:
             raise _TooManyPaths
-        path = Path(plan, self.turn_limit)
+        path = Path(plan, self.turn_limit, range(self.first_requirement, len(self.trace.scope.requirements)))
         result = self.follow(path)
         conditions, outcomes = list(path.taken), list(path.taken.values())
         for position in reversed(range(len(plan), len(conditions))):
@@ -181,7 +183,7 @@ class _Search:
             require(
                 False, str(error) if isinstance(error, _PathFails) else f"{type(error).__name__}: {error}"
             )
-            return _FAILED
+            return NO_VALUE
         finally:
             scope.paths.pop()
             self.last_draw, trace.formatted = max(self.last_draw, scope.position), formatted
@@ -200,14 +202,18 @@ def _raised_by_the_user(error: ValueError) -> bool:
 
 def join(condition: Expr, yes: Any, no: Any) -> Any:
     """`yes` where the condition holds and `no` elsewhere, for numbers, sequences and laws."""
-    if yes is no or no is _FAILED:
+    if yes is no or no is NO_VALUE:
         return yes
-    if yes is _FAILED:
+    if yes is NO_VALUE:
         return no
     if hasattr(yes, "joined_with") and hasattr(no, "joined_with"):
         if (yes.size, yes.is_vector) != (no.size, no.is_vector):
             raise Unjoinable(f"one branch returns {yes.size} components and another {no.size}")
         return yes.joined_with(condition, no, join)
+    if type(yes) is type(no) and type(yes) in (int, str) and yes == no:
+        return yes
+    if type(yes) is type(no) is dict and list(yes) == list(no):
+        return {key: join(condition, yes[key], no[key]) for key in yes}
     sequences, numbers = (tuple, list, np.ndarray), (Expr, int, float, np.number, np.bool_)
     if isinstance(yes, numbers) and isinstance(no, numbers):
         return apply("where", condition, yes, no)

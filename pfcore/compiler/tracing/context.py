@@ -32,6 +32,8 @@ class Path:
 
     plan: list[bool]
     turn_limit: int
+    #: The places, among the scope's requirements, of those that the function's other paths have made.
+    of_siblings: range
     taken: dict[Any, bool] = field(default_factory=dict)
     turns: Counter[Any] = field(default_factory=Counter)
     first_draws: dict[Any, int] = field(default_factory=dict)
@@ -56,6 +58,11 @@ class Scope:
     requirements: list[Requirement] = field(default_factory=list)
     requests: list[Request] = field(default_factory=list)
     position: int = 0
+
+    def requirements_so_far(self) -> list[Requirement]:
+        """Those that lie on the present path."""
+        elsewhere = {k for path in self.paths for k in path.of_siblings}
+        return [item for k, item in enumerate(self.requirements) if k not in elsewhere]
 
     def mark(self) -> tuple[int, int, int]:
         return len(self.requirements), len(self.requests), self.position

@@ -36,7 +36,7 @@ def roll(initial: Sequence[Value], turn: Turn, enter: Value = 1.0, *, bounded: b
         enter = apply("logical_and", enter, local(outer.level, "active"))
     if not bounded:  # a particle that has failed might never leave
         again = apply("logical_and", again, new_code == 0)
-        enter = apply("logical_and", enter, first_failure(outer.requirements)[0] == 0)
+        enter = apply("logical_and", enter, first_failure(outer.requirements_so_far())[0] == 0)
     body = map(as_scalar, [again, *following, turns + 1, *failure])
     (again, *following), draws = close_scope(inner, body)
     seed = local(outer.level, "uniform", outer.position) if draws else 0.0

@@ -1,0 +1,96 @@
+"""What rewritten code calls in the place of `is`, a subscript and the body of a `try`."""
+
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from pfcore.compiler.tracing.arrays import Array, Indexable, holds_symbols, look_up, position_in
+from pfcore.compiler.tracing.branches import join, require
+from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active
+from pfcore.compiler.tracing.graph import Expr
+from pfcore.compiler.tracing.keyed import Dict
+
+_LIBRARIES = ("numpy", "scipy", "pandas")
+
+
+def _package(module: str | None) -> str:
+    return f"{module}".partition(".")[0]
+
+
+def identical(a: Any, b: Any) -> bool:
+    numbers = Expr | int | float | np.generic
+    if Expr in (type(a), type(b)) and isinstance(a, numbers) and isinstance(b, numbers):
+        raise Untraceable(
+            "it tests a number with `is`, which depends on its type; use == or the condition itself"
+        )
+    return a is b
+
+
+@contextmanager
+def catching() -> Iterator[None]:
+    """Compiled arithmetic gives NaN or an infinity where Python raises, so the handler would be missed."""
+    trace = active()
+    before = trace.fallible
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if any(_package(frame.f_globals.get("__name__")) in _LIBRARIES for frame, _ in frames):
+            trace.fallible += 1  # perhaps it only failed to take a symbol
+        raise
+    finally:
+        if trace.fallible != before:
+            raise Untraceable("it catches errors of a calculation on the state or the time; test with `if`")
+
+
+def subscript(container: Any, index: Any) -> Any:
+    if not holds_symbols(index) or isinstance(container, Array | Indexable | Dict):
+        return container[index]
+    if _package(type(container).__module__) == "pandas":
+        return _in_pandas(container, index)
+    if type(container) is dict:
+        return Dict(container)[index]
+    if isinstance(container, Mapping):
+        raise Untraceable(f"it looks the state or the time up in a {type(container).__name__}; use a dict")
+    if isinstance(container, np.ndarray):
+        active().restructured = True
+        return look_up(container, index)
+    if isinstance(container, list | tuple) and isinstance(index, Expr) and container:
+        with suppress(Unjoinable):
+            *others, chosen = map(_unchangeable, container)
+            position = position_in(index, len(container))
+            for k, item in enumerate(others):
+                chosen = join(position == k, item, chosen)
+            active().restructured = True
+            return _unchangeable(chosen)
+    return container[index]
+
+
+def _unchangeable(item: Any) -> Any:
+    """The chosen item is a copy, so a change to it would be lost."""
+    if isinstance(item, np.ndarray):
+        item = item.view()
+        item.flags.writeable = False
+    return tuple(map(_unchangeable, item)) if type(item) is list else item
+
+
+def _in_pandas(container: Any, index: Any) -> Any:
+    """A series by label; or a series or a table through loc, at, iloc or iat."""
+    is_indexer = type(container).__name__.endswith("Indexer")
+    data = container.obj if is_indexer else container
+    if is_indexer and container.name in ("iloc", "iat"):
+        if data.ndim == 2 and not isinstance(index, tuple):
+            raise Untraceable("it takes a whole row of a table; choose the column first")
+        return look_up(data.to_numpy(dtype=float), index)
+    if data.ndim == 2 and isinstance(index, tuple) and not holds_symbols(index[1]):
+        data, index = data[index[1]], index[0]
+    if data.ndim != 1 or not isinstance(index, Expr) or data.index.dtype.kind not in "iuf":
+        raise Untraceable("it looks a row up by a label that is no number; use .iloc or .to_numpy()")
+    labels, values = data.index.to_numpy(), data.to_numpy(dtype=float)
+    if not (len(labels) and (np.diff(labels) == 1).all()):
+        return Dict(zip(labels.tolist(), values.tolist(), strict=True))[index]
+    require((index >= labels[0]) & (index <= labels[-1]), "the label {value} is not in the series", index)
+    return look_up(values, index - float(labels[0]))

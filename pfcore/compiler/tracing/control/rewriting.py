@@ -1,0 +1,226 @@
+"""A function's code, with calls in the place of the constructs that must see symbols.
+
+The body of a loop becomes a function that takes one turn, and returns what should happen next:
+
+    def __turn__(__item__):
+        nonlocal <all that the loop assigns>
+        <target> = __item__
+        <body, in which break, continue and return give a Signal>
+    __signal__ = __for__(__turn__, <iterable>)
+"""
+
+import ast
+import dis
+from collections.abc import Iterator
+from enum import IntEnum
+from types import CodeType, FunctionType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from pfcore.compiler.tracing.control.source import compiled, definition_of
+
+_SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
+_TELLING = ("JUMP_BACKWARD", "IS_OP", "PUSH_EXC_INFO", "BINARY_SUBSCR")
+_MOST_PLAIN_BRANCHES = 4
+"""With more `if` statements than this, paths are joined after each, so that they do not multiply."""
+
+_rewritten: WeakKeyDictionary[CodeType, dict[str, CodeType | None]] = WeakKeyDictionary()
+
+
+class Signal(IntEnum):
+    NEXT = 0
+    DONE = 1
+    BREAK = 2
+    RETURN = 3
+
+
+def rewritten_code(function: FunctionType) -> CodeType:
+    """Its own code, if there is nothing to rewrite or no source to rewrite."""
+    code = function.__code__
+    by_file = _rewritten.setdefault(code, {})
+    if code.co_filename not in by_file:
+        names = list(_operations(code))
+        wanted = any(word in name for name in set(names) for word in _TELLING)
+        wanted |= sum("POP_JUMP" in name for name in names) > _MOST_PLAIN_BRANCHES
+        definition = definition_of(function) if wanted else None
+        by_file[code.co_filename] = compiled(_Rewriter().visit(definition), code) if definition else None
+    return by_file[code.co_filename] or code
+
+
+def _operations(code: CodeType) -> Iterator[str]:
+    for step in dis.get_instructions(code):
+        yield from _operations(step.argval) if isinstance(step.argval, CodeType) else [step.opname]
+
+
+def _within(node: ast.AST) -> Iterator[ast.AST]:
+    """The nodes below one that belong to the same function."""
+    for name, value in ast.iter_fields(node):
+        if not (isinstance(node, ast.comprehension) and name == "target"):
+            for child in value if isinstance(value, list) else [value]:
+                if isinstance(child, ast.AST):
+                    yield child
+                    if not isinstance(child, _SCOPES):
+                        yield from _within(child)
+
+
+def _assigned(statement: ast.AST) -> set[str]:
+    names = set()
+    for node in _within(statement):
+        if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load):
+            names.add(node.id)
+        elif isinstance(node, ast.alias):
+            names.add(node.asname or node.name.partition(".")[0])
+        elif name := getattr(node, "name", None) or getattr(node, "rest", None):
+            names.add(name)
+    return names
+
+
+def _code(text: str, at: ast.AST) -> list[Any]:
+    statements = ast.parse(text).body
+    for statement in statements:
+        for node in ast.walk(statement):
+            ast.copy_location(node, at)
+    return statements
+
+
+def _call(name: str, at: ast.AST, *args: ast.expr) -> ast.Call:
+    call = _code(f"{name}()", at)[0].value
+    call.args = list(args)
+    return call
+
+
+def _is_call_of(node: ast.AST, name: str) -> bool:
+    called = getattr(node, "func", None) if not getattr(node, "keywords", ()) else None
+    return getattr(called, "id", getattr(called, "attr", None)) == name
+
+
+def _iterable(node: Any) -> ast.expr:
+    return _call("__range__", node, node.func, *node.args) if _is_call_of(node, "range") else node
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self) -> None:
+        self._depth = 0  # of turns
+        self._splits, self._joins = False, False
+        self._first_argument: str | None = None
+        self._shared: set[str] = set()
+
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
+        inner, own = _Rewriter(), list(_within(node))
+        inner._splits = not any(isinstance(item, ast.Yield | ast.YieldFrom | ast.Global) for item in own)
+        inner._joins = sum(isinstance(item, ast.If) for item in node.body) > _MOST_PLAIN_BRANCHES
+        inner._first_argument = next((arg.arg for arg in (*node.args.posonlyargs, *node.args.args)), None)
+        inner.generic_visit(node)
+        outer = {name for item in own if isinstance(item, ast.Nonlocal) for name in item.names}
+        if names := sorted(inner._shared - outer):  # never run, but it makes them this function's variables
+            node.body += _code(f"if False: {' = '.join(names)} = None", node)
+        return node
+
+    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
+        plain = ast.Assign([node.target], node.value) if node.value else ast.Pass()
+        return self.generic_visit(ast.copy_location(plain, node))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if len(node.ops) > 1 or not isinstance(node.ops[0], ast.Is | ast.IsNot):
+            return node
+        same = _call("__is__", node, node.left, *node.comparators)
+        return (
+            same if isinstance(node.ops[0], ast.Is) else ast.copy_location(ast.UnaryOp(ast.Not(), same), node)
+        )
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.ctx, ast.Load) or isinstance(node.slice, ast.Constant):
+            return node
+        sliced = any(isinstance(item, ast.Slice) for item in ast.walk(node.slice))
+        return node if sliced else _call("__subscript__", node, node.value, node.slice)
+
+    def visit_Call(self, node: Any) -> ast.AST:
+        self.generic_visit(node)
+        if _is_call_of(node, "super") and not node.args and self._first_argument:
+            return _code(f"super(__class__, {self._first_argument})", node)[0].value
+        if _is_call_of(node, "sum") and len(node.args) == 1 and hasattr(terms := node.args[0], "elt"):
+            (loop, *others), term = terms.generators, terms.elt
+            plain = not others and not isinstance(terms, ast.SetComp) and isinstance(loop.target, ast.Name)
+            if plain and _is_call_of(loop.iter, "range"):
+                function = _code(f"lambda {loop.target.id}: 0", node)[0].value
+                for test in reversed(loop.ifs):
+                    term = ast.copy_location(ast.IfExp(test, term, function.body), node)
+                function.body = term
+                return _call("__sum__", node, node.func, function, _iterable(loop.iter))
+        return node
+
+    def visit_Try(self, node: Any) -> ast.AST:
+        self.generic_visit(node)
+        contexts = [item.context_expr for item in getattr(node, "items", ())]
+        if getattr(node, "handlers", ()) or any(_is_call_of(item, "suppress") for item in contexts):
+            (watched,) = _code("with __catching__(): pass", node)
+            watched.body, node.body = node.body, [watched]
+        return node
+
+    visit_With = visit_Try
+
+    def visit_Break(self, node: ast.AST) -> Any:
+        signal = Signal.BREAK if isinstance(node, ast.Break) else Signal.NEXT
+        return _code(f"return {signal:d}", node) if self._depth else node
+
+    visit_Continue = visit_Break
+
+    def visit_Return(self, node: ast.Return) -> Any:
+        self.generic_visit(node)
+        if not self._depth:
+            return node
+        statements = _code(f"__result__ = None\nreturn {Signal.RETURN:d}", node)
+        statements[0].value = node.value or statements[0].value
+        return statements
+
+    def visit_If(self, node: ast.If) -> Any:
+        if self._depth or not (self._joins and self._splits):
+            return self.generic_visit(node)
+        return self._as_turn(node, [node], "__turn__()", _call("__block__", node), [])
+
+    def visit_While(self, node: ast.While) -> Any:
+        if not self._splits:
+            return self.generic_visit(node)
+        (test,) = _code("if not None: pass", node)
+        test.test.operand, test.body = node.test, [ast.copy_location(_Leave(), node)]
+        return self._as_turn(node, [test, *node.body], "__turn__()", _call("__while__", node), node.orelse)
+
+    def visit__Leave(self, node: ast.AST) -> Any:
+        return _code(f"return {Signal.DONE:d}", node)
+
+    def visit_For(self, node: ast.For) -> Any:
+        if not self._splits:
+            return self.generic_visit(node)
+        (first,) = _code("target = __item__", node)
+        first.targets = [node.target]
+        call = _call("__for__", node, _iterable(self.visit(node.iter)))
+        return self._as_turn(node, [first, *node.body], "__turn__(__item__)", call, node.orelse)
+
+    def _as_turn(
+        self, node: ast.stmt, body: list[Any], head: str, call: ast.Call, otherwise: list[Any]
+    ) -> Any:
+        block = ast.Module(body, [])
+        returns = any(isinstance(item, ast.Return) for item in _within(block))
+        names = sorted(_assigned(block) | ({"__result__"} if returns else set()))
+        self._shared.update(names)
+        self._depth += 1
+        self.generic_visit(block)
+        self._depth -= 1
+        declaration = f"nonlocal {', '.join(names)}" if names else "pass"
+        turn, run = _code(f"def {head}:\n {declaration}\n return 0\n__signal__ = __turn__", node)
+        turn.body[1:1], call.args[:0], run.value = block.body, [run.value], call
+        statements = [turn, run]
+        if returns:
+            result = f"{Signal.RETURN:d}" if self._depth else "__result__"
+            statements += _code(f"if __signal__ == {Signal.RETURN:d}: return {result}", node)
+        if otherwise:
+            (branch,) = _code(f"if __signal__ == {Signal.DONE:d}: pass", node)
+            branch.body = otherwise
+            statements.append(self.generic_visit(branch))
+        return statements
+
+
+class _Leave(ast.stmt):
+    """The end of a `while` loop, when its test fails."""

@@ -1,0 +1,181 @@
+"""The variables that a turn of a loop can reach, so that it can be taken again, or on other values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from types import CellType, FunctionType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from pfcore.compiler.tracing.arrays import Indexable, Unchanging, writable
+from pfcore.compiler.tracing.branches import NO_VALUE
+from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr
+from pfcore.dispatch import Value
+from pfcore.distributions.base import Distribution
+
+_NUMBERS = (Expr, float, int, np.number, np.bool_)
+_LARGEST_CONSTANT = 256
+"""A larger table that cannot be written to is never a loop's variable."""
+
+
+def _items(value: Any) -> list[Any] | None:
+    """The members of a container whose numbers may change."""
+    if isinstance(value, np.ndarray):
+        fixed = not value.flags.writeable and value.size > _LARGEST_CONSTANT
+        return None if fixed or value.dtype.kind not in "biufO" else list(np.asarray(value).flat)
+    if isinstance(value, Indexable | Unchanging) and len(value) > _LARGEST_CONSTANT:  # type: ignore[arg-type]
+        return None
+    if isinstance(value, Distribution):
+        return value.numbers()
+    return (
+        list(value)
+        if isinstance(value, list | tuple)
+        else list(value.values())
+        if type(value) is dict
+        else None
+    )
+
+
+def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy with `change` applied to all that is no container."""
+    if (items := _items(value)) is None:
+        return change(value)
+    if isinstance(value, Distribution):
+        return value.mapped(change)
+    items = [mapped(item, change) for item in items]
+    if isinstance(value, np.ndarray):
+        return writable(items).reshape(value.shape)
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(items)
+    return dict(zip(value, items, strict=True)) if isinstance(value, dict) else items
+
+
+def leaves(value: Any) -> list[Any]:
+    items = _items(value)
+    return [value] if items is None else [leaf for item in items for leaf in leaves(item)]
+
+
+def with_leaves(value: Any, new: Sequence[Any]) -> Any:
+    rest = iter(new)
+    return mapped(value, lambda _: next(rest))
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, _NUMBERS)
+
+
+def is_same(a: Value, b: Value) -> bool:
+    numbers = is_number(a) and is_number(b) and not isinstance(a, Expr) and not isinstance(b, Expr)
+    return a is b or (numbers and float(a).hex() == float(b).hex())
+
+
+def _is_mutable(value: Any) -> bool:
+    return type(value) in (list, dict) or (isinstance(value, np.ndarray) and value.flags.writeable)
+
+
+def _overwrite(target: Any, items: Sequence[Any], keys: Any) -> None:
+    if isinstance(target, np.ndarray):
+        for place, item in zip(np.ndindex(target.shape), items, strict=True):
+            target[place] = item
+    elif isinstance(target, list):
+        target[:] = items
+    else:
+        pairs = list(zip(keys, items, strict=True))
+        target.clear()
+        target.update(pairs)
+
+
+def _contents(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return NO_VALUE
+
+
+def _fill(cell: CellType, value: Any) -> None:
+    cell.cell_contents = value
+    if value is NO_VALUE:
+        del cell.cell_contents
+
+
+def _hides_state(value: Any) -> bool:
+    """An iterator, or an object that the method made itself: what a turn does to it cannot be undone."""
+    if isinstance(value, Iterator | set | SimpleNamespace):
+        return True
+    library = type(value).__module__.partition(".")[0] in (
+        "pfcore",
+        "builtins",
+        "numpy",
+        "pandas",
+        "functools",
+    )
+    return not library and not isinstance(value, type)
+
+
+class Variables:
+    """They are noted as they are when this is made."""
+
+    def __init__(self, turn: FunctionType) -> None:
+        self.cells = list(turn.__closure__ or ())
+        for cell in self.cells:  # it grows: a local function may assign to the variables around it
+            if isinstance(inner := _contents(cell), FunctionType) and TRACED_SCOPE in inner.__globals__:
+                self.cells += [
+                    item for item in inner.__closure__ or () if all(item is not c for c in self.cells)
+                ]
+        self._objects = list(map(_contents, self.cells))
+        self._containers: list[tuple[Any, list[Any], list[Any]]] = []
+        for value in self._objects:
+            self._note(value)
+        #: Copies of their values.
+        self.values = [mapped(value, lambda leaf: leaf) for value in self._objects]
+        self.leaves = list(map(leaves, self.values))
+        #: Those that some turn has bound to another object. The others change in place, if at all.
+        self.rebound: set[int] = set()
+
+    def _note(self, value: Any) -> None:
+        items = _items(value)
+        if items is not None and _is_mutable(value):
+            self._containers.append((value, items, list(value) if type(value) is dict else []))
+        for item in items or ():
+            if not is_number(item):
+                self._note(item)
+
+    @property
+    def hide_state(self) -> bool:
+        return any(_hides_state(leaf) for found in self.leaves for leaf in found if not is_number(leaf))
+
+    def restore(self) -> None:
+        for cell, value in zip(self.cells, self._objects, strict=True):
+            _fill(cell, value)
+        for container in self._containers:
+            _overwrite(*container)
+
+    def read(self) -> list[Any]:
+        """Copies of their present values. One that has not changed is the copy in `values`."""
+        found = []
+        for k, value in enumerate(map(_contents, self.cells)):
+            now = leaves(value)
+            if value is not self._objects[k]:
+                self.rebound.add(k)
+            same = value is self._objects[k] and len(now) == len(self.leaves[k])
+            same = same and all(map(is_same, now, self.leaves[k]))
+            found.append(self.values[k] if same else with_leaves(value, now))
+        return found
+
+    def write(self, values: Sequence[Any]) -> None:
+        self.restore()
+        for k, value in enumerate(values):
+            if value is not self.values[k]:
+                fresh = mapped(value, lambda leaf: leaf)
+                _fill(self.cells[k], fresh if k in self.rebound else _in_place(self._objects[k], fresh))
+
+
+def _in_place(target: Any, value: Any) -> Any:
+    """`target` holding `value`, so that other names for it see the change; or `value` if it cannot."""
+    old, new = _items(target), _items(value)
+    if old is None or new is None or not (_is_mutable(target) or type(target) is tuple):
+        return value
+    items = list(map(_in_place, old, new)) if len(old) == len(new) else new
+    if type(target) is tuple:
+        return tuple(items)
+    _overwrite(target, items, value)
+    return target

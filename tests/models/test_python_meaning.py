@@ -1,0 +1,204 @@
+"""A graph gives Python's value, or is refused: when it is traced, or by the check against Python."""
+
+import itertools
+import math
+import runpy
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import pfcore
+from pfcore.compiler.models.blame import NotTraceable
+from pfcore.compiler.models.check import check_against_python
+from pfcore.compiler.models.traced import trace_model
+from pfcore.compiler.tracing import operations
+from pfcore.distributions import Categorical, Distribution, Independent, Laplace, Normal
+from pfcore.errors import ModelError
+from pfcore.models import BUILT_IN
+from pfcore.models.clock import Clock
+from pfcore.models.purity import check_pure
+from pfcore.models.record import Record
+
+RECORD = Record(np.linspace(0, 20, 40)[:, None])
+FRAME = pd.DataFrame({"u": np.arange(50.0) ** 0.5})
+YEARS = FRAME.set_axis(range(2000, 2050))
+
+
+def walk(mean=lambda x, t: x, **members):
+    laws = {
+        "initial": lambda self: Normal(0.0, 1.0),
+        "transition": lambda self, x, t: Normal(mean(x, t), 1.0),
+        "observation": lambda self, x, t: Normal(x, 1.0),
+    }
+    return type("Mine", (pfcore.Model,), laws | members)()
+
+
+def mismatch(model, record=RECORD, methods=()):
+    return check_against_python(model, trace_model(model), record, methods)
+
+
+def clipped(x, t):
+    a = np.array([x, -x, 1.0])
+    a[a < 0] = 0
+    return a.sum()
+
+
+def filled(x, t):
+    a = np.zeros(3)
+    a[t % 3] = x
+    return a @ np.array([1, 2, 3]) + np.array([x, 2.5], dtype=int).sum()
+
+
+def many_ifs(x, t):
+    total = 0.0
+    for k in range(40):
+        if x > k / 2:
+            total += 0.01 * k
+    return total
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda x, t: x + np.isscalar(x) + isinstance(x + 0.5, float) + hasattr(x, "__iter__"),
+        lambda x, t: x + (type(t) == int) + (type(t) is float) + (int is int),  # noqa: E721
+        lambda x, t: special.expit(x) + special.ndtr(x) + special.gammaln(1 + x * x) + special.j0(x),
+        lambda x, t: t // 0.1 + t % 0.1 + divmod(t, 3)[0],
+        lambda x, t: FRAME["u"][t] + FRAME["u"].values[t - 1] + FRAME.u.iloc[t] + YEARS.loc[2000 + t, "u"],
+        lambda x, t: (0, x, -1)[t % 3] + [[1, 2], [3, x]][t % 2][int(x > 0)] + {0: 1.0, 1: x}[t % 2],
+        lambda x, t: x + sum(0.01 * k for k in range(5 * t) if k % 2),
+        clipped,
+        filled,
+        many_ifs,
+    ],
+)
+def test_these_are_traced_and_equal_python(mean):
+    assert mismatch(walk(mean)) is None
+
+
+def guarded(x, t):
+    try:
+        return math.log(x)
+    except ValueError:
+        return 0.0
+
+
+def hidden(x, t):
+    try:
+        return float(special.logsumexp([x, 1.0]))
+    except:  # noqa: E722
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    ("mean", "cause"),
+    [
+        (lambda x, t: 1.0 if (x > 0) is True else 0.0, "`is`"),
+        (lambda x, t: len(str(t)), "into text"),
+        (lambda x, t: len(f"{x:.0f}"), "into text"),
+        (lambda x, t: isinstance(t + 1, int), "type of a number"),
+        (guarded, "catches errors"),
+        (hidden, "cannot be compiled"),
+    ],
+)
+def test_these_are_left_to_python(mean, cause):
+    with pytest.raises(NotTraceable, match=f"Mine.transition.*{cause}"):
+        trace_model(walk(mean))
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda x, t: (t + 3) ** 40 % 7,
+        lambda x, t: x + ~(x > 0),
+        lambda x, t: x + (x > 15) * (x.__class__.__name__ == "float"),
+        lambda x, t: x + (t == 37) * (x.__class__.__name__ == "float"),
+    ],
+)
+def test_the_check_finds_what_tracing_cannot(mean):
+    assert mismatch(walk(mean)).message.startswith("Mine.transition differs from plain Python")
+
+
+class Skewed(Distribution):
+    centre: float
+
+    def draw(self, noise):
+        return self.centre + math.log2(noise.gamma(2.0))
+
+    def log_density(self, value):
+        return -math.log10(1 + (value - self.centre) ** 2)
+
+
+@pytest.mark.parametrize(("op", "method"), [("log2", "Skewed.draw"), ("log10", "Skewed.log_density")])
+def test_the_check_covers_a_users_law(monkeypatch, op, method):
+    model = walk(transition=lambda self, x, t: Skewed(x) if x > 0 else Laplace(x, 1))
+    assert mismatch(model) is None
+    monkeypatch.setitem(operations.DERIVED, op, np.log)
+    assert method in mismatch(model).message
+
+
+def test_chaos_and_jumps_are_no_mismatch():
+    def chaotic(x, t):
+        z = 1 / (2 + x * x)
+        for _ in range(150):
+            z = 2.59 * z - 2.59 * z**3
+        return z + (math.log(math.exp(x)) > x)
+
+    assert mismatch(walk(chaotic)) is None
+
+
+def test_a_state_may_be_an_index():
+    def transition(self, x, t):
+        return Independent(Categorical([[0.9, 0.1], [0.5, 0.5]][x[0]]), Normal(x[1] + ~(x[1] > 0), 1))
+
+    model = walk(
+        initial=lambda self: Independent(Categorical([1, 1]), Normal(0, 1)),
+        transition=transition,
+        observation=lambda self, x, t: Normal(x[1], 1),
+    )
+    assert mismatch(model) is not None
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_built_in_models_equal_python(name):
+    model = type("Mine", (BUILT_IN[name],), {"__module__": __name__})()
+    clock = Clock(horizon=1.0, steps=40) if isinstance(model, pfcore.Diffusion) else None
+    record = Record(RECORD.observations / 10, clock=clock)
+    assert mismatch(model, record) is None
+    assert mismatch(model, record, ("proposal", "lookahead")) is None
+
+
+CALLS, COUNTER, LAST = 0, itertools.count(), [0.0]
+
+
+def counting(x, t):
+    global CALLS
+    CALLS += 1
+    return x + CALLS
+
+
+@pytest.mark.parametrize("mean", [counting, lambda x, t: next(COUNTER), lambda x, t: LAST.append(x)])
+def test_keeping_state_is_refused_outright(mean):
+    with pytest.raises(ModelError, match=r"keeps nothing|another result") as caught:
+        trace_model(walk(mean))
+    assert not isinstance(caught.value, NotTraceable)
+
+
+def test_kept_state_is_found_in_plain_python_too():
+    def remembering(x, t):
+        before, LAST[0] = LAST[0], x
+        return x + before * (t > 0)
+
+    check_pure(walk(hidden), RECORD)
+    with pytest.raises(ModelError, match=r"Mine.transition gives another result"):
+        check_pure(walk(remembering), RECORD)
+
+
+def test_an_edited_file_is_not_taken_for_the_code_that_runs(tmp_path):
+    text = "def mean(x, t):\n    while x > 3:\n        x -= 2\n    return x\n"
+    (path := tmp_path / "edited.py").write_text(text)
+    mean = runpy.run_path(str(path))["mean"]
+    path.write_text(text.replace("-= 2", "-= 1"))
+    assert mismatch(walk(mean)) is None
