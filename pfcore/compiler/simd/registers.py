@@ -92,8 +92,6 @@ class Register:
         empty = ir.Constant(_shaped(self.element, width), ir.Undefined)
         return self.new(self.builder.insert_element(empty, self.value, INDEX(0))).shuffled([0] * width)
 
-    spread = broadcast
-
     def shuffled(self, lanes: Sequence[int], second: "Operand | None" = None) -> "Register":
         """The chosen lanes of this vector followed by `second`."""
         order = ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes))
@@ -150,9 +148,6 @@ def minimum(a: Register, b: Operand) -> Register:
 def maximum(a: Register, b: Operand) -> Register:
     """The maximum in one instruction: `b` if either is NaN."""
     return where(a > b, a, b)
-
-
-lesser, greater = minimum, maximum
 
 
 def from_lanes(lanes: Sequence[Register]) -> Register:

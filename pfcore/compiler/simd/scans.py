@@ -40,6 +40,3 @@ def scan(vector: Register, carried: Variable, combine: Combine = operator.add) -
     vector = combine(carried.get(), vector)
     carried.set(vector.shuffled([width - 1] * width))
     return vector
-
-
-across, running = reduce, scan

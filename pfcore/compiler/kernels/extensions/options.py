@@ -58,7 +58,7 @@ def _variance(host: Host, lag: str | int) -> Extension:
             rows={**part.rows, "history": (max(depth, 1), "i4")},
             grows=() if isinstance(lag, int) else ("history",),
             arrays={"slots": (max(depth, 1), "i8"), "lags": (len(values), "i8")},
-            nanoseconds=(3.0 + 2.0 * min(depth, 4)) * len(values),
+            nanoseconds=(2.5 + min(depth, 4)) * len(values),
         )
     kernels = {"functionals": checked_kernel(dict(zip(value_rows, values, strict=True)))}
     return Extension(part, kernels, lambda _: {origin: row(origin)}, inherited=[origin])

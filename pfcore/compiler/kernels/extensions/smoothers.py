@@ -37,7 +37,7 @@ def fixed_lag(host: Host, lag: int) -> Extension:
         numbers={"origin_row": origin, "parent_row": parent_rows[0], "lag": lag},
         rows={"window": (2 * lag * len(values), "f8"), "ancestors": (1, "i4")},
         arrays={"fixed": (len(values), "f8")},
-        nanoseconds=0.5 + 0.7 * lag * len(values),
+        nanoseconds=0.5 + 0.4 * lag * len(values),
     )
     writes = {origin: row(origin), **dict(zip(parent_rows, values, strict=True))}
     return Extension(part, predicted=lambda _: writes, inherited=[origin])
