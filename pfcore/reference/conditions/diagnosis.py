@@ -28,7 +28,7 @@ def diagnose(laws: object, record: Record, functionals: Sequence[Functional], ki
     for weights in () if why_no_density(laws) else kinds:
         values[for_weights("weight_tail_index", weights)] = weight_tail_index(densities, weights)
         for name, times in zip(("h1", "h2"), check_conditions(densities, functionals, weights), strict=True):
-            values[for_weights(f"{name}_holds", weights)] = np.equal(times, 0)
+            values[for_weights(f"{name}_holds", weights)] = np.asarray(times == 0)
             values[for_weights(f"{name}_time", weights)] = np.array(times)
     return values
 

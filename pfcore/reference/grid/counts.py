@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfcore.reference.grid.kernels import Kernel, Sources
+from pfcore.reference.grid.kernels import Parents, ScalarKernel
 from pfcore.reference.grid.poles import Poles
 from pfcore.reference.hmm import MAX_STATES
 from pfcore.reference.quadrature import log_sum
@@ -11,7 +11,9 @@ from pfcore.reference.result import Unresolved
 _MAX_SPAN = 8 * MAX_STATES
 
 
-def on_whole_numbers(kernel: Kernel, step: int, sources: Sources, depth: float) -> tuple[np.ndarray, ...]:
+def on_whole_numbers(
+    kernel: ScalarKernel, step: int, sources: Parents, depth: float
+) -> tuple[np.ndarray, ...]:
     """The targets, their predicted log-masses and log-likelihoods, and which of them matter."""
     draws, (least, greatest) = kernel.draws(step, sources.x), kernel.reach(step, sources.x)
     margin = 8 + np.ptp(draws, axis=0).max()

@@ -7,7 +7,7 @@ import numpy as np
 from pfcore.reference.chain.filtering import MATERIAL
 from pfcore.reference.draws import spread
 from pfcore.reference.formula import Formula
-from pfcore.reference.grid.kernels import Kernel, Sources
+from pfcore.reference.grid.kernels import Parents, ScalarKernel
 from pfcore.reference.grid.narrow import Interpolated, interpolation_error
 from pfcore.reference.grid.panels import Density, Level, Panels, adapt, nodes_and_cells
 from pfcore.reference.grid.poles import Poles, find_poles, power_law
@@ -20,12 +20,12 @@ class Prediction:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: ScalarKernel,
         step: int,
-        sources: Sources,
+        sources: Parents,
         level: Level,
         coarse: Interpolated | None = None,
-        summed: Sources | None = None,
+        summed: Parents | None = None,
     ) -> None:
         self.kernel, self.step, self.level = kernel, step, level
         self._coarse, self._summed = coarse, summed or sources
@@ -45,10 +45,12 @@ class Prediction:
 
     def _refuse_moving_poles(self, x: np.ndarray) -> None:
         kernel, step = self.kernel, self.step
+
+        def beside(end: np.ndarray, gap: np.ndarray) -> np.ndarray:
+            return kernel.log_density(step, x, end + gap)
+
         for end, side in zip(kernel.support(kernel.densities.bind(step, [x])), (1, -1), strict=True):
-            power, _ = power_law(
-                lambda gap, end=end: kernel.log_density(step, x, end + gap), 0.0, side * 1e-5 * self._spread
-            )  # type: ignore[misc]
+            power, _ = power_law(partial(beside, end), 0.0, side * 1e-5 * self._spread)
             if (power < 0.95).any():
                 raise Unresolved(f"at time {step} its {kernel.name} law has a pole that moves with the state")
 
@@ -56,7 +58,7 @@ class Prediction:
         self,
         switches: tuple[Formula, Formula],
         functionals: Formula,
-        following: Kernel | None,
+        following: ScalarKernel | None,
         interpolates: bool,
     ) -> tuple[Panels, np.ndarray]:
         """Panels that resolve the filter, the functionals and the following transition, and their shares.
@@ -158,4 +160,4 @@ class Prediction:
         return errors
 
     def _lumps(self, x: np.ndarray) -> np.ndarray:
-        return self.poles.holds(x[:, x.shape[1] // 2]).any(axis=0)
+        return np.asarray(self.poles.holds(x[:, x.shape[1] // 2]).any(axis=0))

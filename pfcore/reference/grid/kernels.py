@@ -21,14 +21,14 @@ from pfcore.reference.structure import depends_on, switches
 _CELL: tuple[Value, Value] = symbol("cell:low"), symbol("cell:high")
 
 
-class Sources(NamedTuple):
+class Parents(NamedTuple):
     """The points that a step starts from."""
 
     x: np.ndarray
     log_masses: np.ndarray
 
 
-class Kernel:
+class ScalarKernel:
     """The initial law or the transition, as the density of the next state given this one."""
 
     def __init__(self, densities: Densities, name: str) -> None:
@@ -84,7 +84,7 @@ class Kernel:
                     values = np.where(inside, mean[:, None], values)
         return values
 
-    def predict(self, step: int, sources: Sources, targets: np.ndarray, poles: Poles) -> np.ndarray:
+    def predict(self, step: int, sources: Parents, targets: np.ndarray, poles: Poles) -> np.ndarray:
         """Two rows: the log-density at the targets, one step after the sources, and the log-likelihood."""
         densities, values = self.densities, np.empty((2, targets.shape[1]))
         groups = blocks(len(sources.x), targets.shape[1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.reference.grid.kernels import Kernel
+from pfcore.reference.grid.kernels import ScalarKernel
 from pfcore.reference.grid.panels import Panels
 from pfcore.reference.quadrature import Rule, legendre, log_sum, spread_over
 
@@ -18,7 +18,7 @@ _ORDER = 20
 _BISECTIONS = 56
 
 
-def is_invertible(kernel: Kernel, step: int, x: np.ndarray) -> bool:
+def is_invertible(kernel: ScalarKernel, step: int, x: np.ndarray) -> bool:
     """Whether the transition is monotone at these ascending points, whatever its noise."""
     if not kernel.sampler.is_normal_map or kernel.law.discrete or kernel.rough or kernel.densities.paired:
         return False
@@ -50,7 +50,7 @@ class Interpolated(NamedTuple):
         basis = np.polynomial.legendre.legvander(2 * legendre(order).nodes - 1, order - 1)
         return cls(step, panels.left, panels.right, np.linalg.solve(basis, panels.prior.T - log_predictive))
 
-    def predict(self, kernel: Kernel, to: np.ndarray) -> np.ndarray:
+    def predict(self, kernel: ScalarKernel, to: np.ndarray) -> np.ndarray:
         """The log of these panels' part of the next step's predictive density."""
         step, rule = self.step + 1, legendre(_ORDER)
         cuts = np.sort(self._sources(kernel, to), axis=1)
@@ -73,7 +73,7 @@ class Interpolated(NamedTuple):
         np.logaddexp.at(result, target, log_sum(np.where(logs < np.inf, logs, -np.inf), axis=1))
         return result
 
-    def _sources(self, kernel: Kernel, to: np.ndarray) -> np.ndarray:
+    def _sources(self, kernel: ScalarKernel, to: np.ndarray) -> np.ndarray:
         """(target, piece): the state from which that much noise leads to the target."""
 
         def moved(x: np.ndarray) -> np.ndarray:

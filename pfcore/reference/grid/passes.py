@@ -66,12 +66,13 @@ def _leaning_on_tails(model: ScalarFilter, chain: Chain, grids: Sequence[Grid]) 
     After an outlier, the filter depends on states that were all but ruled out a step earlier. So does the
     mean of a functional that grows as fast as exp(x).
     """
-    troubled, weight = [], np.zeros(1)
+    troubled: list[int] = []
+    weight: np.ndarray = np.zeros(1)
     for t in reversed(range(model.densities.first, len(grids))):
         step, filtered = grids[t].step, masses(grids[t].step)
         # At least p(x_t | y_1..u), for every u from t on.
         weight = np.maximum(filtered, chain.to_parents(t + 1, weight) if t + 1 < len(grids) else 0.0)
-        for column in np.flatnonzero(model.tail_index[t - 1] == np.inf) if t else ():
+        for column in np.flatnonzero(model.tail_index[t - 1] == np.inf).tolist() if t else []:
             sizes = filtered * np.abs(weighted_moments(model.functionals[column], list(step.x), filtered)[2])
             # An event that is too rare for the grid has no size at all, and needs none.
             weight = np.maximum(weight, sizes / max(sizes.sum(), 1e-6))

@@ -12,7 +12,7 @@ from pfcore.reference.densities import Densities
 from pfcore.reference.formula import Formula
 from pfcore.reference.grid.counts import on_whole_numbers
 from pfcore.reference.grid.density import Prediction
-from pfcore.reference.grid.kernels import Kernel, Sources
+from pfcore.reference.grid.kernels import Parents, ScalarKernel
 from pfcore.reference.grid.narrow import Interpolated, is_invertible
 from pfcore.reference.grid.panels import Level, Panels, nodes_and_cells
 from pfcore.reference.grid.poles import Poles
@@ -40,7 +40,10 @@ class ScalarFilter:
     ) -> None:
         """`tail_index` (time, functional) is the order from which the filter has no moments."""
         self.densities, self.functionals, self.tail_index = densities, functionals, tail_index
-        self.initial, self.transition = Kernel(densities, "initial"), Kernel(densities, "transition")
+        self.initial, self.transition = (
+            ScalarKernel(densities, "initial"),
+            ScalarKernel(densities, "transition"),
+        )
         x, to = densities.laws.x, densities.next
         own = switches([densities.likelihood], to) + switches([item.expr for item in functionals], x)
         later = Formula(self.transition.source_switches + switches([densities.likelihood], x))
@@ -51,7 +54,7 @@ class ScalarFilter:
         self._resolved = cache(lambda columns: Formula([functionals[column].expr for column in columns]))
         self._interpolated: set[int] = set()
 
-    def kernel(self, step: int) -> Kernel:
+    def kernel(self, step: int) -> ScalarKernel:
         return self.initial if step <= self.densities.first else self.transition
 
     def advance(self, before: Grid | None, step: int, level: Level) -> Grid:
@@ -74,16 +77,16 @@ class ScalarFilter:
         x, logs = before.step.x[0], before.step.filtered
         self.check(kernel.name, step, x, logs)
         valid = (logs > -np.inf) & self.densities.is_valid(kernel.name, step, [x])
-        sources = Sources(x[valid], logs[valid])
+        sources = Parents(x[valid], logs[valid])
         with np.errstate(all="ignore"):
             if kernel.law.discrete:
                 return self._on_whole_numbers(step, sources, level)
             summed = None
             if before.is_coarse is not None:
-                summed = Sources(x[valid], np.where(before.is_coarse, -np.inf, logs)[valid])
+                summed = Parents(x[valid], np.where(before.is_coarse, -np.inf, logs)[valid])
                 # One point stays, so that there is something to sum over.
                 kept = (summed.log_masses > -np.inf) | (np.arange(valid.sum()) == 0)
-                summed = Sources(*(part[kept] for part in summed))
+                summed = Parents(*(part[kept] for part in summed))
             return self._on_panels(Prediction(kernel, step, sources, level, before.coarse, summed))
 
     def check(self, method: str, step: int, x: np.ndarray, log_masses: np.ndarray) -> None:
@@ -97,12 +100,12 @@ class ScalarFilter:
         """Decline unless the law that leads to this step, from the likeliest source, has a true density."""
         kernel = self.kernel(step)
         if not kernel.law.discrete and kernel.law.gaussian() is None:
-            source = Sources(before.x[0, [before.filtered.argmax()]], np.zeros(1))
+            source = Parents(before.x[0, [before.filtered.argmax()]], np.zeros(1))
             changes = Formula(switches([getattr(self.densities, kernel.name)], self.densities.next))
             with np.errstate(all="ignore"):
                 Prediction(kernel, step, source, level).check_mass(changes)
 
-    def _on_whole_numbers(self, step: int, sources: Sources, level: Level) -> Grid:
+    def _on_whole_numbers(self, step: int, sources: Parents, level: Level) -> Grid:
         depth = level.depth * level.stretch
         targets, predicted, likelihood, kept = on_whole_numbers(self.kernel(step), step, sources, depth)
         self.check("observation", step, targets[0], predicted)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pfcore.compiler.tracing.graph import evaluate
 from pfcore.reference.densities import Densities
-from pfcore.reference.kalman.system import Linear, System, linear, why_not_linear
+from pfcore.reference.kalman.system import Linear, LinearSystem, linear, why_not_linear
 from pfcore.reference.kalman.track import Track
 
 
@@ -24,7 +24,7 @@ class Sampling(NamedTuple):
     resamples_start: bool
 
 
-def sampling_of(densities: Densities, system: System, track: Track, weights: str) -> Sampling | None:
+def sampling_of(densities: Densities, system: LinearSystem, track: Track, weights: str) -> Sampling | None:
     """None for the bootstrap filter."""
     if weights == "bootstrap":
         return None

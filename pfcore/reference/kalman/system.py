@@ -20,7 +20,7 @@ class Linear(NamedTuple):
     root: np.ndarray
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """If the observation reads x_previous, the state is x followed by x_previous."""
 
     mean: np.ndarray
@@ -44,7 +44,7 @@ def why_not_kalman(laws: TracedModel) -> str | None:
     return next(filter(None, (why_not_linear(getattr(laws, name), name, x) for name in names)), None)
 
 
-def system_of(densities: Densities) -> System:
+def system_of(densities: Densities) -> LinearSystem:
     laws, size, steps = densities.laws, densities.laws.dimension, np.arange(1, densities.steps + 1)
     _check(densities)
     initial, transition = (linear(densities, law, laws.x) for law in (laws.initial, laws.transition))
@@ -66,7 +66,7 @@ def system_of(densities: Densities) -> System:
             np.pad(transition.offset, ((0, 0), (0, size))),
             np.pad(transition.root, ((0, 0), (0, size), (0, 0))),
         )
-    return System(mean, root, transition, sensor)
+    return LinearSystem(mean, root, transition, sensor)
 
 
 def linear(densities: Densities, law: Distribution, x: Sequence[Expr]) -> Linear:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pfcore.distributions.terms import LOG_ROOT_TWO_PI
 from pfcore.errors import PfcoreError
-from pfcore.reference.kalman.system import System
+from pfcore.reference.kalman.system import LinearSystem
 
 
 class Track(NamedTuple):
@@ -31,7 +31,7 @@ class Track(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def forward(system: System, observations: np.ndarray) -> Track:
+def forward(system: LinearSystem, observations: np.ndarray) -> Track:
     mean, root, transition, sensor = system
     steps, size, noises = transition.root.shape
     shapes = [(size,), (size,), (size, size), (size, size), (size + noises, size), ()]
