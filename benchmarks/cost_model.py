@@ -23,7 +23,7 @@ SECONDS_EACH, MOST_FACTOR = 0.03, 2
 def problems() -> list[tuple[str, Any, np.ndarray, dict[str, Any], dict[str, Any]]]:
     """A name, the model, its observations, the record's other parts, and the filter's options."""
     y, tracking, terrain, sir = cases.growth().y[:50], cases.tracking(), cases.terrain(), cases.sir()
-    route = {"covariates": {name: terrain.parameters[name] for name in ("east", "north")}}
+    route = {"covariates": {name: terrain.parameters[name] for name in ("u1", "u2")}}
     options = [
         {},
         {"resampling": "systematic"},
@@ -38,9 +38,9 @@ def problems() -> list[tuple[str, Any, np.ndarray, dict[str, Any], dict[str, Any
         ("stochastic volatility", StochasticVolatility(), cases.stochastic_volatility().y[:50], {}, {}),
         ("tracking", LinearGaussian(*tracking.parameters.values()), tracking.y[:50], {}, {}),
         ("terrain", real_models.Terrain(), terrain.y, route, {}),
-        ("Lorenz-63", real_models.Lorenz63(), cases.lorenz63().y, {}, {}),
-        ("SIR, 7 sub-steps", real_models.Sir(), sir.y, {}, {}),
-        ("SIR, 100 sub-steps", real_models.Sir(max_dt=0.01), sir.y, {}, {}),
+        ("Lorenz-63", real_models.Lorenz(), cases.lorenz63().y, {}, {}),
+        ("SIR, 7 sub-steps", real_models.Epidemic(), sir.y, {}, {}),
+        ("SIR, 100 sub-steps", real_models.Epidemic(max_dt=0.01), sir.y, {}, {}),
         (
             "Beneš",
             Benes(),

@@ -39,6 +39,8 @@ class Row(NamedTuple):
     targets: dict[str, float | None]
     """For each peer, the least ratio of its time to pfcore's."""
     ours: str = "pfcore"
+    rounds_longer_by: float = 1
+    """A call of `run_filter` traces the model, which a short round would mostly measure."""
 
 
 def rows_of(comparison: str) -> Iterator[Row]:
@@ -49,7 +51,10 @@ def rows_of(comparison: str) -> Iterator[Row]:
         case "sir":
             yield Row("sir", "systematic", 10**4, {"numpy": 3, "numba": 2.5, "pypomp": None})
         case "real":
-            yield from (Row(model, "systematic", 10**4, {"numpy": 4}) for model in ("terrain", "lorenz63"))
+            yield from (
+                Row(model, "systematic", 10**4, {"numpy": 4}, rounds_longer_by=3)
+                for model in ("terrain", "lorenz63")
+            )
         case "numpy":
             yield from (Row("growth", scheme, 10**4, {"particles": 1}, "numpy backend") for scheme in SCHEMES)
         case "threads":
@@ -96,6 +101,9 @@ def nanoseconds(
         trial = max(1, 5000 // row.n)
         seconds = min(run(name, trial, 0).seconds for _ in range(2 if row.n < 10**5 else 1))
         counts[name] = max(1, round(trial * seconds_each / seconds))
+        if entrants[name].peer == "pfcore" and seconds < seconds_each / 2:  # Part of a call's time is fixed.
+            seconds = run(name, counts[name], 0).seconds
+            counts[name] = max(1, round(counts[name] * seconds_each / seconds))
         if entrants[name].peer in ("jax", "pypomp") and counts[name] != trial:
             run(name, counts[name], 0)  # JAX compiles again for a new number of replications.
     for seed, name in product(range(rounds), entrants):
@@ -135,7 +143,9 @@ def main() -> None:
             entrants = {name: variants.get(name) or Engine(name) for name in (row.ours, *row.targets)}
             if (key := (row.model, row.scheme, *entrants)) not in checked:
                 checked[key] = largest_disagreement(engines, entrants, row)
-            times = nanoseconds(engines, entrants, row, arguments.rounds, arguments.seconds)
+            times = nanoseconds(
+                engines, entrants, row, arguments.rounds, arguments.seconds * row.rounds_longer_by
+            )
             ratios = {peer: times[peer] / times[row.ours] for peer in row.targets}
             shown = ", ".join(f"{peer} {ratio:.2f}×" for peer, ratio in ratios.items())
             cells = (

@@ -1,6 +1,5 @@
 """The models' parameters and records, as every peer is given them."""
 
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,17 +41,16 @@ def tracking() -> Case:
 
 
 def sir() -> Case:
-    """42 weeks. Most outbreaks end at once, so this is the first record in which one takes off."""
-    records = (_simulated(real_models.Sir(), 42, seed=seed) for seed in count())
-    return Case(parameters_of(real_models.Sir()), next(y for y in records if y.sum() > 100))
+    model = real_models.Epidemic()
+    return Case(parameters_of(model) | real_models.EPIDEMIC_CONSTANTS, _simulated(model, 42))
 
 
 def terrain() -> Case:
     t = np.arange(1, 51)
-    route = {"east": (50 * np.cos(t / 20)).tolist(), "north": (30 + 20 * np.sin(t / 10)).tolist()}
+    route = {"u1": (50 * np.cos(t / 20)).tolist(), "u2": (30 + 20 * np.sin(t / 10)).tolist()}
     y = _simulated(real_models.Terrain(), len(t), covariates=route)
     return Case({"heights": real_models.HEIGHTS.tolist(), **route}, y)
 
 
 def lorenz63() -> Case:
-    return Case({}, _simulated(real_models.Lorenz63(), 40))
+    return Case({}, _simulated(real_models.Lorenz(), 40))

@@ -36,7 +36,7 @@ def _laws(name: str, p: dict[str, Any]) -> tuple[Any, Any]:
 
         return (mean, sigma / (1 - persistence**2) ** 0.5, 1), volatility
     if name == "sir":
-        return (np.array([p["susceptible"], 1.0, 0.0]), 0.0, 3), _sir(**p)
+        return (np.array([p["susceptible"], p["infectious"], 0.0]), 0.0, 3), _sir(**p)
     a, factor, whiten = (
         np.array(p["a"]),
         np.linalg.cholesky(p["q"]),

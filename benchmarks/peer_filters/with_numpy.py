@@ -34,11 +34,13 @@ def _sir(p: dict[str, Any]) -> Model:
         constant = math.lgamma(count + k) - math.lgamma(k) - math.lgamma(count + 1) + k * math.log(k)
         return constant + xlogy(count, mean) - (count + k) * np.log(mean + k)
 
-    return Model(lambda _, n: np.tile([[int(p["susceptible"])], [1], [0]], n), predict, log_likelihood)
+    return Model(
+        lambda _, n: np.tile([[p["susceptible"]], [p["infectious"]], [0]], n), predict, log_likelihood
+    )
 
 
 def _terrain(p: dict[str, Any]) -> Model:
-    heights, steps = np.array(p["heights"]), np.c_[p["east"], p["north"]][:, :, None]
+    heights, steps = np.array(p["heights"]), np.c_[p["u1"], p["u2"]][:, :, None]
     size, flat = len(heights), heights.ravel()
 
     def predict(rng: Generator, x: np.ndarray, t: int) -> np.ndarray:

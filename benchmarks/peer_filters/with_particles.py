@@ -26,6 +26,9 @@ class UnobservedStart(models.Bootstrap):
     def M0(self, n: int) -> np.ndarray:
         return self.M(0, super().M0(n))
 
+    def Gamma0(self, u: np.ndarray) -> np.ndarray:
+        return self.Gamma(0, super().M0(len(u)), u)
+
 
 def _model(name: str, p: dict[str, Any]) -> Any:
     if name == "growth":
@@ -42,9 +45,10 @@ def run(
     np.random.seed(seed)  # noqa: NPY002 (the package draws from the global state)
     problem = UnobservedStart(ssm=_model(model, parameters), data=y if y.shape[1] > 1 else y[:, 0])
     means, log_likelihoods = [], []
+    chosen = {"qmc": True} if scheme == "sqmc" else {"resampling": scheme}
     for _ in range(replications):
         mean = collectors.Moments(mom_func=lambda weights, x: weights @ x)
-        smc = particles.SMC(fk=problem, N=n, resampling=scheme, ESSrmin=1.1, collect=[mean])
+        smc = particles.SMC(fk=problem, N=n, **chosen, ESSrmin=1.1, collect=[mean])
         smc.run()
         means.append(np.reshape(smc.summaries.moments, (len(y), -1)))
         log_likelihoods.append(smc.logLt)

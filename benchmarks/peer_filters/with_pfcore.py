@@ -17,8 +17,8 @@ def _problem(name: str, p: dict[str, Any], steps: int) -> tuple[pfcore.Model, di
     import real_models
 
     if name == "terrain":
-        return real_models.Terrain(), {"covariates": {key: p[key][:steps] for key in ("east", "north")}}
-    return real_models.Sir(**p) if name == "sir" else real_models.Lorenz63(), {}
+        return real_models.Terrain(), {"covariates": {key: p[key][:steps] for key in ("u1", "u2")}}
+    return real_models.Epidemic() if name == "sir" else real_models.Lorenz(), {}
 
 
 def run(
@@ -32,5 +32,6 @@ def run(
     **options: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     instance, record = _problem(model, parameters, len(y))
-    runs = pfcore.run_filter(instance, y, n, replications, seed, resampling=scheme, **record, **options)
+    chosen = {"algorithm": "sqmc"} if scheme == "sqmc" else {"resampling": scheme}
+    runs = pfcore.run_filter(instance, y, n, replications, seed, **chosen, **record, **options)
     return runs.estimate.values, runs.log_likelihood.values

@@ -14,7 +14,7 @@ from pypomp.random import fast_binomial
 
 
 def rinit(theta_, key, covars, t0):
-    return {"S": theta_["susceptible"], "I": 1.0, "H": 0.0}
+    return {"S": theta_["susceptible"], "I": theta_["infectious"], "H": 0.0}
 
 
 def rproc(X_, theta_, key, covars, t, dt):

@@ -29,7 +29,7 @@ class BoundModel:
         )
 
     def label(self, method: str) -> str:
-        return f"{self.traced.name}.{method}"
+        return self.traced.labels[method]
 
     def draw_initial(self, noise: SymbolicNoise) -> tuple[list[Value], list[Check]]:
         return checked_draw(self.traced.initial, noise, self.label("initial"), 0.0)

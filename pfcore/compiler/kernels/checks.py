@@ -34,7 +34,7 @@ def method_checks(
     model: TracedModel | TracedDiffusion, method: str, time: Value, at: Mapping[Expr, Value]
 ) -> list[Check]:
     """A method's requirements, with its arguments replaced by `at`."""
-    requirements, label = model.methods[method].requirements, f"{model.name}.{method}"
+    requirements, label = model.methods[method].requirements, model.labels[method]
     parts = iter(substitute([part for item in requirements for part in (item.holds, item.value)], at))
     return [Check(label, time, Requirement(next(parts), item.problem, next(parts))) for item in requirements]
 

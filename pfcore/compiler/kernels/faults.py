@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pfcore.compiler.kernels.checks import new_state
-from pfcore.compiler.kernels.loop.cloud import Fault
+from pfcore.compiler.kernels.loop.cloud import KernelFault
 from pfcore.compiler.kernels.program import N_TOTALS, KernelKind, Program
 from pfcore.compiler.simd.plans import WEIGHTS, given, row
 from pfcore.compiler.tracing.graph import evaluate
 
 
-def explain(program: Program, work: Mapping[str, Any], fault: Fault, run_name: str) -> str:
+def explain(program: Program, work: Mapping[str, Any], fault: KernelFault, run_name: str) -> str:
     """Evaluate the kernel's checks in NumPy, on the particles that it left."""
     (kind, _), kernel = list(program.kernels.items())[fault.kernel]
     now = fault.step - program.first_step

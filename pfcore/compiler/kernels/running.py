@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfcore.compiler.kernels.faults import explain
-from pfcore.compiler.kernels.loop.cloud import Cloud, Fault, Structure
+from pfcore.compiler.kernels.loop.cloud import CloudCode, KernelFault, Structure
 from pfcore.compiler.kernels.loop.steps import FilterLoop
 from pfcore.compiler.kernels.program import N_TOTALS, Program, StepScalars
 from pfcore.compiler.kernels.workspace import Blocks, capacity, particle_arrays
@@ -76,7 +76,7 @@ def run_program(
         has_failed, spent = call_side_by_side(_loop(structure), list(map(pack, work)), keep=(work, passes))
         seconds += spent
         if has_failed:
-            fault = Fault(*shared["fault"].tolist())
+            fault = KernelFault(*shared["fault"].tolist())
             run_name = f"replication {indices[fault.run]} with N = {n_particles} on record {record}"
             raise ModelError(explain(program, work[0], fault, run_name))
     return outputs, seconds
@@ -85,7 +85,7 @@ def run_program(
 @functools.cache
 def _loop(structure: Structure) -> Routine:
     def filter_loop(code: Code, arguments: Bits) -> None:
-        FilterLoop(Cloud(code, unpack(code, arguments, structure.layout), structure)).write()
+        FilterLoop(CloudCode(code, unpack(code, arguments, structure.layout), structure)).write()
 
     return Routine(filter_loop)
 
@@ -111,7 +111,7 @@ def _settings(program: Program, options: FilterOptions, n_particles: int) -> dic
         "mixing": float(options.mixing),
         "moves": int(options.move),
         "sums": np.zeros(N_TOTALS + len(program.functionals)),
-        "fault": np.zeros(len(Fault._fields), np.int64),
+        "fault": np.zeros(len(KernelFault._fields), np.int64),
     }
 
 

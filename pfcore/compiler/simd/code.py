@@ -70,7 +70,7 @@ class Buffer:
         )
 
 
-class Variable:
+class MutableRegister:
     """A register whose value changes from one turn of a loop to the next."""
 
     def __init__(self, first: Register) -> None:
@@ -98,8 +98,8 @@ class Code:
     def constant(self, value: Operand, element: ir.Type = FLOAT, width: int = 1) -> Register:
         return Register(self.builder, element(0)).like(value).broadcast(width)
 
-    def variable(self, value: Operand, element: ir.Type = FLOAT, width: int = 1) -> Variable:
-        return Variable(self.constant(value, element, width))
+    def variable(self, value: Operand, element: ir.Type = FLOAT, width: int = 1) -> MutableRegister:
+        return MutableRegister(self.constant(value, element, width))
 
     def lane_numbers(self, start: Register) -> Register:
         """start, start + 1, ... across a vector."""

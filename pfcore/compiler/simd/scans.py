@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 
-from pfcore.compiler.simd.code import Variable
+from pfcore.compiler.simd.code import MutableRegister
 from pfcore.compiler.simd.registers import Register
 
 Combine = Callable[[Register, Register], Register]
@@ -28,7 +28,7 @@ def delayed(vector: Register, before: Register) -> Register:
     return vector.shuffled([2 * vector.width - 1, *range(vector.width - 1)], before)
 
 
-def scan(vector: Register, carried: Variable, combine: Combine = operator.add) -> Register:
+def scan(vector: Register, carried: MutableRegister, combine: Combine = operator.add) -> Register:
     """The running sum or maximum of numbers that are not negative, continued from vector to vector."""
     # Sklansky's order: the upper half of each block takes in the last lane of its lower half.
     # The other lanes take in minus zero, which is the one zero that LLVM may leave out of a sum.

@@ -43,7 +43,7 @@ def _variance(host: Host, lag: str | int) -> Extension:
     values = host.functionals_at(host.state)
     (origin,), value_rows = host.more_rows(1), host.more_rows(len(values))
     part = LoopPart(
-        "genealogy.ChanLai",
+        "genealogy.ChanLaiSteps",
         numbers={"origin_row": origin, "value_row": value_rows[0]},
         rows={"group_sums": (1, "f8"), "groups": (1, "i4"), "history": (1, "i4")},
         outputs=("estimate_variance",),
@@ -53,7 +53,7 @@ def _variance(host: Host, lag: str | int) -> Extension:
     if lag != "chan_lai":
         depth = min(host.n_steps, lag) if isinstance(lag, int) else host.n_steps
         part = part._replace(
-            steps="genealogy.FixedLag" if isinstance(lag, int) else "genealogy.AdaptiveLag",
+            steps="genealogy.FixedLagSteps" if isinstance(lag, int) else "genealogy.AdaptiveLagSteps",
             numbers={**part.numbers, "lag": depth},
             rows={**part.rows, "history": (max(depth, 1), "i4")},
             grows=() if isinstance(lag, int) else ("history",),

@@ -33,7 +33,7 @@ def fixed_lag(host: Host, lag: int) -> Extension:
     values, lag = host.functionals_at(host.state), min(lag, host.n_steps)
     (origin,), parent_rows = host.more_rows(1), host.more_rows(len(values))
     part = LoopPart(
-        "smoothers.FixedLag",
+        "smoothers.LagSmootherSteps",
         numbers={"origin_row": origin, "parent_row": parent_rows[0], "lag": lag},
         rows={"window": (2 * lag * len(values), "f8"), "ancestors": (1, "i4")},
         arrays={"fixed": (len(values), "f8")},
@@ -71,7 +71,7 @@ def paris(host: Host) -> Extension:
         ),
     }
     part = LoopPart(
-        "smoothers.Paris",
+        "smoothers.ParisSteps",
         numbers={"metropolis_steps": METROPOLIS_STEPS},
         rows={**dict.fromkeys(("old_weights", "spare_weights", "points"), (1, "f8")), "proposed": (1, "i4")},
         draws=True,

@@ -28,7 +28,7 @@ class Structure(NamedTuple):
     layout: Layout
 
 
-class Fault(NamedTuple):
+class KernelFault(NamedTuple):
     """Where a kernel failed. The loop leaves these in the array `fault`."""
 
     kernel: int  # its position in Structure.kernels
@@ -40,7 +40,10 @@ class Fault(NamedTuple):
     target: int
 
 
-class Cloud:
+Fault = KernelFault
+
+
+class CloudCode:
     def __init__(self, code: Code, work: SimpleNamespace, structure: Structure) -> None:
         self.code, self.work, self.structure = code, work, structure
         self.scalars: Buffer = work.scalars

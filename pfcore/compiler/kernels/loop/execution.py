@@ -14,7 +14,7 @@ from typing import NamedTuple
 from pfcore.compiler.kernels.resampling import scheme_routine
 from pfcore.compiler.kernels.resampling.blockwise import BLOCKWISE
 from pfcore.compiler.simd.barrier import barrier, shared_tasks
-from pfcore.compiler.simd.code import Buffer, Code, Variable
+from pfcore.compiler.simd.code import Buffer, Code, MutableRegister
 from pfcore.compiler.simd.registers import INT, Operand, Register, maximum, minimum, where
 from pfcore.compiler.simd.routine import Routine
 from pfcore.compiler.simd.streams import STREAM_WORDS
@@ -32,7 +32,7 @@ class KernelCall(NamedTuple):
 
 
 class InOnePiece:
-    def __init__(self, code: Code, work: SimpleNamespace, run: Variable) -> None:
+    def __init__(self, code: Code, work: SimpleNamespace, run: MutableRegister) -> None:
         self.code, self.work, self._run = code, work, run
         self.streams: Buffer = work.streams
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfcore.compiler.kernels.loop.hooks import Hooks, number_particles, origins_to_indices
 from pfcore.compiler.kernels.program import N_TOTALS
-from pfcore.compiler.simd.code import Buffer, Code, Variable
+from pfcore.compiler.simd.code import Buffer, Code, MutableRegister
 from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.registers import INDEX, INT, Register, maximum, minimum, where
 from pfcore.compiler.simd.routine import Count, Indices, Real, Reals, Routine
@@ -77,33 +77,33 @@ class _FromFamilies(Hooks):
         """Keep what is needed of this step's ancestors."""
         raise NotImplementedError
 
-    def variance(self, functional: Register, n_families: Variable) -> Register:
+    def variance(self, functional: Register, n_families: MutableRegister) -> Register:
         raise NotImplementedError
 
     @property
     def origins(self) -> Buffer:
         return self.cloud.row(self.work.origin_row)
 
-    def go_back(self, n_families: Variable, ancestors: Buffer) -> None:
+    def go_back(self, n_families: MutableRegister, ancestors: Buffer) -> None:
         arguments = n_families.get(), ancestors, self.work.group_sums, self.work.groups
         n_families.set(_merge_families.inside(self.code, *arguments).to(INT))
 
-    def squares(self, n_families: Variable) -> Register:
+    def squares(self, n_families: MutableRegister) -> Register:
         return _sum_of_squares.inside(self.code, n_families.get(), self.work.group_sums)
 
 
-class ChanLai(_FromFamilies):
+class ChanLaiSteps(_FromFamilies):
     """The particles keep the numbers that their founders were given."""
 
     def remember(self) -> None:
         origins_to_indices.inside(self.code, self.cloud.n.get(), self.origins, self.work.history)
 
-    def variance(self, functional: Register, n_families: Variable) -> Register:
+    def variance(self, functional: Register, n_families: MutableRegister) -> Register:
         self.go_back(n_families, self.work.history)
         return self.squares(n_families)
 
 
-class FixedLag(_FromFamilies):
+class FixedLagSteps(_FromFamilies):
     """`slots` lists the rows of `history` by age. Only as many are ever touched as the lag needs."""
 
     def begin(self) -> None:
@@ -127,13 +127,13 @@ class FixedLag(_FromFamilies):
     def generation(self, age: Register | int) -> Buffer:
         return self.work.history.row(self.work.slots[age], self.work.weights.size)
 
-    def variance(self, functional: Register, n_families: Variable) -> Register:
+    def variance(self, functional: Register, n_families: MutableRegister) -> Register:
         with self.code.loop(self.depth(), 1) as age:
             self.go_back(n_families, self.generation(age))
         return self.squares(n_families)
 
 
-class AdaptiveLag(FixedLag):
+class AdaptiveLagSteps(FixedLagSteps):
     """Of the lags up to the last one plus 1, the longest that has the largest result."""
 
     def begin(self) -> None:
@@ -147,7 +147,7 @@ class AdaptiveLag(FixedLag):
             longest.set(maximum(longest.get(), self.work.lags[k]))
         return longest.get() + 1
 
-    def variance(self, functional: Register, n_families: Variable) -> Register:
+    def variance(self, functional: Register, n_families: MutableRegister) -> Register:
         code, work = self.code, self.work
         largest, best_lag = code.variable(self.squares(n_families)), code.variable(0, INT)
         with code.loop(work.lags[functional] + 1, 1) as age:

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from pfcore.compiler.kernels.loop.cloud import Cloud
+from pfcore.compiler.kernels.loop.cloud import CloudCode
 from pfcore.compiler.simd.code import Code
 from pfcore.compiler.simd.registers import FLOAT, INDEX, where
 from pfcore.compiler.simd.routine import Count, Indices, Reals, Routine
@@ -11,7 +11,7 @@ from pfcore.compiler.simd.routine import Count, Indices, Reals, Routine
 class Hooks:
     """Each method writes code. What must outlast `cloud.on_one_thread` belongs in an array of `work`."""
 
-    def __init__(self, cloud: Cloud) -> None:
+    def __init__(self, cloud: CloudCode) -> None:
         self.cloud, self.code, self.work = cloud, cloud.code, cloud.work
 
     def after_start(self) -> None:
@@ -24,7 +24,7 @@ class Hooks:
         """Parents are chosen, and no particle has moved yet."""
 
 
-def hooks_named(name: str, cloud: Cloud) -> Hooks:
+def hooks_named(name: str, cloud: CloudCode) -> Hooks:
     """By "module.Class" in this package."""
     module, _, kind = name.partition(".")
     return getattr(import_module(f"{__package__}.{module}"), kind)(cloud)

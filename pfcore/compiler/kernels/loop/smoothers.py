@@ -1,6 +1,6 @@
 """The steps that the fixed-lag smoother and PaRIS add to the loop."""
 
-from pfcore.compiler.kernels.loop.cloud import Cloud
+from pfcore.compiler.kernels.loop.cloud import CloudCode
 from pfcore.compiler.kernels.loop.hooks import Hooks, number_particles, origins_to_indices
 from pfcore.compiler.kernels.program import N_TOTALS
 from pfcore.compiler.kernels.resampling.independent import multinomial
@@ -27,7 +27,7 @@ def _inherit(code: Code, n: Count, ancestors: Indices, old: Reals, new: Reals, w
     return reduce(total.get())
 
 
-class FixedLag(Hooks):
+class LagSmootherSteps(Hooks):
     """`window` holds the functionals of each particle's ancestors, by age: as they are, and as they were."""
 
     def after_start(self) -> None:
@@ -88,10 +88,10 @@ def _shuffle(code: Code, n: Count, stream: Bits, uniforms: Reals, indices: Indic
         indices[i], indices[j] = indices[j], indices[i]
 
 
-class Paris(Hooks):
+class ParisSteps(Hooks):
     """Its draws come from streams of their own, which leaves the particles those of the plain filter."""
 
-    def __init__(self, cloud: Cloud) -> None:
+    def __init__(self, cloud: CloudCode) -> None:
         super().__init__(cloud)
         self._old_n, self._old_total = self.code.variable(0, INT), self.code.variable(0.0)
 

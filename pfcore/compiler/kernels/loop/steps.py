@@ -8,7 +8,7 @@ import math
 import sys
 from collections.abc import Callable
 
-from pfcore.compiler.kernels.loop.cloud import Cloud
+from pfcore.compiler.kernels.loop.cloud import CloudCode
 from pfcore.compiler.kernels.loop.hooks import hooks_named
 from pfcore.compiler.kernels.program import STEP, KernelKind, StepScalars
 from pfcore.compiler.kernels.resampling.mixing import mix
@@ -18,7 +18,7 @@ from pfcore.variables import Status
 
 
 class FilterLoop:
-    def __init__(self, cloud: Cloud) -> None:
+    def __init__(self, cloud: CloudCode) -> None:
         self.cloud, self.code, self.work = cloud, cloud.code, cloud.work
         code = self.code
         self.extensions = [hooks_named(name, cloud) for name in cloud.structure.hooks]
