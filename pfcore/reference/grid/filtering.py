@@ -33,6 +33,7 @@ _SMOOTH = (
 _ROUGH = (Level(7, 1e-12, 30.0, 64, (1e-6, 1e-6)), Level(8, 1e-13, 40.0, 128, (1e-8, 1e-7)))
 _AGREEMENT = 1e-6  # of the posterior sd
 _AGREEMENT_IF_UNRESOLVED = 1e-4  # no level resolves a heavy tail that has been through a transition
+_ROUGH_FLOOR = 1e-5  # of the sd: the errors of rough grids are erratic, and two may agree by chance
 _INTERPOLATION = 1e-10  # of the sd: rounding, where the noise is tiny beside the state
 _DISAGREEMENT = 1e-2  # beyond this the levels are not converging, and their difference bounds nothing
 
@@ -92,6 +93,8 @@ def grid_filter(
     )
     if not all(step.is_linked for step in chain.steps):
         estimate += _INTERPOLATION * scale
+    if model.transition.rough:
+        estimate, log_difference = estimate + _ROUGH_FLOOR * scale, log_difference + _ROUGH_FLOOR
     log_error = (log_difference + defect + doubtful_mass).sum()
     result = result._replace(
         error_bound=2 * result.error_bound + 2 * (_nearby_worst(estimate, scale) + doubtful),
