@@ -18,6 +18,7 @@ from pfcore.errors import PfcoreError
 from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names
 from pfcore.models.base import parameters_of
 from pfcore.models.calling import bound_method
+from pfcore.models.purity import check_pure
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of, state_names_of
 
@@ -99,6 +100,7 @@ class LoadedArrayModel(LoadedPlainModel):
 class LoadedPythonModel(LoadedPlainModel):
     def __init__(self, model: Any, sample: Record, obstacle: str) -> None:
         super().__init__(model, sample)
+        check_pure(model, sample)
         self.obstacle = obstacle
         self._has_density = not self.is_diffusion and _has_transition_density(self.on(sample))
 

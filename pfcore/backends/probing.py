@@ -11,7 +11,7 @@ import numpy as np
 from pfcore.backends.faults import during
 from pfcore.backends.state_space import StateSpace
 from pfcore.backends.streams import Use, generator
-from pfcore.errors import ModelError
+from pfcore.models.purity import impure
 
 _ROWS = 3
 _SECONDS_PER_CALL = 4e-7
@@ -77,11 +77,7 @@ def probe(space: StateSpace, name: str, mover: str, observer: str, can_observe: 
     digest = hashlib.sha256()
     for (method, one), (_, other) in zip(first, second, strict=False):
         if not np.allclose(one, other, rtol=1e-9, atol=0):
-            raise ModelError(
-                f"{name}.{method} gives another result on every call. It may depend on its arguments and the "
-                "parameters alone: it must keep nothing between calls, and draw from `rng` and not from a "
-                "generator of its own"
-            )
+            raise impure(f"{name}.{method}")
         digest.update(" ".join(f"{value:.4e}" for value in one.flat).encode())
     rows = min(_ROWS, len(space.record))
     each = max(more - few, 0) / 4

@@ -13,6 +13,7 @@ from pfcore.backends.plain_model import LoadedPythonModel
 from pfcore.backends.probing import holds_counts
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.models.blame import NotTraceable
+from pfcore.compiler.models.check import check_against_python
 from pfcore.compiler.tracing.graph import in_order
 from pfcore.distributions import Independent
 from pfcore.models.arguments import rows_of
@@ -31,6 +32,8 @@ _DEAR_VALUES = {
 
 
 class LoadedTracedModel(LoadedModel):
+    """Making one raises NotTraceable if the graphs differ from the Python."""
+
     def __init__(self, model: Any, sample: Record, traced: Any) -> None:
         super().__init__(model)
         self.traced, self._substeps = traced, rows_of(model, sample).substeps.mean()
@@ -46,6 +49,11 @@ class LoadedTracedModel(LoadedModel):
         self.check_channels(traced.channels, sample)
         self.covariates = {} if self.is_diffusion else traced.covariates
         self.check_record(sample)
+        self._check_against_python()
+
+    def _check_against_python(self, *methods: str) -> None:
+        if mismatch := check_against_python(self.model, self.traced, self._sample, methods):
+            raise NotTraceable(mismatch.message)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({} if self.obstacle else {"model": None})
@@ -58,6 +66,8 @@ class LoadedTracedModel(LoadedModel):
             try:
                 for name in self._optional:
                     getattr(self.traced, name)
+                if self._optional:
+                    self._check_against_python(*self._optional)
             except NotTraceable as error:
                 self._guided = LoadedPythonModel(self.model, self._sample, str(error))
                 self._guided.stands_in = True

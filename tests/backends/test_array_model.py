@@ -112,11 +112,11 @@ def test_a_fault_names_the_method_the_cause_and_the_line(methods, message):
     ("methods", "options", "message"),
     [
         ({"transition": lambda self, x, t, generator: x}, {}, 'does not know "generator"'),
-        ({"transition": lambda self, x, t: np.random.default_rng().normal(x)}, {}, "generator of its own"),
+        ({"transition": lambda self, x, t: np.random.default_rng().normal(x)}, {}, "numbers of its own"),
         (
             {"transition": lambda self, x, t: x + len(calls.append(0) or calls)},
             {},
-            "keep nothing between calls",
+            "kept from an earlier call",
         ),
         ({"log_likelihood": None}, {}, "no log_likelihood method"),
         ({}, {"backend": "compiled"}, "is an ArrayModel, which is not compiled"),
