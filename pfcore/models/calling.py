@@ -135,7 +135,9 @@ class PlainModel:
             result = result.sample(rng)
         elif result is None or not (name == "step" or "rng" in self._methods[name][1]):
             raise not_a_law(result, "rng" in MODEL[name].optional)
-        state = [float(result)] if isinstance(result, float | int) else np.float64(result).ravel().tolist()
+        state = (
+            [float(result)] if isinstance(result, float | int) else np.array(result, float).ravel().tolist()
+        )
         if len(state) != self.dimension:
             raise PfcoreError(f"what it returns {wrong_length(len(state), self.dimension)}")
         return state

@@ -35,7 +35,8 @@ def _checks(model: _Model, name: str, time: Value, at: dict[Expr, Value]) -> lis
 
 def _discrete_step(model: TracedModel, moves: bool = True) -> _Step:
     """One that does not move observes the present state."""
-    noise, state, checks = SymbolicNoise(), list(model.x), []
+    noise, state = SymbolicNoise(), list(model.x)
+    checks: list[Check] = []
     if moves:
         state, checks = checked_draw(model.transition, noise, model.labels["transition"], TIME)
         checks = _checks(model, "transition", TIME, {}) + checks

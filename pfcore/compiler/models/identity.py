@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from pfcore.compiler.models.laws import Simulator, TracedLaw, is_users, leaves_of, parts_of
-from pfcore.compiler.models.methods import Call, Traced
+from pfcore.compiler.models.methods import SymbolicCall, Traced
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.frozen import freeze
 from pfcore.compiler.tracing.graph import symbols
@@ -17,7 +17,7 @@ from pfcore.dispatch import Value, as_scalar
 from pfcore.distributions import Distribution
 
 
-def plainest_form(call: Call, traced: Traced) -> Any:
+def plainest_form(call: SymbolicCall, traced: Traced) -> Any:
     """What the method returns, from an unrolled trace if that differs and succeeds."""
     result = traced.result
     own = leaves_of(result) if isinstance(result, Distribution) else []

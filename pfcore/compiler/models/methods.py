@@ -25,7 +25,7 @@ from pfcore.models.generator import TraceableGenerator
 from pfcore.models.purity import impure
 from pfcore.models.state import max_dt_of
 
-__all__ = ["Call", "NotTraceable", "Traced", "fill_in", "first_problem", "trace_method"]
+__all__ = ["NotTraceable", "SymbolicCall", "Traced", "fill_in", "first_problem", "trace_method"]
 
 _RETURN_LAWS = ("initial", "transition", "step", "observation", "proposal")
 
@@ -46,7 +46,7 @@ class Traced(NamedTuple):
         return [*graphs_of(self.result), *checks]
 
 
-class Call:
+class SymbolicCall:
     """A method with symbols for its arguments. It gets those of the `offered` that it names."""
 
     def __init__(self, model: object, name: str, args: Sequence[Value], offered: Mapping[str, Any]) -> None:
@@ -123,7 +123,7 @@ class Call:
         return state if is_vector else state[0]
 
 
-def trace_method(call: Call) -> Traced:
+def trace_method(call: SymbolicCall) -> Traced:
     with blaming(call.label):
         traced = _checked(call, *call.trace())
         # Built-in models are known to be pure.
@@ -144,7 +144,7 @@ def _identity(value: Value) -> int | str:
     return id(value) if isinstance(value, Expr) else as_scalar(value).hex()
 
 
-def _checked(call: Call, result: Any, requirements: list[Requirement]) -> Traced:
+def _checked(call: SymbolicCall, result: Any, requirements: list[Requirement]) -> Traced:
     if isinstance(result, Simulator):
         return Traced(result, [])
     if call.name in _RETURN_LAWS:

@@ -11,7 +11,7 @@ import numpy as np
 from pfcore.compiler.models.blame import blaming
 from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plainest_form
 from pfcore.compiler.models.laws import has_density
-from pfcore.compiler.models.methods import Call, Traced, first_problem, trace_method
+from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.frozen import freeze
@@ -44,7 +44,7 @@ class _Traced:
         self.methods: dict[str, Traced] = {}
         #: The name that the user gave each of them, with the model's.
         self.labels: dict[str, str] = {}
-        self._calls: dict[str, Call] = {}
+        self._calls: dict[str, SymbolicCall] = {}
         self._covariates: dict[str, tuple[str, ...]] = {}
         self.initial: Distribution = self._trace("initial")
         self.dimension, self.vector_state = self.initial.size, self.initial.is_vector
@@ -53,7 +53,7 @@ class _Traced:
         self._state = vector(self.x) if self.vector_state else self.x[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {
+        state: dict[str, Any] = {
             "digest": self.digest,
             "optional_digests": self.optional_digests,
             "model": None,
@@ -67,7 +67,7 @@ class _Traced:
     def _trace(self, name: str, *args: Value, **offered: Any) -> Any:
         u = TracedCovariates()
         own_name = moving_method(self.model) if name == "transition" else name
-        call = Call(self.model, own_name, args, {"u": u, **offered})
+        call = SymbolicCall(self.model, own_name, args, {"u": u, **offered})
         traced = trace_method(call)
         if isinstance(law := traced.result, Distribution):
             if law.size > MAX_DIMENSION:

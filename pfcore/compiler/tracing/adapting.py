@@ -219,7 +219,7 @@ def _kept(function: FunctionType, copy: FunctionType) -> dict[str, Any]:
     }
 
 
-def call_method(method: FunctionType, law: Any, *args: Any) -> Any:
+def call_method(method: Any, law: Any, *args: Any) -> Any:
     """A method of a user's distribution, on symbols."""
     return traced(method)(law if isinstance(law, View) else View(law), *args)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfcore.compiler.tracing.context import (
-    Path,
+    BranchPath,
     Trace,
     Unjoinable,
     Untraceable,
@@ -156,14 +156,16 @@ class _Search:
         self.paths += 1
         if self.paths > MAX_PATHS:
             raise _TooManyPaths
-        path = Path(plan, self.turn_limit, range(self.first_requirement, len(self.trace.scope.requirements)))
+        path = BranchPath(
+            plan, self.turn_limit, range(self.first_requirement, len(self.trace.scope.requirements))
+        )
         result = self.follow(path)
         conditions, outcomes = list(path.taken), list(path.taken.values())
         for position in reversed(range(len(plan), len(conditions))):
             result = join(conditions[position], self.below([*outcomes[:position], True]), result)
         return result
 
-    def follow(self, path: Path) -> Any:
+    def follow(self, path: BranchPath) -> Any:
         trace, scope = self.trace, self.trace.scope
         scope.paths.append(path)
         if not trace.unrolled:

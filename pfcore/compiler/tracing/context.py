@@ -27,7 +27,7 @@ class Unjoinable(Untraceable):
 
 
 @dataclass
-class Path:
+class BranchPath:
     """One way through the branches of a function: `plan` says how the first ones go."""
 
     plan: list[bool]
@@ -40,7 +40,7 @@ class Path:
     guessed_index: bool = False
 
 
-class Request(NamedTuple):
+class PathDraw(NamedTuple):
     """A draw that one path made. `position` counts the draws before it."""
 
     position: int
@@ -54,9 +54,9 @@ class Scope:
     """A method, at level -1, or the body of a loop."""
 
     level: int = -1
-    paths: list[Path] = field(default_factory=list)
+    paths: list[BranchPath] = field(default_factory=list)
     requirements: list[Requirement] = field(default_factory=list)
-    requests: list[Request] = field(default_factory=list)
+    requests: list[PathDraw] = field(default_factory=list)
     position: int = 0
 
     def requirements_so_far(self) -> list[Requirement]:

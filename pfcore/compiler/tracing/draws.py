@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterable, Sequence
 
 from pfcore.compiler.tracing.branches import guard
-from pfcore.compiler.tracing.context import Request, Scope, active
+from pfcore.compiler.tracing.context import PathDraw, Scope, active
 from pfcore.compiler.tracing.failures import LARGEST_CODE
 from pfcore.compiler.tracing.graph import Expr, apply, node, rewritten, symbol
 from pfcore.compiler.tracing.nodes import Draw
@@ -21,14 +21,14 @@ def local(level: int, kind: str, number: int = 0) -> Expr:
 def new_variate(kind: str, *parameters: Value) -> Expr:
     """A draw from a sampler is a placeholder until its scope closes, so paths share all that follows it."""
     scope = active().scope
-    scope.requests.append(Request(scope.position, kind, guard(), tuple(map(as_scalar, parameters))))
+    scope.requests.append(PathDraw(scope.position, kind, guard(), tuple(map(as_scalar, parameters))))
     scope.position += 1
     return local(scope.level, kind, scope.position - 1)
 
 
 def close_scope(scope: Scope, values: Iterable[Value]) -> tuple[list[Value], list[Draw]]:
     """The values with one sampler in the place of each placeholder, and the scope's draws in order."""
-    groups: dict[tuple[int, str], dict[Value, Request]] = {}
+    groups: dict[tuple[int, str], dict[Value, PathDraw]] = {}
     for request in scope.requests:
         groups.setdefault(request[:2], {})[request.guard] = request
     known: dict[int, Value] = {}
@@ -47,7 +47,7 @@ def close_scope(scope: Scope, values: Iterable[Value]) -> tuple[list[Value], lis
                 parameters = [apply("where", other.guard, *pair) for pair in pairs]
             arguments = [local(scope.level, "uniform", position), *rewritten(parameters, known)]
             known[id(placeholder)] = node("sample", arguments, kind)
-            scope.requests.append(Request(position, kind, 0.0, tuple(parameters)))  # keeps their ids taken
+            scope.requests.append(PathDraw(position, kind, 0.0, tuple(parameters)))  # keeps their ids taken
     draws = [Draw(draw.kind, *rewritten(draw[1:], known)) for draw in draws]
     return (rewritten(values, known) if known else list(values)), draws
 

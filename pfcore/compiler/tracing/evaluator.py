@@ -34,7 +34,7 @@ class Evaluator:
         not bound come from `generator`.
         """
         noise = GeneratorNoise(generator, n) if generator is not None else None
-        given = []
+        given: list[Any] = []
         for symbol, kind, is_read in zip(self._symbols, self._kinds, self._plan.reads, strict=True):
             if kind not in ("normal", "uniform") or symbol in bindings:
                 given.append(np.asarray(bindings[symbol], np.float64)[()])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from pfcore.compiler.tracing.branches import guard, require
-from pfcore.compiler.tracing.context import Request, Scope, active
+from pfcore.compiler.tracing.context import PathDraw, Scope, active
 from pfcore.compiler.tracing.draws import close_scope, first_failure, local
 from pfcore.compiler.tracing.graph import apply, node
 from pfcore.compiler.tracing.nodes import Loop
@@ -43,7 +43,7 @@ def roll(initial: Sequence[Value], turn: Turn, enter: Value = 1.0, *, bounded: b
     starts = [*map(as_scalar, initial), 0.0, 0.0, 0.0]
     loop = node("loop", *Loop(inner.level, seed, enter, starts, again, following, draws).parts())
     if draws:
-        outer.requests.append(Request(outer.position, "loop", enter, (loop,)))
+        outer.requests.append(PathDraw(outer.position, "loop", enter, (loop,)))
         outer.position += 1
     *results, _, code, number = (node("result", [loop], k) for k in range(n + 3))
     for position, problem in enumerate(problems, 1):
