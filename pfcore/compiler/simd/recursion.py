@@ -53,10 +53,12 @@ def _routine(template: Template) -> Routine:
         with code.as_long_as(lambda: held.get() & (step.get() < steps)):
             t, graph = step.get(), Translation(code, known)
             turn, before = t & (_STEPS_PER_FILL - 1), path.after(t * len(values))
-            for kind, found in noises.items():
+            for kind, variates in noises.items():
                 with code.when(turn.equals(0)):
                     FILLS[kind].inside(code, stream, noise[kind].size, noise[kind])
-                graph.known |= {expr: noise[kind][turn * len(found) + k] for k, expr in enumerate(found)}
+                graph.known |= {
+                    expr: noise[kind][turn * len(variates) + k] for k, expr in enumerate(variates)
+                }
             graph.known |= {expr: inputs[steps * k + t] for expr, k in symbols_of(outputs, "given").items()}
             graph.known |= {expr: before[k] for expr, k in symbols_of(outputs, "row").items()}
             graph.hoist(outputs)

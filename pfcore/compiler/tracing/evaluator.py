@@ -46,7 +46,7 @@ class Evaluator:
             return self._plan.run(given, noise, n)
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     function: Callable[..., Any]
     arguments: list[int]
     result: int
@@ -111,7 +111,7 @@ class _Plan:
         function = failure if op == "failure" else numpy_function(op.removeprefix("moderate_"))
         return function, list(map(self._number, args))
 
-    def _with_lifetimes(self) -> list[_Step]:
+    def _with_lifetimes(self) -> list[_Instruction]:
         arithmetic = {result for function, _, result in self._calls if _gives_floats(function)}
         # Any function but a ufunc may hand its argument on.
         shared = {
@@ -122,7 +122,9 @@ class _Plan:
             spent = [slot for slot in set(arguments) if slot not in needed]
             needed.update(arguments)
             own = (slot for slot in spent if slot in arithmetic and slot not in shared)
-            steps.append(_Step(function, arguments, result, spent, next(own, 0) * (result in arithmetic)))
+            steps.append(
+                _Instruction(function, arguments, result, spent, next(own, 0) * (result in arithmetic))
+            )
         return steps[::-1]
 
     def run(self, given: Sequence[Any], noise: GeneratorNoise | None, n: int | None) -> list[Any]:

@@ -18,7 +18,7 @@ _MOST_UNROLLED_EXITS, _MOST_UNROLLED_DRAWS, _MOST_UNROLLED_TURNS = 4, 32, 200
 """A longer `range` becomes a node if it may be left early, if it draws, and in any case."""
 
 
-class Span(NamedTuple):
+class SymbolicRange(NamedTuple):
     """A range whose ends may be symbols."""
 
     start: Value
@@ -33,7 +33,7 @@ def span(function: Any, *args: Any) -> Any:
     if function is not range or not any(isinstance(arg, Expr) for arg in args[:2]):
         return function(*args)
     start, stop, step = (0, *args, 1) if len(args) == 1 else (*args, 1)[:3]
-    return Span(start, stop, range(0, 0, step).step)
+    return SymbolicRange(start, stop, range(0, 0, step).step)
 
 
 def run_block(turn: Any) -> Value:
@@ -53,7 +53,7 @@ def run_while(turn: Any) -> Value:
 
 
 def run_for(turn: Any, items: Iterable[Any]) -> Value:
-    if isinstance(items, Span):
+    if isinstance(items, SymbolicRange):
         with suppress(Unjoinable):
             return _Rolling(turn, items).run()
         items = range(*items)
@@ -66,7 +66,7 @@ def run_for(turn: Any, items: Iterable[Any]) -> Value:
         signal = None if is_long else _take(turn, item)
         if signal is None and len(rest) > _MOST_UNROLLED_EXITS:
             with suppress(Unjoinable):
-                return _Rolling(turn, Span(rest.start, rest.stop, rest.step)).run()
+                return _Rolling(turn, SymbolicRange(rest.start, rest.stop, rest.step)).run()
             may_roll = False
         if (signal := turn(item) if signal is None else signal) != Signal.NEXT:
             return signal
@@ -74,8 +74,10 @@ def run_for(turn: Any, items: Iterable[Any]) -> Value:
 
 
 def run_sum(function: Any, term: Callable[[Any], Any], items: Any) -> Value:
-    if function is not sum or not isinstance(items, Span):
-        return function([term(item) for item in (range(*items) if isinstance(items, Span) else items)])
+    if function is not sum or not isinstance(items, SymbolicRange):
+        return function(
+            [term(item) for item in (range(*items) if isinstance(items, SymbolicRange) else items)]
+        )
 
     def turn(carried: list[Value]) -> tuple[Value, list[Value]]:
         k, total = carried
@@ -127,7 +129,7 @@ class _Wider(BaseException):
 class _Rolling:
     """The numbers that a loop changes are found by trial: carry none, and add those that a turn changes."""
 
-    def __init__(self, turn: Any, span: Span | None) -> None:
+    def __init__(self, turn: Any, span: SymbolicRange | None) -> None:
         self.turn, self.span, self.variables = turn, span, Variables(turn)
         #: For each variable that changes, a value of its form.
         self.forms: dict[int, Any] = {}
