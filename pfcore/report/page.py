@@ -15,7 +15,7 @@ from pfcore.report import phrases, selection
 from pfcore.report.figures.sheet import Picture
 from pfcore.report.findings import answer, topics, verdicts
 from pfcore.report.listings import listings
-from pfcore.study.settings import DERIVED_KEYS
+from pfcore.variables.base import DERIVED_KEYS
 from pfcore.variables.verdicts import BAND
 from pfcore.version import __version__
 

@@ -28,6 +28,10 @@ COORDINATES = {
 }
 
 
+#: In the `study` attribute of a store, but not keys of a study file.
+DERIVED_KEYS = ("continuous", "vector_state", "state_names", "algorithms", "design")
+
+
 def make_dataset(
     registry: Mapping[str, Variable],
     values: Mapping[str, Any],

@@ -14,7 +14,7 @@ from pfcore.variables.verdicts import BAND
 STEP = 4  # between the advised particle counts
 FEWEST_REPLICATIONS = 200
 # The advised ladder starts where the error is at most that of this many draws from the exact filter.
-EFFECTIVE_PARTICLES = 100
+EFFECTIVE_PARTICLES = 40
 SMALLEST_ESS = 20  # and where no step has a smaller effective sample size
 # The band's half-width must hold this many standard errors of the slope: for its interval, and for chance.
 STANDARD_ERRORS = 6.5
@@ -85,7 +85,7 @@ def _on_same_ladder(curve: Curve, fit: Fit) -> float:
     """More replications narrow the noise, but only reveal a bend. So they help only where none is left."""
     top_three = slice(-3, None)
     is_high = (
-        curve.effective_particles[-3] >= EFFECTIVE_PARTICLES and not curve.smallest_ess[-3] < SMALLEST_ESS
+        curve.effective_particles[-3] >= 2 * EFFECTIVE_PARTICLES and not curve.smallest_ess[-3] < SMALLEST_ESS
     )
     if not is_high or (curve.lost_share[top_three] > 0).any():
         return math.nan

@@ -31,10 +31,18 @@ def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | Non
         or _biased(curve, fit, setting)
         or _collapsed(curve, fit)
         or _rare_in_window(curve, fit)
-        or _lost_tracks(curve, fit)
+        or (None if _is_faster_on_track(curve, fit, setting) else _lost_tracks(curve, fit))
         or _heavy_tail(curve, fit)
-        or _power_law_tail(curve, fit)
+        or (None if _is_faster_on_track(curve, fit, setting) else _power_law_tail(curve, fit))
     )
+
+
+def _is_faster_on_track(curve: Curve, fit: Fit, setting: Setting) -> bool:
+    """Whether a filter that should be faster is so without its lost tracks too."""
+    on_track = np.log1p(-np.minimum(np.nan_to_num(curve.lost_share[fit.window]), 0.999))
+    centred = np.log(curve.ladder[fit.window]) - np.log(curve.ladder[fit.window]).mean()
+    tilt = max(centred @ on_track / (centred @ centred), 0)
+    return bool(setting.theory.faster and fit.slope_high + tilt < curve.expected_slope * (1 + BAND))
 
 
 def _few_replications(curve: Curve, fit: Fit) -> Judgement | None:

@@ -12,7 +12,7 @@ MIN_REPLICATIONS = 20  # with fewer, resampling cannot see the tails
 
 
 class Tail(NamedTuple):
-    index: float  # the least order of an infinite moment; NaN if unknown
+    order: float  # the least order of an infinite moment; NaN if unknown
     time: float
 
 

@@ -11,13 +11,13 @@ def nothing_to_fit(curve: Curve, setting: Setting) -> Judgement | None:
     """Why a line through the measured moments would mean nothing, if it would."""
     if not setting.theory.uses_particles:
         return Judgement(Reason.NO_PARTICLES, "There is no slope: this filter uses no particles.")
-    if setting.posterior_tail.index <= 1:
+    if setting.posterior_tail.order <= 1:
         reason = (
             f"There is no error to measure: at t = {setting.posterior_tail.time:g} the functional has no "
             "conditional mean, because its tails are too heavy."
         )
         return Judgement(Reason.INFINITE_MOMENT, reason, "No ladder helps. Use a bounded functional.")
-    if (index := setting.error_tail.index) <= -2 * curve.expected_slope:
+    if (index := setting.error_tail.order) <= -2 * curve.expected_slope:
         reason = (
             f"The moment is infinite at every N: at t = {setting.error_tail.time:g} the error's tails are "
             f"so heavy that it has moments only below order {index:.3g}. The runs' mean estimates nothing."

@@ -52,7 +52,8 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
     -1
     """
     moments = as_moments(moments)
-    coords = {dim: moments[dim].values for dim in DIMS} | {"rung": np.arange(ADVISED_RUNGS)}
+    coords = {dim: moments[dim].values for dim in DIMS}
+    coords["rung"] = np.arange(ADVISED_RUNGS)
     values = blank(RATES, coords)
     # Selecting from fewer variables is quicker.
     moments = moments.drop_dims(["time", "scaled_error", "exceedance"], errors="ignore")

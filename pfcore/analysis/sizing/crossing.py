@@ -111,7 +111,8 @@ def _interpolation_error(curve: Measured, last: int, log_count: float) -> tuple[
     if not np.isfinite(off):  # the lower point has no value
         return np.inf, 0
     # The interval allows for a corner, which is worse than a smooth bend.
-    return off, min(off / -slopes[last] / max(part, 1e-9), steps[last] * max(part, 1 - part))
+    flatter = max(-slopes[last : last + 2].max(), 0.5)
+    return off, min(bend * steps[last] * (1 - part) / flatter, steps[last] * max(part, 1 - part))
 
 
 def log_crossings(curve: Measured, goal: float, law: Law | None) -> tuple[np.ndarray, np.ndarray]:

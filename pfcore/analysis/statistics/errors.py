@@ -13,7 +13,7 @@ from pfcore.analysis.statistics.intervals import (
     rarest_seen,
     resampled_means,
 )
-from pfcore.analysis.statistics.sums import Groups, Largest, Mean, Rows
+from pfcore.analysis.statistics.sums import Groups, Largest, Mean, Sample
 from pfcore.analysis.statistics.truth import ROUNDING, Truth, with_norm
 
 LOST_SDS = 3  # the track is lost where the error is above this many exact posterior sd
@@ -39,7 +39,7 @@ def estimate_sums(
         if variances is not None:
             covered = np.abs(errors) <= Z * np.sqrt(variances) + ROUNDING * np.abs(truth.expectation)
             found["coverage"] = Mean.of(np.where(np.isnan(variances + errors), np.nan, covered).mean(axis=1))
-    return found | {"sample": Rows(positions[sampled], estimates[sampled])}
+    return found | {"sample": Sample(positions[sampled], estimates[sampled])}
 
 
 def _about(estimates: np.ndarray, centre: Mean) -> np.ndarray:

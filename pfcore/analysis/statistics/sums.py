@@ -129,7 +129,7 @@ class Groups(NamedTuple):
         return type(self)(labels, counts, sums)
 
 
-class Rows(NamedTuple):
+class Sample(NamedTuple):
     """A few replications, whole."""
 
     positions: np.ndarray

@@ -107,7 +107,8 @@ def predicted_lines(
     constants = distinct(data, name)
     for constant, colour in constants:
         sheet.key("predicted", **THEORY)
-        panel.plot(x, drawable(constant * scale), **THEORY | {"color": colour or THEORY["color"]})
+        style: Style = THEORY | {"color": colour or THEORY["color"]}
+        panel.plot(x, drawable(constant * scale), **style)
     return bool(constants)
 
 

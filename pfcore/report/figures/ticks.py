@@ -32,6 +32,7 @@ def place_dates(axis: Axis, first: np.datetime64, last: np.datetime64) -> None:
     low, high = date2num([first, last])
     locator = AutoDateLocator(minticks=2, maxticks=5)
     ticks = [tick for tick in locator.tick_values(num2date(low), num2date(high)) if low <= tick <= high]
+    ticks = ticks[:: len(ticks) // 5 + 1]  # more would overlap
     formats = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
     formatter = ConciseDateFormatter(
         locator, formats=formats, zero_formats=["", "%b %Y", "%d %b", "%d %b", *formats[4:]]

@@ -15,7 +15,7 @@ COSTLIEST = 3
 
 def likelihood(record: xr.Dataset) -> list[str]:
     paragraphs = [
-        " ".join(filter(None, [_spread(name, series), _counts(name, series), _costliest(series)]))
+        " ".join(filter(None, [_spread(name, series), _costliest(series), _counts(name, series)]))
         for name, series in each(record.drop_dims(["functional", "order"]), "filter")
         if theory_of(record, name).uses_particles and series["log_mean_likelihood"].notnull().any()
     ]
@@ -66,7 +66,7 @@ def _costliest(series: xr.Dataset) -> str:
         return ""
     worst = np.argsort(-terms, kind="stable")[:COSTLIEST]
     shares = (f"{selection.time_name(series, at)} ({percent(terms[at] / terms.sum())})" for at in worst)
-    return f"The largest parts of that limit come from {listed(shares)}."
+    return f"The largest parts of the limit come from {listed(shares)}."
 
 
 def coverage(record: xr.Dataset) -> list[str]:

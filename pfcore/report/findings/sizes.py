@@ -17,6 +17,8 @@ def needs(point: Any, name: str) -> str:
     """What a particle count in a row or selection says, to follow its target; empty if nothing."""
     basis, ladder_end = np.asarray(point[f"{name}_basis"]).item(), whole(float(point[f"{name}_low"]))
     count = f"N = {with_interval(point, name, particle_count)}"
+    if np.isinf(point[f"{name}_high"]):
+        count = f"N = {particle_count(float(point[name]))} (at least {ladder_end})"
     return {
         Basis.MEASURED: f"needs {count}",
         Basis.EXTRAPOLATED: f"needs {count}, by extrapolation",
