@@ -21,6 +21,7 @@ from pfcore.distributions import Normal
 from pfcore.errors import ModelError
 from pfcore.storage.inventory import progress as stored_progress
 from pfcore.study.records import make_records
+from pfcore.theory import Theory
 
 # A few seconds of work, in a few dozen tasks.
 LONG = {"particles": [2000], "replications": 1200, "records": {"simulate": 1, "steps": 200}}
@@ -210,3 +211,25 @@ def test_time_left_goes_by_work_not_by_count(monkeypatch, terminal):
     assert "12 of 1,000" in screen.getvalue()
     assert "about 1 min 20 s left" in screen.getvalue()
     assert ("\x1b[" in screen.getvalue()) == terminal
+
+
+def test_a_filter_whose_runs_are_all_equal_runs_once_for_a_block(bench, client, monkeypatch):
+    kind, sizes = type(bench.study().algorithms["plain"]), []
+    run = kind.run
+    monkeypatch.setattr(kind, "theory", lambda _: Theory(uses_particles=False))
+    monkeypatch.setattr(kind, "run", lambda *given: (sizes.append(len(given[3])), run(*given))[1])
+    monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
+    assert bench.run(client) == 40
+    estimate = bench.open()["estimate"]
+    assert sizes == [1, 1] and (estimate == estimate.isel(replication=0)).all()
+
+
+def test_a_users_error_names_its_line_and_keeps_what_was_finished(bench, client, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "def run(observations, n_particles):\n    return observations[:, 0] + 1 // (n_particles - 16)\n"
+    )
+    changes = {"filters": {"mine": {"algorithm": f"{tmp_path / 'mine.py'}:run"}}, "particles": [8, 16, 32]}
+    with pytest.raises(pfcore.PfcoreError, match=r"filter mine, N = 16.*") as caught:
+        bench.run(client, **changes)
+    assert all(part in str(caught.value) for part in ("mine.py", "line 2", "ZeroDivisionError"))
+    assert bench.open()["status"].sel(n_particles=32).any()

@@ -282,3 +282,43 @@ def test_a_later_format_is_left_alone(bench, client):
     with pytest.raises(PfcoreError, match="Upgrade pfcore"):
         bench.run(ClusterSettings())
     assert files(bench.folder) == before
+
+
+def test_an_optional_output_comes_and_goes_with_its_filter(bench, client):
+    bench.run(client)
+    both = {"filters": {"with bars": {"variance": "chan_lai"}, "plain": {}}}
+    assert bench.run(client, **both) == 40
+    bench.check(**both)
+    variance = bench.open()["estimate_variance"]
+    assert variance.sel(filter="plain").isnull().all() and (variance.sel(filter="with bars") >= 0).all()
+    assert bench.run(NOWHERE) == 0
+    assert "estimate_variance" not in bench.open(consolidated=False)
+    assert bench.run(NOWHERE, **both) == 0
+    xr.testing.assert_identical(bench.open()["estimate_variance"], variance)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("replications.zarr/zarr.json", '"identity": "', '"identity": "0'),
+        ("replications.zarr/zarr.json", '"data_type": "float64"', '"data_type": "int64"'),
+        ("shelf/records.json", '["', '["0'),
+    ],
+)
+def test_metadata_that_is_damaged_but_readable_costs_nothing(bench, client, name, old, new):
+    bench.run(client)
+    text = (bench.folder / name).read_text()
+    assert old in text
+    (bench.folder / name).write_text(text.replace(old, new, 1))
+    assert is_whole(bench.store) == name.startswith("shelf")
+    assert bench.run(NOWHERE) == 0
+    bench.check()
+
+
+def test_a_chunk_that_goes_during_a_run_is_missed(bench, client):
+    bench.run(client)
+    opened = bench.writer(bench.study())
+    (bench.store / "ess/c.0.0.1.0.0").unlink()
+    with pytest.raises(PfcoreError, match="20 replications were deleted or damaged during the run"):
+        opened.finish()
+    assert bench.open().attrs["complete"] is False

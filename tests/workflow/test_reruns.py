@@ -268,3 +268,23 @@ def test_plan_counts_what_is_done_and_warns_of_setting_aside(folder, write_study
     assert main(["plan", "study.yaml"]) == 0
     printed = capsys.readouterr().out
     assert " 0 of 240 replications" in printed and "set aside" in printed
+
+
+def test_only_the_references_that_are_missing_are_computed(folder, write_study, stamps, tmp_path, client):
+    before = stamps(folder / "shelf" / "reference")
+    write_study(tmp_path, records={"simulate": 3, "steps": 20})
+    run_steps(client, "reference")
+    after = stamps(folder / "shelf" / "reference")
+    assert len(after) == 3 * len(before) and before.items() <= after.items()
+
+
+def test_a_summary_without_the_paths_is_the_same(finished, folder, write_study, tmp_path, client):
+    shutil.rmtree(folder / "replications.zarr")
+    write_study(tmp_path, keep_paths=3)
+    run_steps(client, "summary")
+    found, wanted = (xr.load_dataset(each / "results/walk/summary.zarr") for each in (tmp_path, finished))
+    xr.testing.assert_equal(found.drop_vars("cpu_seconds"), wanted.drop_vars("cpu_seconds"))
+    assert not (finished / "results/walk/accumulators").exists()
+
+    run = Run([write_study(tmp_path, keep_paths=3, moments=[4])], "results", client)
+    assert run.replications_done(run.studies[0]) == 6 * 3

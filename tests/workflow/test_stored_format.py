@@ -54,6 +54,20 @@ def test_stored_results_are_extended_and_keep_their_numbers(tmp_path, client, ve
     assert runs.sizes["replication"] == 9 and (runs["status"] == 1).all()
 
 
+def test_a_stored_study_of_a_users_model_and_data_opens_and_extends(tmp_path, client):
+    home = shutil.copytree(STORED / "own", tmp_path / "home")
+    shutil.unpack_archive(home / "results.zip", tmp_path / "own")
+    old = pfcore.open_results(tmp_path / "own").load()["replications"].to_dataset()
+    assert progress(load_study(home / "study.yaml"), tmp_path / "own") == (24, 24)
+    text = (home / "study.yaml").read_text()
+    (home / "study.yaml").write_text(text.replace("replications: 6", "replications: 9\nkeep_paths: 7"))
+    new = pfcore.run_study(home / "study.yaml", results=tmp_path, client=client)
+    xr.testing.assert_equal(new["replications"].to_dataset().isel(replication=slice(6)), old)
+    assert (new["summary"]["replications"] == 9).all()
+    assert new["summary"]["record_time"].values.tolist() == [1990, 1991, 1992, 1993, 1994]
+    assert not list(tmp_path.glob("own.*"))
+
+
 if __name__ == "__main__":
     name = f"format_{FORMAT_VERSION}"
     with tempfile.TemporaryDirectory() as results:
