@@ -4,7 +4,8 @@
 
 A small study of a user's filter is run again and again, with and without `keep_paths`, on a real scheduler
 with worker processes. Each run but the last of a series meets a fault at a random file operation of a random
-step: the driver or a worker is killed, or the disk is full. Between runs, stored files are damaged or deleted.
+step: the driver or a worker is killed, or the disk is full.
+Between runs, stored files are damaged or deleted.
 The filter logs every call, so what was computed is known apart from pfcore's own count.
 
 Drivers and workers are forked from this process, which has loaded the libraries, so a run takes a second.

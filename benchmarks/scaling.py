@@ -136,7 +136,7 @@ def million(scale):
     """10^6 replications at N = 100 with 100 paths kept, against a tenth as many."""
     study = {
         "model": "growth",
-        "records": {"simulate": 1, "steps": 250},
+        "records": {"simulate": 1, "steps": 100},
         "particles": [100],
         "keep_paths": 100,
     }

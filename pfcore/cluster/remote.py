@@ -75,9 +75,11 @@ def _portable(error: BaseException, worker: str) -> Exception:
         return PfcoreError(f"worker {worker} ran out of memory; lower N, or give the workers more")
     cause = f"{type(error).__name__}: {error!s:.500}"
     libraries = (str(Path(pfcore.__file__).parent), sysconfig.get_path("stdlib"), "<frozen ")
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith(libraries) and "-packages" not in frame.filename:
-            return PfcoreError(f"{frame.filename}, line {frame.lineno}, in {frame.name}: {cause}")
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        code = frame.f_code
+        file = frame.f_globals.get("__file__") or code.co_filename  # cloudpickle blanks the code's own
+        if not file.startswith(libraries) and "-packages" not in file:
+            return PfcoreError(f"{file}, line {line}, in {code.co_name}: {cause}")
     if isinstance(error, ImportError):
         return PfcoreError(
             f"worker {worker} lacks a library ({cause}); install on every worker pfcore {release()} and "

@@ -51,7 +51,7 @@ def test_an_error_in_users_code_arrives_with_its_file_line_and_cause(session, st
         "def fail(_):\n"
         f"    {statement}\n"
     )
-    exec(compile(source, "mine.py", "exec"), scope := {"__name__": "mine"})
+    exec(compile(source, "mine.py", "exec"), scope := {"__name__": "mine", "__file__": "mine.py"})
     with pytest.raises(PfcoreError, match=f"^record 3: mine.py, line 5, in fail: {cause}$"):
         session.run("test", [PureTask("", scope["fail"], label="record 3")])
 
