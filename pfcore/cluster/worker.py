@@ -5,6 +5,7 @@ The system closes it when the driver ends, so not even `kill -9` leaves a worker
 """
 
 import asyncio
+import gc
 import json
 import logging
 import os
@@ -65,6 +66,7 @@ async def _serve(invitation: Future[dict[str, str]], threads: int, memory_limit:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # most objects come from imports and stay, so looking them over often is waste
     invitation: Future[dict[str, str]] = Future()
     threading.Thread(target=_follow_driver, args=(invitation,), daemon=True).start()
     asyncio.run(_serve(invitation, *map(int, sys.argv[1:])))
