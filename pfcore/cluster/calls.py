@@ -34,8 +34,9 @@ class Finished(NamedTuple):
 
 
 class TaskRunner(Protocol):
-    #: The worker threads that are there now.
-    live_threads: int
+    @property
+    def live_threads(self) -> int:
+        """The worker threads that are there now."""
 
     def __len__(self) -> int:
         """The tasks whose results have not been taken."""

@@ -141,7 +141,8 @@ class _Driver:
         if not self._runner.has_room():
             return False
         if self._to_accumulate and self._sent_bytes < _SENT_BYTES:
-            calls, limit = [], self._sent_bytes + _TASK_BYTES
+            calls: list[Call] = []
+            limit = self._sent_bytes + _TASK_BYTES
             while self._to_accumulate and self._sent_bytes < limit and len(calls) < 16:
                 calls.append(_accumulating(self._to_accumulate.popleft()))
                 self._sent_bytes += calls[-1].tag.bytes

@@ -36,7 +36,7 @@ def _seconds(value: Any) -> float:
 Duration = Annotated[float, BeforeValidator(_seconds)]
 
 
-class Jobs(Settings):
+class JobRange(Settings):
     minimum: Integer = Field(0, ge=0)
     maximum: Integer = Field(ge=1)
 
@@ -62,7 +62,7 @@ class SchedulerOptions(Settings):
 class ClusterSettings(Settings):
     kind: str = "local"
     address: str | None = None
-    jobs: Jobs = Jobs(minimum=1, maximum=1)
+    jobs: JobRange = JobRange(minimum=1, maximum=1)
     options: dict[str, Any] = Field(default_factory=dict)
     wait: Duration | None = None
     lifetime: Duration | None = None
@@ -84,7 +84,7 @@ class ClusterSettings(Settings):
     @field_validator("jobs", mode="before")
     @classmethod
     def _fixed_jobs(cls, jobs: Any) -> Any:
-        if isinstance(jobs, dict | Jobs):
+        if isinstance(jobs, dict | JobRange):
             return jobs
         if isinstance(jobs, str) and jobs.strip().isdecimal():
             jobs = int(jobs)

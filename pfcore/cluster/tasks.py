@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 POLL_SECONDS = 0.2
 # On a small cluster: long enough to make Dask's few milliseconds a task negligible, short enough to lose
 # little to a kill. Beyond that many threads tasks lengthen, so that as many end in a second as before.
-LONGEST_TASK_SECONDS, _LONGEST_UP_TO_THREADS = 1.0, 50
-SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 15
+LONGEST_TASK_SECONDS, _LONGEST_UP_TO_THREADS = 1.0, 32
+SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 12
 _MOST_LENGTHENING = 300
 # Redraws can make a filter many times slower than its estimate, so tasks are small until it is timed.
 _REDRAW_CAUTION = 8
@@ -37,7 +37,7 @@ def task_seconds(work_left: float, threads: int) -> float:
     """How long a task should be. Tasks shrink towards the end, so that the threads finish together."""
     longest = LONGEST_TASK_SECONDS * min(max(threads / _LONGEST_UP_TO_THREADS, 1), _MOST_LENGTHENING)
     shortest = SHORTEST_TASK_SECONDS * max(threads / _SHORTEST_UP_TO_THREADS, 1)
-    return min(max(work_left / (2 * threads), shortest), longest)
+    return min(max(work_left / (1.5 * threads), shortest), longest)
 
 
 class Part(NamedTuple):

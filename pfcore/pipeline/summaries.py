@@ -20,6 +20,7 @@ from pfcore.study.tasks import PureTask
 from pfcore.variables import make_dataset
 
 if TYPE_CHECKING:
+    from pfcore.analysis.statistics.truth import Truth
     from pfcore.pipeline.context import RunContext
     from pfcore.study.study import Study
 
@@ -32,7 +33,8 @@ def order_for(study: Study, site: RunContext) -> Order:
 
 
 def _order(study: Study, site: RunContext, records: xr.Dataset, reference: xr.Dataset) -> Order:
-    labels, truths = _labels(study, records), {}
+    labels = _labels(study, records)
+    truths: dict[tuple[int, str], Truth] = {}
     # Filters that estimate the same thing are measured against the same truth.
     targets = {name: algorithm.theory().target for name, algorithm in study.algorithms.items()}
     named = {target: name for name, target in targets.items()}

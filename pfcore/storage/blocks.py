@@ -23,7 +23,7 @@ from pfcore.variables import Status
 Sources = Mapping[Chunk, Path | bytes | None]
 
 
-class Rows(NamedTuple):
+class RowStates(NamedTuple):
     """What the chunks of a block hold. The arrays have an entry for each row."""
 
     sound: np.ndarray  # marked as finished, with the right checksum
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     damaged: bool
 
 
-def check_block(layout: Layout, sources: Sources, into: "Block | None" = None) -> Rows:
+def check_block(layout: Layout, sources: Sources, into: "Block | None" = None) -> RowStates:
     """Read a block a chunk at a time, and keep its values only if given a place for them."""
     scalars: dict[str, np.ndarray] = {}
     of_scalars, of_paths = np.zeros((2, layout.rows), np.uint64)
@@ -50,7 +50,7 @@ def check_block(layout: Layout, sources: Sources, into: "Block | None" = None) -
         elif values is None:
             nothing = np.zeros(layout.rows, bool)
             found = (each.exists() if isinstance(each, Path) else each for each in sources.values())
-            return Rows(nothing, nothing, nothing, nothing, damaged=any(found))
+            return RowStates(nothing, nothing, nothing, nothing, damaged=any(found))
         else:
             scalars[chunk.array] = values
             of_scalars += _share(layout, chunk, values, scalars["status"] != Status.PENDING)
@@ -61,7 +61,7 @@ def check_block(layout: Layout, sources: Sources, into: "Block | None" = None) -
     sound = has_path | (marked & (of_scalars == stored))
     done = has_path | (sound & (np.arange(layout.rows) >= layout.kept(next(iter(sources)).block)))
     damaged = (sound != marked).any() or (any_path and not has_path.any())
-    return Rows(sound, has_path, done, scalars[STREAMS], bool(damaged))
+    return RowStates(sound, has_path, done, scalars[STREAMS], bool(damaged))
 
 
 class Block:

@@ -98,7 +98,9 @@ class Writer:
             self._open[place] = self._load(*place)
         self.costs.add(cell, seconds, len(replications))
         self._unwritten.add(place)
-        self._open[place].put(replications % self.layout.rows, {**values, STREAMS: np.int16(STREAM_VERSION)})
+        self._open[place].put(
+            replications % self.layout.rows, {**values, STREAMS: np.asarray(STREAM_VERSION)}
+        )
         self._received[place] = self._received.get(place, 0) + len(replications)
         if self._received[place] < len(self.pending[cell][place[1]].rows):
             return False

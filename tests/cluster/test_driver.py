@@ -64,8 +64,8 @@ def test_tasks_lengthen_with_the_cluster_and_shrink_at_the_end(bench):
     cell.pace.note(0.5, 1)
     lengths = [seconds_of(batch) for batch in batches]
     assert sum(lengths) == 180_000
-    assert 19 < lengths[0] < 21 and max(lengths[-500:]) < 10
-    assert len(lengths) < 15_000
+    assert 29 < lengths[0] < 33 and max(lengths[-500:]) < 13
+    assert len(lengths) < 9000
 
 
 def test_small_cells_travel_together_and_whole(bench):
