@@ -8,7 +8,7 @@ records: {simulate: 1, steps: 20}
 filters:
   systematic: {resampling: systematic}
   sqmc: {algorithm: sqmc}
-particles: [64, 256, 1024, 4096, 16384]
+particles: [64, 256, 1024, 4096]
 replications: 100
 moments: [2]
 sweep: {model.parameters.dimension: [1, 2, 4, 8, 16]}

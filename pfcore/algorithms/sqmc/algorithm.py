@@ -27,7 +27,7 @@ from pfcore.theory import Theory, belief_biases
 from pfcore.variables import REPLICATIONS, Status
 
 # Rough seconds in NumPy beyond the bootstrap filter's, as (for a row, for each particle).
-_STEP, _HILBERT, _UNIFORM, _QUANTILE = (2e-4, 5e-8), (4e-4, 6e-8), (1e-5, 3e-8), (1e-4, 1e-6)
+_STEP, _HILBERT, _UNIFORM, _QUANTILE = (5e-4, 8e-8), (5e-4, 8e-8), (6e-5, 6e-8), (1e-4, 1e-6)
 
 
 class SequentialQuasiMonteCarlo:

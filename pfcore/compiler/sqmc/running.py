@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pfcore.compiler.kernels.faults import explain
-from pfcore.compiler.kernels.loop.cloud import Fault
+from pfcore.compiler.kernels.loop.cloud import KernelFault
 from pfcore.compiler.kernels.program import N_TOTALS, KernelKind, Stage, StepScalars
 from pfcore.compiler.simd.arguments import layout_of, pack, unpack
 from pfcore.compiler.simd.code import Code
@@ -72,7 +72,7 @@ def _explain(prepared: PreparedSqmc, work: dict[str, Any], run_name: str) -> str
     tile = {"clouds": work["tiles"], "weights": work["tile_weights"][None], "parents": None, "mixing": 0}
     key = KernelKind.PREDICT if kernel else KernelKind.ESTIMATE, Stage.ANY
     program = prepared.program._replace(kernels={key: prepared.kernels[kernel]}, n_rows=prepared.n_rows)
-    fault = Fault(0, run, step, length, has_parents=0, source=0, target=1)
+    fault = KernelFault(0, run, step, length, has_parents=0, source=0, target=1)
     return explain(program, work | tile, fault, run_name)
 
 
