@@ -85,7 +85,8 @@ def run_filter(
     check_is_model(model)
     rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
     data = rows.record(0, as_clock(model, rows.steps, horizon, report_every), given.record)
-    algorithm = make_algorithm(load_model(model, data), data, functionals, read_options(options))
+    loaded = load_model(model, data, trusts_earlier_check=True)
+    algorithm = make_algorithm(loaded, data, functionals, read_options(options))
     texts = [functional.text for functional in algorithm.functionals]
     results = len(indices) * len(data.report_times) * (8 * len(texts) + 20)
     needed = algorithm.cost(given.n_particles).bytes + results

@@ -42,12 +42,16 @@ def channels_of(model: Any) -> int | None:
         return 1 if isinstance(model, Diffusion) else observed_channels(PythonSpace, model)
 
 
-def load_model(model: Any, sample: Record) -> LoadedModel:
-    """Check a model against a record like those that it will meet, and find the fastest faithful form."""
+def load_model(model: Any, sample: Record, *, trusts_earlier_check: bool = False) -> LoadedModel:
+    """Check a model against a record like those that it will meet, and find the fastest faithful form.
+
+    With `trusts_earlier_check`, graphs that differ only in their real numbers from ones that have passed the
+    check against Python are not checked again. The check costs more than a small filter.
+    """
     if isinstance(model, ArrayModel):
         return LoadedArrayModel(model, sample)
     try:
-        return LoadedTracedModel(model, sample, _traced(model))
+        return LoadedTracedModel(model, sample, _traced(model), trusts_earlier_check)
     except NotTraceable as error:
         obstacle = str(error)
     return LoadedPythonModel(model, sample, obstacle)

@@ -1,14 +1,17 @@
 """Through the front door, a model means what Python says it means, whichever backend runs it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
 import pfcore
 from pfcore.compiler.tracing import graph
 from pfcore.distributions import Dirac, Distribution, Normal
+from pfcore.models import LinearGaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::pfcore.PfcoreWarning")
+TABLE = pd.DataFrame({"u": [1, 2, -1, 0.5]})
 
 
 def model_of(transition, start=1.0):
@@ -79,3 +82,22 @@ def counting(x, t):
 def test_state_between_calls_is_refused(backend):
     with pytest.raises(pfcore.PfcoreError, match=r"Mine\.transition.*(between calls|earlier call)"):
         pfcore.run_filter(model_of(counting), [0.0, 1.0], 2, backend=backend)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+@pytest.mark.parametrize(
+    ("shift", "y", "log_likelihood"),
+    [
+        (lambda t: [1, np.nan, -1, 0.5][t - 1], [1, np.nan, 2, -1], -7.933757),
+        (lambda t: TABLE["u"][t - 1], [1, 0, 2, -1], -11.204774),
+        (lambda t: TABLE["u"].values[t - 1], [1, 0, 2, -1], -11.204774),
+    ],
+)
+def test_inputs_looked_up_by_time(shift, y, log_likelihood, backend):
+    class Shifted(LinearGaussian):
+        def observation(self, x, t):
+            return Normal(x + shift(t), 1.0)
+
+    assert pfcore.exact_filter(Shifted(), y).log_predictive.sum() == pytest.approx(log_likelihood, abs=1e-6)
+    logs = pfcore.run_filter(Shifted(), y, 5000, 10, backend=backend).log_likelihood
+    assert logs.mean() == pytest.approx(log_likelihood, abs=4.5 * float(logs.std()) / 3)
