@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.simd.memory import aligned_zeros, padded
+from pfcore.compiler.llvm.memory import aligned_zeros, padded
+from pfcore.compiler.numerics.streams import Purpose, start_streams
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.plans import plan_pass, row
-from pfcore.compiler.simd.streams import Purpose, start_streams
 from pfcore.compiler.tracing.graph import Expr, Value, substitute
 
 _CHUNK = 8192

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from pfcore.algorithms.sqmc.order import hilbert_order
 from pfcore.algorithms.sqmc.points import PointSets
-from pfcore.compiler.simd.memory import aligned_zeros, padded
+from pfcore.compiler.llvm.memory import aligned_zeros, padded
 from pfcore.compiler.sqmc.hilbert import KEY_BITS, coarse_sort, hilbert_key
 from pfcore.compiler.sqmc.normals import to_normals
 from pfcore.compiler.sqmc.scrambling import reversed_bits, run_keys

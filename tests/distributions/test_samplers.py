@@ -5,8 +5,8 @@ import pytest
 from compiled import compile_function
 from scipy import special, stats
 
-from pfcore.compiler.simd.counts import SEARCH_BELOW
-from pfcore.compiler.simd.samplers import draw
+from pfcore.compiler.numerics.counts import SEARCH_BELOW
+from pfcore.compiler.numerics.samplers import draw
 from pfcore.compiler.tracing.graph import apply, symbol
 
 SIZE = 200_000

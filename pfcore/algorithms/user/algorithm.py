@@ -4,7 +4,8 @@ import copy
 import random
 import threading
 import time
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -95,17 +96,28 @@ class UserFilter:
         if self._model is not None:
             shared["model"] = ModelAsArrays(self._loaded, self._model, record)
         seeds, started = plain_seeds(seed, record.number, n_particles, replications), time.thread_time()
-        for place, replication in enumerate(replications):
-            # Copies, since a function that changed one would change the next replication.
-            offered = shared | copy.deepcopy(self.options.options)
-            offered |= {"observations": record.observations.copy(), "seed": seeds[place]}
-            offered["rng"] = generator(Use.FILTER, seed, record.number, n_particles, replication)
-            with (
-                _global_generators if self._shares_generator else nullcontext(),
-                during(run_name(replication, n_particles, record)),
-                calling(self._label, None, self._function),
-            ):
-                result = self._function(**{name: offered[name] for name in self._asked})
+        # Three loops and not one: between calls that wait, caches go cold and all else costs more.
+        streams = [generator(Use.FILTER, seed, record.number, n_particles, each) for each in replications]
+        results, options = [], self.options.options
+        with np.errstate(all="ignore"):
+            for replication, rng, plain_seed in zip(replications, streams, seeds, strict=True):
+                # Copies, since the function may change its arguments, and reuse its result.
+                offered = shared | (copy.deepcopy(options) if options else {})
+                offered |= {"observations": record.observations.copy(), "seed": plain_seed, "rng": rng}
+                try:
+                    with _global_generators if self._shares_generator else nullcontext():
+                        result = self._function(**{name: offered[name] for name in self._asked})
+                    results.append(result.copy() if type(result) is np.ndarray else copy.deepcopy(result))
+                except (Exception, SystemExit):
+                    with self._naming(replication, n_particles, record):
+                        raise
+        for place, (replication, result) in enumerate(zip(replications, results, strict=True)):
+            with self._naming(replication, n_particles, record):
                 for name, value in checked_result(result, record, len(self.functionals)).items():
                     values[name][place] = value
         return Runs(values, time.thread_time() - started)
+
+    @contextmanager
+    def _naming(self, replication: int, n_particles: int, record: Record) -> Iterator[None]:
+        with during(run_name(replication, n_particles, record)), calling(self._label, None, self._function):
+            yield

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.compiler.kernels.program import KernelKind, Program, Stage, StepScalars
-from pfcore.compiler.simd.memory import LANES
+from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.tracing.graph import Expr
 from pfcore.compiler.tracing.nodes import Loop, inputs, schedule
 from pfcore.dispatch import is_constant

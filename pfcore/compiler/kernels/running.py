@@ -13,12 +13,12 @@ from pfcore.compiler.kernels.loop.cloud import CloudCode, KernelFault, Structure
 from pfcore.compiler.kernels.loop.steps import FilterLoop
 from pfcore.compiler.kernels.program import N_TOTALS, Program, StepScalars
 from pfcore.compiler.kernels.workspace import Blocks, capacity, particle_arrays
-from pfcore.compiler.simd.arguments import layout_of, pack, unpack
-from pfcore.compiler.simd.code import Code
+from pfcore.compiler.llvm.arguments import layout_of, pack, unpack
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.routine import Bits, Routine
+from pfcore.compiler.llvm.threads import call_side_by_side
+from pfcore.compiler.numerics.streams import Purpose, start_streams
 from pfcore.compiler.simd.passes import compile_pass
-from pfcore.compiler.simd.routine import Bits, Routine
-from pfcore.compiler.simd.streams import Purpose, start_streams
-from pfcore.compiler.simd.threads import call_side_by_side
 from pfcore.errors import ModelError
 from pfcore.machine import available_cores
 

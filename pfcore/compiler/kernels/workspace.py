@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.compiler.kernels.program import Program
-from pfcore.compiler.simd.memory import aligned_zeros, padded
+from pfcore.compiler.llvm.memory import aligned_zeros, padded
 
 LARGEST_IN_ONE_PIECE = 2**15
 _SMALLEST_BLOCK, _LARGEST_BLOCK, _USUAL_BLOCKS = 2**12, 2**15, 128

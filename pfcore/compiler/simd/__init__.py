@@ -1,1 +1,1 @@
-"""Vector code: expression graphs and random streams as loops over whole registers."""
+"""Expression graphs as loops over vectors of particles."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.registers import FLOAT, Register
 from pfcore.compiler.simd.plans import Graph
-from pfcore.compiler.simd.registers import FLOAT, Register
 from pfcore.compiler.tracing.frozen import FrozenGraph
 from pfcore.compiler.tracing.graph import Expr, Value, node, symbol
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.elementary import ordinary_log, small_sin_cos
-from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, where
-from pfcore.compiler.simd.variates import Generator, unit
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register, where
+from pfcore.compiler.numerics.elementary import ordinary_log, small_sin_cos
+from pfcore.compiler.numerics.variates import Generator, unit
 from pfcore.compiler.tracing.nodes import Loop, inputs
 from pfcore.dispatch import Value
 

@@ -4,15 +4,15 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from pfcore.compiler.simd.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Indices, Reals, Routine
+from pfcore.compiler.llvm.scans import narrowed, reduce
+from pfcore.compiler.numerics.variates import FILLS
 from pfcore.compiler.simd.constants import Constants, Template, separate
-from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, symbols_of
-from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register, maximum, minimum, where
-from pfcore.compiler.simd.routine import Bits, Count, Indices, Reals, Routine
-from pfcore.compiler.simd.scans import narrowed, reduce
 from pfcore.compiler.simd.translation import Translation
-from pfcore.compiler.simd.variates import FILLS
 from pfcore.compiler.tracing.graph import Expr
 
 _NOISE_PER_TILE = 1024

@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pfcore.compiler.simd.code import Code
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register
+from pfcore.compiler.llvm.routine import Bits, Count, Reals, Routine
+from pfcore.compiler.numerics.variates import FILLS
 from pfcore.compiler.simd.constants import Template, separate
-from pfcore.compiler.simd.memory import LANES
 from pfcore.compiler.simd.plans import given, row, symbols_of
-from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Register
-from pfcore.compiler.simd.routine import Bits, Count, Reals, Routine
 from pfcore.compiler.simd.translation import Translation
-from pfcore.compiler.simd.variates import FILLS
 from pfcore.compiler.tracing.frozen import freeze
 from pfcore.compiler.tracing.graph import Expr, Value, substitute
 

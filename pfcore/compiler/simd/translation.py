@@ -4,11 +4,8 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.elementary import VECTORISED, from_c_library
-from pfcore.compiler.simd.loops import write_loop
-from pfcore.compiler.simd.plans import LIVE
-from pfcore.compiler.simd.registers import (
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.registers import (
     BOOL,
     FLOAT,
     INDEX,
@@ -18,8 +15,11 @@ from pfcore.compiler.simd.registers import (
     minimum,
     where,
 )
-from pfcore.compiler.simd.samplers import sample
-from pfcore.compiler.simd.special import SPECIAL
+from pfcore.compiler.numerics.elementary import VECTORISED, from_c_library
+from pfcore.compiler.numerics.samplers import sample
+from pfcore.compiler.numerics.special import SPECIAL
+from pfcore.compiler.simd.loops import write_loop
+from pfcore.compiler.simd.plans import LIVE
 from pfcore.compiler.tracing.failures import CODE_SHIFT, DROPPED_BITS, QUIET_NAN
 from pfcore.compiler.tracing.graph import Expr, Value
 from pfcore.compiler.tracing.nodes import Loop, inputs, schedule

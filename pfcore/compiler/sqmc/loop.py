@@ -10,12 +10,12 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from pfcore.compiler.kernels.program import N_TOTALS, StepScalars
-from pfcore.compiler.simd.arguments import Layout
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.elementary import from_c_library
-from pfcore.compiler.simd.memory import padded
-from pfcore.compiler.simd.registers import BOOL, FLOAT, INT, Operand, Register, maximum, minimum
-from pfcore.compiler.simd.routine import Routine
+from pfcore.compiler.llvm.arguments import Layout
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import padded
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Operand, Register, maximum, minimum
+from pfcore.compiler.llvm.routine import Routine
+from pfcore.compiler.numerics.elementary import from_c_library
 from pfcore.compiler.sqmc.hilbert import KEY_BITS
 from pfcore.compiler.sqmc.normals import to_normals
 from pfcore.compiler.sqmc.points import TILE, choose_ranks, fill_uniforms, fill_words, lanes_at

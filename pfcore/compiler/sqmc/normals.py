@@ -2,13 +2,13 @@
 
 from llvmlite import ir
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.coefficients import CENTRAL_QUANTILE
-from pfcore.compiler.simd.elementary import polynomial
-from pfcore.compiler.simd.memory import LANES, padded
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, declared
-from pfcore.compiler.simd.routine import Count, Reals, Routine
-from pfcore.compiler.simd.special import ordinary_ndtri
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES, padded
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, declared
+from pfcore.compiler.llvm.routine import Count, Reals, Routine
+from pfcore.compiler.numerics.coefficients import CENTRAL_QUANTILE
+from pfcore.compiler.numerics.elementary import polynomial
+from pfcore.compiler.numerics.special import ordinary_ndtri
 from pfcore.compiler.sqmc.points import TILE, lanes_at
 
 _CENTRAL = 0.425

@@ -6,11 +6,11 @@ from pfcore.compiler.kernels.resampling.offspring import (
     offspring_to_ancestors,
     summable,
 )
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, minimum, where
-from pfcore.compiler.simd.routine import Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import scan
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, minimum, where
+from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
+from pfcore.compiler.llvm.scans import scan
 from pfcore.compiler.sqmc.scrambling import (
     WORDS_PER_COORDINATE,
     WORDS_PER_RUN,

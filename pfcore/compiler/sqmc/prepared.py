@@ -11,7 +11,7 @@ from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.kernels.costs import RunCost, run_cost
 from pfcore.compiler.kernels.discrete import discrete_program
 from pfcore.compiler.kernels.program import Kernel, KernelKind, Stage
-from pfcore.compiler.simd.memory import LANES, padded
+from pfcore.compiler.llvm.memory import LANES, padded
 from pfcore.compiler.sqmc.maps import ModelMaps
 from pfcore.compiler.sqmc.sobol import sequence_bits
 from pfcore.models.record import Record

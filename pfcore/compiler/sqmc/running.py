@@ -10,11 +10,11 @@ import numpy as np
 from pfcore.compiler.kernels.faults import explain
 from pfcore.compiler.kernels.loop.cloud import KernelFault
 from pfcore.compiler.kernels.program import N_TOTALS, KernelKind, Stage, StepScalars
-from pfcore.compiler.simd.arguments import layout_of, pack, unpack
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.memory import LANES, aligned_zeros, padded
+from pfcore.compiler.llvm.arguments import layout_of, pack, unpack
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES, aligned_zeros, padded
+from pfcore.compiler.llvm.routine import Bits, Routine
 from pfcore.compiler.simd.passes import compile_pass
-from pfcore.compiler.simd.routine import Bits, Routine
 from pfcore.compiler.sqmc.hilbert import coarse_sort
 from pfcore.compiler.sqmc.loop import TILE_ROW, LoopShape, SqmcLoop
 from pfcore.compiler.sqmc.points import LANE_BITS

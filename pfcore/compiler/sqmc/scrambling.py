@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pfcore.compiler.simd.streams import Purpose, start_streams
+from pfcore.compiler.numerics.streams import Purpose, start_streams
 
 Word: TypeAlias = Any
 

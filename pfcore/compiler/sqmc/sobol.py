@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from pfcore.compiler.simd.memory import LANES
+from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.sqmc.scrambling import reversed_bits
 
 

@@ -4,11 +4,11 @@ import functools
 import sys
 from collections.abc import Callable
 
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
-from pfcore.compiler.simd.routine import Count, Indices, Reals, Routine
-from pfcore.compiler.simd.scans import reduce, scan
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import Count, Indices, Reals, Routine
+from pfcore.compiler.llvm.scans import reduce, scan
 from pfcore.compiler.sqmc.hilbert import KEY_BITS, hilbert_key
 from pfcore.compiler.sqmc.points import lanes_at
 

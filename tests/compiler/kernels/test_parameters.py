@@ -11,7 +11,7 @@ from scipy import stats
 
 import pfcore
 from pfcore.algorithms.particle.options import FilterOptions
-from pfcore.compiler.simd import jit
+from pfcore.compiler.llvm import jit
 from pfcore.distributions import Dirac, Normal
 from pfcore.models import Growth
 

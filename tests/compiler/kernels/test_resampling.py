@@ -9,7 +9,7 @@ from scipy import stats
 import pfcore
 from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES, scheme_routine
 from pfcore.compiler.kernels.workspace import capacity
-from pfcore.compiler.simd.streams import Purpose, start_streams
+from pfcore.compiler.numerics.streams import Purpose, start_streams
 from pfcore.resampling import SCHEMES as DEFINITIONS
 
 SCHEMES = tuple(COMPILED_SCHEMES)

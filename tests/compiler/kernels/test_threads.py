@@ -10,11 +10,11 @@ from pfcore.algorithms.particle.options import FilterOptions
 from pfcore.compiler.kernels import running, workspace
 from pfcore.compiler.kernels.loop.execution import InBlocks
 from pfcore.compiler.kernels.resampling.blockwise import BLOCKWISE
-from pfcore.compiler.simd.arguments import layout_of, pack, unpack
-from pfcore.compiler.simd.memory import padded
-from pfcore.compiler.simd.registers import INT
-from pfcore.compiler.simd.routine import Bits, Routine
-from pfcore.compiler.simd.streams import Purpose, start_streams
+from pfcore.compiler.llvm.arguments import layout_of, pack, unpack
+from pfcore.compiler.llvm.memory import padded
+from pfcore.compiler.llvm.registers import INT
+from pfcore.compiler.llvm.routine import Bits, Routine
+from pfcore.compiler.numerics.streams import Purpose, start_streams
 from pfcore.distributions import Normal
 from pfcore.models import Growth, LinearGaussian
 

@@ -8,13 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pfcore.compiler.simd import disk_cache
+from pfcore.compiler.llvm import disk_cache
 
 KEY, CODE = "a" * 64, b"machine code" * 100
 SCRIPT = """
 import sys
-from pfcore.compiler.simd import jit
-from pfcore.compiler.simd.routine import Real, Routine
+from pfcore.compiler.llvm import jit
+from pfcore.compiler.llvm.routine import Real, Routine
 
 compiled, optimised = [], jit._optimised
 jit._optimised = lambda *arguments: compiled.append(1) or optimised(*arguments)

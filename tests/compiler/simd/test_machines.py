@@ -20,7 +20,7 @@ from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES as SCHEMES, sche
 from pfcore.models import Benes, Growth
 from pfcore.models.clock import Clock
 from pfcore.compiler.simd.passes import compile_pass
-from pfcore.compiler.simd.variates import fill_normal
+from pfcore.compiler.numerics.variates import fill_normal
 
 y = 5 + 5 * np.sin(np.arange(12.0))[:, None]
 y[4] = np.nan
@@ -57,7 +57,7 @@ def native():
 
 def test_the_bounds_check_can_fail():
     overrun = (
-        "import numpy as np; from pfcore.compiler.simd.variates import fill_uniform;"
+        "import numpy as np; from pfcore.compiler.numerics.variates import fill_uniform;"
         "fill_uniform(np.ones(64, np.int64), 16, np.zeros(32)[:15])"
     )
     assert run(overrun, PFCORE_BOUNDSCHECK="1").returncode < 0

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.streams import Purpose, start_streams
-from pfcore.compiler.simd.variates import fill_normal, fill_uniform
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.numerics.streams import Purpose, start_streams
+from pfcore.compiler.numerics.variates import fill_normal, fill_uniform
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS, MAX_SEED
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from pfcore.compiler.kernels.loop.execution import InBlocks, InOnePiece, KernelCall
 from pfcore.compiler.kernels.program import N_TOTALS, KernelKind, Stage, StepScalars
-from pfcore.compiler.simd.arguments import Layout
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.registers import FLOAT, INT, Operand, Register
-from pfcore.compiler.simd.routine import Routine
+from pfcore.compiler.llvm.arguments import Layout
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.registers import FLOAT, INT, Operand, Register
+from pfcore.compiler.llvm.routine import Routine
 
 _WEIGHING = (KernelKind.ESTIMATE, KernelKind.WEIGH, KernelKind.REWEIGH)
 
@@ -38,9 +38,6 @@ class KernelFault(NamedTuple):
     has_parents: int
     source: int  # which of the two clouds it read
     target: int
-
-
-Fault = KernelFault
 
 
 class CloudCode:

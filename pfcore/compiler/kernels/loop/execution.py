@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 from pfcore.compiler.kernels.resampling import scheme_routine
 from pfcore.compiler.kernels.resampling.blockwise import BLOCKWISE
-from pfcore.compiler.simd.barrier import barrier, shared_tasks
-from pfcore.compiler.simd.code import Buffer, Code, MutableRegister
-from pfcore.compiler.simd.registers import INT, Operand, Register, maximum, minimum, where
-from pfcore.compiler.simd.routine import Routine
-from pfcore.compiler.simd.streams import STREAM_WORDS
+from pfcore.compiler.llvm.barrier import barrier, shared_tasks
+from pfcore.compiler.llvm.code import Buffer, Code, MutableRegister
+from pfcore.compiler.llvm.registers import INT, Operand, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import Routine
+from pfcore.compiler.numerics.streams import STREAM_WORDS
 
 
 class KernelCall(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 
 from pfcore.compiler.kernels.loop.hooks import Hooks, number_particles, origins_to_indices
 from pfcore.compiler.kernels.program import N_TOTALS
-from pfcore.compiler.simd.code import Buffer, Code, MutableRegister
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import INDEX, INT, Register, maximum, minimum, where
-from pfcore.compiler.simd.routine import Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import reduce
+from pfcore.compiler.llvm.code import Buffer, Code, MutableRegister
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import INDEX, INT, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
+from pfcore.compiler.llvm.scans import reduce
 
 
 @Routine

@@ -3,9 +3,9 @@
 from importlib import import_module
 
 from pfcore.compiler.kernels.loop.cloud import CloudCode
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.registers import FLOAT, INDEX, where
-from pfcore.compiler.simd.routine import Count, Indices, Reals, Routine
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, where
+from pfcore.compiler.llvm.routine import Count, Indices, Reals, Routine
 
 
 class Hooks:

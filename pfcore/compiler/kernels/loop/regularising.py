@@ -2,13 +2,13 @@
 
 from pfcore.compiler.kernels.loop.hooks import Hooks
 from pfcore.compiler.kernels.program import StepScalars
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.elementary import from_c_library
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, Register, minimum, where
-from pfcore.compiler.simd.routine import Bits, Count, Real, Reals, Routine
-from pfcore.compiler.simd.scans import reduce
-from pfcore.compiler.simd.variates import fill_normal
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, Register, minimum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Real, Reals, Routine
+from pfcore.compiler.llvm.scans import reduce
+from pfcore.compiler.numerics.elementary import from_c_library
+from pfcore.compiler.numerics.variates import fill_normal
 
 _NORMALS_AT_ONCE = 512
 _SINGULAR = 1e-13

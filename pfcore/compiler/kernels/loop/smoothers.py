@@ -4,12 +4,12 @@ from pfcore.compiler.kernels.loop.cloud import CloudCode
 from pfcore.compiler.kernels.loop.hooks import Hooks, number_particles, origins_to_indices
 from pfcore.compiler.kernels.program import N_TOTALS
 from pfcore.compiler.kernels.resampling.independent import multinomial
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INT, Register, minimum, where
-from pfcore.compiler.simd.routine import Bits, Count, Indices, Reals, Routine
-from pfcore.compiler.simd.scans import reduce
-from pfcore.compiler.simd.variates import fill_uniform
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INT, Register, minimum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Indices, Reals, Routine
+from pfcore.compiler.llvm.scans import reduce
+from pfcore.compiler.numerics.variates import fill_uniform
 
 
 @Routine

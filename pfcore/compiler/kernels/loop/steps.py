@@ -12,8 +12,8 @@ from pfcore.compiler.kernels.loop.cloud import CloudCode
 from pfcore.compiler.kernels.loop.hooks import hooks_named
 from pfcore.compiler.kernels.program import STEP, KernelKind, StepScalars
 from pfcore.compiler.kernels.resampling.mixing import mix
-from pfcore.compiler.simd.elementary import from_c_library
-from pfcore.compiler.simd.registers import BOOL, FLOAT, INDEX, INT, Register, maximum
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INDEX, INT, Register, maximum
+from pfcore.compiler.numerics.elementary import from_c_library
 from pfcore.variables import Status
 
 

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pfcore.compiler.simd.routine import Routine
+    from pfcore.compiler.llvm.routine import Routine
 
 COMPILED_SCHEMES = {
     "multinomial": "independent",

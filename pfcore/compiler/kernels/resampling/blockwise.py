@@ -15,14 +15,14 @@ from pfcore.compiler.kernels.resampling.offspring import (
     floor,
     offspring_to_ancestors,
 )
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.memory import LANES
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
+from pfcore.compiler.llvm.scans import scan
+from pfcore.compiler.numerics.variates import fill_uniform
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.plans import given, plan_pass
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
-from pfcore.compiler.simd.routine import Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import scan
-from pfcore.compiler.simd.variates import fill_uniform
 from pfcore.compiler.tracing.graph import node, symbol
 
 

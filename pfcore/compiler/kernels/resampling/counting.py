@@ -9,12 +9,12 @@ from pfcore.compiler.kernels.resampling.offspring import (
     floor,
     offspring_to_ancestors,
 )
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, Register, maximum, minimum, where
-from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import delayed, scan
-from pfcore.compiler.simd.variates import fill_uniform
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Reals, Routine
+from pfcore.compiler.llvm.scans import delayed, scan
+from pfcore.compiler.numerics.variates import fill_uniform
 
 
 class _Rounding(NamedTuple):

@@ -9,13 +9,13 @@ from pfcore.compiler.kernels.resampling.offspring import (
     offspring_to_ancestors,
     summable,
 )
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.elementary import ordinary_log
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Register, maximum, where
-from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Reals, Routine
-from pfcore.compiler.simd.scans import reduce, scan
-from pfcore.compiler.simd.variates import fill_uniform
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Reals, Routine
+from pfcore.compiler.llvm.scans import reduce, scan
+from pfcore.compiler.numerics.elementary import ordinary_log
+from pfcore.compiler.numerics.variates import fill_uniform
 
 _BLOCK = 8
 

@@ -1,10 +1,10 @@
 """Hu's mixing: a particle may be predicted from a parent drawn uniformly, in place of its own."""
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, minimum, where
-from pfcore.compiler.simd.routine import Bits, Count, Indices, Real, Routine
-from pfcore.compiler.simd.variates import drawing
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, minimum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Routine
+from pfcore.compiler.numerics.variates import drawing
 
 
 @Routine

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
-from pfcore.compiler.simd.scans import scan
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
+from pfcore.compiler.llvm.scans import scan
 
 _TILE, _MARKS = 512, 8
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from pfcore.compiler.kernels.resampling import scheme_routine
 from pfcore.compiler.kernels.workspace import capacity
-from pfcore.compiler.simd.memory import aligned_zeros
-from pfcore.compiler.simd.streams import Purpose, start_streams
+from pfcore.compiler.llvm.memory import aligned_zeros
+from pfcore.compiler.numerics.streams import Purpose, start_streams
 
 
 def draw_parents(weights: np.ndarray, scheme: str, seed: int) -> np.ndarray:

@@ -12,8 +12,8 @@ import llvmlite
 import numpy as np
 from llvmlite import binding
 
-from pfcore.compiler.simd import disk_cache
-from pfcore.compiler.simd.memory import aligned_zeros
+from pfcore.compiler.llvm import disk_cache
+from pfcore.compiler.llvm.memory import aligned_zeros
 
 ENTRY = "pfcore.entry"
 """The name of a module's one function, until the module's hash gives it a name of its own."""

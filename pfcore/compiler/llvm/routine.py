@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 from llvmlite import ir
 
-from pfcore.compiler.simd import jit
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.registers import FLOAT, INDEX, INT, Operand, Register, declared
+from pfcore.compiler.llvm import jit
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, declared
 
 Count = Annotated[Register, INT]
 Real = Annotated[Register, FLOAT]

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.coefficients import ATANH
-from pfcore.compiler.simd.elementary import clamped, moderate_exp, polynomial
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INT, Register, maximum, minimum, where
-from pfcore.compiler.simd.special import ordinary_ndtri
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INT, Register, maximum, minimum, where
+from pfcore.compiler.numerics.coefficients import ATANH
+from pfcore.compiler.numerics.elementary import clamped, moderate_exp, polynomial
+from pfcore.compiler.numerics.special import ordinary_ndtri
 
 SEARCH_BELOW = 24.0
 """The mean from which the expansion is the faster method."""

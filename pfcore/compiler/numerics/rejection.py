@@ -6,12 +6,12 @@ The particle's stream thus advances by the same amount however often a draw is r
 
 import math
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.elementary import arctan2, exp, log1p, moderate_exp, ordinary_log, small_sin_cos
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import BOOL, INT, Register, minimum, where
-from pfcore.compiler.simd.special import ordinary_ndtri
-from pfcore.compiler.simd.variates import unit
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import BOOL, INT, Register, minimum, where
+from pfcore.compiler.numerics.elementary import arctan2, exp, log1p, moderate_exp, ordinary_log, small_sin_cos
+from pfcore.compiler.numerics.special import ordinary_ndtri
+from pfcore.compiler.numerics.variates import unit
 
 _GOLDEN, _FIRST_MIX, _SECOND_MIX = (
     word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from llvmlite import ir
 
-from pfcore.compiler.simd.jit import data_symbol
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import (
+from pfcore.compiler.llvm.jit import data_symbol
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import (
     BOOL,
     BYTE,
     FLOAT,

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.counts import binomial, poisson
-from pfcore.compiler.simd.memory import aligned_zeros, padded
-from pfcore.compiler.simd.outlined import outlined
-from pfcore.compiler.simd.registers import Register
-from pfcore.compiler.simd.rejection import gamma, von_mises
-from pfcore.compiler.simd.routine import Count, Reals, Routine
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import aligned_zeros, padded
+from pfcore.compiler.llvm.outlined import outlined
+from pfcore.compiler.llvm.registers import Register
+from pfcore.compiler.llvm.routine import Count, Reals, Routine
+from pfcore.compiler.numerics.counts import binomial, poisson
+from pfcore.compiler.numerics.rejection import gamma, von_mises
 
 _SAMPLERS = {sampler.__name__: outlined(sampler) for sampler in (binomial, poisson, gamma, von_mises)}
 

@@ -3,8 +3,8 @@
 import operator
 from collections.abc import Callable
 
-from pfcore.compiler.simd.code import MutableRegister
-from pfcore.compiler.simd.registers import Register
+from pfcore.compiler.llvm.code import MutableRegister
+from pfcore.compiler.llvm.registers import Register
 
 Combine = Callable[[Register, Register], Register]
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.registers import INDEX, INT, Register, declared
-from pfcore.compiler.simd.routine import Bits, Count, Routine
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.registers import INDEX, INT, Register, declared
+from pfcore.compiler.llvm.routine import Bits, Count, Routine
 
 _NEXT_TASK, _ARRIVED, _ROUND = 0, 16, 32
 """Places in an array of 48 zeros that the threads share. Each counter has its own cache lines."""

@@ -4,10 +4,10 @@ import functools
 import inspect
 from collections.abc import Callable
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import Register
-from pfcore.compiler.simd.routine import Reals, Routine
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import Register
+from pfcore.compiler.llvm.routine import Reals, Routine
 
 
 def outlined(function: Callable[..., Register]) -> Callable[..., Register]:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.elementary import ordinary_log, small_sin_cos
-from pfcore.compiler.simd.memory import LANES
-from pfcore.compiler.simd.registers import FLOAT, INT, Register, where
-from pfcore.compiler.simd.routine import Bits, Count, Reals, Routine
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import FLOAT, INT, Register, where
+from pfcore.compiler.llvm.routine import Bits, Count, Reals, Routine
+from pfcore.compiler.numerics.elementary import ordinary_log, small_sin_cos
 
 
 def unit(bits: Register) -> Register:

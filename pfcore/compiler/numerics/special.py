@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 
-from pfcore.compiler.simd import coefficients
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.elementary import (
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.outlined import outlined
+from pfcore.compiler.llvm.registers import Register, minimum, where
+from pfcore.compiler.numerics import coefficients
+from pfcore.compiler.numerics.elementary import (
     clamped,
     exp,
     expm1,
@@ -17,8 +19,6 @@ from pfcore.compiler.simd.elementary import (
     polynomial,
     product_and_error,
 )
-from pfcore.compiler.simd.outlined import outlined
-from pfcore.compiler.simd.registers import Register, minimum, where
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_FROM = 9

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any
 
-from pfcore.compiler.simd.routine import Routine
+from pfcore.compiler.llvm.routine import Routine
 
 
 def call_side_by_side(routine: Routine, arguments: Sequence[Any], keep: object) -> tuple[float, float]:

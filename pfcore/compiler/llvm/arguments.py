@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pfcore.compiler.simd.code import Buffer, Code
-from pfcore.compiler.simd.registers import BYTE, FLOAT, INDEX, INT
+from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.registers import BYTE, FLOAT, INDEX, INT
 
 Arguments = Mapping[str, np.ndarray | int | float]
 Layout = tuple[tuple[str, str], ...]

@@ -10,8 +10,8 @@ from fractions import Fraction
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pfcore.compiler.simd.code import Code
-from pfcore.compiler.simd.registers import FLOAT, INT, Register, declared, from_lanes, maximum, minimum, where
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.registers import FLOAT, INT, Register, declared, from_lanes, maximum, minimum, where
 
 
 def _economised(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:

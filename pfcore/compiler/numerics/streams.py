@@ -10,7 +10,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pfcore.compiler.simd.memory import LANES
+from pfcore.compiler.llvm.memory import LANES
 
 STREAM_WORDS = 4 * LANES
 

@@ -1,0 +1,1 @@
+"""Functions and random variates on whole vectors."""
