@@ -84,8 +84,8 @@ class SqmcLoop:
                 self._fetch_parents(start, length, source)
             sobol = work.bits, work.words, work.directions, work.coarse_points
             fill_uniforms.inside(code, start, length, self.n_uniforms, *sobol, TILE_ROW, uniforms)
-            with code.loop(self.n_uniforms, 1) as k, code.when(is_normal[k].to(BOOL)):
-                to_normals.inside(code, length, uniforms.after(k * TILE_ROW))
+            with code.loop(self.n_uniforms, 1) as j, code.when(is_normal[j].to(BOOL)):
+                to_normals.inside(code, length, uniforms.after(j * TILE_ROW))
             for position in range(1, len(self.shape.kernels)):
                 with code.when(self.kernel.equals(position)):
                     found = self._apply(position, length, source, target, work.tile_weights)
