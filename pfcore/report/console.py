@@ -48,6 +48,8 @@ def _results(summary: xr.Dataset, reasons: int) -> list[str]:
     first = summary.isel(record=0)
     shown = first.sel(functional=selection.leading_functionals(first))
     lines, names = _paragraph(answer.answer(summary)), selection.with_threshold(summary)
+    for paragraph in sizes.baselines(shown.isel(functional=[0])):
+        lines += _paragraph(paragraph)
     if not selection.wants_verdicts(summary):
         return (
             lines + _by_count(shown.isel(functional=0), names) + _paragraph(selection.collapse_note(summary))
@@ -60,8 +62,6 @@ def _results(summary: xr.Dataset, reasons: int) -> list[str]:
         scope = "The table shows record 0. " if summary.sizes["record"] > 1 else ""
         text = f"{scope}Moments of every record and functional (rates.csv): {phrases.listed(counts)}."
         lines += _paragraph(text) if counts else []
-    for paragraph in sizes.baselines(shown.isel(functional=[0])):
-        lines += _paragraph(paragraph)
     if names:
         lines += ["", *_interventions(first.sel(filter=names))]
     return lines + _paragraph(selection.collapse_note(summary))
@@ -110,7 +110,7 @@ def _interventions(record: xr.Dataset) -> list[str]:
 def _by_count(series: xr.Dataset, intervening: list[str]) -> list[str]:
     """Intervention counts and errors, a row for each N. Filters stand side by side, as far as they fit."""
     columns = [("interventions", name) for name in intervening]
-    columns += [("rms_error", name) for name in series["filter"].values]
+    columns += [("rms_error", name) for name in selection.with_particles(series)]
     titles = {"interventions": "interventions", "rms_error": "RMS error"}
     text = f"the RMS error of {series['functional'].item()}, with standard errors:"
     lines = _paragraph(f"Interventions per run and {text}" if intervening else f"T{text[1:]}")

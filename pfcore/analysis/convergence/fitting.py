@@ -12,6 +12,7 @@ FEWEST_EFFECTIVE = 4  # with fewer effective particles the RMS error is over hal
 # Log E|error|^p is taken to lie at most this times p^1.5 / sqrt(effective_particles) above and below its
 # asymptote. Both are empirical, and benchmarks/calibration.py is their check.
 BEND_ABOVE, BEND_BELOW = 0.25, 0.35
+FEW_CARRIERS = 20  # below this effective sample size, a few particles carry a step's weight
 
 
 class Curve(NamedTuple):
@@ -32,7 +33,7 @@ class Curve(NamedTuple):
     effective_particles: np.ndarray  # NaN if the reference has no posterior sd
     reference_part: np.ndarray  # the most that the reference's own error may add to the log moment
     expected_slope: float
-    #: How much rare large errors count: the order of a moment, and 1.5 for the mean of a run's largest error.
+    #: How much rare large errors count: the order of a moment, and 1.4 for the mean of a run's largest error.
     tail_order: float
 
 
@@ -93,6 +94,10 @@ def _bend_limits(curve: Curve, start: int) -> tuple[float, float]:
     effective = curve.effective_particles[start]
     scale = np.nan_to_num(curve.tail_order**1.5 / np.sqrt(effective), nan=np.inf)
     degeneracy = np.clip(np.nan_to_num(effective / curve.smallest_ess[start], nan=1.5), 1, 2)
+    # A curve that lost tracks hold up just below the window comes down to its asymptote from above.
+    from_above = start > 0 and curve.lost_share[start - 1] > LOST_SHARE
+    if from_above or curve.smallest_ess[start] >= FEW_CARRIERS:
+        degeneracy = 1
     return -BEND_BELOW * degeneracy * scale, BEND_ABOVE * scale
 
 

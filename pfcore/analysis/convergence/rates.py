@@ -94,7 +94,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         effective_particles=series["effective_particles"].values,
         reference_part=-order / 2 * np.log1p(-reference_share),
         expected_slope=-order / 2,
-        tail_order=1.5 if prefix else order,
+        tail_order=1.4 if prefix else order,
     )
 
 

@@ -1,5 +1,7 @@
 """From a slope's interval and the diagnostics to a verdict, its reason, and what would settle it."""
 
+from math import nan
+
 from pfcore.analysis.convergence.advice import advise
 from pfcore.analysis.convergence.diagnostics import first_objection, name_bias
 from pfcore.analysis.convergence.fitting import Curve, Fit, fit_rate
@@ -18,6 +20,7 @@ def judge(curve: Curve, setting: Setting) -> tuple[Fit | None, Judgement]:
     if judgement := heavy_weights(curve, setting):
         if fit and position(curve, fit) == Verdict.SLOWER:
             judgement = judgement._replace(verdict=Verdict.SLOWER)
+        fit = fit and fit._replace(constant=nan, constant_low=nan, constant_high=nan)  # there is no limit
     elif fit is None:
         judgement = _no_slope(curve, setting)
     else:

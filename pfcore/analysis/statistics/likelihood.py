@@ -6,6 +6,8 @@ import numpy as np
 
 from pfcore.analysis.statistics.sums import CentralMoments, ExponentialSums
 
+FEWEST_CARRIERS = 5  # if fewer runs carry the mean likelihood, they say nothing of its standard error
+
 
 def likelihood_sums(log_likelihood: np.ndarray, ok: np.ndarray) -> dict[str, Any]:
     return {
@@ -22,6 +24,8 @@ def likelihood_results(sums: dict[str, Any], replications: int, exact: float) ->
         "log_mean_likelihood": likelihood.largest + np.log(total / n),
         "log_mean_likelihood_se": np.sqrt(np.maximum(n * squares / total**2 - 1, 0) / (n - 1)),
     }
+    if not total**2 / squares > min(FEWEST_CARRIERS, n / 2):
+        found["log_mean_likelihood_se"] = np.nan
     if logs.sums[0] < n:
         return found
     variance = logs.sums[2] / (n - 1)
