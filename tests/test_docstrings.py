@@ -6,6 +6,8 @@ from importlib import import_module
 
 import pytest
 
+from pfcore.distributions import Noise
+
 PACKAGES = ("pfcore", "pfcore.analysis", "pfcore.distributions", "pfcore.math", "pfcore.models")
 PUBLIC = {
     member: f"{package}.{name}"
@@ -18,8 +20,9 @@ PUBLIC = {
 @pytest.mark.parametrize("member", PUBLIC, ids=PUBLIC.get)
 def test_a_public_name_is_documented(member, tmp_path, monkeypatch):
     text = inspect.cleandoc(member.__doc__ or "")
+    # Users make neither a Noise nor an exception.
     sections = ["Examples"] + ["Parameters"] * (
-        not inspect.isclass(member) or not issubclass(member, Exception)
+        member is not Noise and not (inspect.isclass(member) and issubclass(member, Exception))
     )
     for section in sections + ["Returns"] * inspect.isfunction(member):
         assert f"{section}\n{'-' * len(section)}\n" in text

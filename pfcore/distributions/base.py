@@ -26,6 +26,11 @@ class Distribution:
     Both are plain Python for one particle. A law that is only drawn from needs no `log_density`, and one
     that only weighs observations needs no `draw`.
 
+    Parameters
+    ----------
+    *values, **named
+        A value for each of the subclass's fields.
+
     Examples
     --------
     >>> import math

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -138,7 +139,14 @@ def test_the_template_is_valid_with_every_commented_key_switched_on():
     assert (study.name, len(study.filters), len(study.substudies())) == ("my_study", 4, 3)
 
 
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.skipif(find_spec("particles") is not None, reason="the library is installed")
+def test_the_example_of_another_library_names_what_is_missing(capsys):
+    assert main(["init", ".", "--example", "particles_library"]) == 0
+    assert main(["plan", "particles_library.yaml"]) == 1
+    assert "No module named 'particles'\n  particles_filter.py, line" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", [name for name in examples() if name != "particles_library"])
 def test_a_copied_example_is_the_same_study(name):
     assert main(["init", "my copy", "--example", name]) == 0
     copy, original = load_study(Path("my copy", f"{name}.yaml")), load_study(examples()[name])
