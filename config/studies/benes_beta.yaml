@@ -9,5 +9,6 @@ filters:
   mixture: {alpha: 1/sqrt(n), resampling: tree, steps: 100, correction_interval: 0.5}
 particles: [10, 30, 100, 300, 1000]
 replications: 3000
+verdicts: false                  # it compares the filters at small n, and measures no rate
 moments: [2]
 sweep: {filters.mixture.beta: [0.01, 0.1, 0.3, 1]}

@@ -1,5 +1,4 @@
 # Figures 2 and 3 of Crisan and Li: the relative error against n, at 100 time steps.
-# The error levels off at the time step's bias, so the rate is not meant to be confirmed here.
 seed: 2015
 model: benes                     # mu = 0.3, sigma = 1, h1 = 0.8, h2 = 0 and x0 = 0, as in the paper
 records: {simulate: 1, horizon: 10, steps: 1000000, report_every: 1}
@@ -9,4 +8,5 @@ filters:
   mixture: {alpha: 1/sqrt(n), beta: 0.01, resampling: tree, steps: 100, correction_interval: 0.5}
 particles: [10, 30, 100, 300, 1000, 3000, 10000, 40000]
 replications: 300
+verdicts: false                  # the error levels off at the time step's bias
 moments: [2]

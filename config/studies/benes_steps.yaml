@@ -9,5 +9,6 @@ filters:
   mixture: {alpha: 1/sqrt(n), beta: 0.01, resampling: tree, correction_interval: 0.5}
 particles: [40000]
 replications: 40
+verdicts: false                  # one particle count gives no rate
 moments: [2]
 sweep: {filters.*.steps: [20, 40, 100, 200, 400, 1000]}

@@ -8,4 +8,5 @@ filters:
   modified: {threshold: 1e-4}
 particles: [16, 32, 64, 128, 256, 512, 1024, 2048]
 replications: 4000
+verdicts: false                  # most of this ladder loses the track, so it measures no rate
 moments: [2, 4]

@@ -3,17 +3,20 @@
 seed: 2002
 model:
   name: linear_gaussian
-  parameters: {transition_matrix: 0.95, process_covariance: 0.1}   # a slow state: resampling's noise lasts
+  parameters: {transition_matrix: 0.95}
 records: {simulate: 1, steps: 100}
 filters:
   multinomial: {}
-  stratified: {resampling: stratified}
-  systematic: {resampling: systematic}
+  killing: {resampling: killing}
   residual: {resampling: residual}
-  tree: {resampling: tree}
+  stratified: {resampling: stratified}
   branching: {resampling: branching}
+  systematic: {resampling: systematic}
+  ssp: {resampling: ssp}
+  tree: {resampling: tree}
   deterministic: {resampling: deterministic}
-particles: [64, 256, 1024, 4096, 16384]
-replications: 400
+particles: [64, 256, 1024, 4096]
+replications: 600
 functionals: [tanh(x)]
 moments: [2]
+sweep: {model.parameters.process_covariance: [0.1, 1]}   # in a slow state, resampling's noise lasts
