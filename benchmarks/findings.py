@@ -6,31 +6,43 @@ A study that is already in the results folder is not run again, and keeps its ti
 """
 
 import argparse
+import io
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
+import finding_figures
 import xarray as xr
 from PIL import Image
 
+from pfcore.report.figures.sheet import Sheet, house_style
 from pfcore.report.listings import listings
 from pfcore.report.tables import TABLES, tidy_table
 from pfcore.storage.stores import open_store
 
 ROOT = Path(__file__).resolve().parents[1]
 
-#: For each study, the name in docs/figures of each figure that the docs show.
-FIGURES = {
+#: For each study, the name in docs/figures of each figure that the docs show, and its source:
+#: a figure of the report, or a function that draws it.
+Source = str | Callable[[Path], Sheet]
+FIGURES: dict[str, dict[str, Source]] = {
     "fourth_moment": {"fourth_moment": "rates", "fourth_moment_constants": "constants"},
     "interventions": {"interventions": "interventions"},
     "modification": {"modification": "comparisons"},
+    "max_redraws": {"max_redraws": "comparisons"},
     "nile": {},
     "tracking": {},
-    "resampling": {"resampling": "constants"},
+    "resampling": {"resampling": "sweep"},
     "proposals": {"proposals": "sweep"},
+    "narrow_proposal": {"narrow_proposal": "sweep_rates"},
     "dimension": {"dimension": "sweep_rates"},
     "uniformity": {"uniformity": "sweep_error_by_time"},
-    "large_deviations": {"large_deviations": "exceedances"},
+    "large_deviations": {"large_deviations": finding_figures.large_deviations},
+    "bounded_diffusion": {"bounded_diffusion": finding_figures.supremum_over_records},
+    "smoothing": {"smoothing": finding_figures.smoothing},
+    "baselines_growth": {"baselines_growth": "rates"},
+    "baselines_counts": {"baselines_counts": "rates"},
     "benes_steps": {"benes_steps": "sweep_relative_error"},
     "benes_particles": {"benes_particles": "relative_error"},
     "benes_rate": {"benes_rate": "rates"},
@@ -43,6 +55,23 @@ def print_tables(summary: xr.Dataset) -> None:
         print(f"\n{listing.title} ({listing.file})")
         for row in (listing.headings, *listing.rows):
             print(" | ".join(row))
+
+
+def picture(folder: Path, source: Source) -> bytes:
+    if isinstance(source, str):
+        return (folder / "figures" / f"{source}.png").read_bytes()
+    with house_style():
+        return source(folder).render().png
+
+
+def refresh(name: str, folder: Path) -> None:
+    print_tables(open_store(folder / "summary.zarr").load())
+    for target, source in FIGURES[name].items():
+        with Image.open(io.BytesIO(picture(folder, source))) as image:
+            # A palette makes the file a third of the size, with no visible change.
+            small = image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+            small.save(ROOT / "docs" / "figures" / f"{target}.png", optimize=True)
+    sys.stdout.flush()
 
 
 def main() -> None:
@@ -59,13 +88,7 @@ def main() -> None:
         command = [sys.executable, "-m", "pfcore", "run", study, "--results", arguments.results, *cores]
         if code := subprocess.run(command).returncode:
             sys.exit(code)
-        print_tables(open_store(folder / "summary.zarr").load())
-        for target, source in FIGURES[name].items():
-            with Image.open(folder / "figures" / f"{source}.png") as image:
-                # A palette makes the file a third of the size, with no visible change.
-                small = image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
-                small.save(ROOT / "docs" / "figures" / f"{target}.png", optimize=True)
-        sys.stdout.flush()
+        refresh(name, folder)
 
 
 if __name__ == "__main__":

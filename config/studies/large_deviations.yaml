@@ -12,8 +12,8 @@ records: {files: [large_deviations.csv], columns: [y]}
 filters:
   multinomial: {}
   branching: {resampling: branching}
-particles: [20, 40, 60, 80, 100, 120, 160, 200, 240, 280]
-replications: 100000
+particles: [20, 40, 60, 80, 100, 150, 200, 250, 300]
+replications: 200000
 verdicts: false                  # the rate here is that of the tail, not of a moment
 moments: [2]
-exceedances: [0.2]
+exceedances: [0.15]
