@@ -8,6 +8,6 @@ filters:
   ukf: {algorithm: ukf}
   enkf: {algorithm: enkf}
 particles: [2, 4, 8, 16, 32, 64, 256, 1024]
-replications: 100
+replications: 50
 verdicts: false                  # the question is where the errors cross
 moments: [2]

@@ -2,7 +2,7 @@
 # the largest error over every time step, and many records. No exact filter is known for this model.
 seed: 2015
 model: bounded_model.py:Bounded
-records: {simulate: 24, horizon: 2, steps: 800, report_every: 0.02}
+records: {simulate: 20, horizon: 2, steps: 800, report_every: 0.02}
 functionals: [tanh(x)]
 filters:
   classic tree: {alpha: 0, resampling: tree, steps: 100, correction_interval: 0.2}
