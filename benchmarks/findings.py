@@ -1,4 +1,4 @@
-"""Run the shipped studies, print the numbers that docs/findings.md quotes, and refresh docs/figures.
+"""Run the shipped studies, print the numbers that the docs quote, and refresh docs/figures.
 
     python benchmarks/findings.py [STUDY ...] [--results DIR] [--cores N]
 
@@ -47,6 +47,8 @@ FIGURES: dict[str, dict[str, Source]] = {
     "benes_particles": {"benes_particles": "relative_error"},
     "benes_rate": {"benes_rate": "rates"},
     "benes_beta": {"benes_beta": "sweep_comparisons"},
+    "sqmc": {"sqmc": "rates"},
+    "sqmc_dimension": {"sqmc_dimension": "sweep_comparisons"},
 }
 
 
@@ -55,6 +57,9 @@ def print_tables(summary: xr.Dataset) -> None:
         print(f"\n{listing.title} ({listing.file})")
         for row in (listing.headings, *listing.rows):
             print(" | ".join(row))
+    beating = summary[["particles_to_beat", "particles_to_beat_low", "particles_to_beat_high"]]
+    if len(table := beating.to_dataframe().dropna(subset="particles_to_beat")):
+        print(f"\n{table.to_string()}")
 
 
 def picture(folder: Path, source: Source) -> bytes:

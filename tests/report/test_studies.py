@@ -40,5 +40,6 @@ def test_names_that_look_like_yaml_survive_the_study_file(tmp_path):
 def test_the_findings_cover_every_study_and_show_every_figure():
     text = (ROOT / "docs/findings.md").read_text(encoding="utf-8")
     assert [name for name in SHIPPED if f"`{name}`" not in text] == []
-    shown = set(re.findall(r"\]\(figures/(.+?)\)", text))
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
+    shown = set(re.findall(r"\]\(figures/(.+?)\)", pages))
     assert shown == {path.name for path in ROOT.glob("docs/figures/*")}
