@@ -24,7 +24,7 @@ from pfcore.storage.stores import open_store
 ROOT = Path(__file__).resolve().parents[1]
 
 #: For each study, the name in docs/figures of each figure that the docs show, and its source:
-#: a figure of the report, or a function that draws it.
+#: a figure of its report or of a sub-study's, or a function that draws it.
 Source = str | Callable[[Path], Sheet]
 FIGURES: dict[str, dict[str, Source]] = {
     "fourth_moment": {"fourth_moment": "rates", "fourth_moment_constants": "constants"},
@@ -33,7 +33,7 @@ FIGURES: dict[str, dict[str, Source]] = {
     "max_redraws": {"max_redraws": "comparisons"},
     "nile": {},
     "tracking": {},
-    "resampling": {"resampling": "sweep"},
+    "resampling": {"resampling": "process_covariance=0.1/constants"},
     "proposals": {"proposals": "sweep"},
     "narrow_proposal": {"narrow_proposal": "sweep_rates"},
     "dimension": {"dimension": "sweep_rates"},
@@ -64,7 +64,8 @@ def print_tables(summary: xr.Dataset) -> None:
 
 def picture(folder: Path, source: Source) -> bytes:
     if isinstance(source, str):
-        return (folder / "figures" / f"{source}.png").read_bytes()
+        substudy, _, name = source.rpartition("/")
+        return (folder / substudy / "figures" / f"{name}.png").read_bytes()
     with house_style():
         return source(folder).render().png
 
