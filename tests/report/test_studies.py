@@ -22,6 +22,8 @@ def studies(tmp_path_factory):
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_study_file_in_a_report_is_the_same_study(studies, name):
+    if name == "particles_library":
+        pytest.importorskip("particles", reason="loading a study runs its filter once")
     original = load_study(studies / f"{name}.yaml")
     (studies / "study.yaml").write_text(study_file(original.resolved()), encoding="utf-8")
     again = load_study(studies / "study.yaml")
