@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pfcore.pipeline.context import RunContext
+from pfcore.pipeline.designs import designed
 from pfcore.pipeline.ledger import Ledger, fingerprint_of
 from pfcore.pipeline.steps import STEPS
 from pfcore.storage.inventory import shows_study
@@ -15,8 +16,12 @@ class Job(NamedTuple):
     step: str
     study: Study
 
+    def subject(self, site: RunContext) -> Study:
+        """The study as the step sees it: the other steps see the keys that `design` has chosen."""
+        return self.study if self.step == "design" else designed(self.study, site)
+
     def fingerprint(self, site: RunContext) -> str:
-        return fingerprint_of(STEPS[self.step].inputs(self.study, site))
+        return fingerprint_of(STEPS[self.step].inputs(self.subject(site), site))
 
 
 class Work(NamedTuple):
@@ -27,7 +32,9 @@ class Work(NamedTuple):
 
 def survey(study: Study, site: RunContext) -> Work:
     """Compare a study with what is stored of it. Nothing is written."""
-    unshown = [part for part in study.substudies() if not shows_study(part, site.folder(part))]
+    unshown = [
+        part for part in study.substudies() if not shows_study(designed(part, site), site.folder(part))
+    ]
     work = Work({}, [])
     for name in (name for name in STEPS if study.sweep or not name.startswith("joint_")):
         for job in _jobs(name, study, study):
@@ -48,4 +55,5 @@ def survey(study: Study, site: RunContext) -> Work:
 
 def _jobs(step: str, whole: Study, asking: Study) -> list[Job]:
     """The jobs of a step that concern `asking`, which is the study `whole` or one of its parts."""
-    return [Job(step, study) for study in ([whole] if STEPS[step].shared else asking.substudies())]
+    studies = [whole] if STEPS[step].shared else asking.substudies()
+    return [Job(step, study) for study in studies if study.automatic or step != "design"]

@@ -17,6 +17,7 @@ from pfcore.cluster.settings import ClusterSettings
 from pfcore.cluster.signals import orderly_stop
 from pfcore.errors import PfcoreError
 from pfcore.pipeline.context import RunContext
+from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import identities, make_room
 from pfcore.pipeline.graph import Job, Work, survey
 from pfcore.pipeline.ledger import Ledger
@@ -60,11 +61,11 @@ class Run:
         self._lacks_replications = False
         for study in self.studies:
             if Job("replications", study) in self.work.left:
-                self._check_size(study)
+                self._check_size(designed(study, self.site))
 
     def replications_done(self, study: Study) -> int:
         """Those that need not be computed, nor computed again for want of their paths."""
-        return sum(self._done(part) for part in study.substudies())
+        return sum(self._done(part) for part in designed(study, self.site).substudies())
 
     def _done(self, part: Study) -> int:
         folder = self.site.folder(part)
@@ -120,11 +121,11 @@ class Run:
         if self._announce:
             say(f"{job.study.folder}: {job.step.replace('_', ' ')}")
         with _logged(self.log(job)), writing(folder):
-            step.perform(job.study, self.site)
+            step.perform(job.subject(self.site), self.site)
             Ledger(folder).enter(job.step, job.fingerprint(self.site), step.products)
             if job.step == "summary":
                 for kept in ("records", "reference"):
-                    if restate_study(self.site.store(job.study, kept), job.study):
+                    if restate_study(self.site.store(job.study, kept), job.subject(self.site)):
                         fingerprint = Job(kept, job.study).fingerprint(self.site)
                         Ledger(folder).enter(kept, fingerprint, STEPS[kept].products)
         if job in self._now.left:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pfcore.pipeline.context import RunContext
+from pfcore.pipeline.designs import DESIGN_FILE, design_inputs, make_design
 from pfcore.storage.attributes import read_attributes
 from pfcore.storage.files import read_json, update_file
 from pfcore.storage.layout import layout_of
@@ -123,12 +124,19 @@ _REPORT = ("report.html", "*.csv", "figures")
 # In an order in which they can run.
 STEPS = {
     "records": PipelineStep(make_records, _records_inputs, ("records.zarr",), uses_cluster=True),
+    "design": PipelineStep(make_design, design_inputs, (DESIGN_FILE,), ("records",), uses_cluster=True),
     "reference": PipelineStep(
-        compute_reference, _reference_inputs, ("reference.zarr",), ("records",), uses_cluster=True
+        compute_reference, _reference_inputs, ("reference.zarr",), ("records", "design"), uses_cluster=True
     ),
     # replications.zarr checks its own chunks, so that damage to one costs only that one.
     "replications": PipelineStep(
-        run_replications, _everything, (), ("records",), shared=True, after=("reference",), uses_cluster=True
+        run_replications,
+        _everything,
+        (),
+        ("records", "design"),
+        shared=True,
+        after=("reference",),
+        uses_cluster=True,
     ),
     "summary": PipelineStep(
         summarise_errors, _everything, ("summary.zarr",), ("reference", "replications"), uses_cluster=True

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,11 @@ from pfcore.models.arguments import takes_uneven_times
 from pfcore.models.base import Parametrised, parameters_of
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource, open_records
+from pfcore.study.automatic import FEWEST_REPLICATIONS, smallest_ladder
 from pfcore.study.model_source import ModelSource, find_model
 from pfcore.study.reference import check_reference
-from pfcore.study.settings import StudySettings
-from pfcore.study.study import Study
+from pfcore.study.settings import AUTO, StudySettings
+from pfcore.study.study import Automatic, Study
 
 _REHEARSAL_SECONDS = 1.0
 
@@ -62,26 +63,30 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
     functionals = [functional.text for functional in parse_functionals(settings.functionals, loaded)]
     algorithms = _algorithms(settings, loaded, records, functionals, sources.files)
 
+    automatic = Automatic(settings.particles == AUTO, settings.replications == AUTO)
     study = Study(
         name=settings.name,
         seed=settings.seed,
         loaded=loaded,
         records=records,
         algorithms=algorithms,
-        particles=settings.particles,
-        replications=settings.replications,
+        particles=_ladder(settings, algorithms.values()),
+        replications=FEWEST_REPLICATIONS if automatic.replications else settings.replications,
         functionals=functionals,
         moments=list(settings.moments),
         exceedances=settings.exceedances or [],
         target_errors=settings.target_errors or [],
         target_likelihood_variances=settings.target_likelihood_variances,
+        verdicts=settings.verdicts,
         keep_paths=settings.keep_paths,
         reference=settings.reference,
         path=sources.path,
         folder=settings.name,
+        automatic=automatic if automatic.particles or automatic.replications else None,
         identity=_identity(source.fingerprint(loaded), parameters, settings.seed, records),
         description=_as_json(
-            settings.model_dump(exclude={"model", "records"})
+            settings.model_dump(exclude={"model", "records", "budget"})
+            | ({} if settings.budget is None else {"budget": str(settings.budget)})
             | {
                 "model": {"name": source.name, "parameters": parameters},
                 "records": records.describe(),
@@ -114,17 +119,21 @@ def _algorithms(
     for name, options in settings.filters.items():
         with located(f"filters.{name}", is_key=True):
             algorithms[name] = make_algorithm(loaded, records.sample, functionals, options, files)
-            for n_particles in settings.particles:
+            for n_particles in _ladder(settings, [algorithms[name]]):
                 algorithms[name].cost(n_particles)
             _rehearse(algorithms[name], settings, loaded, records)
     return algorithms
+
+
+def _ladder(settings: StudySettings, algorithms: Iterable[Algorithm]) -> list[int]:
+    return smallest_ladder(algorithms) if settings.particles == AUTO else settings.particles
 
 
 def _rehearse(
     algorithm: Algorithm, settings: StudySettings, loaded: LoadedModel, records: RecordSource
 ) -> None:
     """Let code that pfcore cannot read show its faults on the first record, unless that would take long."""
-    n_particles, record = settings.particles[0], records.sample
+    n_particles, record = _ladder(settings, [algorithm])[0], records.sample
     if isinstance(algorithm, Rehearsing) and algorithm.cost(n_particles).seconds < _REHEARSAL_SECONDS:
         if record.blank:
             record = replace(record, observations=records.simulate(loaded, settings.seed, 0)[1], blank=False)

@@ -9,6 +9,7 @@ from typing import Any
 from pfcore.errors import PfcoreError, suggest
 from pfcore.inputs.places import located
 from pfcore.inputs.yaml_file import read_yaml
+from pfcore.study.budget import with_budget
 from pfcore.study.building import Sources, build_study
 from pfcore.study.settings import DERIVED_KEYS, TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
@@ -44,7 +45,7 @@ def _read_keys(path: Path) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise PfcoreError(
             f"{'is empty' if values is None else 'is not a study file'}; a study has lines of `key: value` "
-            "for model, records, particles and replications, and `pfcore init` writes one"
+            "for model and records, and `pfcore init` writes one"
         )
     if "kind" in values and "model" not in values:
         raise PfcoreError("is a cluster file, not a study; give it as --cluster, or as cluster= to Snakemake")
@@ -60,11 +61,14 @@ def _load(given: Mapping[str, Any], path: Path | None) -> Study:
     values = spelled_out(given)
     sources = Sources(path)
     if "sweep" not in values:
-        return build_study(values, sources)
+        return with_budget([build_study(values, sources)], values.get("budget"))[0]
     with located("sweep"):
         sweep = parse_sweep(values.pop("sweep"))
     parts = [_substudy(values, sweep.key, value, sources) for value in sweep.values]
-    return _joined(parts, sweep)
+    if sweep.key == "budget":
+        parts = [with_budget([part], value)[0] for part, value in zip(parts, sweep.values, strict=True)]
+        return _joined(parts, sweep)
+    return _joined(with_budget(parts, values.get("budget")), sweep)
 
 
 def _substudy(values: Mapping[str, Any], key: str, value: Any, sources: Sources) -> Study:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from unicodedata import normalize
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic_core import core_schema
 
 from pfcore import limits
 from pfcore.algorithms.protocol import Options
@@ -28,6 +29,7 @@ TEXT_KEYS = (
 )
 # What a resolved study says of itself, beside the keys of its file.
 DERIVED_KEYS = ("continuous", "vector_state", "state_names", "algorithms", "design")
+AUTO: Any = "auto"
 DEFAULT_FILTERS: dict[str, Any] = {"bootstrap": {}}
 _MAX_NAME_BYTES = 150  # leaves room, in a file name's 255, for the suffix of results that are set aside
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
@@ -50,6 +52,27 @@ def _folder_name(name: str) -> str:
     return normalize("NFC", name)
 
 
+class _OrAuto:
+    """Unlike a union, it leaves the messages about any other value as they are."""
+
+    def _check(self, given: Any, validate: Any) -> Any:
+        if isinstance(given, str) and given.strip().isalpha():
+            if given.strip().lower() != AUTO:
+                raise ValueError(f"must be a number or auto, not {given!r:.60}")
+            return AUTO
+        return validate(given)
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        as_given = core_schema.plain_serializer_function_ser_schema(lambda value: value)
+        return core_schema.no_info_wrap_validator_function(
+            self._check, handler(source), serialization=as_given
+        )
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        explicit = handler(schema)
+        return {"anyOf": [*explicit.get("anyOf", [explicit]), {"const": AUTO}]}
+
+
 class ModelSettings(Settings):
     name: Any = Field(description="A built-in model, or file.py:Class.", json_schema_extra={"type": "string"})
     parameters: dict[str, Any] | None = Field(None, description="Values in place of the model's defaults.")
@@ -69,11 +92,16 @@ class StudySettings(Settings):
     filters: dict[Text, AnyOptions] = Field(
         DEFAULT_FILTERS, validate_default=True, description="The filters to compare, by name."
     )
-    particles: Annotated[list[Annotated[Count, Limit(limits.MAX_PARTICLES, "2^27")]], Ascending] = Field(
-        description="The ladder of particle counts N."
+    particles: Annotated[
+        list[Annotated[Count, Limit(limits.MAX_PARTICLES, "2^27")]], Ascending, _OrAuto()
+    ] = Field(AUTO, description="The ladder of particle counts N, or auto for a pilot to choose it.")
+    replications: Annotated[Count, Limit(limits.MAX_REPLICATIONS, "10^7"), _OrAuto()] = Field(
+        AUTO, description="Independent runs for each record, filter and N, or auto for a pilot to choose."
     )
-    replications: Annotated[Count, Limit(limits.MAX_REPLICATIONS, "10^7")] = Field(
-        description="Independent runs for each record, filter and N."
+    budget: Any = Field(
+        None,
+        description="The CPU time that an automatic study may take, such as 90s, 10m or 2h. Default: 10m.",
+        json_schema_extra={"type": ["string", "null"]},
     )
     functionals: Texts | None = Field(None, description="Expressions in x. Default: the state.")
     moments: Annotated[list[Annotated[Count, Field(le=32)]], Ascending] = Field(

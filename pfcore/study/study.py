@@ -19,6 +19,16 @@ class Sweep(NamedTuple):
     values: list[Any]
 
 
+class Automatic(NamedTuple):
+    """Which keys a pilot is to choose, and the CPU time that it and the study may take."""
+
+    particles: bool
+    replications: bool
+    seconds: float = 0.0
+    #: The values of a sweep that have such a share of the budget.
+    sharers: int = 1
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """What `load_study` returns. A study with a sweep has the fields of its first sub-study."""
@@ -36,6 +46,7 @@ class Study:
     exceedances: list[float]
     target_errors: list[float]
     target_likelihood_variances: list[float]
+    verdicts: bool
     #: How many replications store their per-time arrays. None: all.
     keep_paths: int | None
     reference: ReferenceSettings
@@ -45,6 +56,8 @@ class Study:
     #: A hash of all that invalidates every stored replication: model, parameters, records and seed.
     identity: str
     description: dict[str, Any] = field(repr=False)
+    #: Set until a pilot has chosen. Until then `particles` and `replications` are the least it may choose.
+    automatic: Automatic | None = None
     sweep: Sweep | None = None
     parts: tuple[Study, ...] = field(default=(), repr=False)
 

@@ -1,0 +1,39 @@
+"""A small automatic study from start to finish in this process, with no cluster and no files."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import xarray as xr
+
+from pfcore.analysis.statistics.exact import truth_of
+from pfcore.analysis.summary import join_records, summarise_record
+from pfcore.design.choosing import design_study
+from pfcore.design.pilot import Request, accumulate_runs
+from pfcore.storage.labels import labels_of
+from pfcore.study.automatic import with_design
+from pfcore.study.records import make_records
+from pfcore.study.reference import make_reference
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks, run_here
+
+
+def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Dataset:
+    """The summary that the pipeline would store, up to rounding and without CPU times."""
+    kept: dict[str, Any] = {}
+
+    def run_reference(tasks: Sequence[PureTask]) -> Iterator[Any]:
+        new = [task for task in tasks if task.key not in kept]
+        kept.update(zip((task.key for task in new), run_tasks(new), strict=True))
+        return (kept[task.key] for task in tasks)
+
+    records = make_records(study)
+    study = with_design(study, design_study(study, records, run_tasks, run_reference))
+    reference, labels = make_reference(study, records, run_reference), labels_of(study, records)
+    summaries = []
+    for record in range(study.n_records):
+        truths = {name: truth_of(labels, reference, record, name) for name in study.algorithms}
+        cells = [(name, n_particles) for name in truths for n_particles in study.particles]
+        wanted = [(Request(record, name, n, range(study.replications)), truths[name]) for name, n in cells]
+        sums = dict(zip(cells, accumulate_runs(study, records, wanted, run_tasks), strict=True))
+        summaries.append(summarise_record(labels, reference, record, sums))
+    return join_records(summaries)

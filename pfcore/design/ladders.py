@@ -1,0 +1,141 @@
+"""The ladder and the replications that meet the needs, and the best of them that a budget can pay for."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.design.needs import Needs
+from pfcore.study.study import Study
+
+SPAN = 16  # from where the rate is final to the top of the ladder
+_WIDEST_SPAN = 256
+#: The half-width of a slope's band must hold this many standard errors: for its interval, and for chance.
+_STANDARD_ERRORS = 6.0
+_USUAL_RUNS, _FEW_RUNS, _MOST_RUNS = 400, 100, 10_000
+# The standard error that one particle count should leave in the log of the log-likelihood's variance.
+_LIKELIHOOD_SE, _MOST_LIKELIHOOD_RUNS = 0.09, 2000
+_NEAR = 2.5  # the ladder is dense within this factor of a likelihood's N
+_WORTH_MEASURING = 4  # a target no further above the top is measured, and not extrapolated to
+
+
+class Design(NamedTuple):
+    particles: list[int]
+    replications: int
+
+
+class Ladders:
+    """Designs for these needs. `counts` are the particle counts that the study's filters take."""
+
+    def __init__(self, study: Study, needs: Sequence[Needs], counts: Sequence[int]) -> None:
+        assert study.automatic
+        self._study, self._automatic, self._needs, self._counts = study, study.automatic, needs, counts
+        self._start, self._noise = max(each.start for each in needs), max(each.noise for each in needs)
+        self._likelihood_counts = [count for each in needs for count in each.likelihood_counts]
+        self._error_counts = [count for each in needs for count in each.error_counts]
+        # Quasi-Monte Carlo is at its best at powers of two, so other counts would not be in line with them.
+        self._only_powers = any(algorithm.theory().faster for algorithm in study.algorithms.values())
+
+        bracket = _power_above(
+            1.5 * max(8, *(each.required_count for each in needs), *self._likelihood_counts)
+        )
+        to_extrapolate = max(
+            self._rate_top(),
+            _power_above(2 * max(1, *(each.required_count / each.reach for each in needs))),
+            _power_above(max(self._likelihood_counts, default=1) / _WORTH_MEASURING),
+        )
+        #: Whether the study must measure the rate: for a verdict, or to reach a target above its ladder.
+        self._for_rate = study.verdicts or bracket > _WORTH_MEASURING * to_extrapolate
+        is_stuck = any(each.obstacle for each in needs) and not study.verdicts and not self._has_brackets()
+        #: The least top that serves, and the one that is wished for.
+        self.needed_top = to_extrapolate if self._for_rate or is_stuck else bracket
+        self._wished_top = self.needed_top
+        if bracket <= _WORTH_MEASURING * self.needed_top:
+            self._wished_top = max(self.needed_top, bracket)
+
+    def _has_brackets(self) -> bool:
+        return all(each.likelihood_counts or each.required_count for each in self._needs)
+
+    def _rate_top(self) -> int:
+        """With replications that are given, only a longer ladder can narrow the interval."""
+        span = SPAN
+        while not self._automatic.replications and span < _WIDEST_SPAN:
+            if self._runs_for(2.0 ** np.arange(math.log2(span), -1, -2)) <= self._study.replications:
+                break
+            span *= 4
+        return self._start * span
+
+    def _runs_for(self, window: Sequence[float] | np.ndarray) -> float:
+        log_n = np.log(window)
+        return float((_STANDARD_ERRORS * self._noise) ** 2 / max(((log_n - log_n.mean()) ** 2).sum(), 0.1))
+
+    def needed(self) -> Design:
+        """The least design that should settle the study."""
+        ladder = self._ladder(self.needed_top)
+        return Design(ladder, self._replications(ladder, _FEW_RUNS))
+
+    def wished(self) -> Design:
+        return self._wished_on(self._ladder(self._wished_top))
+
+    def _wished_on(self, ladder: list[int]) -> Design:
+        variation = max(each.likelihood_variation for each in self._needs)
+        runs = max(_USUAL_RUNS, min((variation / _LIKELIHOOD_SE) ** 2, _MOST_LIKELIHOOD_RUNS))
+        return Design(ladder, self._replications(ladder, runs))
+
+    def _replications(self, ladder: list[int], at_least: float) -> int:
+        if not self._automatic.replications:
+            return self._study.replications
+        if self._for_rate and len(ladder) >= 3:
+            window = max([n for n in ladder if n >= self._start], ladder[-3:], key=len)
+            at_least = max(at_least, min(self._runs_for(window), _MOST_RUNS))
+        return _two_digits(at_least, math.ceil)
+
+    def _ladder(self, top: int) -> list[int]:
+        """Steps of four down from the top, and closer ones about each target."""
+        if not self._automatic.particles:
+            return self._study.particles
+        top = max(min(top, self._counts[-1]), self._counts[0])
+        lowest = min([top / SPAN, *(count / 2 for count in (*self._likelihood_counts, *self._error_counts))])
+        if any(algorithm.theory().baseline for algorithm in self._study.algorithms.values()):
+            lowest = min(lowest, self._study.particles[0])
+        # The top three points must span enough to give a slope alone.
+        below = [n for n in self._counts if lowest / 2 < n <= (top / 4 if self._for_rate else top)]
+        powers = [n for n in below if n.bit_count() == 1]
+        rungs = {top, *powers[:1], *(n for n in powers if (top // n).bit_length() % 2 or 8 * n == top)}
+        rungs |= {n for n in powers if _is_near(n, self._error_counts, 2)}
+        fine = powers if self._only_powers else below
+        return sorted(rungs | {n for n in fine if _is_near(n, self._likelihood_counts, _NEAR)})
+
+    def within(self, seconds: float, cost: Callable[[Design], float]) -> Design:
+        """The wished design if it costs no more. Else it gives up replications, and then height."""
+        top, smallest = self._wished_top, Design(self._study.particles, self._study.replications)
+        while True:
+            design = self._wished_on(self._ladder(top))
+            if cost(design) <= seconds:
+                return design
+            is_lowest = not self._automatic.particles or top <= smallest.particles[-1]
+            if self._automatic.replications:
+                one, two = (cost(design._replace(replications=count)) for count in (1, 2))
+                runs = _two_digits(max(1 + (seconds - one) / (two - one), 1), math.floor)
+                fewest = self._replications(design.particles, _FEW_RUNS)
+                if top <= self.needed_top:
+                    fewest = max(fewest // 3, _FEW_RUNS)
+                if runs >= (smallest.replications if is_lowest else fewest):
+                    return design._replace(replications=runs)
+            if is_lowest:
+                return smallest
+            top //= 2
+
+
+def _is_near(n_particles: int, counts: Sequence[float], factor: float) -> bool:
+    return any(count / factor <= n_particles <= count * factor for count in counts)
+
+
+def _power_above(count: float) -> int:
+    return 2 ** max(math.ceil(math.log2(count)), 0)
+
+
+def _two_digits(count: float, rounded: Callable[[float], int]) -> int:
+    unit = 10 ** max(int(math.log10(count)) - 1, 0)
+    return rounded(count / unit) * unit

@@ -1,0 +1,113 @@
+"""What an automatic study may spend: CPU time by the cost model, and never by the clock."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pfcore.errors import PfcoreError
+from pfcore.study.plan import plan_study
+from pfcore.study.reference import reference_seconds, reference_work
+from pfcore.study.study import Study
+
+DEFAULT_BUDGET = "10m"
+SCREEN_RUNS = 48  # of the pilot's first look at a particle count
+PILOT_RECORDS = 16  # it looks at no more records than these
+_PILOT_SHARE = 0.25
+# A pool for the pilot need only be well ahead of the filter: this many runs, of this many times its N.
+_POOL_RUNS, _POOL_ABOVE, _POOL_LEAST = 8, 8, 1024
+
+_UNITS = {
+    "ms": 1e-3,
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
+_TERM = re.compile(r"\s*(\d{1,12}(?:\.\d*)?|\.\d+)\s*([a-z]+)\s*", re.ASCII)
+
+
+def read_budget(value: Any) -> float | None:
+    """The seconds in `90s`, `1.5h` or `1h 30m`; None if it is no such text. A bare number has no unit."""
+    text = value.lower() if isinstance(value, str) else ""
+    terms = _TERM.findall(text)
+    if not terms or _TERM.sub("", text) or any(unit not in _UNITS for _, unit in terms):
+        return None
+    return sum(float(number) * _UNITS[unit] for number, unit in terms)
+
+
+def format_budget(seconds: float) -> str:
+    """As a study file takes it, rounded up to two digits."""
+    unit = "h" if seconds >= 7200 else "m" if seconds >= 120 else "s"
+    count = max(seconds / _UNITS[unit], 0.01)
+    step = 10.0 ** (math.floor(math.log10(count)) - 1)
+    return f"{math.ceil(count / step - 1e-9) * step:.12g}{unit}"
+
+
+def pilot_study(study: Study, largest: int) -> Study:
+    """The study as its pilot sees it, when that has reached `largest` particles.
+
+    Its seed is its own, so it shares no stream with the study or with the study's reference.
+    """
+    reference = study.reference
+    if reference.method in ("auto", "particle"):
+        size = {"particles": max(_POOL_ABOVE * largest, _POOL_LEAST), "runs": _POOL_RUNS}
+        reference = reference.model_copy(update=size)
+    records = replace(study.records, count=min(study.n_records, PILOT_RECORDS))
+    return replace(
+        study, seed=study.seed ^ 0x9E3779B97F4A7C15, records=records, particles=[largest], reference=reference
+    )
+
+
+def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
+    """The part of the reference that grows with the ladder. By default no exact filter declines a record."""
+    work = reference_work(study)
+    if pooled_records is None:
+        pooled_records = study.n_records * (work.choice.name == "particle")
+    return pooled_records * work.pool.seconds if pooled_records else 0.0
+
+
+def study_seconds(study: Study) -> float:
+    """The replications and the reference."""
+    return plan_study(study).cpu_seconds + reference_seconds(study)
+
+
+def least_pilot_seconds(study: Study) -> float:
+    """The pilot's first look, at the lowest particle count."""
+    first = replace(pilot_study(study, study.particles[0]), replications=SCREEN_RUNS)
+    return plan_study(first).cpu_seconds + pool_seconds(first)
+
+
+def most_pilot_seconds(study: Study) -> float:
+    """It leaves enough for the smallest design, which is the one that an undesigned study has."""
+    assert study.automatic
+    budget = study.automatic.seconds
+    return max(min(_PILOT_SHARE * budget, budget - study_seconds(study)), least_pilot_seconds(study))
+
+
+def budget_for(pilot_seconds: float, design_seconds: float) -> float:
+    """The budget that allows both such a pilot and such a design."""
+    return max(pilot_seconds / _PILOT_SHARE, pilot_seconds + design_seconds)
+
+
+def with_budget(studies: Sequence[Study], given: Any) -> list[Study]:
+    """The studies, each automatic one with an equal share of the budget. Explicit keys need no budget."""
+    seconds = read_budget(DEFAULT_BUDGET if given is None else given)
+    sharing = [study for study in studies if study.automatic]
+    if seconds is not None and not sharing:
+        return list(studies)
+    needs = [least_pilot_seconds(study) + study_seconds(study) for study in sharing]
+    least = len(needs) * max(needs) if needs else sum(map(study_seconds, studies))
+    if seconds is not None and seconds >= least * (1 - 1e-9):
+        share = {"seconds": seconds / len(sharing), "sharers": len(sharing)}
+        return [
+            replace(each, automatic=each.automatic and each.automatic._replace(**share)) for each in studies
+        ]
+    if seconds is None:
+        problem = f"{given!r:.60} is not a CPU time with a unit, such as 90s, 10m or 2h"
+    else:
+        problem = f"{f'the default of {DEFAULT_BUDGET}' if given is None else given} is too small"
+        problem += " for the pilot and the smallest design"
+    shared = f", in equal shares for the sweep's {len(sharing)} values" if len(sharing) > 1 else ""
+    raise PfcoreError(f"budget: {problem}; the least that would serve is {format_budget(least)}{shared}")
