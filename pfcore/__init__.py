@@ -10,6 +10,7 @@ from pfcore.version import __version__
 if TYPE_CHECKING:
     from pfcore.api.exact import exact_filter
     from pfcore.api.filtering import resample, run_filter
+    from pfcore.api.particles import particles_for
     from pfcore.api.simulation import simulate
     from pfcore.api.studies import open_results, run_study
     from pfcore.models import ArrayModel, Diffusion, Model
@@ -25,6 +26,7 @@ __all__ = [
     "__version__",
     "exact_filter",
     "open_results",
+    "particles_for",
     "resample",
     "run_filter",
     "run_study",
@@ -39,6 +41,7 @@ _HOMES = {
     "Model": "models",
     "exact_filter": "api.exact",
     "open_results": "api.studies",
+    "particles_for": "api.particles",
     "resample": "api.filtering",
     "run_filter": "api.filtering",
     "run_study": "api.studies",

@@ -1,5 +1,6 @@
 """A study's folder as a tree of datasets, with nothing in it that cannot be trusted."""
 
+import html
 from pathlib import Path
 
 import xarray as xr
@@ -13,6 +14,25 @@ from pfcore.storage.stores import is_whole, open_store
 from pfcore.study.sweeps import label
 
 _STORES = ("records", "reference", "replications", "summary")
+
+
+class StudyTree(xr.DataTree):
+    """A DataTree that a notebook shows as the study's answer, with the usual view folded below it."""
+
+    #: Set on the tree that was read, and not on its nodes, copies or selections.
+    __slots__ = ("_folder",)
+    _folder: Path
+
+    def _repr_html_(self) -> str:
+        from pfcore.report.console import closing_text
+
+        tree, summary = super()._repr_html_(), self.children.get("summary")
+        folder = getattr(self, "_folder", None)
+        # A summary of the first release holds too little for the answer.
+        if folder is None or summary is None or "particles_for_likelihood" not in summary.data_vars:
+            return tree
+        text = html.escape(closing_text(summary.to_dataset().compute(scheduler="synchronous"), folder))
+        return f"<pre>{text}</pre><details><summary>The datasets</summary>{tree}</details>"
 
 
 def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
@@ -37,9 +57,9 @@ def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
         if node not in lacking or (step == "replications" and _marks_its_gaps(store))
     }
     attrs = {"unfinished": bool(lacking), "incomplete": lacking}
-    return xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=attrs), **datasets}, name=folder.resolve().name or None
-    )
+    tree = StudyTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets}, name=folder.resolve().name or None)
+    tree._folder = folder
+    return tree
 
 
 def _holds_a_study(folder: Path) -> bool:

@@ -11,9 +11,10 @@ from pfcore.inputs.places import located
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.study.budget import with_budget
 from pfcore.study.building import Sources, build_study
-from pfcore.study.settings import DERIVED_KEYS, TEXT_KEYS, StudySettings, spelled_out
+from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
 from pfcore.study.sweeps import label, parse_sweep, shown, with_value
+from pfcore.variables.base import DERIVED_KEYS
 
 
 def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:

@@ -27,8 +27,6 @@ TEXT_KEYS = (
     "records.covariates",
     "records.sheet",
 )
-# What a resolved study says of itself, beside the keys of its file.
-DERIVED_KEYS = ("continuous", "vector_state", "state_names", "algorithms", "design")
 AUTO: Any = "auto"
 DEFAULT_FILTERS: dict[str, Any] = {"bootstrap": {}}
 _MAX_NAME_BYTES = 150  # leaves room, in a file name's 255, for the suffix of results that are set aside

@@ -39,7 +39,7 @@ Y = [1.0, -0.5, 1.2]
 
 
 @pytest.mark.parametrize("model", ["linear_gaussian", "walk.py"])
-def test_only_the_right_filter_is_confirmed(desk, client, model):
+def test_only_the_right_filter_is_confirmed(desk, client, model, without_figures):
     desk.write("mine.py", FILTER), desk.write("walk.py", ARRAYS), desk.write("y.csv", "y\n1\n-0.5\n1.2\n")
     filters = {
         "right": {"algorithm": "mine.py:run"},

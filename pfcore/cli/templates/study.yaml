@@ -22,11 +22,13 @@ filters:
   # modified: {threshold: 1e-4}    # predict again until the mean likelihood reaches the threshold
   # adaptive: {ess_threshold: 0.5} # resample only when the effective sample size falls below N/2
 
-# The ladder of particle counts N. A rate needs at least three.
-particles: [64, 128, 256, 512, 1024, 2048]
+# The ladder of particle counts N, and the independent runs of each filter at each N. With `auto` a pilot
+# chooses them. Or give them yourself, as in `particles: [64, 256, 1024, 4096]` and `replications: 400`.
+particles: auto
+replications: auto
 
-# Independent runs of each filter at each N. More of them narrow the intervals.
-replications: 200
+# The most CPU time that the pilot and the study may take. They take only what they need.
+budget: 10m
 
 # What to estimate: arithmetic in the state x, such as x**2, abs(x) or x > 0.
 functionals: [x]
@@ -36,6 +38,9 @@ moments: [2, 4]
 
 # How many particles reach these root mean square errors?
 # target_errors: [0.05, 0.01]
+
+# How many keep the log-likelihood's variance below these? For particle MCMC, 1 is the usual rule.
+# target_likelihood_variances: [1, 3.283]
 
 # How often is the error larger than this?
 # exceedances: [0.1]
