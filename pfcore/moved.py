@@ -14,7 +14,8 @@ def _into(package: str, folder: str, names: str) -> dict[str, str]:
 MOVED = {
     **_into("models", "built_in", "bearings_only diffusions growth growth_noises hidden_markov"),
     **_into("models", "built_in", "linear_gaussian stochastic_volatility"),
-    **_into("analysis", "convergence", "comparisons rates targets"),
+    **_into("analysis", "convergence", "comparisons rates"),
+    "pfcore.analysis.targets": "pfcore.analysis.sizing.errors",
     **_into("analysis", "statistics", "interventions moments"),
     **_into("analysis", "theory", "conditions predictions"),
 }
