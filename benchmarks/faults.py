@@ -237,6 +237,7 @@ def status_of(pid):
 def series(cluster, study, steps, operations, chance, most, tally):
     """One study from nothing to its end, with a fault in each of `steps`. Returns what went wrong."""
     folder, story, problems, lost = Path("results/study"), [], [], set()
+    harmed = set()  # a damaged file stays so until a later run needs it
     shutil.rmtree("results", ignore_errors=True)
     for place, step in enumerate([*steps, None]):
         marks = stored_marks(folder)
@@ -246,7 +247,7 @@ def series(cluster, study, steps, operations, chance, most, tally):
             story.append(f"{how}: {path}")
             tally[how] += 1
             lost.update(*(marks.get(block, ()) for block in held_by(path)))
-            kept.pop(path, None)
+            harmed.add(path)
         fault = None
         if step and len(story) < most:
             # A step that meets several faults has less left to do at each.
@@ -260,7 +261,7 @@ def series(cluster, study, steps, operations, chance, most, tally):
         cluster.replace_dead_workers()
         if again := set(cluster.calls()) & (set().union(*marks.values()) - lost):
             problems.append(f"{len(again)} stored replications were computed again")
-        if any(path.stat().st_mtime_ns != stamp for path, stamp in kept.items()):
+        if any(path.stat().st_mtime_ns != stamp for path, stamp in kept.items() if path not in harmed):
             problems.append("a kept reference was computed again")
         if problems:
             break
