@@ -142,5 +142,5 @@ class PlainModel:
             raise PfcoreError(f"what it returns {wrong_length(len(state), self.dimension)}")
         return state
 
-    def _reset(self, x: Sequence[float]) -> Sequence[float]:
+    def _reset(self, x: Sequence[float]) -> list[float]:
         return [0.0 if k in self._accumulators else item for k, item in enumerate(x)]

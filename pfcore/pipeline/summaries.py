@@ -12,12 +12,12 @@ from pfcore.analysis.summary import join_records
 from pfcore.cluster.driver import Order, replicate
 from pfcore.cluster.replications import merge_arrays, summarise_arrays
 from pfcore.storage.accumulators import AccumulatorFiles
-from pfcore.storage.attributes import common_attributes, read_attributes
+from pfcore.storage.attributes import read_attributes
 from pfcore.storage.costs import read_costs
-from pfcore.storage.layout import layout_of, report_times, stored_layout
+from pfcore.storage.labels import labels_of
+from pfcore.storage.layout import layout_of, stored_layout
 from pfcore.storage.stores import write_store
 from pfcore.study.tasks import PureTask
-from pfcore.variables import make_dataset
 
 if TYPE_CHECKING:
     from pfcore.analysis.statistics.truth import Truth
@@ -33,7 +33,7 @@ def order_for(study: Study, site: RunContext) -> Order:
 
 
 def _order(study: Study, site: RunContext, records: xr.Dataset, reference: xr.Dataset) -> Order:
-    labels = _labels(study, records)
+    labels = labels_of(study, records)
     truths: dict[tuple[int, str], Truth] = {}
     # Filters that estimate the same thing are measured against the same truth.
     targets = {name: algorithm.theory().target for name, algorithm in study.algorithms.items()}
@@ -42,21 +42,6 @@ def _order(study: Study, site: RunContext, records: xr.Dataset, reference: xr.Da
         by_target = {target: truth_of(labels, reference, record, name) for target, name in named.items()}
         truths |= {(record, name): by_target[target] for name, target in targets.items()}
     return Order(study, records, site.folder(study), truths)
-
-
-def _labels(study: Study, records: xr.Dataset) -> xr.Dataset:
-    """The coordinates and attributes of the replications, with the records' own times."""
-    coords = {
-        "record": range(study.n_records),
-        "filter": list(study.algorithms),
-        "n_particles": study.particles,
-        "time": report_times(study),
-        "functional": study.functionals,
-    }
-    labels = make_dataset({}, {}, coords).assign_attrs(common_attributes(study))
-    if "record_time" in records.coords:
-        return labels.assign_coords(record_time=records["record_time"].variable.to_base_variable())
-    return labels
 
 
 def write_summary(study: Study, site: RunContext) -> None:
@@ -71,7 +56,7 @@ def write_summary(study: Study, site: RunContext) -> None:
     if not all(map(files.covers, layout.cells())):
         replicate([order], site.session)
     stored = read_attributes(site.store(study, "replications"))
-    labels = _labels(study, records)
+    labels = labels_of(study, records)
     labels.attrs |= {
         name: stored[name] for name in ("layout", "complete", "stream_versions") if name in stored
     }

@@ -100,7 +100,7 @@ def with_budget(studies: Sequence[Study], given: Any) -> list[Study]:
     needs = [least_pilot_seconds(study) + study_seconds(study) for study in sharing]
     least = len(needs) * max(needs) if needs else sum(map(study_seconds, studies))
     if seconds is not None and seconds >= least * (1 - 1e-9):
-        share = {"seconds": seconds / len(sharing), "sharers": len(sharing)}
+        share: dict[str, Any] = {"seconds": seconds / len(sharing), "sharers": len(sharing)}
         return [
             replace(each, automatic=each.automatic and each.automatic._replace(**share)) for each in studies
         ]

@@ -81,7 +81,7 @@ REFUSED = {
     "filters: {}": "filters: is empty",
     "reference: kalmann": "reference: unknown method 'kalmann'; did you mean \"kalman\"?",
     "reference: kalman": "reference: ",
-    "replications:": "replications: is required",
+    "replications: automatic": "replications: must be a number or auto",
     "replications: 0": "replications: must be greater than or equal to 1",
     "replications: 2.5": "replications: must be a valid integer",
     "replications: true": "replications: must be a number",

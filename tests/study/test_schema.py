@@ -39,7 +39,7 @@ def test_shipped_studies_follow_the_schema(path):
         ("particles: [134217729]", False),
         ("particles: [0]", False),
         ("particles: [8, 8]", False),
-        ("replications: null", False),
+        ("replications: many", False),
         ("seeds: 1", False),
         ("exceedances: [0]", False),
         ("filters: {a: {ess_threshold: 2}}", False),

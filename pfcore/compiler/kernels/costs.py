@@ -1,7 +1,7 @@
 """What a compiled run costs, from its graphs and not from a clock. The figures are those of a Zen 3 core."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def run_cost(program: Program, scheme: str, moves: int, mixes: bool) -> RunCost:
     """Of one replication that resamples wherever it may, and never redraws."""
     steps, n_reports = program.schedule, program.n_reports
     n_resamplings = int(np.count_nonzero(steps["resamples"]))
-    times_run = {
+    times_run: dict[str, Any] = {
         KernelKind.WEIGH: np.count_nonzero(steps["resamples"] & ~steps["reports"]),
         KernelKind.SAMPLE_MIXTURE: n_resamplings,
     }
