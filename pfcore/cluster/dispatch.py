@@ -20,6 +20,7 @@ from pfcore.backends.shipping import ship
 from pfcore.cluster.calls import Call, Finished, Shared
 from pfcore.cluster.clusters import Connection
 from pfcore.cluster.remote import release
+from pfcore.cluster.signals import heed_stop
 from pfcore.cluster.watch import Watch, scheduler_lost
 from pfcore.errors import PfcoreError
 from pfcore.study.study import Study
@@ -90,6 +91,7 @@ class Dispatcher:
         future.add_done_callback(self._ended.put)
 
     def finished(self, timeout: float) -> Iterator[Finished]:
+        heed_stop()
         ended = []
         with suppress(Empty):
             ended.append(self._ended.get(timeout=timeout))

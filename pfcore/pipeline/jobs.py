@@ -18,11 +18,11 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from pfcore.cluster.progress import say
+from pfcore.cluster.signals import Interrupts
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import show_warnings_plainly
 from pfcore.machine import available_cores, visible_cores
 from pfcore.pipeline.config import KEYS, RunSettings, module_settings, read_settings
-from pfcore.pipeline.interrupts import Interrupts
 from pfcore.pipeline.output import show
 from pfcore.pipeline.run import Run
 from pfcore.pipeline.steps import STEPS

@@ -80,3 +80,24 @@ except KeyboardInterrupt:
 def test_ctrl_c_while_dask_starts_leaves_nothing_half_made(processes, kind):
     process = processes.start("-c", INTERRUPTED_START.format(kind=kind), stdout=subprocess.PIPE, text=True)
     assert process.communicate(timeout=120)[0] == "closed\n"
+
+
+DROPPED_BY_THE_COLLECTOR = """
+import gc, signal
+from pfcore.cluster.dispatch import Dispatcher
+
+def submit(*arguments, plain=Dispatcher.submit):
+    gc.callbacks.append(lambda *_: signal.raise_signal(signal.SIGTERM))
+    gc.collect()
+    gc.callbacks.pop()
+    plain(*arguments)
+
+Dispatcher.submit = submit
+"""
+
+
+def test_a_signal_that_python_drops_still_stops_the_run(bench, processes):
+    driver = processes.start("-c", DROPPED_BY_THE_COLLECTOR + bench.driver_code({"kind": "local"}))
+    assert driver.wait(timeout=120) == 143
+    assert "Exception ignored" in (processes.folder / "0.log").read_text()
+    assert not (bench.folder / "records.zarr").exists()
