@@ -14,6 +14,7 @@ from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.inputs.python_file import PythonFiles
+from pfcore.machine import format_bytes, machine_memory
 from pfcore.models.arguments import takes_uneven_times
 from pfcore.models.base import Parametrised, parameters_of
 from pfcore.records.settings import RecordSettings
@@ -25,6 +26,7 @@ from pfcore.study.settings import AUTO, StudySettings
 from pfcore.study.study import Automatic, Study
 
 _REHEARSAL_SECONDS = 1.0
+_SCHEDULE_BYTES = 12  # for each step, beside its observations
 
 
 class Sources:
@@ -35,6 +37,16 @@ class Sources:
         self.folder = (path.parent if path else Path()).absolute()
         self.files = PythonFiles(self.folder)
         self._records: dict[tuple[Any, ...], RecordSource] = {}
+        self._held = 0
+
+    def hold(self, size: int) -> None:
+        """Count the filters' copies of a record, and refuse before the system kills for them."""
+        self._held += size
+        if self._held > (available := machine_memory()) / 2:
+            raise PfcoreError(
+                f"records: a copy for each filter needs {format_bytes(self._held)} of memory, and this "
+                f"machine has {format_bytes(available)}; ask for fewer steps, filters or swept values"
+            )
 
     def model(self, named: Any) -> ModelSource:
         return find_model(named, self.files)
@@ -57,6 +69,8 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
     with located("model"):
         channels_of(model)
     records = sources.records(settings.records, model)
+    rows, channels = records.sample.observations.shape
+    sources.hold(len(settings.filters) * rows * (8 * channels + _SCHEDULE_BYTES))
     with located("model"):
         loaded = load_model(model, records.sample)
         records.check_each(loaded.check_record)

@@ -11,9 +11,6 @@ from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.kernels.prepared import PreparedFilter, prepare_filter
 from pfcore.models.record import Record
 
-_LONGEST_KEPT = 10**5
-"""A prepared filter holds a copy of its record, so one for a longer record is made anew when needed."""
-
 
 class CompiledFilter:
     def __init__(
@@ -29,7 +26,7 @@ class CompiledFilter:
         if (last := self._last) and last[0] is record:
             return last[1]
         prepared = prepare_filter(self._traced, record, self._functionals, self._options)
-        self._last = (record, prepared) if len(record) <= _LONGEST_KEPT else None
+        self._last = record, prepared
         return prepared
 
     def cost(self, n_particles: int) -> Cost:
