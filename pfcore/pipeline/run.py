@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from pfcore.cluster.progress import say
 from pfcore.cluster.session import ClusterSession
 from pfcore.cluster.settings import ClusterSettings
-from pfcore.cluster.signals import orderly_stop
+from pfcore.cluster.signals import heed_stop, orderly_stop
 from pfcore.errors import PfcoreError
 from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import designed
@@ -110,6 +110,7 @@ class Run:
 
     def perform(self, job: Job) -> None:
         """Do a job, under `claim`, and enter it in the ledger."""
+        heed_stop()
         step, folder = STEPS[job.step], self.site.folder(job.study)
         # Snakemake deletes a job's files just before it, also of one that has turned out to be done.
         if job in self._spared and Ledger(folder).is_up_to_date(job.step, job.fingerprint(self.site)):
@@ -149,20 +150,22 @@ class Run:
 
     def closing_text(self) -> str:
         """Each study's slopes and intervention counts, and where its results are."""
-        from pfcore.report.console import closing_text
+        from pfcore.report.console import closing_text, recap
 
         texts = (
             []
             if self.work.left or not self._announce
             else ["Nothing to be done: the results are up to date."]
         )
+        summaries = []
         for study in self.studies:
             folder = self.site.folder(study)
             if ("joint_report" if study.sweep else "report") in Ledger(folder).finished:
-                texts.append(closing_text(self.site.read(study, "summary"), folder).strip("\n"))
+                summaries.append(self.site.read(study, "summary"))
+                texts.append(closing_text(summaries[-1], folder).strip("\n"))
             else:
                 texts.append(f"{folder}: some steps are left; run the whole workflow to finish them")
-        return "\n" + "\n\n".join(texts)
+        return "\n" + "\n\n".join(filter(None, [*texts, recap(summaries)]))
 
     def _survey(self) -> Work:
         works = [survey(study, self.site) for study in self.studies]

@@ -40,6 +40,22 @@ def closing_text(summary: xr.Dataset, folder: Path | str) -> str:
     return "\n".join([*lines, "", f"Results: {folder}", f"Report:  {Path(folder) / 'report.html'}"])
 
 
+@np.errstate(all="ignore")
+def recap(summaries: Sequence[xr.Dataset]) -> str:
+    """What ends a run of several studies: the rates of all but the last, whose text is still on screen."""
+    lines = []
+    for summary in summaries[:-1]:
+        if "sweep" in summary.dims or not selection.wants_verdicts(summary):
+            continue
+        if names := selection.with_particles(summary):
+            first = summary.isel(record=0).sel(filter=names)
+            scope = " (the table shows record 0)" * (summary.sizes["record"] > 1)
+            lines += ["", f"The result of {phrases.one_line(study_of(summary).get('name', 'study'))}{scope}"]
+            lines += _paragraph(answer.rate(summary))
+            lines += ["", *_slopes(first.sel(functional=selection.leading_functionals(first)[:1]), 0)]
+    return "\n".join(lines[1:])
+
+
 def _paragraph(text: str) -> list[str]:
     return ["", *phrases.wrapped(phrases.one_line(text), WIDTH, "  ")] if text else []
 
@@ -47,7 +63,8 @@ def _paragraph(text: str) -> list[str]:
 def _results(summary: xr.Dataset, reasons: int) -> list[str]:
     first = summary.isel(record=0)
     shown = first.sel(functional=selection.leading_functionals(first))
-    lines, names = _paragraph(answer.answer(summary)), selection.with_threshold(summary)
+    is_asked = selection.wants_verdicts(summary) or study_of(summary).get("target_errors")
+    lines, names = _paragraph(answer.answer(summary) if is_asked else ""), selection.with_threshold(summary)
     for paragraph in sizes.baselines(shown.isel(functional=[0])):
         lines += _paragraph(paragraph)
     if not selection.wants_verdicts(summary):
@@ -71,7 +88,8 @@ def _slopes(record: xr.Dataset, limit: int) -> list[str]:
     rows = [["filter", "functional", "moment", "slope (95% interval)", "theory", "from N", "verdict"]]
     reasons: dict[str, str] = {}
     for name, runs in each(record, "filter"):
-        for functional, series in each(runs, "functional"):
+        for _, series in each(runs, "functional"):
+            functional = selection.estimand(series, name)
             for one in selection.rates_of(series):
                 rate, moment = one.data, one.plain_name
                 slope = phrases.with_interval(rate, "slope", phrases.fixed)
@@ -87,7 +105,7 @@ def _slopes(record: xr.Dataset, limit: int) -> list[str]:
     lines = _aligned(rows)
     for reason in list(reasons.values())[:limit]:
         lines += _paragraph(reason)
-    if len(reasons) > limit:
+    if len(reasons) > limit > 0:
         lines += _paragraph("The report gives the reasons for the other verdicts.")
     return lines
 

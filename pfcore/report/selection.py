@@ -41,12 +41,24 @@ def with_particles(summary: xr.Dataset) -> list[str]:
     return [name for name in summary["filter"].values.tolist() if theory_of(summary, name).uses_particles]
 
 
+def estimand(series: xr.Dataset, name: str) -> str:
+    """What a filter estimates of the one functional that is selected."""
+    functional = series["functional"].item()
+    return (
+        f"the smoothed sum of {functional}"
+        if theory_of(series, name).target == "smoothed_sum"
+        else functional
+    )
+
+
 def time_name(record: xr.Dataset, place: int) -> str:
     """A step of one record, by the record's own time if it has one."""
     if "record_time" not in record.coords:
         return f"t = {phrases.instant(record['time'].values[place])}"
     time = record["record_time"].values[place]
-    return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else phrases.instant(time)
+    if time.dtype.kind == "M":
+        return str(np.datetime_as_string(time, "auto"))
+    return f"time {phrases.instant(time)}"
 
 
 def leading_functionals(summary: xr.Dataset) -> list[str]:

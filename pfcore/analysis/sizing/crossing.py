@@ -8,6 +8,8 @@ from scipy.special import ndtri, stdtrit
 from pfcore.analysis.statistics.intervals import N_RESAMPLES, TAIL
 from pfcore.variables.verdicts import BAND, Basis
 
+STEEPER = 1.5  # a fall is steep if its slope is this many times that of the next segment, and of 1/N
+
 
 class Measured(NamedTuple):
     """A variance or a mean square error along the ladder."""
@@ -91,7 +93,24 @@ def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) 
         low = high = np.nan
     basis = Basis.EXTRAPOLATED if beyond else Basis.MEASURED
     basis = basis if noisiest <= rough_above else Basis.ROUGH
+    if (safe := _past_lost_tracks(curve, int(last[0]))) is not None:
+        basis, high = Basis.ROUGH, np.maximum(high, safe)
     return Needed(value, np.minimum(low, value), np.maximum(high, value), basis.value)
+
+
+def _past_lost_tracks(curve: Measured, last: int) -> float | None:
+    """The next count up, if the crossing is interpolated from a count at which a steep fall has just ended.
+
+    Such a fall is lost tracks dying out. The first count that shows none may only have been lucky, and its
+    standard error does not allow for that.
+    """
+    steps = np.diff(np.log(curve.ladder))
+    slopes = np.diff(np.log(curve.draws[0])) / steps
+    se = np.hypot(curve.log_se[1:], curve.log_se[:-1]) / steps
+    for knee in (last + 1, last):
+        if 0 < knee < len(slopes) and slopes[knee - 1] + 2 * se[knee - 1] < STEEPER * min(slopes[knee], -1):
+            return float(curve.ladder[knee + 1])
+    return None
 
 
 def _interpolation_error(curve: Measured, last: int, log_count: float) -> tuple[float, float]:

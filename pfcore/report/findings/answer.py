@@ -16,14 +16,23 @@ _NUMBERS = (Basis.MEASURED, Basis.EXTRAPOLATED, Basis.ROUGH)
 @np.errstate(all="ignore")
 def answer(summary: xr.Dataset) -> str:
     """In plain characters, for the report and the terminal alike."""
-    record = summary.isel(record=0).sel(functional=selection.leading_functionals(summary)[0])
-    name, counts = _counts(record)
+    _, counts = _counts(_leading(summary))
     if counts and summary.sizes["record"] > 1:
         counts = f"On the first of {summary.sizes['record']} records, {counts}"
-    sentences = [counts[:1].upper() + counts[1:]]
-    if selection.wants_verdicts(summary):
-        sentences += _rate(summary, record.sel(filter=name))
-    return " ".join(filter(None, sentences))
+    return " ".join(filter(None, [counts[:1].upper() + counts[1:], rate(summary)]))
+
+
+@np.errstate(all="ignore")
+def rate(summary: xr.Dataset) -> str:
+    """The answer without its particle counts."""
+    if not selection.wants_verdicts(summary):
+        return ""
+    record = _leading(summary)
+    return " ".join(filter(None, _rate(summary, record.sel(filter=_counts(record)[0]))))
+
+
+def _leading(summary: xr.Dataset) -> xr.Dataset:
+    return summary.isel(record=0).sel(functional=selection.leading_functionals(summary)[0])
 
 
 def _counts(record: xr.Dataset) -> tuple[str, str]:
@@ -34,14 +43,15 @@ def _counts(record: xr.Dataset) -> tuple[str, str]:
     if not study_of(record).get("target_errors"):
         # Of the default targets, the first for which the study has a number.
         targets.sort(key=lambda target: not np.isin(target["particles_needed_basis"], _NUMBERS).any())
-    fastest = sizes.tying(sizes.cheapest(targets[0])) if len(names) > 1 else []
+    ranked = sizes.cheapest(targets[0]) if len(names) > 1 else []
+    fastest = sizes.tying(ranked)
     if fastest and name not in fastest:
         name = fastest[0]
     target, clauses = targets[0].sel(filter=name), []
     if average := sizes.needs(target, "particles_needed"):
         worst = sizes.needs(target, "particles_needed_worst_time")
         kind = "an RMS error" if has_reference(record) else "a standard deviation"
-        text = f"{kind} of {number(target['target_error'])} in {record['functional'].item()} {average}"
+        text = f"{kind} of {number(target['target_error'])} in {selection.estimand(record, name)} {average}"
         clauses.append(f"{text}; at the worst time it {worst}" if worst not in ("", average) else text)
     for variance, point in each(target.isel(target_likelihood_variance=[0]), "target_likelihood_variance"):
         if text := sizes.needs(point, "particles_for_likelihood"):
@@ -49,10 +59,11 @@ def _counts(record: xr.Dataset) -> tuple[str, str]:
     if not clauses:
         return name, ""
     whose = f"with {quoted(name)}, " * (len(names) > 1)
+    unequal = sizes.across_backends(record, names)
     if ties := [quoted(other) for other in fastest if other != name]:
-        whose += f"which ties with {listed(ties)} for the least CPU time, "
+        whose += f"which ties with {listed(ties)} for the least CPU time{unequal}, "
     elif fastest:
-        whose += "which gets there in the least CPU time, "
+        whose += f"which gets there in the least CPU time{unequal}, "
     return name, f"{whose}{'; '.join(clauses)}."
 
 

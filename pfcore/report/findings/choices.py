@@ -5,7 +5,7 @@ import xarray as xr
 
 from pfcore.analysis.inputs import theory_of
 from pfcore.report import selection
-from pfcore.report.findings.sizes import TIE
+from pfcore.report.findings.sizes import TIE, across_backends
 from pfcore.report.phrases import listed, number, quoted, stretches, with_interval, with_se
 from pfcore.report.selection import each
 
@@ -48,7 +48,9 @@ def comparisons(record: xr.Dataset, with_cost: bool = True) -> list[str]:
             ends = {int(record["n_particles"][at]): ratio[at] for at in (0, -1) if np.isfinite(ratio[at])}
             if ends:
                 times = listed(f"{number(value, 2)} at N = {count}" for count, value in ends.items())
-                sentences.append(f"The ratio of CPU times is {times}.")
+                sentences.append(
+                    f"The ratio of CPU times is {times}{across_backends(record, [name, baseline])}."
+                )
         if sentences:
             paragraphs.append(f"{quoted(name)} against {quoted(baseline)}: {' '.join(sentences)}")
     return paragraphs
@@ -93,6 +95,6 @@ def best_for_a_budget(record: xr.Dataset) -> list[str]:
         f"{'For' if all(comparable) else 'Among the filters with the rate 1/N, for'} a given CPU time "
         f"near N = {top['n_particles'].item()}, {listed(best)} "
         f"{'has' if len(best) == 1 else 'tie for'} the lowest mean square error in "
-        f"{top['functional'].item()}."
+        f"{top['functional'].item()}{across_backends(record, [name for _, name in ranked])}."
     )
     return [f"{text} For the same error, {listed(rest)} as long." if rest else text]

@@ -11,6 +11,7 @@ from pfcore.report.phrases import listed, number, percent, quoted
 from pfcore.report.selection import each
 
 NOTABLE_SHARE = 0.2  # of a moment, for one replication to carry
+NEGLIGIBLE_RATIO = 0.1  # of the RMS error, for the reference's error bound
 NOTABLE_BIAS = 0.05  # of the mean square error
 
 
@@ -48,6 +49,8 @@ def lost_tracks(record: xr.Dataset) -> list[str]:
     meaning = "an error of more than three standard deviations of the exact filter"
     rarest = np.fmax.reduce(record["rarest_visible_loss"].values[..., -1], axis=None)
     unseen = f"A loss rarer than 1 run in {phrases.whole(1 / rarest)} could have escaped this study."
+    if (record["posterior_tail_index"] <= 2).any():
+        unseen += " No loss can be seen at a time where that standard deviation does not exist."
     if not paragraphs:
         return [f"No run has {meaning}, so no track is lost. {unseen}"]
     return [f"A run loses the track if at some time it has {meaning}. {unseen}", *paragraphs]
@@ -96,6 +99,8 @@ def errors_at_top(record: xr.Dataset) -> list[str]:
         errors = []
         for name, cell in each(top, "filter"):
             text = f"{phrases.with_se(cell, 'rms_error')} for {quoted(name)}"
+            if (estimated := selection.estimand(cell, name)) != functional:
+                text += f" (in {estimated})"
             if _has_bias(cell):
                 parts = (number(np.sqrt(cell[part]), 2) for part in ("squared_bias", "error_variance"))
                 text += " (bias {}, Monte Carlo error {})".format(*parts)
@@ -113,7 +118,9 @@ def reference(summary: xr.Dataset) -> list[str]:
     sentences = [f"Errors are measured against the {quoted(method)} reference."] if method else []
     if reason:
         sentences.append(f"{reason[0].upper()}{reason[1:].rstrip('.')}.")
-    ratio = np.fmax.reduce(summary["reference_ratio"].values, axis=None)
+    # A filter without particles may be exact, and then its error says nothing of the reference.
+    summary = summary.sel(filter=selection.with_particles(summary))
+    ratio = np.fmax.reduce(summary["reference_ratio"].values, axis=None, initial=np.nan)
     if (matters := summary["reference_matters"] == 1).any():
         ladder = summary["n_particles"].values.tolist()
         where = phrases.stretches(ladder, matters.any(["record", "filter", "functional"]).values)
@@ -124,9 +131,8 @@ def reference(summary: xr.Dataset) -> list[str]:
     elif ratio < 1e-3:
         sentences.append("Its own error is under 0.1% of the smallest error measured.")
     elif np.isfinite(ratio):
-        sentences.append(
-            f"Its own error bound is at most {percent(ratio)} of the RMS error: too little to matter."
-        )
+        remark = ": too little to matter" * bool(ratio <= NEGLIGIBLE_RATIO)
+        sentences.append(f"Its own error bound is at most {percent(ratio)} of the RMS error{remark}.")
     return [" ".join(sentences)] if sentences else []
 
 

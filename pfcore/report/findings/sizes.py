@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.inputs import study_of, theory_of
+from pfcore.analysis.inputs import has_reference, study_of, theory_of
 from pfcore.report.phrases import listed, number, particle_count, quoted, whole, with_interval
-from pfcore.report.selection import each
+from pfcore.report.selection import each, estimand
 from pfcore.variables.verdicts import Basis
 
 TIE = 1.2  # timings vary this much with a machine's load
@@ -32,7 +32,7 @@ def needs(point: Any, name: str) -> str:
 
 def particles_needed(record: xr.Dataset) -> list[str]:
     paragraphs = []
-    for functional, runs in each(record, "functional"):
+    for _, runs in each(record, "functional"):
         for name, series in each(runs, "filter"):
             targets = [(number(target["target_error"]), target) for _, target in each(series, "target")]
             average, worst = (
@@ -40,12 +40,14 @@ def particles_needed(record: xr.Dataset) -> list[str]:
                 for count in ("particles_needed", "particles_needed_worst_time")
             )
             if average:
-                text = f"With {quoted(name)}, an RMS error in {functional} of {average}."
+                text = f"With {quoted(name)}, an RMS error in {estimand(series, name)} of {average}."
                 paragraphs.append(
                     f"{text} At the worst time, {worst}." if worst not in ("", average) else text
                 )
     if not paragraphs:
-        return []
+        if has_reference(record) or study_of(record).get("target_errors"):
+            return []
+        return ["With no reference there are no default targets for the error; target_errors sets some."]
     notes = ["An RMS error is an average over all times, unless it is said to be the worst time's."]
     kinds = {
         *record["particles_needed_basis"].values.flat,
@@ -72,6 +74,12 @@ def baselines(record: xr.Dataset) -> list[str]:
                 continue
             top = runs.sel(filter=name).isel(n_particles=-1)
             where = f"at N = {top['n_particles'].item()}" if theory.uses_particles else "whatever N is"
+            if not theory.uses_particles and top["reference_ratio"] >= 1:
+                paragraphs.append(
+                    f"{quoted(name)} agrees with the reference in {functional}, to within the reference's "
+                    "error bound, so this study cannot show that any filter beats it."
+                )
+                continue
             sentences = [
                 f"{quoted(name)} has an RMS error in {functional} of {number(top['rms_error'])} {where}."
             ]
@@ -116,14 +124,27 @@ def tying(ranked: list[tuple[float, str]]) -> list[str]:
     return [name for seconds, name in ranked if seconds <= TIE * ranked[0][0]]
 
 
+def across_backends(record: xr.Dataset, names: list[str]) -> str:
+    """A caution to follow a comparison of these filters' CPU times; empty if they share a backend."""
+    algorithms, ran = study_of(record).get("algorithms", {}), dict[str, list[str]]()
+    for name in names:
+        if name in algorithms:
+            ran.setdefault(algorithms[name]["backend"], []).append(quoted(name))
+    if len(ran) < 2:
+        return ""
+    where = "; ".join(f"{backend} for {listed(those)}" for backend, those in ran.items())
+    return f" (the backends differ: {where})"
+
+
 def least_time(record: xr.Dataset) -> list[str]:
     """For each target in the first functional, the filters by the CPU time in which they reach it."""
     paragraphs = []
     for _, target in each(record.isel(functional=0), "target"):
         if len(ranked := cheapest(target)) > 1:
             times = listed(f"{number(seconds, 2)} s with {quoted(name)}" for seconds, name in ranked)
-            error = f"{number(target['target_error'])} in {target['functional'].item()}"
+            error = f"{number(target['target_error'])} in {estimand(target, ranked[0][1])}"
             bound = target["particles_needed_basis"].sel(filter=ranked[0][1]) == Basis.AT_MOST
+            times += across_backends(record, [name for _, name in ranked])
             paragraphs.append(
                 f"A run with an RMS error of {error} takes {'at most' if bound else 'about'} {times}."
             )

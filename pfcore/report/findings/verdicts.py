@@ -26,7 +26,7 @@ _BECAUSE = {
     Reason.NO_ERROR: "there is no error to measure",
     Reason.NOT_FINITE: "the moment is not finite",
     Reason.INFINITE_MOMENT: "the moment is infinite at every N",
-    Reason.HEAVY_WEIGHTS: "the weights' tails are too heavy, and no ladder helps",
+    Reason.HEAVY_WEIGHTS: "the weights' tails are too heavy",
     Reason.TOO_RARE: "the event is too rare for this ladder",
 }
 
@@ -95,7 +95,7 @@ def tally(found: list[Case], separator: str) -> str:
 def rates(record: xr.Dataset) -> list[str]:
     paragraphs = []
     for name, runs in each(record.sel(filter=selection.with_particles(record)), "filter"):
-        for functional, series in each(runs, "functional"):
+        for _, series in each(runs, "functional"):
             confirmed: list[str] = []
             others: dict[tuple[str, str], list[str]] = {}
             for title, order, rate in selection.rates_of(series):
@@ -107,7 +107,7 @@ def rates(record: xr.Dataset) -> list[str]:
                 else:
                     why = f"{rate['reason'].item()} {rate['remedy'].item()}".strip()
                     others.setdefault((verdict, why), []).append(title)
-            subject = f"{quoted(name)}, for {functional}"
+            subject = f"{quoted(name)}, for {selection.estimand(series, name)}"
             if confirmed:
                 paragraphs.append(f"{subject}: confirmed. {'. '.join(confirmed)}.")
             paragraphs += [
