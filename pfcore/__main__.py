@@ -2,7 +2,7 @@
 
 import sys
 
-from pfcore.cli import main
+from pfcore.cli import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(command())

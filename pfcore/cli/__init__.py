@@ -1,6 +1,8 @@
 """The `pfcore` command. Each subcommand imports what it needs, so that `--help` answers at once."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,6 +11,13 @@ from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import show_warnings_plainly
 from pfcore.pipeline.output import show
 from pfcore.version import __version__
+
+
+def command() -> int:
+    """`main`, in a process of its own. Most objects come from imports and stay, so collecting is waste."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    return main()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -56,12 +65,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pfcore {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands")
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
+    def subcommand(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=f"{text.capitalize()}.", allow_abbrev=False)
 
     for each in (
-        command("run", "run a study, or what is left of it"),
-        command("plan", "check a study, and show its size and how much of it is done"),
+        subcommand("run", "run a study, or what is left of it"),
+        subcommand("plan", "check a study, and show its size and how much of it is done"),
     ):
         each.add_argument("study", help="the study file")
         each.add_argument(
@@ -79,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
             "--cluster", metavar="FILE", help="a cluster file, for Slurm or another batch system"
         )
 
-    init = command("init", "write a commented study file and model to start from")
+    init = subcommand("init", "write a commented study file and model to start from")
     init.add_argument("folder", metavar="DIR", help="made if it does not exist; no file is overwritten")
     source = init.add_mutually_exclusive_group()
     source.add_argument("--template", metavar="NAME", help="start from a gallery model, such as epidemic")

@@ -41,10 +41,9 @@ async def _serve(invitation: Future[dict[str, str]], threads: int, memory_limit:
     logging.disable(logging.ERROR)  # the driver reports what goes wrong
     # The profiler would take the GIL a hundred times a second, and cannot see into compiled code.
     dask.config.set({"distributed.worker.profile.enabled": False})
-    for name in _LIKELY_MODULES:  # the driver is still starting, so this time is free
-        if not invitation.done():
-            with suppress(ImportError):
-                import_module(name)
+    for name in _LIKELY_MODULES:  # the driver is loading its own libraries, so this time is free
+        with suppress(ImportError):
+            import_module(name)
     given = invitation.result()
     security = Security(
         require_encryption=True,

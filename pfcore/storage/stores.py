@@ -46,6 +46,11 @@ def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
         name: {"compressors": CODECS, "chunk_key_encoding": {"name": "default", "separator": "."}}
         for name in dataset.variables
     }
+    files: Any = {}  # on a disk, Zarr's many small writes and probes would take twice as long
+    with consolidating():
+        dataset.to_zarr(
+            files, mode="w", zarr_format=3, consolidated=True, encoding=encoding, write_empty_chunks=True
+        )
     partial, replaced = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "replaced"))
 
     def clear() -> None:
@@ -54,15 +59,10 @@ def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
 
     clear()
     try:
-        with writing(path), consolidating():
-            dataset.to_zarr(
-                zarr_folder(partial, read_only=False),
-                mode="w",
-                zarr_format=3,
-                consolidated=True,
-                encoding=encoding,
-                write_empty_chunks=True,
-            )
+        with writing(path):
+            for name, content in files.items():
+                (partial / name).parent.mkdir(parents=True, exist_ok=True)
+                (partial / name).write_bytes(content.as_numpy_array())
             if path.exists():
                 path.rename(replaced)
             partial.rename(path)
