@@ -25,6 +25,7 @@ POLL_SECONDS = 0.2
 LONGEST_TASK_SECONDS, _LONGEST_UP_TO_THREADS = 1.0, 32
 SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 12
 _MOST_LENGTHENING = 300
+_GOLDEN_RATIO = 1.618033988749895  # the fractional parts of its multiples are evenly spread
 # Redraws can make a filter many times slower than its estimate, so tasks are small until it is timed.
 _REDRAW_CAUTION = 8
 _RESULT_BYTES = 32 * 2**20
@@ -131,9 +132,11 @@ def batches(wanted: Sequence[PendingCell], threads: Callable[[], int]) -> Iterat
         left[each.pace] += each.missing
 
     def duration() -> float:
-        return task_seconds(sum(count * pace.seconds for pace, count in left.items() if count), threads())
+        work_left = sum(count * pace.seconds for pace, count in left.items() if count)
+        return task_seconds(work_left, threads()) * _stagger(timed_tasks, threads())
 
     pieces: list[Piece] = []
+    timed_tasks = 0
     seconds, size = 0.0, 0
     for pending in wanted:
         (study, _, writer, _), pace = pending.part, pending.pace
@@ -152,10 +155,18 @@ def batches(wanted: Sequence[PendingCell], threads: Callable[[], int]) -> Iterat
                     seconds, size = seconds + count * cost + _SECONDS_A_PIECE, size + returned
                     indices, left[pace] = indices[count:], left[pace] - count
                 else:
+                    timed_tasks += pace.is_known
                     yield pieces
                     pieces, seconds, size = [], 0.0, 0
     if pieces:
         yield pieces
+
+
+def _stagger(earlier_tasks: int, threads: int) -> float:
+    """The first tasks of a large cluster differ in length, or all would end at once and swamp the driver."""
+    if threads <= _LONGEST_UP_TO_THREADS or earlier_tasks >= threads:
+        return 1.0
+    return 1 - 0.85 * (earlier_tasks * _GOLDEN_RATIO % 1)
 
 
 def _task_count(replications: int, seconds_each: float, duration: float) -> int:

@@ -46,6 +46,8 @@ def checked_result(result: Any, record: Record, functionals: int) -> dict[str, A
 
 
 def _numbers(key: str, value: Any) -> np.ndarray:
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     try:
         if np.iscomplexobj(value):
             raise TypeError
