@@ -43,7 +43,7 @@ def run(observations, n_particles, rng):
 
 def drive(figures_file, arguments):
     """Be `pfcore run`, and note what the driver, with its scheduler, has used."""
-    from pfcore.cli import main
+    from pfcore.cli import command
     from pfcore.cluster import session
 
     marks, runner = [], session.ClusterSession.runner  # for each task: its name, and the CPU time so far
@@ -59,7 +59,8 @@ def drive(figures_file, arguments):
         return runner(*given, **options)
 
     session.ClusterSession.runner = counting
-    status = main(arguments)
+    sys.argv[1:] = arguments
+    status = command()
     during = [cpu for name, cpu in marks if name in ("replications", "accumulate")]
     used = os.times()
     figures = {
@@ -162,8 +163,8 @@ def second_core(what, target, study, files=None):
 
 
 def references(scale):
-    """200 records with grid references, and few replications."""
-    records = {"simulate": max(round(200 * scale), 2), "steps": 12}
+    """200 records of 40 steps with grid references, and few replications."""
+    records = {"simulate": max(round(200 * scale), 2), "steps": 40}
     study = {"model": "growth", "records": records, "reference": "grid", "particles": [64, 256]}
     second_core(f"{records['simulate']} records with grid references", 1.7, study | {"replications": 20})
 

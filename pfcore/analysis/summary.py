@@ -1,6 +1,6 @@
 """The whole analysis of a study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -105,14 +105,26 @@ def _conclude(
 
 def join_records(records: Sequence[xr.Dataset], costs: xr.DataArray | None = None) -> xr.Dataset:
     """The study's summary, from those of its records in order, and the CPU seconds of a replication."""
-    summary = xr.concat(
-        records, "record", data_vars="minimal", coords="minimal", compat="override", join="exact"
-    )
+    summary = _concatenated(records)
     coords = {str(dim): summary[dim].values for dim in summary.dims}
     extras = _spread(summary)
     if costs is not None:
         extras["cpu_seconds"] = costs.reindex({dim: coords[dim] for dim in CELL}).transpose(*CELL).values
     return summary.assign(labelled(extras, coords).data_vars)
+
+
+def _concatenated(records: Sequence[xr.Dataset]) -> xr.Dataset:
+    """They have the same variables and labels, which `xr.concat` would spend 20 ms a record to find out."""
+
+    def joined(name: Hashable) -> xr.Variable:
+        first = records[0].variables[name]
+        if "record" not in first.dims:
+            return first
+        parts = [record.variables[name].values for record in records]
+        return xr.Variable(first.dims, np.concatenate(parts, first.get_axis_num("record")), first.attrs)
+
+    data, coords = ({name: joined(name) for name in names} for names in (records[0], records[0].coords))
+    return xr.Dataset(data, coords, records[0].attrs)
 
 
 @np.errstate(all="ignore")
