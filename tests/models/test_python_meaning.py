@@ -67,6 +67,7 @@ def many_ifs(x, t):
         lambda x, t: special.expit(x) + special.ndtr(x) + special.gammaln(1 + x * x) + special.j0(x),
         lambda x, t: t // 0.1 + t % 0.1 + divmod(t, 3)[0],
         lambda x, t: FRAME["u"][t] + FRAME["u"].values[t - 1] + FRAME.u.iloc[t] + YEARS.loc[2000 + t, "u"],
+        lambda x, t: FRAME.iloc[t - 1]["u"] + 2 * FRAME.iloc[t].u + 4 * YEARS.loc[2000 + t]["u"],
         lambda x, t: (0, x, -1)[t % 3] + [[1, 2], [3, x]][t % 2][int(x > 0)] + {0: 1.0, 1: x}[t % 2],
         lambda x, t: x + sum(0.01 * k for k in range(5 * t) if k % 2),
         clipped,

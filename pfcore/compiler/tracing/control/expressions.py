@@ -77,13 +77,29 @@ def _unchangeable(item: Any) -> Any:
     return tuple(map(_unchangeable, item)) if type(item) is list else item
 
 
+class _Row:
+    """A table's row at a symbolic place. It can only be asked for a column by name."""
+
+    def __init__(self, table: Any, indexer: str, index: Expr) -> None:
+        self._table, self._indexer, self._index = table, indexer, index
+
+    def __getitem__(self, column: Any) -> Any:
+        if not isinstance(column, str) or column not in self._table:
+            raise Untraceable("it takes a whole row of a table; choose the column first")
+        return _in_pandas(getattr(self._table[column], self._indexer), self._index)
+
+    def __getattr__(self, name: str) -> Any:
+        # A series's own attribute, such as `size`, hides a column of that name.
+        return self[None if hasattr(self._table.iloc[:, 0], name) else name]
+
+
 def _in_pandas(container: Any, index: Any) -> Any:
     """A series by label; or a series or a table through loc, at, iloc or iat."""
     is_indexer = type(container).__name__.endswith("Indexer")
     data = container.obj if is_indexer else container
+    if is_indexer and data.ndim == 2 and container.name in ("iloc", "loc") and isinstance(index, Expr):
+        return _Row(data, container.name, index)
     if is_indexer and container.name in ("iloc", "iat"):
-        if data.ndim == 2 and not isinstance(index, tuple):
-            raise Untraceable("it takes a whole row of a table; choose the column first")
         return look_up(data.to_numpy(dtype=float), index)
     if data.ndim == 2 and isinstance(index, tuple) and not holds_symbols(index[1]):
         data, index = data[index[1]], index[0]
