@@ -22,10 +22,17 @@ class Theory(NamedTuple):
     likelihood: Literal["unbiased", "biased", "unknown", "none"] = "unknown"
     #: What may leave an error that no N removes, each as a noun phrase, with its remedy.
     biases: tuple[tuple[str, str], ...] = ()
+    #: What leaves a bias that falls with N, but more slowly than the noise; empty if nothing.
+    slow_bias: str = ""
     #: Conditions H0 to H2 of Hu, Schön and Ljung are about this filter.
     has_conditions: bool = False
     #: Its theorem bounds the largest error over time, so that is the rate to show.
     bounds_supremum: bool = False
+
+    @property
+    def keeps_its_rate(self) -> bool:
+        """Whether a mean square error that has been seen to fall as 1/N goes on so for ever."""
+        return bool(self.weights) and not (self.faster or self.biases or self.slow_bias)
 
     def as_json(self) -> dict[str, Any]:
         return self._asdict() | {"biases": [list(bias) for bias in self.biases]}
@@ -81,5 +88,6 @@ def particle_theory(
         and all(_KEEP_VARIANCE.get(name) in (..., value) for name, value in on.items()),
         likelihood="biased" if is_biased else "unbiased",
         biases=tuple(biases),
+        slow_bias="jitter" if "jitter" in on and not biases else "",
         has_conditions=True,
     )

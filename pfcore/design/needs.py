@@ -74,7 +74,7 @@ def needs_of(study: Study, series: Series) -> Needs:
         noise=_noise(series),
         error_counts=counts[np.isfinite(counts)].tolist(),
         required_count=required[np.isfinite(required)].max(initial=0),
-        reach=math.inf if theory.weights and not theory.faster and not theory.biases else REACH,
+        reach=math.inf if theory.keeps_its_rate else REACH,
         likelihood_counts=likelihood_counts,
         likelihood_variation=np.fmax.reduce([0.0, *(rung.likelihood_variation for rung in above[:2])]),
     )

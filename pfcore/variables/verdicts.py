@@ -18,9 +18,8 @@ class Reason(StrEnum):
     WITHIN_BAND = "within_band"  # confirmed
     BEYOND_BAND = "beyond_band"  # slower or faster, and no diagnostic explains it
     BIAS = "bias"  # a bias that particles do not remove: slower or inconclusive
-    HEAVY_WEIGHTS = (
-        "heavy_weights"  # the weights lack the moments that the rate needs: slower or inconclusive
-    )
+    SLOW_BIAS = "slow_bias"  # one that falls more slowly than the noise: the same
+    HEAVY_WEIGHTS = "heavy_weights"  # the weights lack the moments that the rate needs: the same
     # The rest are all inconclusive.
     WIDE_INTERVAL = "wide_interval"  # the interval crosses an edge of the band
     CURVED = "curved"  # even the top three points are not on a line

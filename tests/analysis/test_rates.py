@@ -160,6 +160,14 @@ def test_a_floor_is_measured_and_its_cause_named(synthetic, continuous, options,
     assert cause in rate["reason"].item()
 
 
+def test_the_bias_of_jitter_is_no_floor_and_leaves_no_rate(synthetic):
+    study = synthetic(lambda noise, n: noise / n**0.5 + 0.3 / n**0.2, options={"plain": {"jitter": 1}})
+    rate = rates(*study)
+    assert outcome(rate) == ("slower", "slow_bias")
+    assert np.isnan(rate["bias_floor"])
+    assert "The jitter leaves a bias that falls more slowly" in rate["reason"].item()
+
+
 def test_the_bias_of_order_one_over_n_is_no_floor(synthetic):
     rate = rates(*synthetic(lambda noise, n: noise / np.sqrt(n) + 5 / n, ladder=[64, 128, 256]))
     assert rate["reason_code"] != "bias"

@@ -92,6 +92,9 @@ def name_bias(curve: Curve, setting: Setting) -> tuple[str, str]:
     if not bias.persists:
         alone = len(curve.ladder) == 1 and bias.significant and bias.share > BAND
         return f"There is a bias of {size}; one particle count cannot show if it falls." if alone else "", ""
+    if theory.slow_bias:
+        found = f"The {theory.slow_bias} leaves a bias that falls more slowly than the noise: {size}."
+        return found, f"Use less {theory.slow_bias}."
     found = f"There is a bias that does not fall with N: {size}. {likely_causes(theory)}".strip()
     if theory.biases:
         cures = ", and ".join(cure for _, cure in theory.biases)
@@ -111,11 +114,16 @@ def _biased(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
     reason, remedy = name_bias(curve, setting)
     slower = setting.bias.rules and position(curve, fit) == Verdict.SLOWER
     theory = setting.theory
-    advice = (
-        advise(curve, fit) if theory.weights and not theory.biases and not setting.has_threshold else None
-    )
+    is_too_low = theory.weights and not (theory.biases or theory.slow_bias or setting.has_threshold)
+    advice = advise(curve, fit) if is_too_low else None
     verdict = Verdict.SLOWER if slower else Verdict.INCONCLUSIVE
-    return Judgement(Reason.BIAS, f"{state_slope(fit)}. {reason}", remedy, advice, verdict)
+    return Judgement(
+        Reason.SLOW_BIAS if theory.slow_bias else Reason.BIAS,
+        f"{state_slope(fit)}. {reason}",
+        remedy,
+        advice,
+        verdict,
+    )
 
 
 def _collapsed(curve: Curve, fit: Fit) -> Judgement | None:

@@ -61,7 +61,9 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
     for record, column, functional in np.ndindex(*(moments.sizes[dim] for dim in SERIES)):
         series = moments.isel(record=record, filter=column, functional=functional)
         setting = _setting(series)
-        if setting.bias.persists and not setting.reference_matters and not setting.exact:
+        if setting.bias.persists and not (
+            setting.reference_matters or setting.exact or setting.theory.slow_bias
+        ):
             values["bias_floor"][record, column, functional] = setting.bias.rms
         for row, order in enumerate(coords["order"]):
             curve = _curve(series.isel(order=row), "error_moment", "", order)

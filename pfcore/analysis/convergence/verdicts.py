@@ -27,7 +27,7 @@ def judge(curve: Curve, setting: Setting) -> tuple[Fit | None, Judgement]:
         judgement = first_objection(curve, fit, setting) or _by_interval(curve, fit, setting)
     # A bias and collapsed runs are named whatever decided the verdict.
     sentences = [judgement.reason]
-    if judgement.reason_code not in (Reason.BIAS, Reason.NO_ERROR):
+    if judgement.reason_code not in (Reason.BIAS, Reason.SLOW_BIAS, Reason.NO_ERROR):
         sentences.append(name_bias(curve, setting)[0])
     if judgement.reason_code != Reason.COLLAPSED and curve.collapsed.any():
         sentences.append(f"{count_collapsed(curve)}.")

@@ -174,7 +174,7 @@ def _law(series: xr.Dataset, theory: Theory, curve: Measured, count: int) -> Law
     )
     # A floor that is too low to stand out may still matter further up.
     floor = shares if theory.biases else 0.0
-    if verdict == Verdict.CONFIRMED and theory.weights and not theory.faster and not theory.biases:
+    if verdict == Verdict.CONFIRMED and theory.keeps_its_rate:
         return Law()
     if verdict == Verdict.CONFIRMED and low <= -1 <= high and not theory.faster:
         return Law(-1 + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)

@@ -15,6 +15,7 @@ from pfcore.variables.verdicts import Reason, Verdict
 _BECAUSE = {
     Reason.BEYOND_BAND: "the slope on this ladder lies beyond the band around the theory's",
     Reason.BIAS: "there is a bias that more particles do not remove",
+    Reason.SLOW_BIAS: "there is a bias that falls more slowly than the noise",
     Reason.WIDE_INTERVAL: "the slope's interval is still too wide",
     Reason.CURVED: "the slope has not yet settled",
     Reason.LOST_TRACKS: "tracks are still being lost",
