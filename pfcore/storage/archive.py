@@ -14,6 +14,7 @@ from pfcore.storage.files import read_json, remove, update_file, writing
 from pfcore.storage.layout import (
     ACCUMULATORS,
     COSTS,
+    KNOWN_ARRAYS,
     RECORD_DIGESTS,
     STORE,
     UNUSED,
@@ -105,7 +106,8 @@ def find_archived(folder: Path, wanted: Layout) -> Path | None:
 
 
 def _has_chunks(folder: Path) -> bool:
-    return any((folder / STORE).glob("*/c*")) or any(unused_chunks(folder))
+    """Of replications. A kill while the store is first laid out leaves only those of its coordinates."""
+    return any(any((folder / STORE / name).glob("c*")) for name in KNOWN_ARRAYS) or any(unused_chunks(folder))
 
 
 def numbered(folder: Path, word: str) -> dict[int, Path]:

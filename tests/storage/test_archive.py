@@ -6,6 +6,7 @@ from fixtures.bench import fill
 from pfcore.cluster.driver import Order
 from pfcore.storage.archive import archive_if_changed
 from pfcore.storage.inventory import progress
+from pfcore.storage.layout import SPARE_LAYOUT
 from pfcore.study.records import make_records
 
 CHANGES = {
@@ -86,3 +87,11 @@ def test_a_folder_that_is_a_link_stays_one(bench, client, tmp_path):
     bench.check(tmp_path / "scratch" / "replications.zarr", seed=8)
     assert bench.run(client) == 0
     bench.check()
+
+
+def test_a_kill_while_the_store_is_laid_out_sets_nothing_aside(bench):
+    bench.writer(study := bench.study())
+    for last_written in (bench.store / "zarr.json", bench.folder / SPARE_LAYOUT):
+        last_written.unlink()
+    assert not bench.writer(study).news
+    assert not list(bench.folder.parent.glob("*.aside-*"))
