@@ -10,6 +10,7 @@ from typing import Any, Self
 _FIRST_GAP_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 120.0
 _NOTEBOOK_GAP_SECONDS = 0.5
+_SETTLING_SECONDS = 20.0
 
 
 def say(line: str) -> None:
@@ -114,8 +115,12 @@ class ProgressBar:
         else:
             if not self._bar:
                 parts.append(f"{self._work_done / self._work:.0%} of this run's work")
-            if self._first and self._work_done > self._first[1] and now > self._first[0]:
-                rate = (self._work_done - self._first[1]) / (now - self._first[0])
+            seconds, work = (
+                (now - self._first[0], self._work_done - self._first[1]) if self._first else (0, 0)
+            )
+            # The first tasks are small trials, whose rate says little.
+            if work > 0 and seconds > 0 and (work > self._work / 20 or seconds > _SETTLING_SECONDS):
+                rate = work / seconds
                 parts.append(f"about {format_duration(max(self._work - self._work_done, 0) / rate)} left")
             parts.append(f"{threads} thread{'s' * (threads > 1)}")
         return ", ".join(parts)

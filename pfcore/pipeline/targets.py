@@ -22,6 +22,7 @@ from pfcore.pipeline.steps import STEPS
 # A step that is not named here has a rule of its own name.
 _RULE_NAMES = {
     "records": "make_records",
+    "design": "choose_design",
     "reference": "compute_reference",
     "replications": "run_replications",
     "summary": "summarise_errors",
@@ -161,7 +162,7 @@ class Targets(NamedTuple):
         tables = outputs("*.csv", *(f"{name}.csv" for name in TABLE_NAMES))
         return StepRule(
             name=step,
-            rule=_RULE_NAMES.get(step, step),
+            rule=_RULE_NAMES[step],
             studies="|".join(map(re.escape, needs)) or "(?!)",
             inputs=inputs,
             marker=str(self.marker(step, "{study}")),

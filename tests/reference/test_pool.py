@@ -7,7 +7,7 @@ import pfcore
 from pfcore import PfcoreError, exact_filter
 from pfcore.distributions import Dirac, Normal
 from pfcore.models import LinearGaussian
-from pfcore.reference.particle.pooling import Sample, pooled_filter
+from pfcore.reference.particle.pooling import PooledRuns, pooled_filter
 from pfcore.reference.particle.sizing import pool_size
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
@@ -42,7 +42,7 @@ def test_a_pilot_picks_the_best_of_the_studys_proposals(model, best):
 def test_the_likelihood_is_the_mean_of_the_runs_with_zero_for_a_collapse():
     log_predictive = np.array([[np.log(4), 0.0], [0.0, np.log(2)], [0.0, -np.inf]])
     result = pooled_filter(
-        Sample(np.ones((3, 2, 2)), log_predictive, np.array([True, True, False])), 10, ["x"]
+        PooledRuns(np.ones((3, 2, 2)), log_predictive, np.array([True, True, False])), 10, ["x"]
     )
     np.testing.assert_allclose(np.exp(np.cumsum(result.log_predictive)), [2, 2])
     assert result.log_likelihood_error_bound == np.inf

@@ -18,7 +18,7 @@ import dask
 from dask.utils import parse_bytes
 from distributed import Security
 
-from pfcore.cluster.batch.systems import BATCH_SYSTEMS, Request
+from pfcore.cluster.batch.systems import BATCH_SYSTEMS, JobResources
 from pfcore.cluster.dashboard import SCHEDULER_OPTIONS
 from pfcore.cluster.signals import handlers_kept
 from pfcore.errors import PfcoreError, suggest
@@ -150,7 +150,7 @@ def cluster_arguments(settings: ClusterSettings, holds_gil: bool = False) -> dic
     }
     if security is True:
         arguments["shared_temp_directory"] = option("shared_temp_directory") or _shared_folder()
-    request = Request(option, option("cores"), parse_bytes(option("memory")), _walltime(settings), logs)
+    request = JobResources(option, option("cores"), parse_bytes(option("memory")), _walltime(settings), logs)
     arguments |= BATCH_SYSTEMS[settings.kind].complete(request)
     return {key: value for key, value in arguments.items() if value is not None or key == "security"}
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pfcore.errors import PfcoreError
 
 
-class Request(NamedTuple):
+class JobResources(NamedTuple):
     """What one job asks for."""
 
     option: Callable[[str], Any]  # an option of the cluster file or of the site's Dask configuration
@@ -22,7 +22,7 @@ class Request(NamedTuple):
         return self.option("job_extra_directives") or []
 
 
-def _sge(request: Request) -> dict[str, Any]:
+def _sge(request: JobResources) -> dict[str, Any]:
     """dask-jobqueue asks SGE for neither cores nor memory."""
     directives = list(request.directives)
     given = " ".join([*directives, request.option("resource_spec") or ""])
@@ -33,20 +33,20 @@ def _sge(request: Request) -> dict[str, Any]:
     return {"job_extra_directives": directives}
 
 
-def _lsf(request: Request) -> dict[str, Any]:
+def _lsf(request: JobResources) -> dict[str, Any]:
     """LSF takes hours and minutes only."""
     if request.walltime is None:
         return {}
     return {"walltime": "{:02}:{:02}".format(*divmod(math.ceil(request.walltime / 60), 60))}
 
 
-def _oar(request: Request) -> dict[str, Any]:
+def _oar(request: JobResources) -> dict[str, Any]:
     """dask-jobqueue does not tell OAR where the logs go."""
     logs = [f"-O {request.logs}/pfcore-%jobid%.out", f"-E {request.logs}/pfcore-%jobid%.err"]
     return {"job_extra_directives": [*logs, *request.directives]}
 
 
-def _htcondor(request: Request) -> dict[str, Any]:
+def _htcondor(request: JobResources) -> dict[str, Any]:
     """HTCondor has no walltime but can remove a job that runs too long, and it must be asked for disk."""
     directives = dict(request.directives)
     if request.walltime:
@@ -62,7 +62,7 @@ class System(NamedTuple):
     #: The seconds that the last number of a walltime counts, when there is one number and when there are two.
     walltime_units: tuple[int, int] = (1, 1)
     #: Arguments of the cluster class that complete its job script. None takes an argument away.
-    complete: Callable[[Request], dict[str, Any]] = lambda _: {}
+    complete: Callable[[JobResources], dict[str, Any]] = lambda _: {}
 
     def seconds(self, walltime: object) -> int | None:
         """A walltime as this system reads it, or None if there is no limit."""

@@ -102,8 +102,8 @@ class Pool:
         spans = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
         return [Task(stage, seconds * len(span), rival, span) for span in spans]
 
-    def _sample(self, done: Mapping[Task, Arrays], stage: str, rival: int = 0) -> pooling.Sample:
-        return pooling.joined([pooling.Sample(**done[task]) for task in self._batches(stage, rival)])
+    def _sample(self, done: Mapping[Task, Arrays], stage: str, rival: int = 0) -> pooling.PooledRuns:
+        return pooling.joined([pooling.PooledRuns(**done[task]) for task in self._batches(stage, rival)])
 
     def _pilots(self) -> list[Task]:
         count = len(self._filters["pool"])
@@ -134,7 +134,9 @@ class Pool:
             runs = algorithm.run(self._refined(record), n_particles, first + np.array(task.runs), seed).values
         except ModelError as error:
             raise ModelError(f"reference: {error}") from None
-        return pooling.Sample(runs["estimate"], runs["log_predictive"], runs["status"] == Status.OK)._asdict()
+        return pooling.PooledRuns(
+            runs["estimate"], runs["log_predictive"], runs["status"] == Status.OK
+        )._asdict()
 
     def finish(self, done: Mapping[Task, Arrays]) -> tuple[Exact, str]:
         """The pooled filter, and a sentence on what it is made of."""

@@ -12,7 +12,7 @@ from pfcore.reference.result import Exact, rounding
 _CONFIDENCE = 0.999
 
 
-class Sample(NamedTuple):
+class PooledRuns(NamedTuple):
     """Some runs of one filter. The first axis of each array is the run."""
 
     estimate: np.ndarray
@@ -20,8 +20,8 @@ class Sample(NamedTuple):
     survived: np.ndarray
 
 
-def joined(samples: Sequence[Sample]) -> Sample:
-    return Sample(*map(np.concatenate, zip(*samples, strict=True)))
+def joined(samples: Sequence[PooledRuns]) -> PooledRuns:
+    return PooledRuns(*map(np.concatenate, zip(*samples, strict=True)))
 
 
 def mean_and_bound(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +33,7 @@ def mean_and_bound(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values.mean(axis=0), stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * standard_error
 
 
-def survivors(sample: Sample, n_particles: int) -> np.ndarray:
+def survivors(sample: PooledRuns, n_particles: int) -> np.ndarray:
     """The estimates of the runs that did not collapse."""
     runs, count = len(sample.survived), sample.survived.sum()
     if count < max(runs / 2, 2):
@@ -44,7 +44,7 @@ def survivors(sample: Sample, n_particles: int) -> np.ndarray:
     return sample.estimate[sample.survived]
 
 
-def pooled_filter(sample: Sample, n_particles: int, functionals: Sequence[str]) -> Exact:
+def pooled_filter(sample: PooledRuns, n_particles: int, functionals: Sequence[str]) -> Exact:
     """The runs estimate the functionals, and then their squares."""
     values, squared = np.split(survivors(sample, n_particles), 2, axis=2)
     mean, bound = mean_and_bound(values)
@@ -71,7 +71,7 @@ def with_euler_bias(fine: Exact, coarse: Exact, ratio: float) -> Exact:
     )
 
 
-def least_variable(pilots: Sequence[Sample]) -> int:
+def least_variable(pilots: Sequence[PooledRuns]) -> int:
     """Which filter has the least variance over time, for the functional at which it does worst."""
     with np.errstate(all="ignore"):
         variances = np.array([pilot.estimate.var(axis=0).mean(axis=0) for pilot in pilots])
