@@ -24,7 +24,7 @@ setup: .venv/.installed
 
 # Tests that share an expensive fixture are in one file, so a file stays in one process.
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: setup
 	$(BIN)/ruff check .

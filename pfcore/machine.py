@@ -1,5 +1,7 @@
 """What this machine has, and how much of it this process may use."""
 
+import atexit
+import gc
 import math
 import os
 import re
@@ -104,6 +106,12 @@ def _control_groups(controller: str) -> Iterator[Path]:
                     Path(name).relative_to(mount.root) if Path(name).is_relative_to(mount.root) else Path()
                 )
                 yield from (mount.point / group for group in (inner, *inner.parents))
+
+
+def collect_rarely() -> None:
+    """For a process of pfcore's own. Most objects come from imports and stay, so scanning them is waste."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def format_bytes(size: float) -> str:

@@ -22,3 +22,8 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 pytest_plugins = ["fixtures.bench", "fixtures.desk"]
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that the two processes end together."""
+    items.sort(key=lambda item: item.path.parent.name not in ("workflow", "cluster", "tests"))

@@ -1,22 +1,20 @@
 """The `pfcore` command. Each subcommand imports what it needs, so that `--help` answers at once."""
 
 import argparse
-import atexit
-import gc
 import sys
 import warnings
 from collections.abc import Sequence
 
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import show_warnings_plainly
+from pfcore.machine import collect_rarely
 from pfcore.pipeline.output import show
 from pfcore.version import __version__
 
 
 def command() -> int:
-    """`main`, in a process of its own. Most objects come from imports and stay, so collecting is waste."""
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    """`main`, in a process of its own."""
+    collect_rarely()
     return main()
 
 

@@ -5,7 +5,6 @@ The system closes it when the driver ends, so not even `kill -9` leaves a worker
 """
 
 import asyncio
-import gc
 import json
 import logging
 import os
@@ -14,6 +13,8 @@ import threading
 from concurrent.futures import Future
 from contextlib import suppress
 from importlib import import_module
+
+from pfcore.machine import collect_rarely
 
 _LIKELY_MODULES = (
     "pfcore.cluster.remote",
@@ -65,7 +66,7 @@ async def _serve(invitation: Future[dict[str, str]], threads: int, memory_limit:
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # most objects come from imports and stay, so looking them over often is waste
+    collect_rarely()
     invitation: Future[dict[str, str]] = Future()
     threading.Thread(target=_follow_driver, args=(invitation,), daemon=True).start()
     asyncio.run(_serve(invitation, *map(int, sys.argv[1:])))

@@ -21,7 +21,7 @@ from pfcore.cluster.progress import say
 from pfcore.cluster.signals import Interrupts
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import show_warnings_plainly
-from pfcore.machine import available_cores, visible_cores
+from pfcore.machine import available_cores, collect_rarely, visible_cores
 from pfcore.pipeline.config import KEYS, RunSettings, module_settings, read_settings
 from pfcore.pipeline.output import show
 from pfcore.pipeline.run import Run
@@ -175,6 +175,7 @@ class Jobs:
 def _prepare(workflow: Any, config: Mapping[str, Any], note: Path) -> tuple[Targets, Run]:
     """Check the studies, survey their results, and leave what jobs in other processes need in `note`."""
     if workflow.modifier.is_main_snakefile():
+        collect_rarely()
         settings = read_settings(config, sys.argv, workflow.overwrite_configfiles or [])
     elif workflow.modifier.path_modifier.prefix:
         raise PfcoreError("module: `prefix` does not move pfcore's results; set `results` in its config")

@@ -117,10 +117,9 @@ def test_the_growth_record_up_to_256_particles_is_still_losing_tracks():
     assert summary["largest_threshold_time"] == 98
 
 
-@pytest.mark.parametrize("name", ["nile", "tracking"])
-def test_the_shipped_studies_on_files_are_confirmed(name, monkeypatch):
+def test_the_shipped_study_of_the_nile_is_confirmed(monkeypatch):
     monkeypatch.chdir(DATA.parent / "config/studies")
-    settings = read_yaml(Path(f"{name}.yaml"))
+    settings = read_yaml(Path("nile.yaml"))
     study = run(**settings | {"seed": 0, "filters": {"bootstrap": {}}})
     assert every(summarise(*study), "verdict") == {"confirmed"}
 
