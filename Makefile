@@ -14,7 +14,9 @@ endif
 study: setup
 	$(BIN)/snakemake --cores $(CORES)
 
+# An editable install has no bytecode, and where Python may not write any, every process would compile anew.
 setup: .venv/.installed
+	@$(BIN)/python -m compileall -qq pfcore || true
 
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pfcore needs Python 3.11 or later: try make PYTHON=python3.12")'

@@ -25,14 +25,20 @@ class StudyTree(xr.DataTree):
 
     def _repr_html_(self) -> str:
         from pfcore.report.console import closing_text
+        from pfcore.report.findings.answer import answer
 
         tree, summary = super()._repr_html_(), self.children.get("summary")
         folder = getattr(self, "_folder", None)
         # A summary of the first release holds too little for the answer.
         if folder is None or summary is None or "particles_for_likelihood" not in summary.data_vars:
             return tree
-        text = html.escape(closing_text(summary.to_dataset().compute(scheduler="synchronous"), folder))
-        return f"<pre>{text}</pre><details><summary>The datasets</summary>{tree}</details>"
+        loaded = summary.to_dataset().compute(scheduler="synchronous")
+        opening = "" if "sweep" in loaded.dims else answer(loaded)
+        return (
+            f"<p>{html.escape(opening)}</p><details{' open' * (not opening)}><summary>The details</summary>"
+            f'<pre style="overflow-x: auto">{html.escape(closing_text(loaded, folder))}</pre></details>'
+            f"<details><summary>The datasets</summary>{tree}</details>"
+        )
 
 
 def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
