@@ -132,6 +132,15 @@ def test_the_error_bound_of_the_reference_widens_the_interval_and_then_withholds
     assert summary["reference_matters"].values.ravel().tolist() == [0, 0, 0, 0, 1]
 
 
+def test_a_small_error_of_the_reference_is_no_floor(synthetic):
+    runs, reference = synthetic(replications=2000)
+    rms = float(((runs["estimate"] - reference["expectation"]).isel(n_particles=-1) ** 2).mean()) ** 0.5
+    reference["expectation"] += 0.2 * rms
+    assert outcome(rates(runs, reference)) == ("inconclusive", "bias")
+    reference["error_bound"] += 0.3 * rms
+    assert outcome(rates(runs, reference)) == ("confirmed", "within_band")
+
+
 def test_a_wrong_reference_is_not_taken_for_a_biased_filter(synthetic):
     runs, reference = synthetic()
     reference["expectation"] += 0.1

@@ -89,6 +89,8 @@ def top_bias(series: "xr.Dataset", theory: Theory) -> Bias:
     # Runs that all miss a rare event agree with each other, but enough particles would find it.
     is_spurious = of_lost_runs or series["unreached_share"].values[-1] > UNREACHED_SHARE
     is_spurious |= series["weight_tail_index"].item() <= 2
+    # All runs share the reference's own error, so many of them show it as a bias.
+    is_spurious |= share[-1] <= series["reference_ratio"].values[-1] ** 2
     persists = bool(significant and len(ladder) > 1 and outgrows and rises and not is_spurious)
     if not theory.uses_particles:
         rms = float(series["rms_error"].values[-1])
