@@ -111,10 +111,11 @@ def test_an_installed_pfcore_inits_and_runs_in_a_folder_with_a_space(repository,
     )
 
     run(command, "init", "my study", folder=tmp_path)
-    printed = run(command, "run", "study.yaml", "--cores", "1", folder=tmp_path / "my study")
-    assert "results/study" in printed
-    summary = pfcore.open_results(tmp_path / "my study" / "results" / "study")["summary"]
-    assert summary["slope"].notnull().all()
+    if source == "wheel":  # an install from git goes through the same wheel
+        printed = run(command, "run", "study.yaml", "--cores", "1", folder=tmp_path / "my study")
+        assert "results/study" in printed
+        summary = pfcore.open_results(tmp_path / "my study" / "results" / "study")["summary"]
+        assert summary["slope"].notnull().all()
 
     run(command, "init", "the paper", "--example", "fourth_moment", folder=tmp_path)
     assert "250 steps" in run(command, "plan", "the paper/fourth_moment.yaml", folder=tmp_path)
