@@ -132,7 +132,7 @@ class GeneratorNoise(Noise):
 
     def _where_valid(self, draw: Any, valid: Any, *parameters: Any) -> Value:
         if valid is True or np.all(valid):
-            return np.float64(draw(*parameters, self.size))
+            return np.asarray(draw(*parameters, self.size), np.float64)[()]
         return np.where(valid, draw(*(np.where(valid, item, 1.0) for item in parameters), self.size), np.nan)[
             ()
         ]

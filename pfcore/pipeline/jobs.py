@@ -72,7 +72,7 @@ class Jobs:
         if workflow.is_main_process:
             for turn in targets.turns():
                 workflow.register_resource(turn, 1)
-        if not workflow.is_main_process or not workflow.modifier.is_main_snakefile():  # no `onstart` comes
+        if not workflow.is_main_process or _is_module(workflow):  # no `onstart` comes
             self._interrupts.listen_beside()
         elif not self._to_do:  # read now, since Zarr's threads are gone by the time that it is printed
             self._closing_text = self._findings()
@@ -172,9 +172,14 @@ class Jobs:
             show(self._closing_text)
 
 
+def _is_module(workflow: Any) -> bool:
+    """Whether another Snakefile takes this one as a module."""
+    return workflow.modifier.base_snakefile is not None
+
+
 def _prepare(workflow: Any, config: Mapping[str, Any], note: Path) -> tuple[Targets, Run]:
     """Check the studies, survey their results, and leave what jobs in other processes need in `note`."""
-    if workflow.modifier.is_main_snakefile():
+    if not _is_module(workflow):
         collect_rarely()
         settings = read_settings(config, sys.argv, workflow.overwrite_configfiles or [])
     elif workflow.modifier.path_modifier.prefix:

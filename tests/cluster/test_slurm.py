@@ -1,5 +1,6 @@
 """Real Slurm: `.ci/with-slurm pytest tests/cluster/test_slurm.py`."""
 
+import json
 import os
 import shutil
 import signal
@@ -9,8 +10,10 @@ import time
 import dask
 import psutil
 import pytest
+from fixtures.bench import SMALL
 
 from pfcore import PfcoreError
+from pfcore.cli import main
 from pfcore.cluster.batch import submitter
 from pfcore.cluster.clusters import connect
 from pfcore.cluster.settings import ClusterSettings
@@ -205,6 +208,10 @@ def test_a_machine_that_cannot_submit_says_so(bench, tmp_path, monkeypatch):
         bench.run(Slurm(tmp_path).settings())
 
 
-def test_a_task_too_large_for_a_job_is_refused_before_queueing(bench, tmp_path):
-    with pytest.raises(PfcoreError, match="a worker has 500 MB"):
-        bench.run(Slurm(tmp_path).settings({"memory": "500MB"}), particles=[2**26], replications=1)
+def test_a_task_too_large_for_a_job_is_refused_before_queueing(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(tmp_path))  # an attempt to queue would end in another message
+    (tmp_path / "study.yaml").write_text(json.dumps(SMALL | {"particles": [2**26], "replications": 2}))
+    (tmp_path / "slurm.yaml").write_text(json.dumps(Slurm(tmp_path).file({"memory": "500MB"})))
+    assert main(["run", "study.yaml", "--cluster", "slurm.yaml"]) == 1
+    assert "a worker has 500 MB" in capsys.readouterr().err

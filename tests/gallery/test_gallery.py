@@ -48,7 +48,7 @@ def test_a_template_is_a_study_that_runs(name, tmp_path, monkeypatch, desk, recw
     for algorithm in study.algorithms.values():
         assert np.isfinite(algorithm.run(record, 200, np.arange(2), 0).values["log_likelihood"]).all()
     assert study.algorithms["bootstrap"].backend == ("numpy" if name == "black_box" else "compiled")
-    assert not recwarn
+    assert [str(each.message) for each in recwarn] == []
 
 
 def test_an_unknown_template_is_refused(tmp_path, capsys):

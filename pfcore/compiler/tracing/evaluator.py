@@ -90,7 +90,7 @@ class _Plan:
         if not isinstance(value, Node) or value.op not in CONDITIONS:
             return self._place(value)
         if id(value) not in self._as_floats:
-            self._as_floats[id(value)] = self._add(np.float64, [self._place(value)])
+            self._as_floats[id(value)] = self._add(_floats, [self._place(value)])
         return self._as_floats[id(value)]
 
     def _call(self, node: Node) -> tuple[Callable[..., Any], list[int]]:
@@ -144,6 +144,10 @@ class _Plan:
 def _gives_floats(function: Any) -> bool:
     # NumPy's minimum and maximum take their output by keyword alone.
     return isinstance(function, np.ufunc) and function.__name__ not in (*CONDITIONS, "minimum", "maximum")
+
+
+def _floats(condition: Any) -> Any:
+    return np.asarray(condition, np.float64)[()]
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
