@@ -22,6 +22,10 @@ class ModelError(PfcoreError):
     """A model cannot be compiled, or gave a value that no law can have."""
 
 
+class CollapsedPoolError(PfcoreError):
+    """Too few of a pool's runs reached the end of the record. More particles may help."""
+
+
 class PfcoreWarning(UserWarning):
     """The work goes on, but perhaps not as the user meant it; the message says what to check.
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pfcore
 from pfcore import version
-from pfcore.errors import ModelError, PfcoreError
+from pfcore.errors import CollapsedPoolError, ModelError, PfcoreError
 
 # Dask stops giving a worker tasks at 80% of its memory limit.
 _USABLE_SHARE = 0.7
@@ -70,7 +70,8 @@ _unpickle = lru_cache(maxsize=6)(pickle.loads)
 def _portable(error: BaseException, worker: str) -> Exception:
     """The error as one that any driver can unpickle, with the file and line if a user's code raised it."""
     if isinstance(error, PfcoreError):
-        return (ModelError if isinstance(error, ModelError) else PfcoreError)(str(error))
+        kinds = (ModelError, CollapsedPoolError, PfcoreError)
+        return next(kind for kind in kinds if isinstance(error, kind))(str(error))
     if isinstance(error, MemoryError):
         return PfcoreError(f"worker {worker} ran out of memory; lower N, or give the workers more")
     cause = f"{type(error).__name__}: {error!s:.500}"

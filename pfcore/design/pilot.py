@@ -15,7 +15,7 @@ from pfcore.analysis.statistics.truth import Truth
 from pfcore.analysis.theory.tails import tail_indices, weights_spoil
 from pfcore.cluster.replications import run_rows
 from pfcore.design.rungs import ORDERS, Series, rung_of
-from pfcore.errors import PfcoreError
+from pfcore.errors import CollapsedPoolError, PfcoreError
 from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import checksum_of
 from pfcore.study.budget import most_pilot_seconds, pilot_study, pool_seconds
@@ -135,9 +135,7 @@ class Pilot:
             self._small = pilot_study(self._study, largest)
             try:
                 return make_reference(self._small, self._records, self._run_reference_apart)
-            except PfcoreError as error:
-                if "runs collapsed" not in str(error):
-                    raise
+            except CollapsedPoolError as error:
                 largest *= 4
                 self.spent += pool_seconds(pilot_study(self._study, largest), self._small.n_records)
                 if self.spent > self.allowed:

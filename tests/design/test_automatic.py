@@ -11,6 +11,7 @@ import pfcore
 from pfcore.cli import main
 from pfcore.design import pilot
 from pfcore.design.in_process import summary_in_process
+from pfcore.distributions import Normal, Uniform
 from pfcore.models import LinearGaussian
 from pfcore.study.budget import read_budget
 from pfcore.study.loading import load_study
@@ -102,3 +103,23 @@ def test_fresh_runs_meet_the_named_counts():
 def test_a_biased_likelihood_gets_no_count():
     answer = pfcore.particles_for(LinearGaussian(), Y, likelihood_variance=1, resampling="deterministic")
     assert answer.n_particles is None and "biased" in repr(answer)
+
+
+class Needle(pfcore.Model):
+    """About one particle in 12,000 explains an observation of 0."""
+
+    def initial(self):
+        return Normal(0.0, 1.0)
+
+    def transition(self, x, t):
+        return Normal(0.0, 1.0)
+
+    def observation(self, x, t):
+        return Uniform(x - 1e-4, x + 1e-4)
+
+
+def test_a_pilot_s_pool_grows_until_its_runs_survive(desk, client, tmp_path, without_figures):
+    keys = {"model": Needle, "records": {"files": [str(desk.write("y.csv", "y\n0.0\n"))]}}
+    results = pfcore.run_study(keys | {"reference": "particle", "budget": "2s"}, tmp_path, client)
+    assert abs(results["reference"]["expectation"].item()) < 1e-4
+    assert results["summary"]["n_particles"].max() > 12_000

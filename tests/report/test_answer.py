@@ -11,6 +11,7 @@ from pfcore.report.console import closing_text
 from pfcore.report.figures.catalogue import draw
 from pfcore.report.figures.sheet import house_style
 from pfcore.report.findings.answer import answer
+from pfcore.study.budget import read_budget
 from pfcore.theory import Theory
 from tests.report.conftest import root_n
 
@@ -60,7 +61,14 @@ def test_an_open_verdict_ends_on_the_design_that_settles_it(summary_of):
     summary = summary_of(ladder=(64, 128, 256), replications=30, steps=2, moments=[4])
     ladder = summary["advised_particles"].values.ravel().astype(int).tolist()
     count = int(summary["advised_replications"].item())
-    assert answer(summary).endswith(f"particles: {ladder} and replications: {count}.")
+    keys = f"particles: {ladder} and replications: {count}"
+    assert answer(summary.drop_vars("cpu_seconds")).endswith(f"{keys}.")
+    text = answer(summary)
+    said, budget = re.search(
+        r"with (.*) \(those runs need a budget of roughly (\S+)", answer(summary)
+    ).groups()
+    assert said == keys
+    assert 1 <= read_budget(budget) / (1e-6 * count * sum(ladder)) <= 1.1  # rounded up to two digits
 
 
 def test_a_study_without_verdicts_shows_counts_and_errors_and_its_design(summary_of, read_page):

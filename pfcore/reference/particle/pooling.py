@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
+from pfcore.errors import CollapsedPoolError, PfcoreError
 from pfcore.reference.quadrature import log_sum
 from pfcore.reference.result import Exact, rounding
 
@@ -37,7 +37,7 @@ def survivors(sample: PooledRuns, n_particles: int) -> np.ndarray:
     """The estimates of the runs that did not collapse."""
     runs, count = len(sample.survived), sample.survived.sum()
     if count < max(runs / 2, 2):
-        raise PfcoreError(
+        raise CollapsedPoolError(
             f"reference: {runs - count} of its {runs} runs collapsed, each with "
             f"{n_particles} particles; check that the model can explain the record"
         )

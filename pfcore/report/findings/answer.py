@@ -8,6 +8,7 @@ from pfcore.report import selection
 from pfcore.report.findings import sizes, verdicts
 from pfcore.report.phrases import fixed, listed, number, quoted, whole
 from pfcore.report.selection import each
+from pfcore.study.budget import format_budget
 from pfcore.variables.verdicts import Basis, Verdict
 
 _NUMBERS = (Basis.MEASURED, Basis.EXTRAPOLATED, Basis.ROUGH)
@@ -75,7 +76,7 @@ def _rate(summary: xr.Dataset, series: xr.Dataset) -> list[str]:
         return []
     unexpected = [case for case in cases if not case.is_expected]
     if unexpected:
-        return [verdicts.tally(cases, "; "), _next_step(unexpected)]
+        return [verdicts.tally(cases, "; "), _next_step(summary, unexpected)]
     if series["verdict"].values[0] == Verdict.FASTER:
         outcome = "The error falls faster than the Monte Carlo rate, as expected of this filter"
     else:
@@ -99,7 +100,7 @@ def _rate(summary: xr.Dataset, series: xr.Dataset) -> list[str]:
     return [f"{outcome}.", f"No more runs are needed, unless {unseen} would matter."]
 
 
-def _next_step(unexpected: list[verdicts.Case]) -> str:
+def _next_step(summary: xr.Dataset, unexpected: list[verdicts.Case]) -> str:
     """One design that should settle every open verdict, or else the first remedy."""
     advised = [case for case in unexpected if np.isfinite(case.advised_replications)]
     if not advised:
@@ -108,7 +109,11 @@ def _next_step(unexpected: list[verdicts.Case]) -> str:
     replications = max(case.advised_replications for case in advised)
     which = "that" if len(advised) == len(unexpected) else f"{len(advised)} of those"
     counts = ", ".join(map(whole, ladder))
-    return f"To settle {which}, run it with particles: [{counts}] and replications: {whole(replications)}."
+    keys = f"particles: [{counts}] and replications: {whole(replications)}"
+    seconds = replications * sizes.replication_seconds(summary, ladder)
+    if np.isfinite(seconds):
+        keys += f" (those runs need a budget of roughly {format_budget(seconds)} of CPU time)"
+    return f"To settle {which}, run it with {keys}."
 
 
 def design(summary: xr.Dataset) -> tuple[str, dict]:

@@ -1,5 +1,6 @@
 """Sentences on how many particles are needed, and on which filter gets there first."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -103,21 +104,34 @@ def cheapest(target: xr.Dataset) -> list[tuple[float, str]]:
         known = seconds > 0
         if theory_of(target, name).target != estimated or not known.any() or basis == Basis.OUT_OF_REACH:
             continue
-        ladder, seconds, count = (
-            series["n_particles"].values[known],
-            seconds[known],
-            series["particles_needed"].item(),
-        )
+        ladder, seconds = series["n_particles"].values[known], seconds[known]
+        count = series["particles_needed"].item()
         if basis == Basis.MORE_THAN:
             at_least.append(seconds[-1])
         elif np.isfinite(count):
-            within = np.exp(np.interp(np.log(count), np.log(ladder), np.log(seconds)))
-            ranked.append((float(within * max(count / ladder[-1], 1)), name))
+            ranked.append((_seconds_at(count, ladder, seconds), name))
             bounded += [name] * (basis == Basis.AT_MOST)
     ranked.sort()
     if not ranked or set(bounded) - {ranked[0][1]} or min(at_least, default=np.inf) < ranked[0][0]:
         return []
     return ranked
+
+
+def replication_seconds(summary: xr.Dataset, counts: Sequence[float]) -> float:
+    """The CPU seconds of one replication of every record and filter at each count; NaN if none was timed."""
+    if "cpu_seconds" not in summary or not (summary["cpu_seconds"] > 0).any():
+        return np.nan
+    ladder, total = summary["n_particles"].values, 0.0
+    for seconds in summary["cpu_seconds"].transpose(..., "n_particles").values.reshape(-1, len(ladder)):
+        if (known := seconds > 0).any():
+            total += sum(_seconds_at(count, ladder[known], seconds[known]) for count in counts)
+    return total
+
+
+def _seconds_at(count: float, ladder: np.ndarray, seconds: np.ndarray) -> float:
+    """Interpolated on the ladder, and in proportion to N above it."""
+    within = np.exp(np.interp(np.log(count), np.log(ladder), np.log(seconds)))
+    return float(within * max(count / ladder[-1], 1))
 
 
 def tying(ranked: list[tuple[float, str]]) -> list[str]:
