@@ -63,7 +63,6 @@ def test_an_open_verdict_ends_on_the_design_that_settles_it(summary_of):
     count = int(summary["advised_replications"].item())
     keys = f"particles: {ladder} and replications: {count}"
     assert answer(summary.drop_vars("cpu_seconds")).endswith(f"{keys}.")
-    text = answer(summary)
     said, budget = re.search(
         r"with (.*) \(those runs need a budget of roughly (\S+)", answer(summary)
     ).groups()
