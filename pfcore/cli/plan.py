@@ -3,10 +3,11 @@
 from pfcore.cli.checks import checked_run
 from pfcore.cluster.progress import format_duration
 from pfcore.cluster.tasks import count_tasks
+from pfcore.inputs.durations import format_budget
 from pfcore.machine import format_bytes
 from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import is_of_another
-from pfcore.study.budget import format_budget, least_pilot_seconds, most_pilot_seconds, study_seconds
+from pfcore.study.budget import least_pilot_seconds, most_pilot_seconds, study_seconds
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_seconds
 from pfcore.study.settings import AUTO

@@ -11,9 +11,10 @@ from pfcore.design.climbing import CHECK_RUNS, MOST_BYTES, climb, is_high_enough
 from pfcore.design.ladders import Design, Ladders
 from pfcore.design.needs import Needs, needs_of
 from pfcore.design.pilot import Pilot, Request
+from pfcore.inputs.durations import format_budget
 from pfcore.limits import MAX_PARTICLES
 from pfcore.study.automatic import takes
-from pfcore.study.budget import PILOT_RECORDS, SCREEN_RUNS, budget_for, format_budget, pool_seconds
+from pfcore.study.budget import PILOT_RECORDS, SCREEN_RUNS, budget_for, pool_seconds
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_work
 from pfcore.study.study import Study

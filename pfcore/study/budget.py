@@ -1,12 +1,11 @@
 """What an automatic study may spend: CPU time by the cost model, and never by the clock."""
 
-import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from pfcore.errors import PfcoreError
+from pfcore.inputs.durations import format_budget, read_budget
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_seconds, reference_work
 from pfcore.study.study import Study
@@ -17,32 +16,6 @@ PILOT_RECORDS = 16  # it looks at no more records than these
 _PILOT_SHARE = 0.25
 # A pool for the pilot need only be well ahead of the filter: this many runs, of this many times its N.
 _POOL_RUNS, _POOL_ABOVE, _POOL_LEAST = 8, 8, 1024
-
-_UNITS = {
-    "ms": 1e-3,
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-}
-_TERM = re.compile(r"\s*(\d{1,12}(?:\.\d*)?|\.\d+)\s*([a-z]+)\s*", re.ASCII)
-
-
-def read_budget(value: Any) -> float | None:
-    """The seconds in `90s`, `1.5h` or `1h 30m`; None if it is no such text. A bare number has no unit."""
-    text = value.lower() if isinstance(value, str) else ""
-    terms = _TERM.findall(text)
-    if not terms or _TERM.sub("", text) or any(unit not in _UNITS for _, unit in terms):
-        return None
-    return sum(float(number) * _UNITS[unit] for number, unit in terms)
-
-
-def format_budget(seconds: float) -> str:
-    """As a study file takes it, rounded up to two digits."""
-    unit = "h" if seconds >= 7200 else "m" if seconds >= 120 else "s"
-    count = max(seconds / _UNITS[unit], 0.01)
-    step = 10.0 ** (math.floor(math.log10(count)) - 1)
-    return f"{math.ceil(count / step - 1e-9) * step:.12g}{unit}"
 
 
 def pilot_study(study: Study, largest: int) -> Study:

@@ -12,8 +12,8 @@ from pfcore.cli import main
 from pfcore.design import pilot
 from pfcore.design.in_process import summary_in_process
 from pfcore.distributions import Normal, Uniform
+from pfcore.inputs.durations import read_budget
 from pfcore.models import LinearGaussian
-from pfcore.study.budget import read_budget
 from pfcore.study.loading import load_study
 
 TWO_LINES = {"model": "linear_gaussian", "records": {"simulate": 1, "steps": 6}}

@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 from pfcore.analysis import summarise
+from pfcore.inputs.durations import read_budget
 from pfcore.report.console import closing_text
 from pfcore.report.figures.catalogue import draw
 from pfcore.report.figures.sheet import house_style
 from pfcore.report.findings.answer import answer
-from pfcore.study.budget import read_budget
 from pfcore.theory import Theory
 from tests.report.conftest import root_n
 

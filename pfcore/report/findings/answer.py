@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.inputs import has_reference, study_of, theory_of
+from pfcore.inputs.durations import format_budget
 from pfcore.report import selection
 from pfcore.report.findings import sizes, verdicts
 from pfcore.report.phrases import fixed, listed, number, quoted, whole
 from pfcore.report.selection import each
-from pfcore.study.budget import format_budget
 from pfcore.variables.verdicts import Basis, Verdict
 
 _NUMBERS = (Basis.MEASURED, Basis.EXTRAPOLATED, Basis.ROUGH)
