@@ -59,7 +59,8 @@ def design_study(
         for each, series in zip(needs, pilot.series.values(), strict=True)
         if not is_high_enough(study, series, each.reached)
     ]
-    is_cut = design.particles[-1] < needed.particles[-1] or design.replications < needed.replications
+    is_cut = not ladders.serves(design)
+    is_capped = study.automatic.particles and ladders.needed_top > counts[-1]
     pilot_seconds = pilot.spent + (_rest_of_pilot(pilot, unmet, needs) if unmet else 0.0)
     enough = study.automatic.sharers * budget_for(pilot_seconds, cost(ladders.wished()))
 
@@ -67,15 +68,11 @@ def design_study(
     if is_cut or (stuck and unmet):
         goal = "settle the verdicts" if study.verdicts else "reach the targets"
         wanted = f"N up to {needed.particles[-1]} and {needed.replications} replications"
-        sentences.append(
-            f"The budget is too small to be sure to {goal}, which takes {'at least ' * bool(stuck)}{wanted}: "
-            + (
-                f"try budget: {format_budget(2 * enough)}."
-                if stuck
-                else f"budget: {format_budget(enough)} would do."
-            )
-        )
-    is_capped = study.automatic.particles and ladders.needed_top > counts[-1]
+        if stuck or is_capped:
+            wanted = f"at least {wanted}: try budget: {format_budget(2 * enough if stuck else enough)}"
+        else:
+            wanted = f"{wanted}: budget: {format_budget(enough)} would do"
+        sentences.append(f"The budget is too small to be sure to {goal}, which takes {wanted}.")
     if is_capped:
         sentences.append(f"The ladder should reach N = {ladders.needed_top}, but {ceiling}.")
     is_low = not study.automatic.particles and study.verdicts and _is_low(design.particles, needs)

@@ -75,6 +75,11 @@ class Ladders:
         ladder = self._ladder(self.needed_top)
         return Design(ladder, self._replications(ladder, _FEW_RUNS))
 
+    def serves(self, design: Design) -> bool:
+        """Whether it should settle the study. A ladder above the needed one takes fewer replications."""
+        runs = self._replications(design.particles, _FEW_RUNS)
+        return design.particles[-1] >= self.needed().particles[-1] and design.replications >= runs
+
     def wished(self) -> Design:
         return self._wished_on(self._ladder(self._wished_top))
 

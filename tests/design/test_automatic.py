@@ -10,11 +10,14 @@ import xarray as xr
 import pfcore
 from pfcore.cli import main
 from pfcore.design import pilot
+from pfcore.design.choosing import design_study
 from pfcore.design.in_process import summary_in_process
 from pfcore.distributions import Normal, Uniform
 from pfcore.inputs.durations import read_budget
 from pfcore.models import LinearGaussian
 from pfcore.study.loading import load_study
+from pfcore.study.records import make_records
+from pfcore.study.tasks import run_here
 
 TWO_LINES = {"model": "linear_gaussian", "records": {"simulate": 1, "steps": 6}}
 Y = [0.5, -3.0, 0.3, 4.2, 1.0, -2.5]
@@ -68,6 +71,14 @@ def test_a_tight_budget_is_kept_and_a_better_one_is_named():
     design = summary_in_process(load_study(study)).attrs["study"]["design"]
     assert not design["settles"] and design["pilot_seconds"] + design["study_seconds"] <= 0.05
     assert read_budget(re.search(r"budget: (\S+?)\.?( would do\.)?$", design["note"])[1]) > 0.05
+
+
+@pytest.mark.parametrize("error", [0.02, 0.014, 0.01])
+def test_an_ample_budget_is_never_called_too_small(error):
+    """A target can raise the ladder above what the verdict needs, which then takes fewer replications."""
+    study = load_study(TWO_LINES | {"records": {"simulate": 1, "steps": 1}, "target_errors": [error]})
+    design = design_study(study, make_records(study), run_here, run_here)
+    assert design["settles"] and "too small" not in design["note"]
 
 
 @pytest.mark.parametrize("budget", ["1ms", "soon", 600, "-5m", "0s"])

@@ -101,6 +101,14 @@ def test_a_baseline_is_a_level_and_a_faster_filter_is_expected(summary_of, read_
     assert "ran on the numpy backend" in text
 
 
+def test_a_confirmed_rate_is_not_claimed_for_a_baseline(summary_of):
+    errors = {"plain": root_n(), "half": root_n(0.5), "ekf": root_n(0, bias=0.05)}
+    theories = {"plain": Theory(), "half": Theory(), "ekf": Theory(uses_particles=False, baseline=True)}
+    summary = summary_of(errors, algorithms=algorithms(**theories), target_errors=[0.01])
+    assert "confirmed for every filter but the baselines:" in answer(summary)
+    assert "is confirmed: the slope" in answer(summary.sel(filter=["plain", "ekf"]))
+
+
 def test_without_a_reference_the_report_says_that_it_cannot_see_bias(synthetic, read_page):
     runs, reference = synthetic(root_n(bias=1), moments=[2])
     summary = summarise(runs, xr.Dataset(coords=reference.coords, attrs={"method": "none"}))

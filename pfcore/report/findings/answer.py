@@ -80,8 +80,9 @@ def _rate(summary: xr.Dataset, series: xr.Dataset) -> list[str]:
     if series["verdict"].values[0] == Verdict.FASTER:
         outcome = "The error falls faster than the Monte Carlo rate, as expected of this filter"
     else:
-        others = " for every filter" * (
-            summary.sizes["filter"] > 1 and len({case.verdict for case in cases}) == 1
+        baselines = [theory_of(summary, name).baseline for name in summary["filter"].values]
+        others = f" for every filter{' but the baselines' * any(baselines)}" * (
+            baselines.count(False) > 1 and len({case.verdict for case in cases}) == 1
         )
         outcome = (
             f"The theory's rate is confirmed{others}"
