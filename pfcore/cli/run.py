@@ -38,7 +38,6 @@ def run(study: str, results: str, cores: int | None, cluster: str | None, schedu
             parser, arguments = parse_args(
                 ["--drop-metadata", *(f"{flag}={value}" for flag, value in settings.items())]
             )
-        arguments.max_jobs_per_timespan = None  # or its timer holds up the exit for a second
         return 0 if args_to_api(arguments, parser) else 1
 
 

@@ -97,6 +97,8 @@ class Jobs:
             self.abort()
         if self._workflow.use_threads and (self._workflow.local_exec or self._targets.local):
             self._interrupts.listen()
+            # No job is submitted anywhere, and the limiter's timer would hold up the exit for a second.
+            self._workflow.scheduler.job_rate_limiter = None
             # Once pfcore has the reason for a failure, Snakemake's pages about it only bury it.
             SNAKEMAKE_LOG.addFilter(lambda _: not self._failures)
         else:
