@@ -2,4 +2,4 @@
 name: terrain
 model: model.py
 records: {simulate: 1, covariates: route.csv}
-target_errors: [1]
+target_errors: [5]
