@@ -81,6 +81,12 @@ class SharedConnection:
                     raise
             return self._connection
 
+    def spare_threads(self) -> int:
+        """Those of the local workers that are running, unless the user has limited their memory."""
+        where = self._where
+        is_limited = isinstance(where, ClusterSettings) and where.worker_bytes
+        return self._local[1] if self._local and self._connection and not is_limited else 0
+
     def close(self) -> None:
         """Stop whatever was started. A later `get` starts it again."""
         with self._turn:

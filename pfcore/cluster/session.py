@@ -12,10 +12,10 @@ from pfcore.cluster.calls import Call, InProcess, Shared, TaskRunner
 from pfcore.cluster.clusters import SharedConnection
 from pfcore.cluster.progress import ProgressBar, say
 from pfcore.cluster.tasks import POLL_SECONDS, task_seconds
+from pfcore.study.tasks import PureTask, run_here
 
 if TYPE_CHECKING:
     from pfcore.study.study import Study
-    from pfcore.study.tasks import PureTask
 
 _MOST_CALLS = 256
 
@@ -54,6 +54,26 @@ class ClusterSession:
     def run(self, name: str, tasks: Sequence[PureTask], brief: bool = False) -> Iterator[Any]:
         """The results of tasks, in the tasks' order. `name` labels them in the progress and the dashboard."""
         results = {index: result for index, result, _ in self.as_completed(name, tasks, brief)}
+        return (results.pop(index) for index in range(len(tasks)))
+
+    def has_spare_cores(self) -> bool:
+        """Whether workers on this machine could work while the driver does."""
+        return self.connection.spare_threads() > 1
+
+    def run_together(self, name: str, tasks: Sequence[PureTask]) -> Iterator[Any]:
+        """As `run`, for tasks that repay no cluster: the driver does them, helped by any spare cores."""
+        if not self.has_spare_cores():
+            return run_here(tasks)
+        waiting, results = deque(range(len(tasks))), dict[int, Any]()
+        with self.runner() as runner:
+            while waiting or len(runner):
+                while len(waiting) > 1 and len(runner) < runner.threads():
+                    index = waiting.popleft()
+                    runner.submit(name, [_as_call(tasks[index], index)])
+                if waiting:
+                    index = waiting.popleft()
+                    (results[index],) = run_here([tasks[index]])
+                results |= {each.tag: each.result for each in runner.finished(0 if waiting else POLL_SECONDS)}
         return (results.pop(index) for index in range(len(tasks)))
 
     def as_completed(

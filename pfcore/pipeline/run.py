@@ -131,8 +131,9 @@ class Run:
                         Ledger(folder).enter(kept, fingerprint, STEPS[kept].products)
         if job in self._now.left:
             self._now.left.remove(job)
-        if not any(STEPS[each.step].uses_cluster for each in self._now.left):
-            self.site.session.close()  # no batch job idles while the report is drawn
+        session, left = self.site.session, self._now.left
+        if not any(STEPS[each.step].uses_cluster or session.has_spare_cores() for each in left):
+            session.close()  # no batch job idles while the report is drawn
 
     def perform_all(self, cores: int | None = None, until: str | None = None) -> None:
         """Claim the results and do what is left, without Snakemake. `until` names the last step to do."""

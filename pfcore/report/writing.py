@@ -7,19 +7,22 @@ import xarray as xr
 
 from pfcore.report import page, tables
 from pfcore.report.figures import catalogue
+from pfcore.report.figures.catalogue import DrawEach, draw_in_turn
 
 
-def write_report(summary: xr.Dataset, folder: Path | str) -> None:
+def write_report(summary: xr.Dataset, folder: Path | str, draw_each: DrawEach = draw_in_turn) -> None:
     """The CSV tables, figures/ and report.html of one study."""
-    write_sweep_report(summary, folder)
+    write_sweep_report(summary, folder, (), draw_each)
 
 
-def write_sweep_report(summary: xr.Dataset, folder: Path | str, parts: Sequence[str] = ()) -> None:
+def write_sweep_report(
+    summary: xr.Dataset, folder: Path | str, parts: Sequence[str] = (), draw_each: DrawEach = draw_in_turn
+) -> None:
     """The same for a joint summary. `parts` names each swept value's sub-folder, to link to its report."""
     folder, summary = Path(folder), summary.compute(scheduler="synchronous")
     frames = {name: tables.tidy_table(summary, name) for name in tables.TABLES}
     files = {f"{name}.csv": tables.as_csv(frame) for name, frame in frames.items()}
-    pictures = catalogue.pictures(summary)
+    pictures = catalogue.pictures(summary, draw_each)
     for name, picture in pictures.items():
         files |= {f"figures/{name}.png": picture.png, f"figures/{name}.pdf": picture.pdf}
     files["report.html"] = page.render(summary, frames, pictures, parts).encode(errors="backslashreplace")

@@ -1,6 +1,8 @@
 """Pure tasks on a run's cluster, their errors, and progress in a notebook."""
 
+import os
 import sys
+import threading
 import time
 
 import nbformat
@@ -10,6 +12,7 @@ from nbclient import NotebookClient
 from pfcore import PfcoreError
 from pfcore.cluster.clusters import SharedConnection
 from pfcore.cluster.session import ClusterSession
+from pfcore.cluster.settings import ClusterSettings
 from pfcore.study.tasks import PureTask
 
 
@@ -33,6 +36,28 @@ def test_results_come_in_order_and_quick_tasks_travel_together(session, client):
 def test_brief_work_starts_no_cluster():
     session = ClusterSession(SharedConnection(object()))
     assert list(session.run("test", [PureTask("", pow, (3,), 2)], brief=True)) == [8]
+
+
+@pytest.mark.parametrize(
+    ("cores", "options", "processes"), [(2, {}, 2), (1, {}, 1), (2, {"memory_limit": "2GB"}, 1)]
+)
+def test_only_spare_local_workers_help_the_driver(cores, options, processes):
+    tasks = [PureTask(str(k), lambda _, k: (k, os.getpid()), (k,)) for k in range(7)]
+    here = [(k, os.getpid()) for k in range(7)]
+    with SharedConnection(ClusterSettings(options=options), cores) as connection:
+        session = ClusterSession(connection)
+        assert list(session.run_together("test", tasks)) == here  # it starts no cluster
+        session.run("test", tasks)
+        numbers, places = zip(*session.run_together("test", tasks), strict=True)
+    assert numbers == tuple(range(7))
+    assert os.getpid() in places
+    assert len(set(places)) == processes
+
+
+def test_a_cluster_of_the_users_does_not_help_the_driver(session):
+    tasks = [PureTask(str(k), lambda _: threading.get_ident()) for k in range(4)]
+    assert threading.get_ident() not in set(session.run("test", tasks))
+    assert set(session.run_together("test", tasks)) == {threading.get_ident()}
 
 
 @pytest.mark.parametrize(

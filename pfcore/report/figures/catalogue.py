@@ -1,6 +1,6 @@
 """Every figure by its file name, in the report's order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,8 @@ from pfcore.report.figures import errors, likelihood, rates, sweeps
 from pfcore.report.figures.sheet import Picture, Sheet, house_style
 
 Drawing = Callable[[xr.Dataset], Sheet | None]
+DrawEach = Callable[[xr.Dataset, Sequence[str]], Iterable[Picture | None]]
+"""Gives the `picture` of each name, in order, wherever it is drawn."""
 
 STUDY_FIGURES: dict[str, Drawing] = {
     "rates": rates.rates,
@@ -49,8 +51,18 @@ def draw(summary: xr.Dataset, name: str) -> Sheet | None:
     return sheet
 
 
-def pictures(summary: xr.Dataset) -> dict[str, Picture]:
-    """Each figure that the summary has something for."""
+def picture(summary: xr.Dataset, name: str) -> Picture | None:
+    """One figure's files, if the summary has something for it."""
     with house_style():
-        names = SWEEP_FIGURES if "sweep" in summary.dims else STUDY_FIGURES
-        return {name: sheet.render() for name in names if (sheet := draw(summary, name))}
+        sheet = draw(summary, name)
+        return sheet.render() if sheet else None
+
+
+def draw_in_turn(summary: xr.Dataset, names: Sequence[str]) -> Iterable[Picture | None]:
+    return (picture(summary, name) for name in names)
+
+
+def pictures(summary: xr.Dataset, draw_each: DrawEach = draw_in_turn) -> dict[str, Picture]:
+    """Each figure that the summary has something for."""
+    names = list(SWEEP_FIGURES if "sweep" in summary.dims else STUDY_FIGURES)
+    return {name: drawn for name, drawn in zip(names, draw_each(summary, names), strict=True) if drawn}
