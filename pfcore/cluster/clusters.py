@@ -81,11 +81,12 @@ class SharedConnection:
                     raise
             return self._connection
 
-    def spare_threads(self) -> int:
-        """Those of the local workers that are running, unless the user has limited their memory."""
+    def has_spare_cores(self) -> bool:
+        """Whether local workers are running on several cores, with no limit of the user's on their memory."""
         where = self._where
         is_limited = isinstance(where, ClusterSettings) and where.worker_bytes
-        return self._local[1] if self._local and self._connection and not is_limited else 0
+        threads = self._local[1] if self._local and self._connection else 0
+        return threads > 1 and not is_limited
 
     def close(self) -> None:
         """Stop whatever was started. A later `get` starts it again."""

@@ -56,13 +56,9 @@ class ClusterSession:
         results = {index: result for index, result, _ in self.as_completed(name, tasks, brief)}
         return (results.pop(index) for index in range(len(tasks)))
 
-    def has_spare_cores(self) -> bool:
-        """Whether workers on this machine could work while the driver does."""
-        return self.connection.spare_threads() > 1
-
     def run_together(self, name: str, tasks: Sequence[PureTask]) -> Iterator[Any]:
         """As `run`, for tasks that repay no cluster: the driver does them, helped by any spare cores."""
-        if not self.has_spare_cores():
+        if not self.connection.has_spare_cores():
             return run_here(tasks)
         waiting, results = deque(range(len(tasks))), dict[int, Any]()
         with self.runner() as runner:

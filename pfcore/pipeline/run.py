@@ -132,7 +132,8 @@ class Run:
         if job in self._now.left:
             self._now.left.remove(job)
         session, left = self.site.session, self._now.left
-        if not any(STEPS[each.step].uses_cluster or session.has_spare_cores() for each in left):
+        helps_report = bool(left) and session.connection.has_spare_cores()
+        if not helps_report and not any(STEPS[each.step].uses_cluster for each in left):
             session.close()  # no batch job idles while the report is drawn
 
     def perform_all(self, cores: int | None = None, until: str | None = None) -> None:

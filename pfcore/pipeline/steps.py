@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import DESIGN_FILE, design_inputs, make_design
@@ -18,13 +18,7 @@ from pfcore.storage.task_results import TaskResults
 from pfcore.study import records
 from pfcore.study.reference import make_reference, reference_size
 from pfcore.study.study import Study
-from pfcore.study.tasks import PureTask
 from pfcore.version import FORMAT_VERSION, __version__
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from pfcore.report.figures.sheet import Picture
 
 # A record that is simulated faster than this is not kept on its own until records.zarr is written.
 _WORTH_KEEPING_SECONDS = 0.01
@@ -61,7 +55,8 @@ def summarise_errors(study: Study, site: RunContext) -> None:
 def write_report(study: Study, site: RunContext) -> None:
     from pfcore.report import writing
 
-    writing.write_report(site.read(study, "summary"), site.folder(study), partial(_draw_each, site))
+    run_tasks = partial(site.session.run_together, "figures")
+    writing.write_report(site.read(study, "summary"), site.folder(study), run_tasks)
 
 
 def join_summaries(study: Study, site: RunContext) -> None:
@@ -76,15 +71,8 @@ def write_joint_report(study: Study, site: RunContext) -> None:
     from pfcore.report import writing
 
     parts = [site.folder(part).name for part in study.substudies()]
-    writing.write_sweep_report(
-        site.read(study, "summary"), site.folder(study), parts, partial(_draw_each, site)
-    )
-
-
-def _draw_each(site: RunContext, summary: xr.Dataset, names: Sequence[str]) -> Iterator[Picture | None]:
-    from pfcore.report.figures.catalogue import picture
-
-    return site.session.run_together("figures", [PureTask(name, picture, (name,), summary) for name in names])
+    run_tasks = partial(site.session.run_together, "figures")
+    writing.write_sweep_report(site.read(study, "summary"), site.folder(study), parts, run_tasks)
 
 
 def restate_study(store: Path, study: Study) -> bool:

@@ -7,22 +7,22 @@ import xarray as xr
 
 from pfcore.report import page, tables
 from pfcore.report.figures import catalogue
-from pfcore.report.figures.catalogue import DrawEach, draw_in_turn
+from pfcore.study.tasks import RunTasks, run_here
 
 
-def write_report(summary: xr.Dataset, folder: Path | str, draw_each: DrawEach = draw_in_turn) -> None:
+def write_report(summary: xr.Dataset, folder: Path | str, run_tasks: RunTasks = run_here) -> None:
     """The CSV tables, figures/ and report.html of one study."""
-    write_sweep_report(summary, folder, (), draw_each)
+    write_sweep_report(summary, folder, (), run_tasks)
 
 
 def write_sweep_report(
-    summary: xr.Dataset, folder: Path | str, parts: Sequence[str] = (), draw_each: DrawEach = draw_in_turn
+    summary: xr.Dataset, folder: Path | str, parts: Sequence[str] = (), run_tasks: RunTasks = run_here
 ) -> None:
     """The same for a joint summary. `parts` names each swept value's sub-folder, to link to its report."""
     folder, summary = Path(folder), summary.compute(scheduler="synchronous")
     frames = {name: tables.tidy_table(summary, name) for name in tables.TABLES}
     files = {f"{name}.csv": tables.as_csv(frame) for name, frame in frames.items()}
-    pictures = catalogue.pictures(summary, draw_each)
+    pictures = catalogue.pictures(summary, run_tasks)
     for name, picture in pictures.items():
         files |= {f"figures/{name}.png": picture.png, f"figures/{name}.pdf": picture.pdf}
     files["report.html"] = page.render(summary, frames, pictures, parts).encode(errors="backslashreplace")

@@ -1,6 +1,6 @@
 """Every figure by its file name, in the report's order."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -8,10 +8,9 @@ import xarray as xr
 from pfcore.report import selection
 from pfcore.report.figures import errors, likelihood, rates, sweeps
 from pfcore.report.figures.sheet import Picture, Sheet, house_style
+from pfcore.study.tasks import PureTask, RunTasks
 
 Drawing = Callable[[xr.Dataset], Sheet | None]
-DrawEach = Callable[[xr.Dataset, Sequence[str]], Iterable[Picture | None]]
-"""Gives the `picture` of each name, in order, wherever it is drawn."""
 
 STUDY_FIGURES: dict[str, Drawing] = {
     "rates": rates.rates,
@@ -51,18 +50,15 @@ def draw(summary: xr.Dataset, name: str) -> Sheet | None:
     return sheet
 
 
-def picture(summary: xr.Dataset, name: str) -> Picture | None:
+def _picture(summary: xr.Dataset, name: str) -> Picture | None:
     """One figure's files, if the summary has something for it."""
     with house_style():
         sheet = draw(summary, name)
         return sheet.render() if sheet else None
 
 
-def draw_in_turn(summary: xr.Dataset, names: Sequence[str]) -> Iterable[Picture | None]:
-    return (picture(summary, name) for name in names)
-
-
-def pictures(summary: xr.Dataset, draw_each: DrawEach = draw_in_turn) -> dict[str, Picture]:
+def pictures(summary: xr.Dataset, run_tasks: RunTasks) -> dict[str, Picture]:
     """Each figure that the summary has something for."""
-    names = list(SWEEP_FIGURES if "sweep" in summary.dims else STUDY_FIGURES)
-    return {name: drawn for name, drawn in zip(names, draw_each(summary, names), strict=True) if drawn}
+    names = SWEEP_FIGURES if "sweep" in summary.dims else STUDY_FIGURES
+    drawn = run_tasks([PureTask(name, _picture, (name,), summary) for name in names])
+    return {name: picture for name, picture in zip(names, drawn, strict=True) if picture}
