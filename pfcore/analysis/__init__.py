@@ -4,8 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pfcore.analysis.convergence.comparisons import compare_filters
-    from pfcore.analysis.convergence.rates import convergence_rates
+    from pfcore.analysis.convergence.rates import compare_filters, convergence_rates
     from pfcore.analysis.sizing.errors import particles_needed
     from pfcore.analysis.statistics.moments import count_interventions, error_moments
     from pfcore.analysis.summary import summarise
@@ -28,7 +27,7 @@ __all__ = [
 # Imported on first use, so that reading the registry of variables costs no xarray or SciPy.
 _HOMES = {
     "check_conditions": "theory.conditions",
-    "compare_filters": "convergence.comparisons",
+    "compare_filters": "convergence.rates",
     "convergence_rates": "convergence.rates",
     "count_interventions": "statistics.moments",
     "error_moments": "statistics.moments",

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.convergence.comparisons import compare_filters
-from pfcore.analysis.convergence.rates import convergence_rates
+from pfcore.analysis.convergence.rates import compare_filters, convergence_rates
 from pfcore.analysis.sizing.errors import particles_needed
 from pfcore.analysis.sizing.likelihood import particles_for_likelihood
 from pfcore.analysis.statistics.accumulator import Accumulator

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pfcore.analysis.convergence.window import choose_window
+from pfcore.analysis.convergence.asymptotic import falls_as, why_not_asymptotic
+from pfcore.analysis.convergence.fitting import choose_window
 
 LOG_N = np.log(2.0 ** np.arange(4, 14))
 SE = np.full(10, 0.02)
@@ -32,3 +33,28 @@ def test_a_straight_ladder_is_nearly_always_taken_whole():
 
 def test_a_ladder_that_bends_to_its_top_has_no_straight_window():
     assert choose_window(LOG_N, LOG_N**2, SE) == (7, False)
+
+
+@pytest.mark.parametrize(
+    ("slope", "log_se", "agrees", "shown"),
+    [(-1, 0.02, True, True), (-1, 0.5, True, False), (-0.5, 0.02, False, False), (-1.5, 0.02, False, False)],
+)
+def test_a_rate_is_shown_only_by_precise_points_and_refuted_only_by_them(slope, log_se, agrees, shown):
+    ladder = np.array([16, 64, 128, 256])
+    values = ladder**slope * np.array([50.0, 1, 1, 1])  # the lowest point is not at the top
+    assert falls_as(ladder, values, np.full(4, log_se), -1) == agrees
+    assert falls_as(ladder, values, np.full(4, log_se), -1, strict=True) == shown
+
+
+def test_a_point_without_a_value_supports_no_rate():
+    assert not falls_as(np.array([16, 64]), np.array([np.inf, 1.0]), np.zeros(2), -1)
+    assert not falls_as(np.array([16]), np.array([1.0]), np.zeros(1), -1)
+
+
+def test_the_diagnostics_of_one_count_name_the_first_obstacle():
+    fine = {"effective_particles": [100, np.nan], "smallest_ess": np.nan, "lost_share": [0.0]}
+    assert why_not_asymptotic(**fine) == ""
+    assert (
+        why_not_asymptotic(**fine | {"lost_share": [0, 0.5], "smallest_ess": 3})
+        == "runs still lose the track"
+    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from pfcore.analysis.convergence.asymptotic import SMALLEST_ESS
 from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
 from pfcore.variables.summary import ADVISED_RUNGS
@@ -15,7 +16,6 @@ STEP = 4  # between the advised particle counts
 FEWEST_REPLICATIONS = 200
 # The advised ladder starts where the error is at most that of this many draws from the exact filter.
 EFFECTIVE_PARTICLES = 40
-SMALLEST_ESS = 20  # and where no step has a smaller effective sample size
 # The band's half-width must hold this many standard errors of the slope: for its interval, and for chance.
 STANDARD_ERRORS = 6.5
 

@@ -1,26 +1,66 @@
-"""The diagnostics that overrule a slope's interval."""
+"""What a verdict is made from, and the diagnostics that overrule a slope's interval."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.analysis.convergence.advice import advise
+from pfcore.analysis.convergence.advice import Advice, advise
+from pfcore.analysis.convergence.asymptotic import MIN_POINTS, MIN_REPLICATIONS, compare_slope
 from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit
-from pfcore.analysis.convergence.judgement import (
-    MIN_REPLICATIONS,
-    Judgement,
-    Setting,
-    count_collapsed,
-    position,
-    state_slope,
-)
-from pfcore.analysis.convergence.obstacles import too_rare
-from pfcore.analysis.convergence.window import MIN_POINTS
-from pfcore.analysis.statistics.bias import UNREACHED_SHARE
+from pfcore.analysis.statistics.bias import UNREACHED_SHARE, Bias
 from pfcore.theory import Theory
 from pfcore.variables.verdicts import BAND, Reason, Verdict
 
 LOST_SHARE_BEYOND_BAND = 0.05  # this much, dying out along a short window, can tilt it out of the band
 LARGEST_SHARE = 0.5  # a point is one replication's if that carries more than this share of it
 TAIL_MARGIN = 1.25  # the tail index that the runs suggest must be this many times the order
+
+
+class Tail(NamedTuple):
+    order: float  # the least order of an infinite moment; NaN if unknown
+    time: float
+
+
+class Setting(NamedTuple):
+    """What is known of one record, filter and functional, whatever the order."""
+
+    theory: Theory
+    bias: Bias
+    exact: bool  # at the largest N the error is zero, or rounding
+    has_reference: bool
+    pooled: bool  # the reference is a pool of particle filters
+    reference_ratio: float
+    reference_matters: bool
+    wrong_parameters: list[str]
+    has_threshold: bool
+    posterior_tail: Tail
+    error_tail: Tail
+    weight_tail: Tail
+
+
+class Judgement(NamedTuple):
+    reason_code: Reason
+    reason: str
+    remedy: str = ""
+    advice: Advice | None = None
+    verdict: Verdict = Verdict.INCONCLUSIVE
+
+
+def position(curve: Curve, fit: Fit) -> Verdict:
+    """What the interval alone says."""
+    return compare_slope(fit.slope_low, fit.slope_high, curve.expected_slope)
+
+
+def state_slope(fit: Fit) -> str:
+    return (
+        f"From N = {fit.window_start} up the slope is {fit.slope:z.2f} "
+        f"(95% interval {fit.slope_low:z.2f} to {fit.slope_high:z.2f})"
+    )
+
+
+def count_collapsed(curve: Curve) -> str:
+    total, highest = curve.collapsed.sum(), curve.ladder[curve.collapsed > 0][-1]
+    return f"{total} of the runs collapsed, at N up to {highest}; the moments leave them out"
 
 
 def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
@@ -131,6 +171,15 @@ def _collapsed(curve: Curve, fit: Fit) -> Judgement | None:
         return None
     reason = f"{state_slope(fit)}, but only among the survivors. {count_collapsed(curve)}."
     return Judgement(Reason.COLLAPSED, reason, advice=advise(curve, fit))
+
+
+def too_rare(n_particles: int) -> Judgement:
+    reason = (
+        f"The functional depends on an event that is too rare for this ladder: at N = {n_particles}, most "
+        "runs have no particle in it."
+    )
+    remedy = "Choose a less extreme functional, or a proposal that sends particles there."
+    return Judgement(Reason.TOO_RARE, reason, remedy)
 
 
 def _rare_in_window(curve: Curve, fit: Fit) -> Judgement | None:

@@ -3,12 +3,21 @@
 from math import nan
 
 from pfcore.analysis.convergence.advice import advise
-from pfcore.analysis.convergence.diagnostics import first_objection, name_bias
+from pfcore.analysis.convergence.asymptotic import MIN_POINTS
+from pfcore.analysis.convergence.diagnostics import (
+    Judgement,
+    Setting,
+    count_collapsed,
+    first_objection,
+    name_bias,
+    position,
+    state_slope,
+    too_rare,
+)
 from pfcore.analysis.convergence.fitting import Curve, Fit, fit_rate
-from pfcore.analysis.convergence.judgement import Judgement, Setting, count_collapsed, position, state_slope
-from pfcore.analysis.convergence.obstacles import heavy_weights, nothing_to_fit
-from pfcore.analysis.convergence.window import MIN_POINTS
+from pfcore.analysis.statistics.bias import UNREACHED_SHARE
 from pfcore.analysis.statistics.intervals import rarest_seen
+from pfcore.analysis.theory.tails import weights_spoil
 from pfcore.variables.verdicts import BAND, Reason, Verdict
 
 
@@ -86,3 +95,38 @@ def _no_slope(curve: Curve, setting: Setting) -> Judgement:
     reason = "There is no slope: the moment or its standard error is not a finite number."
     remedy = "Use a lower order, or a functional that is finite and smaller wherever the particles go."
     return Judgement(Reason.NOT_FINITE, reason, remedy)
+
+
+def nothing_to_fit(curve: Curve, setting: Setting) -> Judgement | None:
+    """Why a line through the measured moments would mean nothing, if it would."""
+    if not setting.theory.uses_particles:
+        return Judgement(Reason.NO_PARTICLES, "There is no slope: this filter uses no particles.")
+    if setting.posterior_tail.order <= 1:
+        reason = (
+            f"There is no error to measure: at t = {setting.posterior_tail.time:g} the functional has no "
+            "conditional mean, because its tails are too heavy."
+        )
+        return Judgement(Reason.INFINITE_MOMENT, reason, "No ladder helps. Use a bounded functional.")
+    if (index := setting.error_tail.order) <= -2 * curve.expected_slope:
+        reason = (
+            f"The moment is infinite at every N: at t = {setting.error_tail.time:g} the error's tails are "
+            f"so heavy that it has moments only below order {index:.3g}. The runs' mean estimates nothing."
+        )
+        remedy = f"No ladder helps. Use an order below {index:.3g}, or a bounded functional."
+        return Judgement(Reason.INFINITE_MOMENT, reason, remedy)
+    if curve.unreached_share[-1] > UNREACHED_SHARE:
+        return too_rare(curve.ladder[-1])
+    return None
+
+
+def heavy_weights(curve: Curve, setting: Setting) -> Judgement | None:
+    index, time = setting.weight_tail
+    if not weights_spoil(index, -2 * curve.expected_slope):
+        return None
+    fault = "have infinite variance" if index <= 2 else f"have moments only below order {index:.3g}"
+    reason = (
+        f"At t = {time:g} the importance weights {fault}, so the theory's rate does not hold for this "
+        "moment, whatever the slope on this ladder."
+    )
+    remedy = "No ladder helps. Use a proposal, and any lookahead, with heavier tails."
+    return Judgement(Reason.HEAVY_WEIGHTS, reason, remedy)

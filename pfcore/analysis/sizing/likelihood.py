@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.convergence.judgement import MIN_REPLICATIONS
-from pfcore.analysis.convergence.window import MIN_POINTS, straightness, weights_of
+from pfcore.analysis.convergence.asymptotic import MIN_POINTS, MIN_REPLICATIONS
+from pfcore.analysis.convergence.fitting import straightness, weights_of
 from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, log_crossings, measured
 from pfcore.theory import Theory
 from pfcore.variables.summary import LIKELIHOOD_NEEDED, blank, labelled
