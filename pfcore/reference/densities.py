@@ -11,12 +11,12 @@ import numpy as np
 
 from pfcore.compiler.models.laws import has_density
 from pfcore.compiler.models.traced import TracedModel, symbols
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, Value, substitute
 from pfcore.distributions import Distribution
 from pfcore.errors import ModelError
 from pfcore.math import isnan
 from pfcore.models.record import Record
-from pfcore.reference.formula import Formula
 from pfcore.reference.structure import depends_on
 
 
@@ -40,12 +40,12 @@ class Densities:
         )[0]
         #: Whether the likelihood reads the previous state too.
         self.paired = depends_on([self.likelihood], laws.x)
-        self._likelihood = Formula([self.likelihood])
+        self._likelihood = Evaluator([self.likelihood])
         holds = {
             name: [item.holds for item in method.requirements] for name, method in list(laws.methods.items())
         }
         holds["observation"] = self.as_observed(holds["observation"])
-        self._holds = cache(lambda name: Formula(holds[name]))
+        self._holds = cache(lambda name: Evaluator(holds[name]))
 
         rows = np.hstack([record.observations, laws.row_values(record)])
         times = np.arange(-1.0, len(record)) - self.first

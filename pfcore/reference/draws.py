@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, Value, in_order
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.distributions import Distribution, Mixture
 from pfcore.math import exp, pi, sqrt, tanh
-from pfcore.reference.formula import Formula
 
 N_DRAWS = 5
 
@@ -41,7 +41,7 @@ class Draws:
         names = [expr for expr in in_order(components) if expr.op == "symbol"]
         noise = [expr for expr in names if expr.data.startswith(("normal:", "uniform:"))]
         self._noise = {expr: _strata(expr.data.startswith("normal"), k) for k, expr in enumerate(noise)}
-        self._formula = Formula(components)
+        self._formula = Evaluator(components)
         #: Whether a draw is a formula in these variates alone, as it is not if it draws in a loop.
         self.is_explicit = not any(expr.op == "loop" for expr in in_order(components))
         self.uniforms = [expr for expr in noise if expr.data.startswith("uniform")]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.tracing import array_nodes  # noqa: F401
 from pfcore.compiler.tracing.branches import require
 from pfcore.compiler.tracing.context import Untraceable
 from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply, node

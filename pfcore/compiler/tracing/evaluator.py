@@ -1,13 +1,14 @@
-"""Graphs in NumPy, on whole arrays of particles."""
+"""Graphs in NumPy, on whole arrays of particles. The elements of an array node lie along a last axis."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfcore.compiler.tracing.failures import failure
-from pfcore.compiler.tracing.nodes import Loop, Node, schedule
+from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Loop, Node, schedule
 from pfcore.compiler.tracing.operations import CONDITIONS
 from pfcore.dispatch import Value, numpy_function
 from pfcore.distributions.noise import GeneratorNoise
@@ -45,6 +46,10 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return self._plan.run(given, noise, n)
 
+    def value(self, bindings: Mapping[Any, Any]) -> Any:
+        """The first value."""
+        return self(bindings)[0]
+
 
 class _Instruction(NamedTuple):
     function: Callable[..., Any]
@@ -70,6 +75,7 @@ class _Plan:
         for node in nodes:
             if id(node) not in self._places:
                 self._places[id(node)] = self._add(*self._call(node))
+        self._arrays = {self._places[id(node)] for node in nodes if node.length}
         self._outputs = list(map(self._number, values))
         read = {slot for _, arguments, _ in self._calls for slot in arguments} | set(self._outputs)
         self.reads = [1 + k in read for k in range(len(given))]
@@ -94,6 +100,16 @@ class _Plan:
         return self._as_floats[id(value)]
 
     def _call(self, node: Node) -> tuple[Callable[..., Any], list[int]]:
+        if node.op in ARRAY_OPERATIONS:
+            return _array_function(node), list(map(self._number, node.args))
+        if node.length:
+            function, slots = self._scalar_call(node)
+            numbers = [isinstance(arg, Node) and not arg.length for arg in node.args]
+            pairs = zip(slots, numbers, strict=True)
+            return function, [self._add(_column, [slot]) if is_number else slot for slot, is_number in pairs]
+        return self._scalar_call(node)
+
+    def _scalar_call(self, node: Node) -> tuple[Callable[..., Any], list[int]]:
         op, args, data = node.op, node.args, node.data
         if op in _LOGICAL:
             return numpy_function(op), list(map(self._place, args))
@@ -112,7 +128,7 @@ class _Plan:
         return function, list(map(self._number, args))
 
     def _with_lifetimes(self) -> list[_Instruction]:
-        arithmetic = {result for function, _, result in self._calls if _gives_floats(function)}
+        arithmetic = {result for function, _, result in self._calls if _gives_floats(function)} - self._arrays
         # Any function but a ufunc may hand its argument on.
         shared = {
             k for function, slots, _ in self._calls if not isinstance(function, np.ufunc) for k in slots
@@ -154,6 +170,72 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
     return np.where(condition, yes, no) if condition.ndim else yes if condition else no
 
 
+def _column(number: Any) -> Any:
+    return np.asarray(number)[..., None]
+
+
+def _array_function(node: Node) -> Callable[..., Any]:
+    data = node.data
+    match node.op:
+        case "pack":
+            return lambda *numbers: np.moveaxis(np.array(_alike(numbers)), 0, -1)
+        case "table":
+            return lambda: np.frombuffer(data)
+        case "gather":
+            places = np.frombuffer(data, np.int64)
+            is_slice = (np.diff(places) == 1).all()
+            index = slice(places[0], places[-1] + 1) if is_slice else places
+            return lambda array: array[..., index]
+        case "concatenate":
+            return lambda *arrays: np.concatenate(_over_same_particles(arrays), axis=-1)
+        case "element":
+            return lambda array: array[..., data][()]
+        case "reduce":
+            reduce = numpy_function(data[0]).reduce  # type: ignore[attr-defined]
+            return lambda array: _floats(reduce(_split(array, data[1]) if data[1] else array, axis=-1))
+        case "scan":
+            accumulate = numpy_function(data[0]).accumulate  # type: ignore[attr-defined]
+            return lambda array: _floats(accumulate(_split(array, data[1]), axis=-1)).reshape(array.shape)
+        case "matmul":
+            return functools.partial(_matmul, *data)
+    return _pick if node.length else lambda array, index: _pick(array, _column(index))[..., 0][()]
+
+
+def _alike(numbers: Sequence[Any]) -> Sequence[Any]:
+    shapes = {number.shape for number in numbers}
+    if len(shapes) == 1:
+        return numbers
+    shape = np.broadcast_shapes(*shapes)
+    return [number if number.shape == shape else np.broadcast_to(number, shape) for number in numbers]
+
+
+def _over_same_particles(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    shape = np.broadcast_shapes(*{array.shape[:-1] for array in arrays})
+    return [np.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays]
+
+
+def _split(array: np.ndarray, *leading: int) -> np.ndarray:
+    return array.reshape(*array.shape[:-1], *leading, array.shape[-1] // math.prod(leading))
+
+
+def _matmul(batches: int, m: int, n: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    # A matrix that all particles share makes one large product, which BLAS does far faster than many small.
+    if batches == 1 and right.ndim == 1:
+        product = left.reshape(-1, len(right) // n) @ _split(right, n).T
+        return product.reshape(*left.shape[:-1], m * n)
+    if batches == 1 and left.ndim == 1:
+        product = _matmul(1, n, m, right, left)
+        return _split(product, n).swapaxes(-1, -2).reshape(product.shape)
+    product = _split(left, batches, m) @ _split(right, batches, n).swapaxes(-1, -2)
+    return product.reshape(*product.shape[:-3], batches * m * n)
+
+
+def _pick(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    places = np.fmin(np.fmax(index, 0), array.shape[-1] - 1).astype(np.intp)
+    array, places = _over_same_particles([array, places])
+    return np.take_along_axis(array, places, axis=-1)
+
+
 class _LoopPlan:
     """Each turn works on the particles that are still in the loop."""
 
@@ -167,21 +249,28 @@ class _LoopPlan:
         self._kept, self._locals = sorted(wanted), [node.data[1:] for node in own]
         self._draws = bool(loop.draws)
         self.inputs = [loop.enter, *(loop.initial[k] for k in self._kept), *outside]
+        self._lengths = [getattr(item, "length", 0) for item in self.inputs]
         self._turn = _Plan([loop.again, *(loop.following[k] for k in self._kept)], inside, [*own, *outside])
 
     def run(self, noise: GeneratorNoise | None, *given: Any) -> dict[int, Any]:
         if self._draws and noise is None:
             raise KeyError("a loop that draws needs a generator")
-        shape = np.broadcast_shapes(*map(np.shape, given), noise.shape if noise and self._draws else ())
-        again, *values = (np.broadcast_to(item, shape).ravel() if np.ndim(item) else item for item in given)
-        size, n_kept = int(np.prod(shape)), len(self._kept)
+        tails = [(length,) if length else () for length in self._lengths]
+        shapes = [item.shape[: item.ndim - len(tail)] for item, tail in zip(given, tails, strict=True)]
+        shape = np.broadcast_shapes(*set(shapes), noise.shape if noise and self._draws else ())
+        size, n_kept = math.prod(shape), len(self._kept)
+        again, *values = (
+            np.broadcast_to(item, shape + tail).reshape(size, *tail) if own else item
+            for item, own, tail in zip(given, shapes, tails, strict=True)
+        )
         results, lanes = np.empty((n_kept, size)), np.arange(size)
         while again.any():
             if not again.all():
                 staying, leaving = np.flatnonzero(again), np.flatnonzero(again == 0)
                 for result, value in zip(results, values, strict=False):
                     result[lanes[leaving]] = value[leaving] if np.ndim(value) else value
-                lanes, values = lanes[staying], [item[staying] if np.ndim(item) else item for item in values]
+                lanes, pairs = lanes[staying], zip(values, tails[1:], strict=True)
+                values = [item[staying] if np.ndim(item) > len(tail) else item for item, tail in pairs]
             inner = GeneratorNoise(noise.generator, len(lanes)) if noise else None
             carried = dict(zip(self._kept, values, strict=False))
             own = [

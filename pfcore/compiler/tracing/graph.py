@@ -12,7 +12,7 @@ import numpy as np
 
 from pfcore.compiler.tracing.context import Untraceable, current_trace
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.compiler.tracing.nodes import Node, in_order
+from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Node, in_order, length_of
 from pfcore.compiler.tracing.operations import CONDITIONS, DERIVED, OPERATIONS, STRUCTURE
 from pfcore.dispatch import Value, as_scalar, is_constant, numpy_function
 
@@ -74,7 +74,7 @@ class Expr(Node):
                 isinstance(table.base, bytes) and len(table.base) == table.nbytes and table.flags.c_contiguous
             )
             return node("lookup", [args[1]], table.base if shared else table.tobytes())
-        return HANDLERS["method"](*args) if op == "method" else apply(op, *args)
+        return HANDLERS[op](*args) if op in ("method", "pack", "lifted") else apply(op, *args)
 
     def __hash__(self) -> int:
         # A dict or set would look for the symbol itself, not for its value, and miss without a word.
@@ -144,7 +144,7 @@ def node(op: str, args: Iterable[Expr | float] = (), data: Any = None) -> Expr:
             parts.append(arg.hex())
     if (expr := _known.get(key := tuple(parts))) is None:
         expr = Expr()
-        expr.op, expr.args, expr.data = op, args, data
+        expr.op, expr.args, expr.data, expr.length = op, args, data, length_of(op, args, data)
         expr.scope = 1 << data[0] if op == "local" else scope & ~(1 << data[0]) if op == "loop" else scope
         with _lock:
             expr = _known.setdefault(key, expr)
@@ -161,6 +161,8 @@ def symbols(name: str, size: int) -> tuple[Expr, ...]:
 
 def is_condition(value: Value) -> bool:
     if isinstance(value, Expr):
+        if value.op in ARRAY_OPERATIONS:
+            return HANDLERS["holds_conditions"](value)
         return value.op in CONDITIONS or (value.op == "where" and all(map(is_condition, value.args[1:])))
     return value in (0, 1)
 
@@ -285,6 +287,8 @@ def rewritten(values: Iterable[Value], known: dict[int, Any]) -> list[Value]:
             known[id(expr)] = expr
         elif isinstance(args[0], list):
             known[id(expr)] = args[0][expr.data]
+        elif expr.length or expr.op in ARRAY_OPERATIONS:
+            known[id(expr)] = HANDLERS["array_node"](expr, args)
         elif expr.op in STRUCTURE:
             known[id(expr)] = node(expr.op, map(as_scalar, args), expr.data)
         else:

@@ -1,6 +1,6 @@
 """The shape of a graph: its nodes, its loops, and the orders in which they can be computed."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from pfcore.dispatch import Symbolic, Value
@@ -12,13 +12,50 @@ class Node(Symbolic):
     `data` is the name of a "symbol", the table of a "lookup", the law of a "sample", the position of a
     "result" among what its "loop" carries, and (level, kind, number) of a "local" of a loop's body.
     `scope` has a bit for each level of loop on whose locals the node depends.
+
+    `length` is 0 for a number. Any other node is a flat array of that many numbers. An ordinary operation
+    on arrays works element by element, and repeats an argument that is a number. `array_nodes` describes
+    the operations that only arrays have.
     """
 
-    __slots__ = ("__weakref__", "args", "data", "op", "scope")
+    __slots__ = ("__weakref__", "args", "data", "length", "op", "scope")
     op: str
     args: tuple[Value, ...]
     data: Any
     scope: int
+    length: int
+
+
+ARRAY_OPERATIONS = frozenset(
+    ["pack", "table", "gather", "concatenate", "element", "reduce", "scan", "matmul", "pick"]
+)
+
+
+def length_of(op: str, args: Sequence[Value], data: Any) -> int:
+    """The length of the node that has these parts."""
+    if op not in _OWN_LENGTH:
+        for arg in args:
+            if isinstance(arg, Node) and arg.length:
+                return arg.length
+        return 0
+    return _OWN_LENGTH[op](args, data)
+
+
+_OWN_LENGTH: dict[str, Callable[[Any, Any], int]] = {
+    "pack": lambda args, _: len(args),
+    "table": lambda _, data: len(data) // 8,
+    "gather": lambda _, data: len(data) // 8,
+    "concatenate": lambda args, _: sum(arg.length for arg in args),
+    "element": lambda *_: 0,
+    "reduce": lambda _, data: data[1],
+    "matmul": lambda _, data: data[0] * data[1] * data[2],
+    "pick": lambda args, _: getattr(args[1], "length", 0),
+    "loop": lambda *_: 0,
+    # Only the graph of a compiled pass has arrays of inputs, and loops that carry arrays.
+    "inputs": lambda _, data: data[2],
+    "local": lambda _, data: data[3] if len(data) > 3 else 0,
+    "result": lambda args, data: getattr(args[0].args[3 + data], "length", 0),
+}
 
 
 class Draw(NamedTuple):

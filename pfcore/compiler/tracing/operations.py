@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS
 from pfcore.dispatch import apply, numpy_function
 
 
@@ -29,7 +30,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 """These compile. Any other ufunc of NumPy or scipy.special may stand in a graph too, and runs in NumPy."""
 
-STRUCTURE = frozenset(["symbol", "lookup", "sample", "loop", "local", "result", "failure", "moderate_exp"])
+STRUCTURE = frozenset(
+    ["symbol", "lookup", "sample", "loop", "local", "result", "failure", "moderate_exp", *ARRAY_OPERATIONS]
+)
 """The nodes that are not a function of NumPy's."""
 
 CONDITIONS = frozenset(

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.reference.asymptotic_variance import Sums, sweep_backwards
 from pfcore.reference.chain.filtering import Chain, masses
-from pfcore.reference.formula import Formula
 from pfcore.reference.quadrature import log_sum
 from pfcore.reference.result import Arrays, weighted_moments
 from pfcore.reference.structure import switches
@@ -27,8 +27,8 @@ class _Terms:
 
     def __init__(self, chain: Chain, weights: str) -> None:
         self.chain, self.weights, densities = chain, weights, chain.densities
-        self._proposal = Formula([densities.proposal]) if weights != "bootstrap" else None
-        self._lookahead = Formula([densities.laws.lookahead]) if weights == "auxiliary" else None
+        self._proposal = Evaluator([densities.proposal]) if weights != "bootstrap" else None
+        self._lookahead = Evaluator([densities.laws.lookahead]) if weights == "auxiliary" else None
         # The grid's panels end at the jumps of the model's own laws only.
         self._is_resolved = weights == "bootstrap" or (
             densities.laws.transition.discrete

@@ -13,12 +13,12 @@ import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.models.laws import has_density
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, Value, apply
 from pfcore.reference.conditions.paths import on_support, poles, step_blocks, typical_states
 from pfcore.reference.conditions.rays import DISTANCES, last_changes, rays_from, settled
 from pfcore.reference.densities import Densities
 from pfcore.reference.draws import Draws
-from pfcore.reference.formula import Formula
 
 _LIGHT = 64  # a ray is followed while its state has no moments of this order
 _MAX_VARIATES = 16
@@ -36,7 +36,7 @@ class TailIndices(NamedTuple):
 def tail_indices(densities: Densities, functionals: Sequence[Functional]) -> TailIndices:
     laws, first, last = densities.laws, densities.first, densities.steps
     found = TailIndices(*np.full((2, last + 1, len(functionals)), np.inf))
-    sizes = Formula([_log_size(functional.expr) for functional in functionals])
+    sizes = Evaluator([_log_size(functional.expr) for functional in functionals])
     targets = [
         (axis, pole) for axis, x in enumerate(laws.x) for pole in poles([f.expr for f in functionals], x)
     ]
@@ -78,7 +78,7 @@ def _rays_of(
     """For some steps: states (component, step, ray, point), and the log of the mass that each stands for."""
     law = getattr(densities.laws, name)
     sampler = Draws(law)
-    log_density = Formula([getattr(densities, name)]) if has_density(law) else None
+    log_density = Evaluator([getattr(densities, name)]) if has_density(law) else None
 
     def start(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         column = steps[:, None, None]

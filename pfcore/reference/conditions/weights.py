@@ -7,11 +7,11 @@ at a few typical values.
 
 import numpy as np
 
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.reference.conditions.paths import fixed_support, parts, step_blocks, typical_states
 from pfcore.reference.conditions.rays import DISTANCES, last_changes, rays_from, settled
 from pfcore.reference.densities import Densities
 from pfcore.reference.draws import Draws
-from pfcore.reference.formula import Formula
 
 _BOUNDED = 1e3  # an order this high is rounding on tails that match
 
@@ -21,7 +21,7 @@ def weight_tail_index(densities: Densities, weights: str) -> np.ndarray:
     """(time,): inf where every moment exists."""
     laws, found = densities.laws, np.full(densities.steps + 1, np.inf)
     law, parents = laws.transition, typical_states(densities)
-    logs = Formula(
+    logs = Evaluator(
         [densities.transition, densities.transition if weights == "bootstrap" else densities.proposal]
     )
     supports = [fixed_support(part) for part in parts(law) for _ in range(part.size)]

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.reference.chain.filtering import MATERIAL
 from pfcore.reference.draws import spread
-from pfcore.reference.formula import Formula
 from pfcore.reference.grid.kernels import Parents, ScalarKernel
 from pfcore.reference.grid.narrow import Interpolated, interpolation_error
 from pfcore.reference.grid.panels import Density, Level, Panels, adapt, nodes_and_cells
@@ -56,8 +56,8 @@ class Prediction:
 
     def panels(
         self,
-        switches: tuple[Formula, Formula],
-        functionals: Formula,
+        switches: tuple[Evaluator, Evaluator],
+        functionals: Evaluator,
         following: ScalarKernel | None,
         interpolates: bool,
     ) -> tuple[Panels, np.ndarray]:
@@ -106,7 +106,7 @@ class Prediction:
 
         return adapt(Density(inspect, breaks, self._core, self._hull, self.support, self.poles), level)
 
-    def check_mass(self, switches: Formula) -> None:
+    def check_mass(self, switches: Evaluator) -> None:
         """The grid would silently miss a point mass, and misread a density that is not normalised."""
         level, bind = self.level, self.kernel.densities.bind
 

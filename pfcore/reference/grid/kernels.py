@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, Value, is_constant, symbol
 from pfcore.distributions import Distribution
 from pfcore.math import log, maximum, minimum, where
 from pfcore.reference.chain.filtering import blocks, paired_likelihood
 from pfcore.reference.densities import Densities
 from pfcore.reference.draws import Draws, spread
-from pfcore.reference.formula import Formula
 from pfcore.reference.grid.normal_sums import normal_mixture
 from pfcore.reference.grid.poles import Poles, power_law
 from pfcore.reference.quadrature import Rule, log_sum, roughness
@@ -38,7 +38,7 @@ class ScalarKernel:
         moments = self.law.gaussian()
         self.deterministic = moments is not None and is_constant(moments[1][0][0], 0)
         self._normal = (
-            Formula([moments[0][0], moments[1][0][0]]) if moments and not densities.paired else None
+            Evaluator([moments[0][0], moments[1][0][0]]) if moments and not densities.paired else None
         )
         self.sampler = Draws(self.law)
         x, to = densities.laws.x, densities.next
@@ -46,11 +46,11 @@ class ScalarKernel:
         self.target_switches = [s for s in switches([log_density], to) if not depends_on([s], x)]
         #: Whether a jump or a kink moves with the state, so that no panel's edge can be put on it.
         self.rough = not self.law.discrete and any(depends_on([s], x) for s in switches([log_density], to))
-        self.support = Formula(self.law.support())
+        self.support = Evaluator(self.law.support())
         self.support_moves = depends_on(self.law.support(), x)
-        self._log_density = self._in_cell = Formula([log_density])
+        self._log_density = self._in_cell = Evaluator([log_density])
         if self.rough and self.support_moves:
-            self._in_cell = Formula([self._cut_by_support(to[0])])
+            self._in_cell = Evaluator([self._cut_by_support(to[0])])
 
     def _cut_by_support(self, to: Expr) -> Value:
         """A node's cell counts for as much of it as lies in the support: an error of order h^2, not h."""

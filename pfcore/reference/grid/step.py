@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.reference.chain.filtering import MATERIAL, Step, nowhere, observe, paired_likelihood
 from pfcore.reference.densities import Densities
-from pfcore.reference.formula import Formula
 from pfcore.reference.grid.counts import on_whole_numbers
 from pfcore.reference.grid.density import Prediction
 from pfcore.reference.grid.kernels import Parents, ScalarKernel
@@ -46,12 +46,12 @@ class ScalarFilter:
         )
         x, to = densities.laws.x, densities.next
         own = switches([densities.likelihood], to) + switches([item.expr for item in functionals], x)
-        later = Formula(self.transition.source_switches + switches([densities.likelihood], x))
+        later = Evaluator(self.transition.source_switches + switches([densities.likelihood], x))
         self._switches = {
-            kernel.name: (Formula(own + kernel.target_switches), later)
+            kernel.name: (Evaluator(own + kernel.target_switches), later)
             for kernel in (self.initial, self.transition)
         }
-        self._resolved = cache(lambda columns: Formula([functionals[column].expr for column in columns]))
+        self._resolved = cache(lambda columns: Evaluator([functionals[column].expr for column in columns]))
         self._interpolated: set[int] = set()
 
     def kernel(self, step: int) -> ScalarKernel:
@@ -101,7 +101,7 @@ class ScalarFilter:
         kernel = self.kernel(step)
         if not kernel.law.discrete and kernel.law.gaussian() is None:
             source = Parents(before.x[0, [before.filtered.argmax()]], np.zeros(1))
-            changes = Formula(switches([getattr(self.densities, kernel.name)], self.densities.next))
+            changes = Evaluator(switches([getattr(self.densities, kernel.name)], self.densities.next))
             with np.errstate(all="ignore"):
                 Prediction(kernel, step, source, level).check_mass(changes)
 
