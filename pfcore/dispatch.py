@@ -33,6 +33,14 @@ class Requirement(NamedTuple):
     value: Value = 0.0
 
 
+def shown_in(problem: str, value: float) -> str:
+    """A requirement's problem with its value. A number that is nearly whole gets the digits that show it."""
+    text = f"{value:.6g}"
+    if 0 < abs(float(value)) % 1 < 1 and float(text) % 1 == 0:
+        text = next(longer for digits in range(7, 18) if float(longer := f"{value:.{digits}g}") % 1)
+    return problem.replace("{value}", "NaN" if np.isnan(value) else text)
+
+
 class Symbolic:
     """A number or an array that records what is done to it. The compiler defines the subclasses."""
 

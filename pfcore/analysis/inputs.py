@@ -156,7 +156,7 @@ def components_of(runs: xr.Dataset) -> list[int]:
             places.setdefault(int(match[1]), place)
         elif text in names and len(names) > 1:
             places.setdefault(names.index(text), place)
-    return list(places.values())
+    return list(places.values()) if len(places) > 1 else []  # the norm of one would only repeat it
 
 
 def coordinates_of(runs: xr.Dataset) -> dict[str, Any]:

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from pfcore.backends.faults import Fault, log_ratio
-from pfcore.compiler.kernels.channels import excuses
 from pfcore.compiler.models.methods import fill_in
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
 from pfcore.compiler.tracing.evaluator import Evaluator
@@ -56,8 +54,8 @@ class _Space:
         if (name, use) not in self._methods:
             values, more = build(getattr(self.traced, name))
             own = self.traced.methods[name].requirements
-            if isinstance(use, tuple):  # the channels that are missing, whose laws need not be valid
-                own = list(compress(own, (not excused for excused in excuses(self.traced, use))))
+            if isinstance(use, tuple):  # it names the missing channels, and `build` knows what the rest need
+                own = []
             elif use == "draw":
                 own = [*own, *self.traced.methods[name].draw_requirements]
             self._methods[name, use] = _Method(self.traced.labels[name], values, [*own, *more])
@@ -98,8 +96,8 @@ class GraphSpace(_Space):
         missing = np.isnan(y).tolist()
 
         def build(law: Any) -> tuple[Any, Any]:
-            density = law.marginal_log_density(self.traced.y, missing)
-            return [density], [_usable("the observation's log-density", density)]
+            density, requirements = self.traced.weighing(missing)
+            return [density], [*requirements, _usable("the observation's log-density", density)]
 
         return self._at(self._method("observation", tuple(missing), build), x, previous, y, row)[0]
 

@@ -24,7 +24,9 @@ _COMPILED_COMPONENT_SECONDS = 1e-8
 class LoadedModel(ABC):
     dimension: int
     vector_state: bool
+    #: A name for each component, such as "I[3]", and the components that each group of the state holds.
     state_names: tuple[str, ...] | None
+    state_groups: Mapping[str, range]
     #: Its methods as graphs: a TracedModel or TracedDiffusion. None if there are none that equal the Python.
     traced: Any = None
     #: Why it cannot be compiled, starting with the method. None if it can.

@@ -20,7 +20,7 @@ from pfcore.models.base import parameters_of
 from pfcore.models.calling import bound_method
 from pfcore.models.purity import check_pure
 from pfcore.models.record import Record
-from pfcore.models.state import accumulators_of, state_names_of
+from pfcore.models.state import accumulators_of, state_groups_of, state_names_of
 
 
 class LoadedPlainModel(LoadedModel):
@@ -41,6 +41,7 @@ class LoadedPlainModel(LoadedModel):
             self.check_record(sample)
         self.dimension, self.vector_state = self._probe.dimension, space.vector_state
         self.state_names = state_names_of(model, self.dimension)
+        self.state_groups = state_groups_of(model)
         accumulators_of(model, self.dimension)
         self._observer = space.observer
 

@@ -48,6 +48,7 @@ class LoadedTracedModel(LoadedModel):
             traced.vector_state,
             traced.state_names,
         )
+        self.state_groups = traced.state_groups
         self.obstacle = traced.why_not_compiled
         self._sample = sample
         self._guided: LoadedModel | None = None

@@ -3,20 +3,31 @@
 import copy
 import dataclasses
 import functools
+import inspect
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from types import FunctionType
-from typing import Any, ClassVar, NoReturn, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, NoReturn, Self, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 
-from pfcore.dispatch import Requirement, Symbolic, Value, apply, as_scalar, find_symbolic
+from pfcore.dispatch import Requirement, Value, apply, as_scalar, find_symbolic
 from pfcore.distributions.noise import GeneratorNoise, Noise
 from pfcore.errors import PfcoreError
 from pfcore.math import where
 
 Gaussian: TypeAlias = tuple[Sequence[Value], Sequence[Sequence[Value]]]
+
+
+def own_annotations(cls: type) -> dict[str, Any]:
+    """The annotations in the body of a class. A name that is not defined yet stays a forward reference."""
+    if sys.version_info >= (3, 14):  # annotations are evaluated lazily, and are not among `vars(cls)`
+        import annotationlib
+
+        return annotationlib.get_annotations(cls, format=annotationlib.Format.FORWARDREF)
+    return inspect.get_annotations(cls)
 
 
 @dataclass_transform(eq_default=False)
@@ -25,6 +36,9 @@ class Distribution:
 
     Both are plain Python for one particle. A law that is only drawn from needs no `log_density`, and one
     that only weighs observations needs no `draw`.
+
+    Any law takes arrays as arguments. A model's method that returns such a law gives independent components,
+    one for each element. `sample` and `log_density` work element by element.
 
     Parameters
     ----------
@@ -49,7 +63,7 @@ class Distribution:
     scalar_parameters: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
-        for name in set(vars(cls).get("__annotations__", ())) & set(vars(Distribution)):
+        for name in set(own_annotations(cls)) & set(vars(Distribution)):
             if name in ("draw", "log_density", "requirements") or (name == "size" and not cls.is_vector):
                 meaning = "the number of its components" if name == "size" else "a method"
                 raise PfcoreError(
@@ -66,17 +80,12 @@ class Distribution:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            # A plain array holds a parameter for each of many particles.
-            is_array = isinstance(value, np.ndarray) and (
-                isinstance(value, Symbolic) or not self.scalar_parameters
-            )
-            if is_array or isinstance(value, list | tuple):
-                if self.scalar_parameters and len(value) != 1:
-                    raise TypeError(
-                        f"{type(self).__name__}'s {name} must be one number, not {len(value)}; "
-                        "for a vector, use Independent or MultivariateNormal"
-                    )
-                setattr(self, name, value[0] if self.scalar_parameters else nested(value))
+            if not isinstance(value, list | tuple | np.ndarray):
+                continue
+            if not self.scalar_parameters:
+                setattr(self, name, nested(value))
+            elif not isinstance(value, np.ndarray):
+                setattr(self, name, value[0] if len(value) == 1 else as_array(value))
 
     def draw(self, noise: Noise) -> Value:
         raise NotImplementedError(f"{type(self).__name__} has no draw method")
@@ -102,12 +111,13 @@ class Distribution:
         7
         """
         if isinstance(rng, np.random.Generator):
-            shapes = [item.shape for item in self.numbers() if isinstance(item, np.ndarray)]
-            noise: Noise = GeneratorNoise(
-                rng, (np.broadcast_shapes(*shapes) or None) if size is None else size
-            )
+            noise: Noise = GeneratorNoise(rng, (shape_of(self) or None) if size is None else size)
         elif size is None:
             noise = rng if isinstance(rng, Noise) else rng.noise
+            if (shape := shape_of(self)) and not getattr(noise, "shape", ()):
+                drawn = [law.sample(noise) for law in elements_of(self, shape)]
+                items = [item for vector in drawn for item in vector] if self.is_vector else drawn
+                return noise.array(items).reshape(shape + (self.size,) * self.is_vector)
         else:
             raise TypeError("sample with a size has no compiled form")
         for item in named_requirements(self):
@@ -171,6 +181,10 @@ class Distribution:
         absent = sum(missing)  # the marginals of a user's vector law are not known
         return where(absent == self.size, 0.0, where(absent == 0, self.log_density(tuple(values)), math.nan))
 
+    def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
+        """The log-density of each component, or 0 if it is missing. None unless they are independent."""
+        return [self.marginal_log_density(values, missing)] if self.size == 1 else None
+
     def mapped(self, change: Callable[[Value], Value]) -> Self:
         """The same law with `change` applied to every number in its parameters."""
 
@@ -179,7 +193,7 @@ class Distribution:
                 return value.mapped(change)
             return tuple(map(visit, value)) if isinstance(value, tuple) else change(value)
 
-        changed = copy.copy(self)
+        changed = object.__new__(type(self))
         vars(changed).update({name: visit(value) for name, value in vars(self).items()})
         return changed
 
@@ -200,6 +214,9 @@ class Distribution:
         return Either(condition, self, other)
 
 
+AnyLaw = TypeVar("AnyLaw", bound=Distribution)
+
+
 def _for_one_particle(method: FunctionType) -> Callable[..., Any]:
     """A user's method may branch and call `math`, like a model's. This lets it take arrays and symbols."""
 
@@ -209,6 +226,9 @@ def _for_one_particle(method: FunctionType) -> Callable[..., Any]:
             return args[0].run(method, self)
         given = [*args, *self.numbers()]
         if (symbolic := find_symbolic(given)) is not None:
+            if not self.is_vector and (shape := shape_of(self, *args)):
+                each = zip(elements_of(self, shape), *(_spread(arg, shape) for arg in args), strict=True)
+                return as_array([call(*items) for items in each]).reshape(shape)
             return symbolic.dispatch("method", (method, self, *args))
         if self.is_vector or not any(isinstance(item, np.ndarray | list | tuple) for item in given):
             return method(self, *args)
@@ -223,6 +243,34 @@ def _at_numbers(method: FunctionType, law: Distribution, items: Sequence[float])
     parameters = iter(items[n_args:])
     result = method(law.mapped(lambda _: next(parameters)), *items[:n_args])
     return tuple(map(float, result)) if isinstance(result, tuple) else float(result)
+
+
+def as_array(items: Sequence[Value]) -> Value:
+    """Numbers or symbols as an array that takes NumPy's arithmetic."""
+    return np.array(items, np.float64) if find_symbolic(items) is None else apply("positive", list(items))
+
+
+def shape_of(law: Distribution, *values: Value) -> tuple[int, ...]:
+    """The shape to which the arrays among a law's parameters, and these values, broadcast."""
+    shapes = {item.shape for item in (*law.numbers(), *values) if isinstance(item, np.ndarray)}
+    try:
+        return np.broadcast_shapes(*shapes) if shapes else ()
+    except ValueError:
+        listed = " and ".join(map(str, sorted(shapes)))
+        raise PfcoreError(f"{type(law).__name__} is given arrays of the shapes {listed}") from None
+
+
+def _spread(value: Value, shape: tuple[int, ...]) -> list[Value]:
+    if not isinstance(value, np.ndarray):
+        return [value] * math.prod(shape)
+    return list(map(as_scalar, np.broadcast_to(np.asarray(value), shape).flat))
+
+
+def elements_of(law: AnyLaw, shape: tuple[int, ...]) -> list[AnyLaw]:
+    """A law with arrays for parameters, as one law for each of their elements."""
+    columns = [_spread(number, shape) for number in law.numbers()]
+    numbers = (number for element in zip(*columns, strict=True) for number in element)
+    return [law.mapped(lambda _: next(numbers)) for _ in range(math.prod(shape))]
 
 
 def nested(value: Any) -> Any:
@@ -292,6 +340,10 @@ class Either(Distribution):
         return where(
             self.condition, *(law.marginal_log_density(values, missing) for law in (self.yes, self.no))
         )
+
+    def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
+        yes, no = (law.channel_terms(values, missing) for law in (self.yes, self.no))
+        return None if yes is None or no is None else _chosen(self.condition, yes, no)
 
     def support(self) -> tuple[Value, Value]:
         low, high = (

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from math import inf
 
-from pfcore.dispatch import Value
+from pfcore.dispatch import Value, as_scalar
 from pfcore.distributions.base import (
     Distribution,
     Gaussian,
@@ -26,6 +26,9 @@ from pfcore.math import where
 
 
 def one_list(owner: str, name: str, value: Value) -> tuple[Value, ...]:
+    """A list of numbers. An item may be an array, which gives that number for each of several laws."""
+    if isinstance(value, list | tuple) and any(getattr(item, "ndim", 0) for item in value):
+        return tuple(item if getattr(item, "ndim", 0) else as_scalar(item) for item in value)
     items = nested(value)
     if not isinstance(items, tuple) or not items or any(isinstance(item, tuple) for item in items):
         raise TypeError(f"{owner}'s {name} must be one list of numbers")

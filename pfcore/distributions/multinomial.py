@@ -148,6 +148,8 @@ class EulerMultinomial(_SharedOut):
 
 
 def _one_number(owner: str, name: str, value: Value) -> Value:
+    if getattr(value, "ndim", 0):  # a number for each of several laws
+        return value
     if isinstance(value := nested(value), tuple):
         raise TypeError(f"{owner}'s {name} must be one number, not {len(value)}")
     return value

@@ -13,6 +13,7 @@ from pfcore.distributions.base import (
     finite,
     nested,
 )
+from pfcore.distributions.continuous import Normal
 from pfcore.distributions.scalar import or_infinite
 from pfcore.distributions.terms import (
     LOG_ROOT_TWO_PI,
@@ -22,7 +23,7 @@ from pfcore.distributions.terms import (
     maximum,
     sqrt,
 )
-from pfcore.distributions.vector import VectorLaw
+from pfcore.distributions.vector import Independent, VectorLaw
 from pfcore.math import where
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
@@ -90,6 +91,13 @@ class MultivariateNormal(VectorLaw):
             constant = constant - where(unused, 0.0, LOG_ROOT_TWO_PI + log(sd))
             reach = reach + where(absent, 0.0, abs(mean))
         return where(reach == inf, -inf, constant - 0.5 * dot(z, z) + off_support)
+
+    def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
+        matrix = self.covariance
+        if not all(is_constant(item, 0) for i, row in enumerate(matrix) for item in row[:i]):
+            return None
+        parts = (Normal(mean, sqrt(matrix[i][i])) for i, mean in enumerate(self.mean))
+        return Independent(*parts).channel_terms(values, missing)
 
     def requirements(self) -> Iterable[Requirement]:
         yield from (finite(f"mean[{i}]", mean) for i, mean in enumerate(self.mean))

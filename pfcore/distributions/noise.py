@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.dispatch import Value
+from pfcore.dispatch import Value, shown_in
 
 _LARGEST_COUNT = 2.0**62
 """NumPy counts in 64 bits. Beyond this mean a count is normal, to within the spacing of floats."""
@@ -61,7 +61,7 @@ class Noise:
     def require(self, holds: Value, problem: str, value: Value = 0.0) -> None:
         if not (holds is True or np.all(holds)):
             holds, value = np.broadcast_arrays(holds, value)
-            raise ValueError(problem.replace("{value}", f"{value[holds == 0].flat[0]:.6g}"))
+            raise ValueError(shown_in(problem, value[holds == 0].flat[0]))
 
     def whole(self, value: Value) -> Value:
         """A whole number as an int, as NumPy gives counts."""

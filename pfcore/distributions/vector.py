@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import accumulate
 from math import inf
+from typing import Any
 
 from pfcore.dispatch import Value
 from pfcore.distributions.base import (
@@ -11,11 +12,13 @@ from pfcore.distributions.base import (
     Gaussian,
     Noise,
     Requirement,
+    elements_of,
     named_requirements,
+    shape_of,
 )
-from pfcore.distributions.terms import (
-    minimum,
-)
+from pfcore.distributions.terms import minimum
+from pfcore.errors import PfcoreError
+from pfcore.limits import MAX_DIMENSION
 
 
 class VectorLaw(Distribution):
@@ -71,6 +74,10 @@ class Independent(VectorLaw):
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
         return sum(part.marginal_log_density(values[span], missing[span]) for part, span in self._spans())
 
+    def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
+        found = [part.channel_terms(values[span], missing[span]) for part, span in self._spans()]
+        return None if any(terms is None for terms in found) else [t for terms in found for t in terms or ()]
+
     def requirements(self) -> Iterable[Requirement]:
         return [item for part in self.parts for item in named_requirements(part)]
 
@@ -90,9 +97,25 @@ class Independent(VectorLaw):
     def _joined(self, blocks: Sequence[Gaussian | None]) -> Gaussian | None:
         means: list[Value] = []
         rows: list[list[Value]] = []
+        size = self.size
         for block, (_, span) in zip(blocks, self._spans(), strict=True):
             if block is None:
                 return None
             means += block[0]
-            rows += [[*[0.0] * span.start, *row, *[0.0] * (self.size - span.stop)] for row in block[1]]
+            rows += [[*[0.0] * span.start, *row, *[0.0] * (size - span.stop)] for row in block[1]]
         return means, rows
+
+
+def in_components(result: Any) -> Any:
+    """What a model's method returns, with a law whose arguments are arrays split into independent parts."""
+    if isinstance(result, Independent):
+        return Independent(*map(in_components, result.parts))
+    if not isinstance(result, Distribution) or not (shape := shape_of(result)):
+        return result
+    name = type(result).__name__
+    if len(shape) > 1 or not shape[0]:
+        raise PfcoreError(f"{name} is given arrays of shape {shape}, but its components must form one vector")
+    if shape[0] > MAX_DIMENSION:
+        raise PfcoreError(f"{shape[0]} components; the limit on dimension is {MAX_DIMENSION}")
+    parts = elements_of(result, shape)
+    return Independent(*parts) if len(parts) > 1 else parts[0]

@@ -57,6 +57,14 @@ def asked_names(method: Callable[..., Any], signature: Signature, label: str) ->
         and item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)
     )
     for name in names:
+        if name in signature.leading:  # another argument stands in its place
+            usage = f"def {label.split('.')[-1]}({', '.join(['self', *signature.leading])})"
+            extra = next(other for other in leading if other not in signature.leading)
+            weighs = extra == "y" and label.endswith(".observation")
+            raise ModelError(
+                f'{label} takes the wrong arguments: "{extra}" stands where "{name}" belongs; write `{usage}`'
+                + ", or `def log_likelihood(self, x, y, t)` in its place" * weighs
+            )
         if name not in signature.optional:
             usage = f"def {label.split('.')[-1]}({', '.join(['self', *signature.leading])})"
             more = f"; after those, {suggest(name, signature.optional)}" if signature.optional else ""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfcore.distributions import Distribution
+from pfcore.distributions.vector import in_components
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.models.arguments import MODEL, asked_names, moving_method, rows_of
 from pfcore.models.covariates import Covariates
@@ -76,11 +77,11 @@ class PlainModel:
         method, names = self._methods[name]
         named = {key: offered[key] for key in names}
         if x is None:
-            return method(**named)
+            return in_components(method(**named))
         if "x_previous" in named:
             named["x_previous"] = self._argument(name, named["x_previous"])
         try:
-            return method(self._argument(name, x), *args, **named)
+            return in_components(method(self._argument(name, x), *args, **named))
         except (TypeError, IndexError) as error:
             if name in self.indexing or "integer" not in str(error):
                 raise
@@ -143,4 +144,7 @@ class PlainModel:
         return state
 
     def _reset(self, x: Sequence[float]) -> list[float]:
-        return [0.0 if k in self._accumulators else item for k, item in enumerate(x)]
+        state = list(x)
+        for k in self._accumulators:
+            state[k] = 0.0
+        return state

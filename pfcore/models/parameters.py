@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, TypeAlias, get_origin
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
+from pfcore.distributions.base import own_annotations
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.validation import explain
 
@@ -54,7 +55,8 @@ def _annotations(cls: type) -> dict[str, Any]:
         scope = dict(getattr(sys.modules.get(base.__module__), "__dict__", {}))
         for method in vars(base).values():
             scope |= getattr(method, "__globals__", {})
-        for name, annotation in vars(base).get("__annotations__", {}).items():
+        for name, annotation in own_annotations(base).items():
+            annotation = getattr(annotation, "__forward_arg__", annotation)
             try:
                 found[name] = eval(annotation, scope) if isinstance(annotation, str) else annotation
             except Exception as error:

@@ -57,7 +57,7 @@ def pair(*_):
         ({"observation": lambda self, x, t: Normal(x, -1)}, ["Mine.observation", "sd is -1"]),
         ({"observation": pair}, ["Mine.observation", "2 channels", "record has 1"]),
         ({"initial": lambda self: Normal(math.nan, 1)}, ["Mine.initial", "NaN"]),
-        ({"initial": lambda self: Independent(*[Normal(0, 1)] * 65)}, ["limit", "64"]),
+        ({"initial": lambda self: Independent(*[Normal(0, 1)] * 4097)}, ["limit", "4096"]),
         (
             {"initial": pair, "transition": pair, "observation": lambda self, x, t: Normal(x[2], 1)},
             ["Mine.observation", "index", "test_faulty_models.py, line"],

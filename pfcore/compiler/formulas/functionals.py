@@ -1,15 +1,16 @@
 """Functionals: the functions of the state whose expectations a filter estimates."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from pfcore.compiler.formulas.reading import read_formula
-from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order, symbol
+from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order, symbols
 from pfcore.errors import PfcoreError
 
 Polynomial: TypeAlias = dict[tuple[int, ...], float]
@@ -26,8 +27,15 @@ class Functional:
 
     def __call__(self, x: Sequence[Any]) -> np.ndarray:
         """Its values, given one array for each component of the state."""
-        (values,) = evaluate([self.expr], dict(zip(self.x, x, strict=True)))
-        return np.broadcast_to(values, np.broadcast_shapes(*map(np.shape, x)))
+        (values,) = evaluate([self.expr], {self.x[k]: x[k] for k in self.components})
+        shapes = [x.shape[1:]] if isinstance(x, np.ndarray) else set(map(np.shape, x))
+        return np.broadcast_to(values, np.broadcast_shapes(*shapes))
+
+    @cached_property
+    def components(self) -> list[int]:
+        """The positions in the state of the components that it reads."""
+        read = (expr.data for expr in in_order([self.expr]) if expr.op == "symbol")
+        return sorted(int(name.partition(":")[2]) for name in read)
 
     def polynomial(self) -> Polynomial | None:
         return as_polynomial(self.expr, self.x)
@@ -39,24 +47,32 @@ class State(Protocol):
     dimension: int
     vector_state: bool
     state_names: tuple[str, ...] | None
+    state_groups: Mapping[str, range]
 
 
 def parse_functionals(texts: Iterable[str] | str | None, laws: State) -> tuple[Functional, ...]:
-    """Read the functionals of a model's state. None gives the state's components."""
+    """Read the functionals of a model's state. None gives all its components, and a group's name its own."""
     if texts is None and laws.state_names:
         texts = laws.state_names
     elif texts is None:
         texts = [f"x[{index}]" for index in range(laws.dimension)] if laws.vector_state else ["x"]
-    listed = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
-    if not listed:
+    given = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    if not given:
         raise PfcoreError("functionals: give at least one, such as x")
-    functionals, x = [], tuple(symbol(f"x:{index}") for index in range(laws.dimension))
-    names = {"x": x if laws.dimension > 1 else x[0], **dict(zip(laws.state_names or (), x, strict=False))}
+    functionals, x = [], symbols("x", laws.dimension)
+    names: dict[str, Value] = {"x": x if laws.dimension > 1 else x[0]}
+    for name, group in laws.state_groups.items():
+        names[name] = x[group.start : group.stop] if len(group) > 1 else x[group.start]
+    listed = []
+    for text in given:
+        size = len(laws.state_groups.get(text, ())) if isinstance(text, str) else 0
+        listed += [f"{text}[{k}]" for k in range(size)] if size > 1 else [text]
+    counts = Counter(text for text in listed if isinstance(text, str))
     for text in listed:
         try:
             if not isinstance(text, str):
                 raise PfcoreError('must be text, such as "x**2"')
-            if listed.count(text) > 1:
+            if counts[text] > 1:
                 raise PfcoreError("is listed twice")
             expr = read_formula(text, names)
             if not isinstance(expr, Expr) and not math.isfinite(expr):
@@ -69,15 +85,15 @@ def parse_functionals(texts: Iterable[str] | str | None, laws: State) -> tuple[F
 
 def as_polynomial(value: Value, x: Sequence[Expr]) -> Polynomial | None:
     """`value` expanded in the symbols `x`, or None if it is no polynomial in them."""
-    known: dict[Expr, Polynomial] = {
-        component: {tuple(int(other is component) for other in x): 1.0} for component in x
-    }
+    known: dict[Expr, Polynomial] = {}
+    places = {id(component): k for k, component in enumerate(x)}
 
     def terms(value: Value) -> Polynomial:
         return known[value] if isinstance(value, Expr) else {(0,) * len(x): value}
 
     for expr in in_order([value]):
-        if expr in known:
+        if (k := places.get(id(expr))) is not None:
+            known[expr] = {(0,) * k + (1,) + (0,) * (len(x) - k - 1): 1.0}
             continue
         result: Polynomial = defaultdict(float)
         match expr.op, expr.args:

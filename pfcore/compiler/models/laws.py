@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -13,10 +13,12 @@ from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, apply, evaluate, substitute, symbols
 from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise, TracingNoise
 from pfcore.dispatch import Requirement, Value, as_scalar, find_symbolic
+from pfcore.distributions import Independent, MultivariateNormal
 from pfcore.distributions.base import Distribution, Gaussian, Noise, nested
 from pfcore.distributions.noise import GeneratorNoise
 
 _OPTIONAL = ("support", "gaussian", "moments", "tail_index")
+_FEWEST_TRACED_TOGETHER = 8
 
 
 class _GraphLaw(Distribution):
@@ -49,13 +51,19 @@ class Simulator(_GraphLaw):
 class TracedLaw(_GraphLaw):
     """What a user's distribution computes, in terms of placeholders for its symbolic parameters."""
 
-    def __init__(self, law: Distribution) -> None:
+    def __init__(self, law: Distribution, varying: Sequence[bool] = ()) -> None:
+        """The parameters that are `varying` get placeholders too, so that other laws can share the graphs."""
         self.label, self._size = type(law).__name__, law.size
         vars(self).update(discrete=law.discrete, is_vector=law.is_vector)
         self.parameters = tuple(map(as_scalar, law.numbers()))
-        self.names = symbols("parameter", len(self.parameters))
-        names = iter(self.names)
-        general = law.mapped(lambda value: (value, next(names))[isinstance(value, Expr)])
+        self.names = symbols("parameter_of_law", len(self.parameters))
+        pairs = zip(self.names, varying or [False] * len(self.names), strict=True)
+
+        def generalised(value: Value) -> Value:
+            name, varies = next(pairs)
+            return name if varies or isinstance(value, Expr) else value
+
+        general = law.mapped(generalised)
         self.arguments, self._missing = symbols("value", law.size), symbols("missing", law.size)
         self.recipe: Recipe | None = None
         self.densities: list[Value] = []
@@ -170,14 +178,32 @@ def is_users(law: Distribution) -> bool:
 def without_users_code(law: Any) -> Any:
     """The law with a TracedLaw for each of the user's own among its parts, and floats for its numbers."""
     if isinstance(law, tuple):
-        return tuple(map(without_users_code, law))
+        return _traced_together(law) or tuple(map(without_users_code, law))
     if not isinstance(law, Distribution):
         return as_scalar(law)
     if is_users(law):
         return TracedLaw(law)
-    changed = copy.copy(law)
+    changed = object.__new__(type(law))
     vars(changed).update({name: without_users_code(value) for name, value in vars(law).items()})
     return changed
+
+
+def _traced_together(laws: Sequence[Any]) -> tuple[TracedLaw, ...] | None:
+    """Many scalar laws of one class of the user's, from a single trace. None if that does not serve."""
+    first = laws[0] if len(laws) >= _FEWEST_TRACED_TOGETHER else None
+    if not isinstance(first, Distribution) or not is_users(first) or first.is_vector:
+        return None
+    if any(type(law) is not type(first) or parts_of(law) or not law.scalar_parameters for law in laws):
+        return None
+    with suppress(Exception):  # the code may need a parameter as a plain number
+        numbers = [tuple(map(as_scalar, law.numbers())) for law in laws]
+        varying = [
+            any(isinstance(item, Expr) or item != column[0] for item in column)
+            for column in zip(*numbers, strict=True)
+        ]
+        shared, rest = TracedLaw(first, varying), (item for own in numbers for item in own)
+        return tuple(shared.mapped(lambda _: next(rest)) for _ in laws)
+    return None
 
 
 def has_density(law: Distribution) -> bool:
@@ -191,5 +217,19 @@ def graphs_of(result: Any) -> list[Value]:
     """All that a method's result computes, apart from the formulas of built-in laws."""
     if not isinstance(result, Distribution):
         return [result]
-    own = [leaf for leaf in leaves_of(result) if isinstance(leaf, TracedLaw)]
-    return [*result.numbers(), *(graph for leaf in own for graph in leaf.graphs())]
+    own = {id(leaf.densities): leaf for leaf in leaves_of(result) if isinstance(leaf, TracedLaw)}
+    return [*result.numbers(), *(graph for leaf in own.values() for graph in leaf.graphs())]
+
+
+def tested_values(law: Distribution, first: int = 0) -> Iterator[tuple[Value, Sequence[int]]]:
+    """Each value that the density of an observation law tests, with the channels that it concerns."""
+    if isinstance(law, Independent):
+        for part in law.parts:
+            yield from tested_values(part, first)
+            first += part.size
+        return
+    means: dict[int, list[int]] = {}
+    for k, mean in enumerate(law.mean if isinstance(law, MultivariateNormal) else ()):
+        means.setdefault(id(mean), []).append(first + k)
+    for item in law.density_requirements():
+        yield item.value, means.get(id(item.value)) or range(first, first + law.size)

@@ -18,6 +18,7 @@ from pfcore.compiler.tracing.loops import roll
 from pfcore.compiler.tracing.noise import Recipe, TracingNoise
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution, finite, named_requirements
+from pfcore.distributions.vector import in_components
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.models.arguments import MODEL
 from pfcore.models.calling import bound_method, not_a_law, wrong_length
@@ -81,7 +82,7 @@ class SymbolicCall:
         method: Callable[..., Any] = getattr(View(self.model), self.name)
         if self._writes:
             args = [writable(arg) if isinstance(arg, Array) else arg for arg in args]
-        return method(*args, **named)
+        return in_components(method(*args, **named))
 
     def _once(self) -> Any:
         if not self._simulates:

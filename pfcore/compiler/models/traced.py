@@ -1,5 +1,6 @@
 """A model's laws as expressions in the state, the time and the observation."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -10,13 +11,14 @@ import numpy as np
 
 from pfcore.compiler.models.blame import blaming
 from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plainest_form
-from pfcore.compiler.models.laws import has_density
+from pfcore.compiler.models.laws import has_density, tested_values
 from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Expr, Value, evaluate, in_order, symbol, symbols
+from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order, symbol, symbols
 from pfcore.compiler.tracing.operations import OPERATIONS, STRUCTURE
+from pfcore.dispatch import Requirement
 from pfcore.distributions import Distribution
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_DIMENSION
@@ -24,7 +26,13 @@ from pfcore.models.arguments import Rows, moving_method, rows_of
 from pfcore.models.base import Diffusion, Model, Parametrised
 from pfcore.models.calling import bound_method, wrong_length
 from pfcore.models.record import Record
-from pfcore.models.state import accumulators_of, max_dt_of, observes_initial, state_names_of
+from pfcore.models.state import (
+    accumulators_of,
+    max_dt_of,
+    observes_initial,
+    state_groups_of,
+    state_names_of,
+)
 
 TIME = symbol("t")
 _OPTIONAL = ("proposal", "lookahead")
@@ -46,6 +54,7 @@ class _Traced:
         self.labels: dict[str, str] = {}
         self._calls: dict[str, SymbolicCall] = {}
         self._covariates: dict[str, tuple[str, ...]] = {}
+        self.state_groups = state_groups_of(model)
         self.initial: Distribution = self._trace("initial")
         self.dimension, self.vector_state = self.initial.size, self.initial.is_vector
         self.state_names = state_names_of(model, self.dimension)
@@ -137,7 +146,8 @@ class TracedModel(_Traced):
         #: The components that `transition`, `proposal` and `lookahead` take as zero.
         self.accumulators = accumulators_of(model, self.dimension)
         self.max_dt = max_dt_of(model) if moving_method(model) == "step" else None
-        reset = [0.0 if k in self.accumulators else item for k, item in enumerate(self.x)]
+        zeroed = set(self.accumulators)
+        reset = [0.0 if k in zeroed else item for k, item in enumerate(self.x)]
         self._parent = vector(reset) if self.vector_state else reset[0]
         #: Over a whole interval.
         self.transition: Distribution = self._trace("transition", self._parent, TIME, time=START, dt=DT)
@@ -169,6 +179,32 @@ class TracedModel(_Traced):
             if errors
             else ModelError(f"{self.name}.observation: its law is not as long as y_previous")
         )
+
+    def weighing(self, missing: Sequence[Value]) -> tuple[Value, list[Requirement]]:
+        """The log-density of the channels that are not `missing`, and what must hold for it to be valid.
+
+        The parameters of a missing channel's law are not checked.
+        """
+        concerned: dict[int, set[int]] = defaultdict(set)
+        # Equal expressions are one object, so a requirement is known by the value that it tests.
+        tested = list(tested_values(self.observation))
+        for value, channels in tested:
+            if isinstance(value, Expr):
+                concerned[id(value)].update(channels)
+        nothing_seen, requirements = sum(missing) == len(missing), []
+        for item in self.methods["observation"].requirements:
+            own = concerned.get(id(item.value))
+            excused = sum(missing[k] for k in sorted(own)) == len(own) if own else nothing_seen
+            if isinstance(excused, Expr):
+                requirements.append(item._replace(holds=apply("logical_or", item.holds, excused)))
+            elif not excused:
+                requirements.append(item)
+        density = self.observation.marginal_log_density(self.y, missing)
+        return apply("where", nothing_seen, 0.0, density), requirements
+
+    def channel_terms(self, missing: Sequence[Value]) -> list[Value] | None:
+        """The log-density of each channel, or 0 if it is missing. None unless they are independent."""
+        return self.observation.channel_terms(self.y, missing)
 
     def _declarations(self) -> str:
         return ":observe_initial" * self.observe_initial + (f":{self.max_dt!r}" if self.max_dt else "")

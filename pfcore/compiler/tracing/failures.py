@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pfcore.dispatch import shown_in
+
 QUIET_NAN, DROPPED_BITS, CODE_SHIFT, LARGEST_CODE = 0x7FF8 << 48, 26, 38, 2**13 - 1
 _SEPARATOR = "\x1e"
 
@@ -26,4 +28,4 @@ def fill_in(problem: str, value: Any) -> str:
     bits = int(np.float64(value).view(np.uint64))
     if np.isnan(value) and 0 < (code := bits >> CODE_SHIFT & LARGEST_CODE) <= len(causes):
         problem, value = causes[code - 1], np.uint64(bits % 2**CODE_SHIFT << DROPPED_BITS).view(np.float64)
-    return problem.replace("{value}", "NaN" if np.isnan(value) else f"{value:.6g}")
+    return shown_in(problem, value)

@@ -1,0 +1,165 @@
+"""Groups of components, and laws whose arguments are arrays."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pfcore
+from pfcore.backends.loading import load_model
+from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.tracing.graph import evaluate
+from pfcore.distributions import (
+    Binomial,
+    Dirac,
+    Distribution,
+    EulerMultinomial,
+    Independent,
+    Mixture,
+    Normal,
+    Poisson,
+)
+from pfcore.errors import PfcoreError
+from pfcore.models.record import Record
+
+UNITS = 9
+LEVELS = np.arange(1.0, UNITS + 1)
+
+
+class Rectified(Distribution):
+    """The Laplace density, written with a branch."""
+
+    centre: float
+    scale: float
+
+    def draw(self, noise):
+        return self.centre + self.scale * math.log(noise.uniform() / noise.uniform())
+
+    def log_density(self, y):
+        gap = y - self.centre if y > self.centre else self.centre - y
+        return -gap / self.scale - math.log(2 * self.scale)
+
+
+class Counters(pfcore.Model):
+    """Nothing in the state is random, so every filter gives the exact likelihood."""
+
+    state_names = {"level": UNITS, "total": UNITS, "clock": 1}
+    accumulators = ("total",)
+    max_dt: float = 0.5
+
+    def initial(self):
+        return Independent(Dirac(LEVELS), Normal(np.ones(UNITS), 0), Dirac(0))
+
+    def step(self, x, t, dt):
+        level, total = x[:-1].reshape(2, -1)
+        return np.concatenate([level + dt, total + level, [x[-1] + dt]])
+
+    def observation(self, x, t):
+        return Rectified(x[UNITS:-1], LEVELS)
+
+
+def totals(steps):
+    return 2 * (LEVELS + np.arange(steps)[:, None]) + 0.5
+
+
+def with_observation(law):
+    return type("Observed", (Counters,), {"observation": lambda self, x, t: law(x[UNITS:-1])})()
+
+
+def test_groups_name_components_functionals_and_accumulators(run_on):
+    texts = ["total[3]", "sum(total)", "mean(level**2)", "max(level[2:4] - clock)", "level"]
+    found = run_on(Counters(), totals(3), functionals=texts)
+    assert found.functional.values.tolist()[4:] == [f"level[{k}]" for k in range(UNITS)]
+    last = found.estimate.values[0, -1]
+    np.testing.assert_allclose(last[:4], [totals(3)[2, 3], totals(3)[2].sum(), ((LEVELS + 3) ** 2).mean(), 4])
+    np.testing.assert_allclose(last[4:], LEVELS + 3)
+
+
+@pytest.mark.parametrize(
+    ("law", "log_density"),
+    [
+        (lambda m: Rectified(m, LEVELS), lambda y, m: stats.laplace.logpdf(y, m, LEVELS)),
+        (lambda m: Normal(list(m), 2), lambda y, m: stats.norm.logpdf(y, m, 2)),
+        (
+            lambda m: Independent(Poisson(m[:4]), Normal(m[4:], LEVELS[4:])),
+            lambda y, m: np.where(LEVELS < 5, stats.poisson.logpmf(y, m), stats.norm.logpdf(y, m, LEVELS)),
+        ),
+        (
+            lambda m: Mixture([1, LEVELS], [Dirac(3), Poisson(m)]),
+            lambda y, m: np.log(((y == 3) + LEVELS * stats.poisson.pmf(y, m)) / (1 + LEVELS)),
+        ),
+        (
+            lambda m: Poisson(m) if m[0] > 3 else Normal(m, 1),
+            lambda y, m: np.where(m[:, :1] > 3, stats.poisson.logpmf(y, m), stats.norm.logpdf(y, m)),
+        ),
+    ],
+)
+def test_array_arguments_give_independent_channels(law, log_density, run_on):
+    y = np.floor(totals(3)) + 1
+    y[1, 2] = y[2, 5] = np.nan
+    expected = np.where(np.isnan(y), 0, log_density(y, totals(3)))
+    model = with_observation(law)
+    assert run_on(model, y).log_likelihood.item() == pytest.approx(expected.sum(), rel=1e-12)
+    traced = load_model(model, Record(y)).traced
+    at = dict(zip(traced.x[UNITS:-1] + traced.y, [*totals(3)[1], *y[1]], strict=True))
+    np.testing.assert_allclose(evaluate(traced.channel_terms(np.isnan(y[1]).tolist()), at), expected[1])
+
+
+class Spreading(pfcore.Model):
+    def initial(self):
+        return Normal(np.zeros(2), [1, 2])
+
+    def transition(self, x, t, rng):
+        leaving = EulerMultinomial(np.array([10, 20]), [np.array([1.0, 3.0]), 1.0], 100).sample(rng)
+        return x + Rectified(np.zeros(2), 1).sample(rng) + leaving[:, 0]
+
+    def observation(self, x, t):
+        return Normal(x, 1)
+
+
+def test_draws_with_array_arguments_are_independent(run_on):
+    texts = ["x[0]", "x[1]", "(x[0] - 5)**2", "(x[1] - 15)**2", "(x[0] - 5) * (x[1] - 15)"]
+    found = run_on(Spreading(), np.full((1, 2), np.nan), 100, 25, functionals=texts).estimate.values[:, 0]
+    expected = [5, 15, 1 + 2 + 2.5, 4 + 2 + 3.75, 0]
+    assert (abs(found.mean(axis=0) - expected) < 5 * found.std(axis=0) / math.sqrt(25)).all()
+
+
+def test_a_simulated_record_labels_the_components_of_groups():
+    record = pfcore.simulate(Counters(), 2)
+    assert record.state.sel(component="total[1]").values.tolist() == totals(2)[:, 1].tolist()
+    assert len(set((record.observation.values - totals(2)).ravel() / np.tile(LEVELS, 2))) == 2 * UNITS
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"state_names": {"level": 4}, "accumulators": ()}, "has 4 components, but the state .* has 19"),
+        ({"state_names": {"level": 0}}, 'size of "level" must be a positive whole number, not 0'),
+        ({"state_names": {"level": 4097}}, "4097 components; the limit on dimension is 4096"),
+        ({"initial": lambda self: Normal(np.zeros(10**6), 1)}, "the limit on dimension is 4096"),
+        ({"accumulators": ("totals",)}, 'did you mean "total"'),
+        ({"observation": lambda self, x, t: Normal(x[:3], x[:2])}, r"shapes \(2,\) and \(3,\)"),
+        ({"observation": lambda self, x, t: Normal(x[:6].reshape(2, 3), 1)}, "must form one vector"),
+        ({"observation": lambda self, x, t: Normal(x[:9], 9 - x[:9])}, "Normal's sd is -1"),
+        ({"observation": lambda self, x, t: Binomial(1234567.4 + 0 * x[:9], 0.5)}, "trials is 1234567.4,"),
+        ({"observation": lambda self, x, y, t: None}, '"y" stands where "t" belongs.*log_likelihood'),
+    ],
+)
+def test_faulty_models_are_refused(changes, message):
+    with pytest.raises(PfcoreError, match=message):
+        pfcore.run_filter(type("Faulty", (Counters,), changes)(), totals(1), 4, backend="numpy")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("level + 1", r"level has 9 components; name one, as in level\[0\], or add them"),
+        ("level[9]", "past the end of level, whose last is 8"),
+        ("sum(level * x)", "combines 9 components with 19"),
+        ("sum(level[3:3])", "holds no component"),
+    ],
+)
+def test_faulty_functionals_are_refused(text, message):
+    with pytest.raises(PfcoreError, match=message):
+        parse_functionals(text, load_model(Counters(), Record(totals(1))))
