@@ -40,7 +40,7 @@ def test_a_ladder_that_bends_to_its_top_has_no_straight_window():
     [(-1, 0.02, True, True), (-1, 0.5, True, False), (-0.5, 0.02, False, False), (-1.5, 0.02, False, False)],
 )
 def test_a_rate_is_shown_only_by_precise_points_and_refuted_only_by_them(slope, log_se, agrees, shown):
-    ladder = np.array([16, 64, 128, 256])
+    ladder = np.array([16.0, 64, 128, 256])
     values = ladder**slope * np.array([50.0, 1, 1, 1])  # the lowest point is not at the top
     assert falls_as(ladder, values, np.full(4, log_se), -1) == agrees
     assert falls_as(ladder, values, np.full(4, log_se), -1, strict=True) == shown
