@@ -31,7 +31,10 @@ def options_of(dataset: xr.Dataset, name: str) -> dict[str, Any]:
 
 def wrong_parameters(dataset: xr.Dataset, name: str) -> list[str]:
     """The parameters in which a filter's belief differs from the model."""
-    true = study_of(dataset).get("model", {}).get("parameters", {})
+    study = study_of(dataset)
+    true = study.get("model", {}).get("parameters", {})
+    if isinstance(points := study.get("at"), list) and len(points) == 1:
+        true = true | points[0]
     believed = options_of(dataset, name).get("parameters", {})
     return [key for key in believed if not np.array_equal(np.ravel(believed[key]), np.ravel(true.get(key)))]
 

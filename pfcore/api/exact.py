@@ -93,8 +93,8 @@ def exact_filter(
     given = _Arguments.checked(
         {"n_particles": n_particles, "seed": seed, "reference": reference, "smoothed": smoothed}
     )
-    if given.reference.method == "none":
-        raise PfcoreError('reference: "none" is for a study; exact_filter would have nothing to give')
+    if (method := given.reference.method) in ("none", "truth"):
+        raise PfcoreError(f'reference: "{method}" is for a study; exact_filter would have nothing to give')
     texts = [functional.text for functional in parse_functionals(functionals, loaded)]
     names = (
         list(proposals) if isinstance(proposals, Iterable) and not isinstance(proposals, str) else [proposals]

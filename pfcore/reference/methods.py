@@ -82,7 +82,7 @@ METHODS = (
         why_not_smoothed=lambda *_: "it gives no smoothed sums",
     ),
 )
-NAMES = ("auto", *dict.fromkeys(method.name for method in METHODS), "particle", "none")
+NAMES = ("auto", *dict.fromkeys(method.name for method in METHODS), "particle", "none", "truth")
 
 
 class Choice(NamedTuple):
@@ -98,6 +98,10 @@ def choose_method(model: LoadedModel, requested: str = "auto", smoothed: Sequenc
     """
     if requested == "none":
         return Choice(requested, "As asked, there is no reference: errors are spreads about the runs' mean.")
+    if requested == "truth":
+        return Choice(
+            requested, "As asked, errors are measured from the true state of the simulated records."
+        )
     if requested == "particle":
         return Choice(requested, f"As asked, {POOLED}.")
     objections = {}

@@ -38,7 +38,8 @@ def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
     work = reference_work(study)
     if pooled_records is None:
         pooled_records = study.n_records * (work.choice.name == "particle")
-    return pooled_records * work.pool.seconds if pooled_records else 0.0
+    slowdown = study.automatic.slowdown if study.automatic else 1.0
+    return pooled_records * slowdown * work.pool.seconds if pooled_records else 0.0
 
 
 def study_seconds(study: Study) -> float:

@@ -2,27 +2,30 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from pfcore.algorithms.protocol import Algorithm, Rehearsing
 from pfcore.algorithms.registry import make_algorithm
+from pfcore.algorithms.variants import OnOwnModel
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
-from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.inputs.python_file import PythonFiles
 from pfcore.machine import format_bytes, machine_memory
 from pfcore.models.arguments import takes_uneven_times
-from pfcore.models.base import Parametrised, parameters_of
+from pfcore.models.base import Diffusion, Parametrised, parameters_of
+from pfcore.models.record import Record
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource, open_records
 from pfcore.study.automatic import FEWEST_REPLICATIONS, smallest_ladder
+from pfcore.study.filters import OwnModel, shared_functionals, split_models
 from pfcore.study.model_source import ModelSource, find_model
 from pfcore.study.reference import check_reference
-from pfcore.study.settings import AUTO, StudySettings
+from pfcore.study.settings import AUTO, ModelSettings, StudySettings
 from pfcore.study.study import Automatic, Study
 
 _REHEARSAL_SECONDS = 1.0
@@ -37,6 +40,7 @@ class Sources:
         self.folder = (path.parent if path else Path()).absolute()
         self.files = PythonFiles(self.folder)
         self._records: dict[tuple[Any, ...], RecordSource] = {}
+        self._simulator: LoadedModel | None = None
         self._held = 0
 
     def hold(self, size: int) -> None:
@@ -57,14 +61,30 @@ class Sources:
             self._records[key] = open_records(settings, self.folder, model, key[1])
         return self._records[key]
 
+    def simulator(
+        self, source: ModelSource, parameters: Mapping[str, Any], records: RecordSource, point: LoadedModel
+    ) -> LoadedModel:
+        """The model with the study's own parameters, which simulates the records for every point of `at`."""
+        if self._simulator is None:
+            with located("model"):
+                self._simulator = _loaded(source.build(parameters), records.sample, records)
+        if point.dimension != self._simulator.dimension:
+            raise PfcoreError(
+                f"the state has {point.dimension} components here, and {self._simulator.dimension} in the "
+                "model that simulates the records; use a `sweep` to vary the dimension"
+            )
+        return self._simulator
 
-def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
-    """Check a study's keys, the cheap checks first."""
-    settings = StudySettings.checked(values)
+
+def build_study(values: Mapping[str, Any], sources: Sources, point: Mapping[str, Any] | None = None) -> Study:
+    """Check a study's keys, the cheap checks first. `point` holds the parameters of one row of `at`."""
+    values, named_models = split_models(values)
+    settings = StudySettings.checked(values).for_its_goal()
     with located("model"):
         source = sources.model(settings.model.name)
+    given = settings.model.parameters or {}
     with located("model.parameters", is_key=True):
-        model = source.build(settings.model.parameters or {})
+        model = source.build({**given, **(point or {})})
         parameters = _as_json(parameters_of(model))
     with located("model"):
         channels_of(model)
@@ -72,10 +92,28 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
     rows, channels = records.sample.observations.shape
     sources.hold(len(settings.filters) * rows * (8 * channels + _SCHEDULE_BYTES))
     with located("model"):
-        loaded = load_model(model, records.sample)
-        records.check_each(loaded.check_record)
-    functionals = [functional.text for functional in parse_functionals(settings.functionals, loaded)]
-    algorithms = _algorithms(settings, loaded, records, functionals, sources.files)
+        loaded = _loaded(model, records.sample, records)
+    code, stated, simulator = source.fingerprint(loaded), parameters, loaded
+    if point and records.simulated:
+        simulator = sources.simulator(source, given, records, loaded)
+        stated = _as_json(parameters_of(simulator.model))
+        code = [*code, _identity(source.fingerprint(simulator), stated, settings.seed, records)]
+    identity = _identity(code, parameters, settings.seed, records)
+
+    @cache
+    def first_record() -> Record:
+        if not records.sample.blank:
+            return records.sample
+        observations = records.simulate(simulator, settings.seed, 0)[1]
+        return replace(records.sample, observations=observations, blank=False)
+
+    setting = _Setting(settings, sources, loaded, records, identity, first_record)
+    own = {name: _own_model(name, named, setting) for name, named in named_models.items()}
+    functionals = shared_functionals(settings.functionals, loaded, own)
+    algorithms = {name: _algorithm(name, own.get(name), functionals, setting) for name in settings.filters}
+    keys = settings.model_dump(exclude={"model", "records", "budget", "at"})
+    for name, each in own.items():
+        keys["filters"][name]["model"] = each.described
 
     automatic = Automatic(settings.particles == AUTO, settings.replications == AUTO)
     study = Study(
@@ -97,12 +135,15 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
         path=sources.path,
         folder=settings.name,
         automatic=automatic if automatic.particles or automatic.replications else None,
-        identity=_identity(source.fingerprint(loaded), parameters, settings.seed, records),
+        identity=identity,
+        goal=settings.goal,
+        simulator=None if simulator is loaded else simulator,
         description=_as_json(
-            settings.model_dump(exclude={"model", "records", "budget"})
+            keys
+            | ({} if point is None else {"at": [point]})
             | ({} if settings.budget is None else {"budget": str(settings.budget)})
             | {
-                "model": {"name": source.name, "parameters": parameters},
+                "model": {"name": source.name, "parameters": stated},
                 "records": records.describe(),
                 "functionals": functionals,
                 "exceedances": settings.exceedances or [],
@@ -122,36 +163,65 @@ def build_study(values: Mapping[str, Any], sources: Sources) -> Study:
     return study
 
 
-def _algorithms(
-    settings: StudySettings,
-    loaded: LoadedModel,
-    records: RecordSource,
-    functionals: list[str],
-    files: PythonFiles,
-) -> dict[str, Algorithm]:
-    algorithms = {}
-    for name, options in settings.filters.items():
-        with located(f"filters.{name}", is_key=True):
-            algorithms[name] = make_algorithm(loaded, records.sample, functionals, options, files)
-            for n_particles in _ladder(settings, [algorithms[name]]):
-                algorithms[name].cost(n_particles)
-            _rehearse(algorithms[name], settings, loaded, records)
-    return algorithms
+class _Setting(NamedTuple):
+    """What a study's filters are checked against."""
+
+    settings: StudySettings
+    sources: Sources
+    loaded: LoadedModel
+    records: RecordSource
+    identity: str
+    #: Gives the first record with its observations, which may have to be simulated.
+    first_record: Callable[[], Record]
+
+
+def _loaded(model: Parametrised, sample: Record, records: RecordSource) -> LoadedModel:
+    loaded = load_model(model, sample)
+    records.check_each(loaded.check_record)
+    return loaded
+
+
+def _own_model(name: str, named: Any, setting: _Setting) -> OwnModel:
+    """A filter's own model. It only filters the study's records, so it need not be able to simulate."""
+    place, records = f"filters.{name}.model", setting.records
+    given = ModelSettings.checked(named if isinstance(named, Mapping) else {"name": named}, place)
+    with located(place):
+        source = setting.sources.model(given.name)
+    with located(f"{place}.parameters", is_key=True):
+        model = source.build(given.parameters or {})
+        parameters = _as_json(parameters_of(model))
+    with located(place):
+        if isinstance(model, Diffusion) != setting.loaded.is_diffusion:
+            raise PfcoreError(f"must be {setting.loaded.kind}, as the study's model is")
+        loaded = _loaded(model, setting.first_record(), records)
+    code = source.fingerprint(loaded)
+    identity = _identity(code, parameters, setting.settings.seed, records)
+    if identity == setting.identity:
+        return OwnModel(setting.loaded, {"name": source.name, "parameters": parameters}, None)
+    # The study's identity leaves out times that its own model does not read.
+    times = (records.labels_digest() or "") if takes_uneven_times(model) else ""
+    return OwnModel(loaded, {"name": source.name, "parameters": parameters}, identity + times)
+
+
+def _algorithm(name: str, own: OwnModel | None, functionals: list[str], setting: _Setting) -> Algorithm:
+    settings, sample = setting.settings, setting.records.sample
+    model, options = own.loaded if own else setting.loaded, settings.filters[name]
+    with located(f"filters.{name}", is_key=True):
+        if own and options.parameters:
+            raise PfcoreError(
+                "parameters: this filter has its own model; write model: {name: ..., parameters: ...}"
+            )
+        algorithm = make_algorithm(model, sample, functionals, options, setting.sources.files)
+        ladder = _ladder(settings, [algorithm])
+        costs = [algorithm.cost(n_particles) for n_particles in ladder]
+        # Code that pfcore cannot read shows its faults on the first record, unless that would take long.
+        if isinstance(algorithm, Rehearsing) and costs[0].seconds < _REHEARSAL_SECONDS:
+            algorithm.rehearse(setting.first_record(), ladder[0], settings.seed)
+    return cast(Algorithm, OnOwnModel(algorithm, own.identity)) if own and own.identity else algorithm
 
 
 def _ladder(settings: StudySettings, algorithms: Iterable[Algorithm]) -> list[int]:
     return smallest_ladder(algorithms) if settings.particles == AUTO else settings.particles
-
-
-def _rehearse(
-    algorithm: Algorithm, settings: StudySettings, loaded: LoadedModel, records: RecordSource
-) -> None:
-    """Let code that pfcore cannot read show its faults on the first record, unless that would take long."""
-    n_particles, record = _ladder(settings, [algorithm])[0], records.sample
-    if isinstance(algorithm, Rehearsing) and algorithm.cost(n_particles).seconds < _REHEARSAL_SECONDS:
-        if record.blank:
-            record = replace(record, observations=records.simulate(loaded, settings.seed, 0)[1], blank=False)
-        algorithm.rehearse(record, n_particles, settings.seed)
 
 
 def _identity(code: list[str], parameters: Mapping[str, Any], seed: int, records: RecordSource) -> str:

@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from pfcore.errors import PfcoreError, suggest
+from pfcore.inputs.notices import warn
 from pfcore.inputs.places import located
+from pfcore.inputs.text import without_root
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.study.budget import with_budget
 from pfcore.study.building import Sources, build_study
+from pfcore.study.filters import split_models
+from pfcore.study.points import read_points
 from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
 from pfcore.study.sweeps import label, parse_sweep, shown, with_value
@@ -59,17 +63,74 @@ def _load(given: Mapping[str, Any], path: Path | None) -> Study:
     for key in given:
         if key not in StudySettings.model_fields:
             raise PfcoreError(f"{key}: unknown key; {suggest(key, StudySettings.model_fields)}")
-    values = spelled_out(given)
-    sources = Sources(path)
-    if "sweep" not in values:
-        return with_budget([build_study(values, sources)], values.get("budget"))[0]
-    with located("sweep"):
-        sweep = parse_sweep(values.pop("sweep"))
-    parts = [_substudy(values, sweep.key, value, sources) for value in sweep.values]
-    if sweep.key == "budget":
-        parts = [with_budget([part], value)[0] for part, value in zip(parts, sweep.values, strict=True)]
-        return _joined(parts, sweep)
-    return _joined(with_budget(parts, values.get("budget")), sweep)
+    return study_from(spelled_out(given), Sources(path))
+
+
+def study_from(values: dict[str, Any], sources: Sources) -> Study:
+    """The study that these keys describe, with a sub-study for each swept value or each point of `at`."""
+    budget = values.get("budget")
+    if "sweep" in values and "at" in values:
+        raise PfcoreError("at: a study has `at` or `sweep`, and not both; make a study for each swept value")
+    if "at" in values:
+        study = _at_points(values.pop("at"), values, sources)
+    elif "sweep" in values:
+        with located("sweep"):
+            sweep = parse_sweep(values.pop("sweep"))
+        parts = [_substudy(values, sweep.key, value, sources) for value in sweep.values]
+        if sweep.key == "budget":
+            parts = [with_budget([part], value)[0] for part, value in zip(parts, sweep.values, strict=True)]
+            budget = sweep.values[0]
+        else:
+            parts = with_budget(parts, budget)
+        study = _joined(parts, sweep, {"sweep": {sweep.key: sweep.values}})
+    else:
+        (study,) = with_budget([build_study(values, sources)], budget)
+    return _with_notices(study, budget)
+
+
+def _at_points(table: Any, values: Mapping[str, Any], sources: Sources) -> Study:
+    model = StudySettings.checked(split_models(values)[0]).model
+    with located("model"):
+        source = sources.model(model.name)
+    with located("at"):
+        points = read_points(table, sources.folder, source, model.parameters or {})
+    parts = []
+    for point in points:
+        try:
+            part = build_study(values, sources, point.values)
+        except PfcoreError as error:
+            with located(f"at: {point.place}" if str(error) != _problem(values, sources) else ""):
+                raise
+        parts.append(replace(part, folder=f"{part.name}/{label('at', part.description['at'][0])}"))
+    stored = [part.description["at"][0] for part in parts]
+    rows, repeats = [point.row for point in points], [point.repeats for point in points]
+    listed = [each for each, count in zip(stored, repeats, strict=True) for _ in range(count)]
+    keys = {
+        "at": without_root(str(table)) if isinstance(table, str | os.PathLike) else listed,
+        "points": {"values": stored, "rows": rows, "repeats": repeats},
+    }
+    return _joined(with_budget(parts, values.get("budget")), Sweep("at", stored), keys)
+
+
+def _with_notices(study: Study, budget: Any) -> Study:
+    """The study with the sentences that its plan and its report must not leave out."""
+    parts, notices = study.substudies(), []
+    if budget is not None and not any(part.automatic for part in parts):
+        runs = "" if study.against_truth else " and `replications`"
+        notices.append(
+            f"The budget of {budget} has no effect, since the study sets `particles`{runs} itself. "
+            f"Leave {'one' if runs else 'that key'} out for a pilot to choose within the budget."
+        )
+        warn(notices[-1])
+    simulated = {part.identity for part in parts if part.records.simulated}
+    if study.sweep and study.sweep.key != "at" and len(simulated) > 1:
+        notices.append(
+            f"Each value of {study.sweep.key} simulates different records, so the results differ with the "
+            "records as well as with the value."
+        )
+        if study.sweep.key.startswith("model.parameters."):
+            notices[-1] += " To compare parameter values on the same records, use `at`."
+    return replace(study, description=study.description | {"notices": notices}) if notices else study
 
 
 def _substudy(values: Mapping[str, Any], key: str, value: Any, sources: Sources) -> Study:
@@ -93,9 +154,9 @@ def _problem(values: Mapping[str, Any], sources: Sources) -> str | None:
     return None
 
 
-def _joined(parts: list[Study], sweep: Sweep) -> Study:
+def _joined(parts: list[Study], sweep: Sweep, keys: Mapping[str, Any]) -> Study:
     first = parts[0]
-    description: dict[str, Any] = first.resolved() | {"sweep": {sweep.key: sweep.values}}
+    description: dict[str, Any] = first.resolved() | dict(keys)
     # A default that follows the swept value has no one value to be filled in with.
     if any(part.functionals != first.functionals for part in parts):
         description["functionals"] = None

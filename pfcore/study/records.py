@@ -36,7 +36,7 @@ def make_records(
 
 
 def _simulations(study: Study, numbers: Sequence[int]) -> list[PureTask]:
-    shared, name = (study.records, study.loaded, study.seed), study.path or study.name
+    shared, name = (study.records, study.simulator or study.loaded, study.seed), study.path or study.name
     return [PureTask(str(k), _simulate, (k,), shared, f"{name}: simulating record {k}") for k in numbers]
 
 

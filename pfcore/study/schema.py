@@ -22,7 +22,9 @@ def study_schema() -> dict[str, Any]:
         "anyOf": [name, {"$ref": keys["model"]["$ref"]}],
     }
     keys["name"] = {"description": keys["name"]["description"], "type": ["string", "number"]}
-    keys["filters"]["additionalProperties"] = {"anyOf": [_tidied(options_schema()), {"type": "null"}]}
+    options = _tidied(options_schema())
+    options["properties"]["model"] = keys["model"] | {"description": "A model of this filter's own."}
+    keys["filters"]["additionalProperties"] = {"anyOf": [options, {"type": "null"}]}
     keys["sweep"]["anyOf"][0] |= {"minProperties": 1, "maxProperties": 1}
     method = parts["ReferenceSettings"]["properties"]["method"]
     keys["reference"] = {

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from unicodedata import normalize
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
@@ -12,6 +12,7 @@ from pydantic_core import core_schema
 from pfcore import limits
 from pfcore.algorithms.protocol import Options
 from pfcore.algorithms.registry import AnyOptions, option_names
+from pfcore.errors import PfcoreError
 from pfcore.inputs.fields import Ascending, Count, Limit, Positives, Text, Texts, Whole, listed
 from pfcore.records.settings import RecordSettings
 from pfcore.reference.settings import ReferenceSettings
@@ -87,6 +88,14 @@ class StudySettings(Settings):
     )
     model: ModelSettings = Field(description="The model, by name or with parameters.")
     records: RecordSettings = Field(description="The observation records.")
+    goal: Literal["rate", "error", "likelihood"] = Field(
+        "rate", description="What the pilot designs for, and what the report opens with and advises on."
+    )
+    at: Any = Field(
+        None,
+        description="A table of parameter values, with one point in each row, all on the same records.",
+        json_schema_extra={"type": ["string", "array", "object", "null"]},
+    )
     filters: dict[Text, AnyOptions] = Field(
         DEFAULT_FILTERS, validate_default=True, description="The filters to compare, by name."
     )
@@ -117,7 +126,7 @@ class StudySettings(Settings):
         None, description="How many replications store their per-time arrays. Default: all."
     )
     reference: ReferenceSettings = Field(
-        ReferenceSettings(method="auto"), description="The exact filter that errors are measured against."
+        ReferenceSettings(method="auto"), description="What the errors are measured against."
     )
     sweep: dict[str, list[Any]] | None = Field(None, description="One dotted key, and its values.")
 
@@ -125,6 +134,34 @@ class StudySettings(Settings):
     @classmethod
     def _spell_out(cls, values: Any) -> Any:
         return spelled_out(values) if isinstance(values, Mapping) else values
+
+    def for_its_goal(self) -> "StudySettings":
+        """These settings with the defaults that follow from `goal` and from `reference: truth`."""
+        changes: dict[str, Any] = {}
+        if self.reference.method == "truth":
+            self._check_truth()
+            changes["goal"] = "error"
+            changes["replications"] = 1 if self.replications == AUTO else self.replications
+        elif self.goal == "likelihood" and "reference" not in self.model_fields_set:
+            changes["reference"] = ReferenceSettings(method="none")
+        if changes.get("goal", self.goal) != "rate":
+            changes["verdicts"] = False
+        return self.model_copy(update=changes)
+
+    def _check_truth(self) -> None:
+        if self.records.files:
+            raise PfcoreError(
+                'reference: "truth" needs simulated records, since a file does not hold the true state; '
+                "write records: {simulate: 1000, steps: 100}, or leave `reference` out"
+            )
+        if self.goal != "error" and "goal" in self.model_fields_set:
+            raise PfcoreError(
+                f'goal: reference "truth" measures the error from the true state, and gives no {self.goal}; '
+                "write goal: error, or leave `reference` out"
+            )
+        runs = 1 if self.replications == AUTO else self.replications
+        if self.keep_paths is not None and self.keep_paths < runs:
+            raise PfcoreError('keep_paths: reference "truth" reads the path of every run; leave this key out')
 
     @field_validator("filters")
     @classmethod
@@ -165,15 +202,21 @@ class StudySettings(Settings):
         return functionals
 
 
+def _with_model_in_full(keys: Any) -> Any:
+    """The keys of a study or of a filter, with `model: name` written as `model: {name: name}`."""
+    if isinstance(keys, Mapping) and not isinstance(keys.get("model"), Mapping | None):
+        return {**keys, "model": {"name": keys["model"]}}
+    return {} if keys is None else keys
+
+
 def spelled_out(values: Mapping[str, Any]) -> dict[str, Any]:
     """A study's keys with the short forms written in full. A key with no value is left to its default."""
     known = StudySettings.model_fields
     full = {key: value for key, value in values.items() if value is not None or key not in known}
-    if "model" in full and not isinstance(full["model"], Mapping):
-        full["model"] = {"name": full["model"]}
+    full = _with_model_in_full(full)
     filters = full.setdefault("filters", DEFAULT_FILTERS)
     if isinstance(filters, Mapping):
-        full["filters"] = {name: {} if options is None else options for name, options in filters.items()}
+        full["filters"] = {name: _with_model_in_full(options) for name, options in filters.items()}
     for key in ("exceedances", "target_errors"):
         if isinstance(full.get(key), list | tuple) and not full[key]:
             del full[key]

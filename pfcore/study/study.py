@@ -27,6 +27,8 @@ class Automatic(NamedTuple):
     seconds: float = 0.0
     #: The values of a sweep that have such a share of the budget.
     sharers: int = 1
+    #: How many times longer than the cost model says the model runs, once the pilot has timed it.
+    slowdown: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,10 @@ class Study:
     #: A hash of all that invalidates every stored replication: model, parameters, records and seed.
     identity: str
     description: dict[str, Any] = field(repr=False)
+    #: What the pilot designs for: "rate", "error" or "likelihood".
+    goal: str = "rate"
+    #: The model that simulates the records, if that is not `loaded`: the points of `at` share their records.
+    simulator: LoadedModel | None = field(default=None, repr=False)
     #: Set until a pilot has chosen. Until then `particles` and `replications` are the least it may choose.
     automatic: Automatic | None = None
     sweep: Sweep | None = None
@@ -68,6 +74,10 @@ class Study:
     @property
     def filters(self) -> dict[str, Options]:
         return {name: algorithm.options for name, algorithm in self.algorithms.items()}
+
+    @property
+    def against_truth(self) -> bool:
+        return self.reference.method == "truth"
 
     @property
     def n_records(self) -> int:

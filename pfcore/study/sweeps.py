@@ -25,7 +25,7 @@ def parse_sweep(sweep: Any) -> Sweep:
         raise PfcoreError(f"{key}: must be a list of values; the key is dotted, as in model.parameters.mu")
     if len(values) > _MAX_VALUES:
         raise PfcoreError(f"{key}: has {len(values)} values; the limit is {_MAX_VALUES}")
-    keys = [name for name in StudySettings.model_fields if name not in ("name", "sweep")]
+    keys = [name for name in StudySettings.model_fields if name not in ("name", "sweep", "at")]
     if (first := str(key).partition(".")[0]) not in keys:
         raise PfcoreError(f"{first}: is not a key that can be swept; {suggest(first, keys)}")
     try:

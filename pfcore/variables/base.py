@@ -29,7 +29,7 @@ COORDINATES = {
 
 
 #: In the `study` attribute of a store, but not keys of a study file.
-DERIVED_KEYS = ("continuous", "vector_state", "state_names", "algorithms", "design")
+DERIVED_KEYS = ("continuous", "vector_state", "state_names", "algorithms", "design", "points", "notices")
 
 
 def make_dataset(

@@ -1,0 +1,80 @@
+"""Algorithms that are another algorithm with one thing changed."""
+
+from typing import Any
+
+import numpy as np
+
+from pfcore.algorithms.protocol import Algorithm, Cost, Runs
+from pfcore.models.record import Record
+from pfcore.theory import Theory
+
+
+class Variant:
+    """Behaves as `inner` does. A subclass overrides what differs."""
+
+    def __init__(self, inner: Algorithm) -> None:
+        self.inner = inner
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "inner" or name.startswith("__"):  # pickle asks before `inner` is set
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def fingerprint(self) -> dict[str, Any]:
+        return self.inner.fingerprint()
+
+    def cost(self, n_particles: int) -> Cost:
+        return self.inner.cost(n_particles)
+
+    def theory(self) -> Theory:
+        return self.inner.theory()
+
+    def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
+        return self.inner.run(record, n_particles, replications, seed)
+
+
+class OnOwnModel(Variant):
+    """A filter that runs on another model than the study's. `identity` is a hash of that model."""
+
+    def __init__(self, inner: Algorithm, identity: str) -> None:
+        super().__init__(inner)
+        self._identity = identity
+
+    def fingerprint(self) -> dict[str, Any]:
+        return self.inner.fingerprint() | {"own_model": self._identity}
+
+    def theory(self) -> Theory:
+        """It converges to the exact filter of its own model, so the study's model predicts nothing of it."""
+        theory = self.inner.theory()
+        biases = (("its own model", "give it the study's model"), *theory.biases)
+        return theory._replace(
+            weights=None, has_predicted_variance=False, has_conditions=False, slow_bias="", biases=biases
+        )
+
+
+class KeepingTerms(Variant):
+    """A filter whose runs also store each observation's term of the log-likelihood."""
+
+    def __init__(self, inner: Algorithm) -> None:
+        super().__init__(inner)
+        self.outputs = (*inner.outputs, "log_predictive")
+
+    def fingerprint(self) -> dict[str, Any]:
+        return self.inner.fingerprint() | {"keep": ["log_predictive"]}
+
+
+class Timed(Variant):
+    """A filter whose code the cost model cannot read, with the CPU seconds of trial runs at these counts."""
+
+    def __init__(self, inner: Algorithm, counts: np.ndarray, seconds: np.ndarray) -> None:
+        super().__init__(inner)
+        self._log_counts, self._log_seconds = np.log(counts), np.log(np.maximum(seconds, 1e-7))
+
+    def cost(self, n_particles: int) -> Cost:
+        """Above the trials the time grows as it did between the last two, but from N to N squared."""
+        modelled, log_n = self.inner.cost(n_particles), np.log(n_particles)
+        log_seconds = np.interp(log_n, self._log_counts, self._log_seconds)
+        if log_n > self._log_counts[-1] and self.theory().uses_particles:
+            slopes = np.diff(self._log_seconds) / np.diff(self._log_counts)
+            log_seconds += np.clip(slopes[-1:].max(initial=1), 1, 2) * (log_n - self._log_counts[-1])
+        return modelled._replace(seconds=max(modelled.seconds, float(np.exp(log_seconds))))
