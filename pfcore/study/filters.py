@@ -62,5 +62,8 @@ def _why_unmatched(text: str, model: LoadedModel, other: LoadedModel) -> str | N
     for match in re.finditer(r"\bx\b(?:\s*\[\s*(-?\d+)\s*\])?", text):
         place = slice(None) if match[1] is None else int(match[1])
         if names[place] != other_names[place]:
-            return f'in "{text:.60}", {match[0]} is {names[place]} in {model.name} but {other_names[place]} in {other.name}'
+            return (
+                f'in "{text:.60}", {match[0]} is {names[place]} in {model.name}, '
+                f"but {other_names[place]} in {other.name}"
+            )
     return None
