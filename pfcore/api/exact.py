@@ -77,7 +77,8 @@ def exact_filter(
     -------
     xarray.Dataset
         The variables of reference.zarr, without `record`. The attributes `method` and `method_reason` say
-        which reference ran, and why.
+        which reference ran, and why. A pool that shows signs of being wrong has `reliable` False and infinite
+        error bounds, and `doubt` gives the reason and the rows that the model finds surprising.
 
     Examples
     --------
@@ -115,6 +116,8 @@ def exact_filter(
         judged=judged,
     )
     result = work.dataset([work.solve(record)]).squeeze("record", drop=True)
+    if doubt := result["doubt"].item():
+        result.attrs["method_reason"] += f" {doubt}"
     if rows.times is None:
         return result
     return result.assign_coords(

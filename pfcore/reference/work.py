@@ -16,12 +16,13 @@ from pfcore.reference.methods import POOLED, choose_method
 from pfcore.reference.particle.pool import Pool
 from pfcore.reference.result import Arrays, Task, Unresolved, Wanted
 from pfcore.reference.settings import ReferenceSettings
+from pfcore.reference.surprise import plain_forecast, surprise
 from pfcore.variables import REFERENCE, make_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_REVISION = 2
+_REVISION = 3
 """Raised with every change to a reference's numbers, so that stored ones are computed again."""
 _DIAGNOSIS_SECONDS = 2e-4  # for a row
 
@@ -52,13 +53,14 @@ class ReferenceWork:
         seed: int,
         largest: int,
         judged: Sequence[Algorithm] = (),
+        checked: bool = True,
     ) -> None:
         self.model, self.sample, self.functionals = model, sample, list(functionals)
         self.settings, self.seed = settings, seed
         self.wanted = wanted._replace(
             weights=tuple(name for name in wanted.weights if _is_traced(model, name))
         )
-        self._largest, self._judged = largest, list(judged)
+        self._largest, self._judged, self._checked = largest, list(judged), checked
         smoothed = parse_functionals(functionals, model) if wanted.smoothed else ()
         self.choice = choose_method(model, settings.method, smoothed)
         exact = self.choice.exact
@@ -78,6 +80,7 @@ class ReferenceWork:
             self._largest,
             self._judged,
             self.wanted.smoothed,
+            self._checked,
         )
 
     @property
@@ -120,17 +123,18 @@ class ReferenceWork:
         for key, found in diagnose(laws, record, functionals, self.wanted.weights).items():
             # A tail index may come from both sides, and each can only overestimate it.
             values[key] = np.fmin(values[key], found) if key in values else found
-        values |= {"pooled": name == "particle", "reason": reason}
+        values |= {"pooled": name == "particle", "reason": reason, "forecast": plain_forecast(record)}
         return {key: np.asarray(value) for key, value in values.items()}
 
     def finish(self, done: Mapping[Task, Arrays]) -> Arrays:
         """A record's variables and its `reason`, from the results of all its tasks. It is cheap."""
-        first = done[self.first]
-        if not first["pooled"]:
-            return without_false_moments(first)
-        pooled, description = self.pool.finish(done)
-        reason = np.array(f"{first['reason']} {description}")
-        return without_false_moments(pooled.variables() | first | {"reason": reason})
+        values = {"doubt": np.array(""), **done[self.first]}
+        if values["pooled"]:
+            pooled, description = self.pool.finish(done, values["forecast"])
+            values |= pooled.variables() | {"reason": np.array(f"{values['reason']} {description}")}
+        if "log_predictive" in values:
+            values["surprise"] = surprise(values["log_predictive"], values["forecast"])
+        return without_false_moments(values | {"reliable": values["doubt"] == ""})
 
     def solve(self, record: Record) -> Arrays:
         """Run a record's tasks in this process, and finish."""
@@ -146,7 +150,7 @@ class ReferenceWork:
             if given := [result[name] for result in results if name in result]:
                 # A pool that stands in for one record has no asymptotic variances.
                 blank = np.full(np.shape(given[0]), np.nan)
-                values[name] = np.array([result.get(name, blank) for result in results], variable.dtype)
+                values[name] = np.array([result.get(name, blank) for result in results]).astype(variable.dtype)
         pooled = np.flatnonzero(values["pooled"])
         method = "particle" if len(pooled) else self.choice.name
         reason = str(results[pooled[0] if len(pooled) else 0]["reason"])

@@ -1,6 +1,7 @@
-"""A pool's runs as tasks: a pilot of each rival filter, and then the runs of the best."""
+"""A pool's runs as tasks: a pilot of each rival filter, then the runs of the best and those that check it."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,22 +10,28 @@ import numpy as np
 from pfcore.algorithms.protocol import Algorithm
 from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.backends.loading import LoadedModel
+from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_REPLICATIONS
 from pfcore.models.record import Record
-from pfcore.reference.particle import pooling
-from pfcore.reference.particle.sizing import euler_steps, pool_size, rival_options
+from pfcore.reference.particle import pooling, reliability
+from pfcore.reference.particle.sizing import euler_steps, pool_size, restart_rows, rival_options
 from pfcore.reference.result import Arrays, Exact, Task
 from pfcore.reference.settings import ReferenceSettings
+from pfcore.reference.surprise import surprise
 from pfcore.variables import Status
 
 _PILOT_RUNS, _PILOT_SHARE = 16, 16
 _TASK_SECONDS = 1.0
-_STAGES = ("pool", "coarse", "pilot", "smoother")
+_STAGES = ("pool", "coarse", "pilot", "smoother", "restart")
+_MOST_COMPONENTS = 16  # of the state, that are watched beside the functionals
 
 
 class Pool:
-    """Runs fit to judge `judged` filters of up to `largest` particles."""
+    """Runs fit to judge `judged` filters of up to `largest` particles.
+
+    Unless `checked`, it makes none of the runs that test it, and always counts as reliable.
+    """
 
     def __init__(
         self,
@@ -35,9 +42,16 @@ class Pool:
         largest: int,
         judged: Sequence[Algorithm] = (),
         smoothed: bool = False,
+        checked: bool = True,
     ) -> None:
-        self.functionals = list(functionals)
-        with_squares = [*functionals, *(f"({text}\n)**2" for text in functionals)]
+        self.functionals, self._checked = list(functionals), checked
+        components = [item.text for item in parse_functionals(None, model)] if checked else []
+        components = components[:: len(components) // (_MOST_COMPONENTS + 1) + 1]
+        self._names = list(dict.fromkeys([*functionals, *components]))
+        self._components = [self._names.index(text) for text in components]
+        with_squares = [*self._names, *(f"({text}\n)**2" for text in self._names)]
+        self._times = sample.report_times if sample.clock else None
+        self._restarts = restart_rows(len(sample.report_times)) if checked else []
         options: dict[str, list[dict[str, Any]]] = {}
         #: How many of the pool's Euler steps there are to one of the record's, if more than one.
         self._refinement = 1
@@ -72,7 +86,8 @@ class Pool:
             self._filters["smoother"] = built(functionals, smoothers)[:1]
         rivals = self._filters["pool"]
         self.size = pool_size(largest, lambda n: rivals[0].cost(n).seconds, settings.particles, settings.runs)
-        self._filters["pool"] = self._filters["pilot"] = [rivals[0], *filter(self._takes_size, rivals[1:])]
+        rivals = [rivals[0], *filter(self._takes_size, rivals[1:])]
+        self._filters |= dict.fromkeys(("pool", "pilot", "restart"), rivals)
 
     def _takes_size(self, algorithm: Algorithm) -> bool:
         try:
@@ -83,7 +98,7 @@ class Pool:
 
     def _particles(self, stage: str) -> int:
         size = self.size.n_particles
-        return max(size // _PILOT_SHARE, min(size, 64)) if stage == "pilot" else size
+        return max(size // _PILOT_SHARE, min(size, 64)) if stage in ("pilot", "restart") else size
 
     def _refined(self, record: Record) -> Record:
         if record.clock is None or (parts := self._refinement) == 1:
@@ -93,10 +108,10 @@ class Pool:
 
     def fingerprint(self) -> list[Any]:
         filters = {stage: [item.fingerprint() for item in group] for stage, group in self._filters.items()}
-        return [*self.size, filters]
+        return [*self.size, filters, self._names, self._restarts]
 
     def _batches(self, stage: str, rival: int = 0) -> list[Task]:
-        runs = _PILOT_RUNS if stage == "pilot" else self.size.runs
+        runs = {"pilot": _PILOT_RUNS, "restart": len(self._restarts)}.get(stage, self.size.runs)
         seconds = self._filters[stage][rival].cost(self._particles(stage)).seconds
         size = int(np.clip(_TASK_SECONDS / max(seconds, 1e-9), 1, max(runs // 2, 1)))
         spans = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
@@ -106,21 +121,26 @@ class Pool:
         return pooling.joined([pooling.PooledRuns(**done[task]) for task in self._batches(stage, rival)])
 
     def _pilots(self) -> list[Task]:
+        """The runs that choose among several rivals."""
         count = len(self._filters["pool"])
         return [task for rival in range(count) for task in self._batches("pilot", rival)] if count > 1 else []
 
     def _best(self, done: Mapping[Task, Arrays]) -> int:
         if (count := len(self._filters["pool"])) == 1:
             return 0
-        return pooling.least_variable([self._sample(done, "pilot", rival) for rival in range(count)])
+        pilots = [self._sample(done, "pilot", rival) for rival in range(count)]
+        return pooling.least_variable(pilots, len(self.functionals))
 
     def _runs(self, rival: int) -> list[Task]:
         others = [stage for stage in ("coarse", "smoother") if stage in self._filters]
-        return self._batches("pool", rival) + [task for stage in others for task in self._batches(stage)]
+        own = ("pool", "pilot", "restart") if self._checked else ("pool",)
+        stages = [*((stage, rival) for stage in own), *((stage, 0) for stage in others)]
+        return [task for stage in stages for task in self._batches(*stage)]
 
     @property
     def seconds(self) -> float:
-        return sum(task.seconds for task in self._pilots() + self._runs(len(self._filters["pool"]) - 1))
+        tasks = dict.fromkeys(self._pilots() + self._runs(len(self._filters["pool"]) - 1))
+        return sum(task.seconds for task in tasks)
 
     def tasks(self, done: Mapping[Task, Arrays]) -> list[Task]:
         pilots = [task for task in self._pilots() if task not in done]
@@ -130,6 +150,10 @@ class Pool:
         # No study has these replications, so the reference shares no stream with what it judges.
         first = MAX_REPLICATIONS + _STAGES.index(task.stage) * max(self.size.runs, _PILOT_RUNS)
         algorithm, n_particles = self._filters[task.stage][task.rival], self._particles(task.stage)
+        if task.stage == "restart":
+            runs_from = [(self._restarts[run], first + run) for run in task.runs]
+            terms = [self._restarted(algorithm, record, row, run, seed) for row, run in runs_from]
+            return {"log_predictive": np.array(terms)}
         try:
             runs = algorithm.run(self._refined(record), n_particles, first + np.array(task.runs), seed).values
         except ModelError as error:
@@ -138,8 +162,33 @@ class Pool:
             runs["estimate"], runs["log_predictive"], runs["status"] == Status.OK
         )._asdict()
 
-    def finish(self, done: Mapping[Task, Arrays]) -> tuple[Exact, str]:
-        """The pooled filter, and a sentence on what it is made of."""
+    def _restarted(self, algorithm: Algorithm, record: Record, row: int, run: int, seed: int) -> np.ndarray:
+        """The log predictives of a run that takes everything before `row` as missing, and NaN up to there."""
+        terms, observations = np.full(len(record.report_times), np.nan), record.observations.copy()
+        observations[: row * (len(record) // len(terms))] = np.nan
+        later = self._refined(replace(record, observations=observations))
+        # Without observations to hold them, the particles may leave the range in which the model is valid.
+        with suppress(PfcoreError), np.errstate(all="ignore"):
+            runs = algorithm.run(later, self._particles("restart"), np.array([run]), seed)
+            terms[row:] = runs.values["log_predictive"][0, row:]
+        return terms
+
+    def _doubt(self, done: Mapping[Task, Arrays], pooled: Exact, forecast: np.ndarray) -> str:
+        best = self._best(done)
+        evidence = reliability.Evidence(
+            runs=self._sample(done, "pool", best),
+            smaller=self._sample(done, "pilot", best),
+            names=self._names,
+            components=self._components,
+            log_predictive=pooled.log_predictive,
+            surprise=surprise(pooled.log_predictive, forecast),
+            restarted=[run for task in self._batches("restart", best) for run in done[task]["log_predictive"]],
+            times=self._times,
+        )
+        return reliability.doubt(evidence)
+
+    def finish(self, done: Mapping[Task, Arrays], forecast: np.ndarray) -> tuple[Exact, str]:
+        """The pooled filter, and a sentence on what it is made of. `forecast` is the record's plain one."""
         best, (n_particles, runs) = self._best(done), self.size
         algorithm = self._filters["pool"][best]
         result = pooling.pooled_filter(self._sample(done, "pool", best), n_particles, self.functionals)
@@ -154,5 +203,7 @@ class Pool:
             result = result.having(
                 smoothed_sum=sums, smoothed_sum_sd=np.full_like(sums, np.nan), smoothed_sum_error_bound=bound
             )
+        if self._checked and (doubt := self._doubt(done, result, forecast)):
+            result = pooling.without_bounds(result).having(doubt=np.array(doubt))
         kind = " ".join(filter(None, [algorithm.theory().weights, algorithm.name]))
         return result, f"It pools {runs} runs of the {kind} filter, each with {n_particles} particles."

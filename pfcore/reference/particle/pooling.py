@@ -45,8 +45,9 @@ def survivors(sample: PooledRuns, n_particles: int) -> np.ndarray:
 
 
 def pooled_filter(sample: PooledRuns, n_particles: int, functionals: Sequence[str]) -> Exact:
-    """The runs estimate the functionals, and then their squares."""
-    values, squared = np.split(survivors(sample, n_particles), 2, axis=2)
+    """The runs estimate the functionals and any further quantities, and then the squares of them all."""
+    halves = np.split(survivors(sample, n_particles), 2, axis=2)
+    values, squared = (half[..., : len(functionals)] for half in halves)
     mean, bound = mean_and_bound(values)
     if not (finite := np.isfinite(mean).all(axis=0)).all():
         text = functionals[finite.argmin()]
@@ -71,11 +72,18 @@ def with_euler_bias(fine: Exact, coarse: Exact, ratio: float) -> Exact:
     )
 
 
-def least_variable(pilots: Sequence[PooledRuns]) -> int:
+def without_bounds(result: Exact) -> Exact:
+    """The same estimates, with no claim about their errors."""
+    bounds = {name: np.full_like(old, np.inf) for name, old in result.more.items() if name.endswith("_bound")}
+    unbounded = np.full_like(result.error_bound, np.inf)
+    return result._replace(error_bound=unbounded, log_likelihood_error_bound=np.inf).having(**bounds)
+
+
+def least_variable(pilots: Sequence[PooledRuns], functionals: int) -> int:
     """Which filter has the least variance over time, for the functional at which it does worst."""
     with np.errstate(all="ignore"):
         variances = np.array([pilot.estimate.var(axis=0).mean(axis=0) for pilot in pilots])
-        variances = variances[:, : variances.shape[1] // 2]
+        variances = variances[:, :functionals]
         variances[np.isnan(variances)] = np.inf
         excess = np.nan_to_num(variances / variances.min(axis=0), nan=1.0)
     return int(excess.max(axis=1).argmin())

@@ -52,6 +52,13 @@ def rival_options(algorithms: Sequence[Algorithm], has_proposal: bool) -> list[d
     return rivals
 
 
+def restart_rows(rows: int) -> list[int]:
+    """Where the runs that skip the start of a record begin: evenly spread, and closer near both ends."""
+    near_end = {round(1.5**power) for power in range(math.ceil(math.log(rows, 1.5)))}
+    starts = {*near_end, *(rows - gap for gap in near_end), *(rows * part // 8 for part in range(8))}
+    return sorted(start for start in starts if 0 < start < rows)
+
+
 def euler_steps(clock: Clock, finest: int) -> tuple[int, int]:
     """The pool's Euler steps, for filters with up to `finest`, and the steps that measure its bias.
 

@@ -1,0 +1,201 @@
+"""The signs that a pool of particle filters is wrong as a whole.
+
+The spread of its runs cannot show an error that they all share. They share one when a part of the state
+space that no run has kept turns out to matter, because later observations favour it. No single sign shows
+every such case, so there are several. benchmarks/pool_reliability.py measures how often they are right.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pfcore.reference.particle.pooling import PooledRuns
+from pfcore.reference.surprise import Stretch, heaviest_stretch
+
+#: The largest standard deviation of the runs' likelihoods over their mean. At 1.56 the bound on the
+#: log-likelihood of 32 runs is infinite. It is taken over so many rows at a time, because it grows without
+#: harm along a record that the filter forgets.
+MOST_VARIATION, WINDOW = 1.0, 64
+FEWEST_ANCESTORS = 10
+#: In posterior standard deviations, between the pool and one of far smaller runs.
+LARGEST_GAP = 1.0
+#: A log Bayes factor against the model that counts as very surprising, on a record of up to WINDOW rows.
+STRONG_EVIDENCE = 9.0
+#: One row adds at most this much surprise to a stretch, so that a lone outlier is no sign.
+ROW_CAP = 6.0
+_ROUNDING = 1e-12  # of a mean square: a variance below this cannot be told from zero
+_NOTABLE, _MOST_NAMED = 3.0, 3  # the surprise from which a stretch is named, and how many are
+
+
+class Evidence(NamedTuple):
+    """What is known of one record's pool."""
+
+    runs: PooledRuns
+    #: Runs of the same filter with far fewer particles.
+    smaller: PooledRuns
+    #: What the runs estimate, before the squares of the same; and which of those are state components.
+    names: Sequence[str]
+    components: Sequence[int]
+    log_predictive: np.ndarray
+    surprise: np.ndarray
+    #: The log predictives of runs that saw only a later part of the record, with NaN before it.
+    restarted: Sequence[np.ndarray]
+    #: The times of a diffusion's reports, or None if there is one for each row.
+    times: np.ndarray | None
+
+    def place(self, first: int, last: int | None = None) -> str:
+        ends = sorted({first, first if last is None else last})
+        if self.times is None:
+            return f"row{'s' * (len(ends) - 1)} {' to '.join(str(end + 1) for end in ends)}"
+        return f"t = {' to '.join(f'{self.times[end]:g}' for end in ends)}"
+
+    @property
+    def strong(self) -> float:
+        """A longer record has more stretches that may be surprising by chance."""
+        return STRONG_EVIDENCE + np.log(max(len(self.surprise) / WINDOW, 1))
+
+
+class _Spreads(NamedTuple):
+    """Each is (row, name)."""
+
+    mean: np.ndarray
+    #: The mean variance within a run's particles, and the variance of the runs' estimates.
+    within: np.ndarray
+    between: np.ndarray
+    rounding: np.ndarray
+
+
+def _spreads(runs: PooledRuns) -> _Spreads:
+    values, squares = np.split(runs.estimate[runs.survived], 2, axis=2)
+    within = np.maximum((squares - values**2).mean(axis=0), 0)
+    return _Spreads(values.mean(axis=0), within, values.var(axis=0, ddof=1), _ROUNDING * squares.mean(axis=0))
+
+
+def _worst(scores: np.ndarray) -> tuple[float, int, int]:
+    """The largest score that is a number, with its row and column."""
+    scores = np.where(np.isnan(scores), -np.inf, scores)
+    row, column = np.unravel_index(scores.argmax(), scores.shape)
+    return float(scores[row, column]), int(row), int(column)
+
+
+def likelihoods_disagree(evidence: Evidence) -> str:
+    """A few runs carry the mean likelihood, so the others have missed what those have found."""
+    terms = np.fmax(evidence.runs.log_predictive, -np.inf)
+    for first in range(0, max(terms.shape[1] - WINDOW // 2, 1), WINDOW // 2):
+        alive = np.isfinite(terms[:, :first]).all(axis=1)
+        logs = np.cumsum(terms[alive, first : first + WINDOW], axis=1)
+        likelihoods = np.exp(logs - logs.max(axis=0))
+        too_wide = likelihoods.std(axis=0, ddof=1) > MOST_VARIATION * likelihoods.mean(axis=0)
+        if too_wide.any():
+            place = evidence.place(first + int(too_wide.argmax()))
+            return f"by {place} its runs disagree on the likelihood by more than its size"
+    return ""
+
+
+def few_ancestors(evidence: Evidence) -> str:
+    """The estimates vary between runs as if each rested on a few independent particles."""
+    spreads = _spreads(evidence.runs)
+    share, row, column = _worst(spreads.between / (spreads.between + spreads.within + 100 * spreads.rounding))
+    if not share * FEWEST_ANCESTORS > 1:
+        return ""
+    return (
+        f"at {evidence.place(row)} each run's estimate of {evidence.names[column]} is as noisy as if its "
+        f"particles had about {1 / share:.0f} distinct ancestor{'s' * (round(1 / share) > 1)}"
+    )
+
+
+def sizes_disagree(evidence: Evidence) -> str:
+    """The mean still moves with the number of particles, so it has not reached its limit."""
+    count = evidence.smaller.survived.sum()
+    if count < 2:
+        return ""
+    large, small = _spreads(evidence.runs), _spreads(evidence.smaller)
+    chance = 3 * np.sqrt(small.between / count + large.between / evidence.runs.survived.sum())
+    gaps, sd = np.abs(large.mean - small.mean), np.sqrt(large.within + large.between + large.rounding)
+    excess, row, column = _worst((gaps - chance) / sd)
+    if not excess > LARGEST_GAP:
+        return ""
+    return (
+        f"at {evidence.place(row)} its mean of {evidence.names[column]} is {large.mean[row, column]:.4g}, "
+        f"but that of a pool of smaller runs is {small.mean[row, column]:.4g}"
+    )
+
+
+def spread_died(evidence: Evidence) -> str:
+    """Every particle has one value of a component, and then the observations go against the model."""
+    spreads = _spreads(evidence.runs)
+    is_dead = spreads.within <= spreads.rounding
+    for column in evidence.components:
+        stretch = heaviest_stretch(np.where(is_dead[:, column], np.minimum(evidence.surprise, ROW_CAP), -np.inf))
+        if stretch.total > evidence.strong:
+            since = np.flatnonzero(~is_dead[: stretch.first, column]).max(initial=-1) + 1
+            return (
+                f"from {evidence.place(since)} on {evidence.names[column]} has no spread left in any run, "
+                "and later observations are very surprising"
+            )
+    return ""
+
+
+def forgetting_helps(evidence: Evidence) -> str:
+    """A filter that skips the start of the record predicts later rows far better.
+
+    It has then found states that the earlier rows drove out of the pool. If the model is right, that happens
+    with a probability of about exp(-gain), however many particles either filter has.
+    """
+    gains = [heaviest_stretch(run - evidence.log_predictive) for run in evidence.restarted]
+    best = max(gains, default=Stretch(0.0, 0, 0))
+    if not best.total > evidence.strong:
+        return ""
+    return (
+        f"a filter that skips the earlier rows explains {evidence.place(best.first, best.last)} far better "
+        f"(by {best.total:.0f} in log-likelihood), so the pool may have lost the states that they favour"
+    )
+
+
+def lasting_surprise(evidence: Evidence) -> str:
+    """The rows fit so badly that a path too unlikely for any particle to take may explain them better."""
+    stretch = heaviest_stretch(np.minimum(evidence.surprise, ROW_CAP))
+    if not stretch.total > 2 * evidence.strong:
+        return ""
+    return (
+        f"a forecast that uses no model explains {evidence.place(stretch.first, stretch.last)} far better, "
+        "so states that no particle reached may matter"
+    )
+
+
+SIGNS: tuple[Callable[[Evidence], str], ...] = (
+    spread_died,
+    forgetting_helps,
+    likelihoods_disagree,
+    few_ancestors,
+    sizes_disagree,
+    lasting_surprise,
+)
+#: More particles cure what the others show.
+_SIGNS_OF_MISFIT = (spread_died, forgetting_helps, lasting_surprise)
+
+
+@np.errstate(all="ignore")
+def doubt(evidence: Evidence) -> str:
+    """Why the pool cannot be trusted, which rows are surprising, and what to do. Empty if it can be."""
+    found = {sign: clause for sign in SIGNS if (clause := sign(evidence))}
+    if not found:
+        return ""
+    remedy = "A larger pool, set with reference: {particles: ...}, or a better proposal may be reliable."
+    if found.keys() & _SIGNS_OF_MISFIT:
+        remedy = "Check the data there, or give the model a way to explain them, such as jumps or more noise."
+    reasons = "; ".join(list(found.values())[:_MOST_NAMED])
+    return f"The pooled reference is unreliable: {reasons}. {_surprising_rows(evidence)} {remedy}"
+
+
+def _surprising_rows(evidence: Evidence) -> str:
+    scores, stretches = evidence.surprise.copy(), list[Stretch]()
+    while len(stretches) < _MOST_NAMED and (stretch := heaviest_stretch(scores)).total > _NOTABLE:
+        stretches.append(stretch)
+        scores[stretch.first : stretch.last + 1] = -np.inf
+    if stretches:
+        places = ", then ".join(evidence.place(first, last) for _, first, last in stretches)
+        return f"The observations that the model finds most surprising are at {places}."
+    worst = evidence.place(int(np.where(np.isnan(scores), np.inf, evidence.log_predictive).argmin()))
+    return f"No observation is very surprising to the model; the least likely is at {worst}."
