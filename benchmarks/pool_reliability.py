@@ -183,7 +183,10 @@ def judge(model: Any, y: np.ndarray, seed: int, budget: str) -> Outcome | None:
     )
     top = answer.summary.isel(record=0, filter=0, n_particles=-1, functional=0)
     n_particles = answer.n_particles or top["n_particles"].item()
-    errors = pfcore.run_filter(model, y, n_particles, FRESH_RUNS, seed + 2**32, functionals).estimate[..., 0] - mean
+    errors = (
+        pfcore.run_filter(model, y, n_particles, FRESH_RUNS, seed + 2**32, functionals).estimate[..., 0]
+        - mean
+    )
     misses = not rms(errors) <= TOLERANCE * target
     has_n = answer.n_particles is not None
     seems_met = has_n or top["rms_error"].item() <= target
@@ -213,7 +216,13 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--budget", default="20s")
     given = parser.parse_args()
-    run("records that do not fit", [level_shift, outliers, late_change], given.misfits, given.first_seed, given.budget)
+    run(
+        "records that do not fit",
+        [level_shift, outliers, late_change],
+        given.misfits,
+        given.first_seed,
+        given.budget,
+    )
     run("records that fit", [fits], given.fits, given.first_seed, given.budget)
     print(f"\n{time.process_time():.0f} CPU seconds")
 

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from pfcore.algorithms.registry import read_options
+from pfcore.analysis.reliability import is_unreliable
 from pfcore.backends.loading import check_is_model
 from pfcore.cluster.progress import ProgressBar
 from pfcore.design.in_process import summary_in_process
@@ -18,6 +19,8 @@ from pfcore.models import ArrayModel, Diffusion, Model
 from pfcore.records.python import as_clock, as_record_set
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource
+from pfcore.report.findings.doubts import doubts
+from pfcore.report.findings.likelihood import acceptance
 from pfcore.report.findings.sizes import needs
 from pfcore.report.phrases import number
 from pfcore.study.budget import with_budget
@@ -182,6 +185,7 @@ def _answer(summary: xr.Dataset, functionals: Sequence[str], for_likelihood: boo
     value, low, high = xr.DataArray(counts or [[math.nan] * 3]).max("dim_0", skipna=False).values.tolist()
     if len(asked) > 1 and math.isfinite(value):
         sentences.insert(0, f"N = {value:.0f} meets {'both targets' if len(asked) == 2 else 'every target'}.")
+    sentences += filter(None, [acceptance(point) if for_likelihood else "", *doubts(summary)])
     ladder = study["particles"]
     sentences.append(f"Measured on {study['replications']} runs at each N, from {ladder[0]} to {ladder[-1]}.")
     if not study["design"]["settles"]:
@@ -190,6 +194,8 @@ def _answer(summary: xr.Dataset, functionals: Sequence[str], for_likelihood: boo
 
 
 def _why_none(point: xr.Dataset, name: str) -> str:
+    if is_unreliable(point):
+        return "has no N that can be trusted"
     if name == "particles_needed":
         reason = point["reason"].item()
         return f"has no N. {reason.removesuffix('.')}"

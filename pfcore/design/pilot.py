@@ -134,7 +134,7 @@ class Pilot:
         while True:
             self._small = pilot_study(self._study, largest)
             try:
-                return make_reference(self._small, self._records, self._run_reference_apart)
+                return make_reference(self._small, self._records, self._run_reference_apart, checked=False)
             except CollapsedPoolError as error:
                 largest *= 4
                 self.spent += pool_seconds(pilot_study(self._study, largest), self._small.n_records)

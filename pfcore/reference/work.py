@@ -150,7 +150,9 @@ class ReferenceWork:
             if given := [result[name] for result in results if name in result]:
                 # A pool that stands in for one record has no asymptotic variances.
                 blank = np.full(np.shape(given[0]), np.nan)
-                values[name] = np.array([result.get(name, blank) for result in results]).astype(variable.dtype)
+                values[name] = np.array([result.get(name, blank) for result in results]).astype(
+                    variable.dtype
+                )
         pooled = np.flatnonzero(values["pooled"])
         method = "particle" if len(pooled) else self.choice.name
         reason = str(results[pooled[0] if len(pooled) else 0]["reason"])

@@ -8,9 +8,9 @@ import xarray as xr
 
 from pfcore.analysis.inputs import study_of, theory_of
 from pfcore.report import phrases, selection
-from pfcore.report.findings import answer, diagnostics, sizes
+from pfcore.report.findings import answer, diagnostics, doubts, sizes
 from pfcore.report.selection import each
-from pfcore.variables.verdicts import Verdict
+from pfcore.variables.verdicts import Reason, Verdict
 
 WIDTH = 100
 MAX_REASONS = 4
@@ -65,6 +65,8 @@ def _results(summary: xr.Dataset, reasons: int) -> list[str]:
     shown = first.sel(functional=selection.leading_functionals(first))
     is_asked = selection.wants_verdicts(summary) or study_of(summary).get("target_errors")
     lines, names = _paragraph(answer.answer(summary) if is_asked else ""), selection.with_threshold(summary)
+    for paragraph in [] if is_asked else doubts.unreliable_reference(summary):
+        lines += _paragraph(paragraph)
     for paragraph in sizes.baselines(shown.isel(functional=[0])):
         lines += _paragraph(paragraph)
     if not selection.wants_verdicts(summary):
@@ -95,6 +97,8 @@ def _slopes(record: xr.Dataset, limit: int) -> list[str]:
                 slope = phrases.with_interval(rate, "slope", phrases.fixed)
                 start, verdict = phrases.whole(rate["window_start"].item()), rate["verdict"].item()
                 rows.append([name, functional, moment, slope, f"{-one.order / 2:g}", start, verdict])
+                if rate["reason_code"] == Reason.UNRELIABLE_REFERENCE:
+                    continue  # the answer has given the reason
                 if verdict != Verdict.CONFIRMED and not (
                     verdict == Verdict.FASTER and theory_of(record, name).faster
                 ):

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pfcore.report import phrases, selection
-from pfcore.report.findings.sizes import needs
+from pfcore.report.findings.sizes import WITHOUT_RARE_RUNS, needs
 from pfcore.report.phrases import fixed, number, percent, whole
 
 MAX_ROWS = 200
@@ -38,7 +38,11 @@ def _se(name: str) -> Column:
 
 
 def _count(name: str) -> Column:
-    return lambda row: needs(row, name).removeprefix("needs ").replace("N = ", "") or phrases.ABSENT
+    def shown(row: Any) -> str:
+        text = needs(row, name).removeprefix("needs ").removesuffix(WITHOUT_RARE_RUNS)
+        return text.replace("N = ", "") or phrases.ABSENT
+
+    return shown
 
 
 def _flag(name: str) -> Column:
@@ -81,6 +85,7 @@ _LISTINGS: dict[str, tuple[str, dict[str, Column]]] = {
         {
             **{name: _se(name) for name in ("interventions", "redraws", "exhausted")},
             "log-likelihood variance": _se("log_likelihood_variance"),
+            "pseudo-marginal acceptance": _se("pseudo_marginal_acceptance"),
             "smallest ESS": _plain("smallest_ess"),
             "CPU seconds": _plain("cpu_seconds"),
         },

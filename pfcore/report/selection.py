@@ -99,6 +99,11 @@ def each(data: xr.Dataset, dim: str) -> Iterator[tuple[Any, xr.Dataset]]:
         yield label, data.isel({dim: place})
 
 
+def by_record(summary: xr.Dataset) -> xr.Dataset:
+    """The variables that have one value for each record. Selecting from so few is quick."""
+    return summary.drop_dims([dim for dim in summary.dims if dim != "record"])
+
+
 def with_threshold(summary: xr.Dataset) -> list[str]:
     """The filters that can intervene."""
     if "h0_holds" not in summary:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def reference_work(study: Study) -> ReferenceWork:
+def reference_work(study: Study, checked: bool = True) -> ReferenceWork:
     """The study's reference as tasks. It computes what the theory of the study's filters calls for."""
     algorithms = list(study.algorithms.values())
     theories = [algorithm.theory() for algorithm in algorithms]
@@ -35,12 +35,18 @@ def reference_work(study: Study) -> ReferenceWork:
         seed=study.seed,
         largest=max(study.particles),
         judged=algorithms,
+        checked=checked,
     )
 
 
-def make_reference(study: Study, records: "xr.Dataset", run_tasks: RunTasks = run_here) -> "xr.Dataset":
-    """The content of reference.zarr. Its numbers do not depend on where the tasks run."""
-    work, count = reference_work(study), records.sizes["record"]
+def make_reference(
+    study: Study, records: "xr.Dataset", run_tasks: RunTasks = run_here, checked: bool = True
+) -> "xr.Dataset":
+    """The content of reference.zarr. Its numbers do not depend on where the tasks run.
+
+    Unless `checked`, a pool is not tested and keeps its bounds. That is enough to guide a pilot.
+    """
+    work, count = reference_work(study, checked), records.sizes["record"]
     done: dict[int, dict[Task, Arrays]] = {number: {} for number in range(count)}
     results: dict[int, Arrays] = {}
     fingerprint = cache(lambda pooled: json.dumps(work.fingerprint(pooled), sort_keys=True))

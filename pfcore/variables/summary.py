@@ -115,6 +115,9 @@ DIAGNOSTICS = {
     "rarest_visible_loss": Variable(CELL, "probability of the rarest lost track that the runs would show"),
     "unreached_share": Variable(ERROR, "share of the posterior variance in events that most runs miss"),
     "reference_pooled": Variable(("record",), "1 if the reference is a pool of particle filters", "int8"),
+    "reference_reliable": Variable(("record",), "0 for a pool that may be wrong, -1 if untested", "int8"),
+    "reference_doubt": Variable(("record",), "what stands against the reference, in sentences", "object"),
+    "surprise": Variable(("record", "time"), "log of how much better a forecast without a model predicts y"),
 }
 
 TAILS = {
@@ -127,6 +130,9 @@ LIKELIHOOD = {
     **_with_se("log_likelihood_variance", CELL, "variance of the log-likelihood estimate"),
     **_with_se("log_likelihood_bias", CELL, "mean log-likelihood estimate minus the reference's"),
     **_with_se("log_mean_likelihood", CELL, "log of the mean of the likelihood estimates"),
+    **_with_se(
+        "pseudo_marginal_acceptance", CELL, "acceptance rate of a chain that proposes its own point again"
+    ),
     "reference_log_likelihood": Variable(("record",), "the reference's log-likelihood"),
     "reference_log_likelihood_error_bound": Variable(("record",), "bound on its error"),
 }

@@ -27,6 +27,7 @@ class Reason(StrEnum):
     HEAVY_TAIL = "heavy_tail"  # single replications carry the moments
     COLLAPSED = "collapsed"  # runs collapsed within the window
     REFERENCE_ERROR = "reference_error"  # the reference is too coarse for errors this small
+    UNRELIABLE_REFERENCE = "unreliable_reference"  # a pool that may be wrong as a whole: no slope
     FEW_REPLICATIONS = "few_replications"
     FEW_PARTICLE_COUNTS = "few_particle_counts"  # fewer than three: no slope
     NO_ERROR = "no_error"  # the error is zero, or rounding: no slope

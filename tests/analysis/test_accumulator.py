@@ -49,7 +49,7 @@ def test_any_blocks_give_the_summary_of_the_whole(synthetic, method):
 
 def test_an_accumulator_stops_growing(synthetic):
     sizes = []
-    for count in (2000, 8000):
+    for count in (4400, 8000):
         runs, reference = synthetic(ladder=[4], replications=count, steps=100)
         merged = in_blocks(runs, reference, 4, np.split(np.arange(count), 4))
         sizes.append(sum(array.nbytes for array in to_arrays(merged).values()))

@@ -23,7 +23,7 @@ def test_a_sound_filter_is_confirmed_with_nothing_to_warn_of(summary_of):
     summary = summary_of()
     assert headline(summary).endswith('confirmed for E|error|² and E|error|⁴, with "plain".')
     topics = said(summary)
-    assert not {"Collapsed runs", "Interventions", "Paired comparisons", "Across records"} & set(topics)
+    assert not {"Reasons for doubt", "Interventions", "Paired comparisons", "Across records"} & set(topics)
     assert "no track is lost" in topics["Lost tracks"]
     assert topics["Bias and Monte Carlo error"].startswith("No lasting bias")
     assert "N² E|error|⁴ should tend to 3." in topics["The predicted constant"]
@@ -33,15 +33,14 @@ def test_a_wrong_filter_has_its_bias_named(mixed, topics):
     assert "confirmed in 4 of 6 cases. 2 are slower: there is a bias" in headline(mixed)
     assert '"wrong", for x: confirmed' not in topics["Convergence rates"]
     assert (
-        '"wrong" has a bias in x that more particles do not remove: 0.25 RMS'
-        in topics["Bias and Monte Carlo error"]
+        '"wrong" has a bias in x that more particles do not remove: 0.25 RMS' in topics["Reasons for doubt"]
     )
-    assert "process_covariance" in topics["Bias and Monte Carlo error"]
+    assert "process_covariance" in topics["Reasons for doubt"]
 
 
 def test_collapsed_runs_come_first(topics):
     title, text = next(iter(topics.items()))
-    assert title == "Collapsed runs"
+    assert title == "Reasons for doubt"
     assert "In 7 of 3000 runs" in text and '"wrong" 7 of 200 at N = 64' in text
 
 
@@ -93,7 +92,7 @@ def test_a_bias_that_falls_with_n_is_not_called_lasting(summary_of):
 def test_a_diffusion_tells_the_time_step_from_a_fixed_alpha_and_from_monte_carlo_error(summary_of):
     errors = {"fine": root_n(), "coarse": root_n(bias=0.1), "wide": root_n(bias=0.5)}
     topics = said(summary_of(errors, options={"wide": {"alpha": 0.5}}, continuous=True))
-    coarse, wide = topics["Bias and Monte Carlo error"].split('"wide"')
+    coarse, wide = topics["Reasons for doubt"].split('"wide"')
     assert "5% of the exact value" in coarse and "time step's bias" in coarse and "alpha" not in coarse
     assert "fixed alpha" in wide
     assert '"fine"' not in coarse
@@ -112,7 +111,7 @@ def test_conditions_name_the_time_and_record_that_break_them(summary_of):
     topics = said(summary_of(dict.fromkeys(options, root_n()), options=options, records=2, edit=edit))
     text = topics["The theorem's conditions"]
     assert "any threshold γ below 2e-5" in text and 'It holds for "low".' in text
-    assert 'H0 fails for "high", first at t = 7 of record 1' in text
+    assert 'H0 fails for "high", first at t = 7 of record 1' in topics["Reasons for doubt"]
     assert "H1, checked numerically, holds" in text and "fails for x at t = 3 of record 0" in text
     assert "confirmed on 2 of 2 records" in topics["Across records"]
     assert "the same at every N" in topics["Paired comparisons"]
@@ -123,7 +122,7 @@ def test_a_coarse_reference_is_named(summary_of):
     def edit(_, reference):
         reference["error_bound"][:] = 0.008  # a third of the RMS error at N = 1736
 
-    assert "matter at N = 4096 and 16384" in said(summary_of(edit=edit))["The reference"]
+    assert "matter at N = 4096 and 16384" in said(summary_of(edit=edit))["Reasons for doubt"]
 
 
 def test_a_sweep_speaks_of_each_value_at_its_own_largest_n(joint):

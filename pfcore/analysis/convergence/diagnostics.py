@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     exact: bool  # at the largest N the error is zero, or rounding
     has_reference: bool
     pooled: bool  # the reference is a pool of particle filters
+    doubt: str  # why that pool cannot be trusted; empty if it can
     reference_ratio: float
     reference_matters: bool
     wrong_parameters: list[str]

@@ -8,6 +8,7 @@ from pfcore.analysis.convergence.diagnostics import Setting, Tail
 from pfcore.analysis.convergence.fitting import Curve
 from pfcore.analysis.convergence.verdicts import judge
 from pfcore.analysis.inputs import theory_of
+from pfcore.analysis.reliability import doubt_of, is_unreliable
 from pfcore.analysis.statistics.bias import top_bias
 from pfcore.analysis.statistics.intervals import bootstrap_interval
 from pfcore.analysis.statistics.moments import REFERENCE_MATTERS_ABOVE
@@ -64,7 +65,7 @@ def convergence_rates(moments: xr.Dataset) -> xr.Dataset:
         series = moments.isel(record=record, filter=column, functional=functional)
         setting = _setting(series)
         if setting.bias.persists and not (
-            setting.reference_matters or setting.exact or setting.theory.slow_bias
+            setting.doubt or setting.reference_matters or setting.exact or setting.theory.slow_bias
         ):
             values["bias_floor"][record, column, functional] = setting.bias.rms
         for row, order in enumerate(coords["order"]):
@@ -117,6 +118,7 @@ def _setting(series: xr.Dataset) -> Setting:
         ),
         has_reference=inputs.has_reference(series),
         pooled=bool(series["reference_pooled"] == 1),
+        doubt=doubt_of(series) if is_unreliable(series) else "",
         reference_ratio=float(series["reference_ratio"].values[-1]),
         reference_matters=bool(series["reference_matters"].values[-1] == 1),
         wrong_parameters=inputs.wrong_parameters(series, name),

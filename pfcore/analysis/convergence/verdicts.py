@@ -114,6 +114,8 @@ def nothing_to_fit(curve: Curve, setting: Setting) -> Judgement | None:
         )
         remedy = f"No ladder helps. Use an order below {index:.3g}, or a bounded functional."
         return Judgement(Reason.INFINITE_MOMENT, reason, remedy)
+    if setting.doubt:
+        return Judgement(Reason.UNRELIABLE_REFERENCE, setting.doubt)
     if curve.unreached_share[-1] > UNREACHED_SHARE:
         return too_rare(curve.ladder[-1])
     return None

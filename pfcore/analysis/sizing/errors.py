@@ -5,6 +5,7 @@ import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.rates import convergence_rates
+from pfcore.analysis.reliability import is_unreliable
 from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, falls_as, measured, noise
 from pfcore.analysis.statistics.intervals import Z
 from pfcore.analysis.statistics.truth import ROUNDING
@@ -83,6 +84,7 @@ _READ = (
     *("rms_error", "rms_error_se", "worst_rms_error", "worst_rms_error_se", "bias_share", "bias_share_se"),
     *("replications", "collapsed", "posterior_sd_rms", "expectation_rms", "reference_matters"),
     *("error_tail_index", "unreached_share"),
+    *("reference_doubt", "reference_pooled", "reference_log_likelihood_error_bound"),
 )
 
 
@@ -110,7 +112,7 @@ def _rms(series: xr.Dataset, name: str) -> np.ndarray:
 
 def _series(series: xr.Dataset, theory: Theory, targets: np.ndarray, levels: list[float]) -> dict[str, list]:
     ladder = series["n_particles"].values
-    if not ladder.size or not np.isfinite(series["rms_error"].values[-1]):
+    if not ladder.size or not np.isfinite(series["rms_error"].values[-1]) or is_unreliable(series):
         return {}
     # The runs' mean square says nothing if the true one is infinite, or lies in an event that they never saw.
     if series.get("error_tail_index", np.inf) <= 2:

@@ -6,6 +6,7 @@ import xarray as xr
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS, MIN_REPLICATIONS
 from pfcore.analysis.convergence.fitting import straightness, weights_of
+from pfcore.analysis.reliability import is_unreliable
 from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, log_crossings, measured
 from pfcore.theory import Theory
 from pfcore.variables.summary import LIKELIHOOD_NEEDED, blank, labelled
@@ -32,6 +33,8 @@ def particles_for_likelihood(summary: xr.Dataset, variances: inputs.Numbers | No
         [name for name in summary if "likelihood" in str(name)] + ["replications", "weight_tail_index"]
     ]
     for index in np.ndindex(summary.sizes["record"], summary.sizes["filter"]):
+        if is_unreliable(summary.isel(record=index[0])):
+            continue  # what the pool has missed the runs have missed too, so their variance misleads
         series = read.isel(record=index[0], filter=index[1])
         theory = inputs.theory_of(summary, str(series["filter"].item()))
         for place, goal in enumerate(goals):

@@ -38,7 +38,7 @@ def accumulate(values: Mapping[str, np.ndarray], positions: np.ndarray, truth: T
         raise PfcoreError("replications are pending")
     accumulator: Accumulator = {"collapsed": sums.Mean.of(~ok), **run_sums(values, ok)}
     if "log_likelihood" in values:
-        accumulator |= likelihood_sums(values["log_likelihood"], ok)
+        accumulator |= likelihood_sums(values["log_likelihood"], ok, np.asarray(positions))
     if "estimate" in values:
         assert truth is not None
         rows = slice(None) if ok.all() else ok

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
+from pfcore.analysis.reliability import reference_reliability
 from pfcore.analysis.statistics.accumulator import READ, Accumulator, replication_count
 from pfcore.analysis.statistics.blocks import accumulate_cell
 from pfcore.analysis.statistics.errors import error_results, sampled_errors
@@ -158,6 +159,10 @@ def moments_of(
     values["reference_log_likelihood"][:] = [row[0].log_likelihood for row in truths]
     if "log_likelihood_error_bound" in exact:
         values["reference_log_likelihood_error_bound"][:] = exact["log_likelihood_error_bound"].values
+    values |= reference_reliability(exact, values["reference_pooled"])
+    values["reference_log_likelihood_error_bound"][values["reference_reliable"] == 0] = np.inf
+    if "surprise" in exact:
+        values["surprise"][:] = exact["surprise"].values
     moments = labelled(values, coords).assign(tail_indices(labels, reference)).assign_attrs(labels.attrs)
     if "record_time" in labels.coords:
         moments = moments.assign_coords(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-ACCUMULATOR_VERSION = 2  # raise it with any change to what an accumulator holds
+ACCUMULATOR_VERSION = 3  # raise it with any change to what an accumulator holds
 ROUNDING = 1e-13  # an error below this fraction of the value is rounding
 
 

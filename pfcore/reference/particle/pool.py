@@ -182,7 +182,9 @@ class Pool:
             components=self._components,
             log_predictive=pooled.log_predictive,
             surprise=surprise(pooled.log_predictive, forecast),
-            restarted=[run for task in self._batches("restart", best) for run in done[task]["log_predictive"]],
+            restarted=[
+                run for task in self._batches("restart", best) for run in done[task]["log_predictive"]
+            ],
             times=self._times,
         )
         return reliability.doubt(evidence)

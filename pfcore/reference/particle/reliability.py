@@ -127,7 +127,9 @@ def spread_died(evidence: Evidence) -> str:
     spreads = _spreads(evidence.runs)
     is_dead = spreads.within <= spreads.rounding
     for column in evidence.components:
-        stretch = heaviest_stretch(np.where(is_dead[:, column], np.minimum(evidence.surprise, ROW_CAP), -np.inf))
+        stretch = heaviest_stretch(
+            np.where(is_dead[:, column], np.minimum(evidence.surprise, ROW_CAP), -np.inf)
+        )
         if stretch.total > evidence.strong:
             since = np.flatnonzero(~is_dead[: stretch.first, column]).max(initial=-1) + 1
             return (

@@ -7,6 +7,7 @@ from pfcore.analysis.inputs import has_reference, study_of, theory_of
 from pfcore.inputs.durations import format_budget
 from pfcore.report import selection
 from pfcore.report.findings import sizes, verdicts
+from pfcore.report.findings.doubts import unreliable_reference
 from pfcore.report.phrases import fixed, listed, number, quoted, whole
 from pfcore.report.selection import each
 from pfcore.variables.verdicts import Basis, Verdict
@@ -20,7 +21,9 @@ def answer(summary: xr.Dataset) -> str:
     _, counts = _counts(_leading(summary))
     if counts and summary.sizes["record"] > 1:
         counts = f"On the first of {summary.sizes['record']} records, {counts}"
-    return " ".join(filter(None, [counts[:1].upper() + counts[1:], rate(summary)]))
+    return " ".join(
+        filter(None, [counts[:1].upper() + counts[1:], rate(summary), *unreliable_reference(summary)])
+    )
 
 
 @np.errstate(all="ignore")

@@ -12,7 +12,7 @@ from pfcore.variables.summary import NORM
 def conditions(summary: xr.Dataset) -> list[str]:
     if "h0_holds" not in summary:
         return []
-    paragraphs = [_h0(summary), *failures_of_h0(summary)]
+    paragraphs = [_h0(summary)]
     by_weights: dict[str, list[str]] = {}
     for name in summary["filter"].values:
         if (theory := theory_of(summary, name)).has_conditions and theory.weights:

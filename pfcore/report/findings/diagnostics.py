@@ -5,6 +5,7 @@ import xarray as xr
 
 from pfcore.analysis.convergence.diagnostics import likely_causes
 from pfcore.analysis.inputs import has_reference, study_of, theory_of
+from pfcore.analysis.reliability import is_unreliable
 from pfcore.analysis.statistics.bias import UNREACHED_SHARE
 from pfcore.report import phrases, selection
 from pfcore.report.phrases import listed, number, percent, quoted
@@ -25,7 +26,7 @@ def collapses(summary: xr.Dataset) -> list[str]:
 
 
 def lost_tracks(record: xr.Dataset) -> list[str]:
-    if record["lost_tracks"].isnull().all():
+    if record["lost_tracks"].isnull().all() or is_unreliable(record):
         return []
     order, ladder = record["order"].values.max(), record["n_particles"].values
     moment, paragraphs = phrases.moment_name(order), []
@@ -56,31 +57,61 @@ def lost_tracks(record: xr.Dataset) -> list[str]:
     return [f"A run loses the track if at some time it has {meaning}. {unseen}", *paragraphs]
 
 
+def tracks_still_lost(record: xr.Dataset) -> list[str]:
+    """The filters whose lost tracks carry much of the mean square error even at the largest N."""
+    top, paragraphs = record.isel(n_particles=-1).sel(order=selection.leading_order(record)), []
+    for name, runs in each(top.sel(filter=selection.with_particles(record)), "filter"):
+        cell = runs.isel(functional=int(runs["lost_share"].fillna(0).argmax("functional")))
+        if cell["lost_share"] > NOTABLE_SHARE:
+            paragraphs.append(
+                f"At N = {cell['n_particles'].item()}, the largest that was run, {quoted(name)} still loses "
+                f"the track of {cell['functional'].item()} in {percent(cell['lost_tracks'].item())} of runs."
+            )
+    return paragraphs
+
+
+def _top_cells(record: xr.Dataset) -> list[tuple[str, str, xr.Dataset]]:
+    """Each particle filter and functional, at the largest N."""
+    top = record.isel(n_particles=-1).sel(filter=selection.with_particles(record))
+    return [(name, *cell) for name, runs in each(top, "filter") for cell in each(runs, "functional")]
+
+
+def lasting_biases(record: xr.Dataset) -> list[str]:
+    paragraphs = []
+    for name, functional, cell in _top_cells(record):
+        if np.isfinite(cell["bias_floor"]):
+            share, relative = percent(cell["bias_share"].item()), cell["relative_bias"].item()
+            size = f", or {percent(relative)} of the exact value" if np.isfinite(relative) else ""
+            paragraphs.append(
+                f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
+                f"{number(cell['bias_floor'])} RMS{size}. At N = {cell['n_particles'].item()} it makes "
+                f"{share} of the mean square error; the Monte Carlo error is "
+                f"{number(np.sqrt(cell['error_variance']))} RMS. "
+                f"{likely_causes(theory_of(record, name))}".strip()
+            )
+    return paragraphs
+
+
 def bias(record: xr.Dataset) -> list[str]:
+    """What there is to say beside `lasting_biases`."""
     if not has_reference(record):
         return ["The study has no reference, so it cannot see bias. Every error here is Monte Carlo spread."]
-    top = record.isel(n_particles=-1).sel(filter=selection.with_particles(record))
-    where, paragraphs, passing = f"N = {top['n_particles'].item()}", [], []
-    for name, runs in each(top, "filter"):
-        for functional, cell in each(runs, "functional"):
-            share, relative = percent(cell["bias_share"].item()), cell["relative_bias"].item()
-            if np.isfinite(cell["bias_floor"]):
-                size = f", or {percent(relative)} of the exact value" if np.isfinite(relative) else ""
-                paragraphs.append(
-                    f"{quoted(name)} has a bias in {functional} that more particles do not remove: "
-                    f"{number(cell['bias_floor'])} RMS{size}. At {where} it makes {share} of the mean square "
-                    f"error; the Monte Carlo error is {number(np.sqrt(cell['error_variance']))} RMS. "
-                    f"{likely_causes(theory_of(record, name))}".strip()
-                )
-            elif _has_bias(cell):
-                passing.append(f"{share} for {functional} with {quoted(name)}")
+    if is_unreliable(record):
+        return []
+    cells, where, paragraphs = _top_cells(record), f"N = {record['n_particles'].values[-1]}", []
+    passing = [
+        f"{percent(cell['bias_share'].item())} for {functional} with {quoted(name)}"
+        for name, functional, cell in cells
+        if cell["bias_floor"].isnull() and _has_bias(cell)
+    ]
     if passing:
         paragraphs.append(
             f"At {where} a bias that is not shown to last makes this share of the mean square error: "
             f"{listed(passing)}. Every particle filter has a bias that falls as N grows; only a longer "
             f"ladder can tell it from one that stays."
         )
-    if not paragraphs and top["bias_share_se"].notnull().any():
+    is_measured = any(cell["bias_share_se"].notnull() for *_, cell in cells)
+    if is_measured and not paragraphs and record["bias_floor"].isnull().all():
         return [f"No lasting bias stands out from the Monte Carlo error at {where}."]
     return paragraphs
 
@@ -94,6 +125,8 @@ def _has_bias(cell: xr.Dataset) -> bool:
 
 def errors_at_top(record: xr.Dataset) -> list[str]:
     """Each filter's error at the largest N, split into bias and Monte Carlo error where it has a bias."""
+    if is_unreliable(record):
+        return []
     paragraphs = []
     for functional, top in each(record.isel(n_particles=-1), "functional"):
         errors = []
@@ -111,6 +144,24 @@ def errors_at_top(record: xr.Dataset) -> list[str]:
     return paragraphs
 
 
+def _reference_ratio(summary: xr.Dataset) -> float:
+    """A filter without particles may be exact, and then its error says nothing of the reference."""
+    ratios = summary["reference_ratio"].sel(filter=selection.with_particles(summary))
+    return float(np.fmax.reduce(ratios.values, axis=None, initial=np.nan))
+
+
+def coarse_reference(summary: xr.Dataset) -> str:
+    matters = summary["reference_matters"].sel(filter=selection.with_particles(summary)) == 1
+    if not matters.any():
+        return ""
+    ladder = summary["n_particles"].values.tolist()
+    where = phrases.stretches(ladder, matters.any(["record", "filter", "functional"]).values)
+    return (
+        f"The reference's own error bound reaches {percent(_reference_ratio(summary))} of the measured RMS "
+        f"error. That is large enough to matter at N = {where}: there the error may be the reference's."
+    )
+
+
 def reference(summary: xr.Dataset) -> list[str]:
     method, reason = (summary.attrs.get(f"reference_{key}", "") for key in ("method", "method_reason"))
     if not has_reference(summary):
@@ -118,17 +169,8 @@ def reference(summary: xr.Dataset) -> list[str]:
     sentences = [f"Errors are measured against the {quoted(method)} reference."] if method else []
     if reason:
         sentences.append(f"{reason[0].upper()}{reason[1:].rstrip('.')}.")
-    # A filter without particles may be exact, and then its error says nothing of the reference.
-    summary = summary.sel(filter=selection.with_particles(summary))
-    ratio = np.fmax.reduce(summary["reference_ratio"].values, axis=None, initial=np.nan)
-    if (matters := summary["reference_matters"] == 1).any():
-        ladder = summary["n_particles"].values.tolist()
-        where = phrases.stretches(ladder, matters.any(["record", "filter", "functional"]).values)
-        sentences.append(
-            f"Its own error bound reaches {percent(ratio)} of the measured RMS error. That is large enough "
-            f"to matter at N = {where}: there the error may be the reference's."
-        )
-    elif ratio < 1e-3:
+    ratio = _reference_ratio(summary)
+    if ratio < 1e-3:
         sentences.append("Its own error is under 0.1% of the smallest error measured.")
     elif np.isfinite(ratio):
         remark = ": too little to matter" * bool(ratio <= NEGLIGIBLE_RATIO)

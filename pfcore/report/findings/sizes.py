@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.inputs import has_reference, study_of, theory_of
+from pfcore.analysis.reliability import is_unreliable
 from pfcore.report.phrases import listed, number, particle_count, quoted, whole, with_interval
 from pfcore.report.selection import each, estimand
 from pfcore.variables.verdicts import Basis
 
 TIE = 1.2  # timings vary this much with a machine's load
+WITHOUT_RARE_RUNS = ", not counting rare runs far below the rest"
 
 
 def needs(point: Any, name: str) -> str:
@@ -20,7 +22,7 @@ def needs(point: Any, name: str) -> str:
     count = f"N = {with_interval(point, name, particle_count)}"
     if np.isinf(point[f"{name}_high"]):
         count = f"N = {particle_count(float(point[name]))} (at least {ladder_end})"
-    return {
+    text = {
         Basis.MEASURED: f"needs {count}",
         Basis.EXTRAPOLATED: f"needs {count}, by extrapolation",
         Basis.ROUGH: f"needs roughly {count}",
@@ -29,6 +31,11 @@ def needs(point: Any, name: str) -> str:
         Basis.OUT_OF_REACH: "is out of reach, because of the bias",
         Basis.ANY: "is met without particles",
     }.get(basis, "")
+    # A sample's variance leaves out a lower tail that it has not met, and that can be most of the true one.
+    names_a_count = basis in (Basis.MEASURED, Basis.EXTRAPOLATED, Basis.ROUGH, Basis.AT_MOST)
+    if name == "particles_for_likelihood" and names_a_count:
+        text += WITHOUT_RARE_RUNS
+    return text
 
 
 def particles_needed(record: xr.Dataset) -> list[str]:
@@ -67,6 +74,8 @@ def particles_needed(record: xr.Dataset) -> list[str]:
 
 def baselines(record: xr.Dataset) -> list[str]:
     """Each baseline's error, and the N from which each particle filter has a lower one."""
+    if is_unreliable(record):
+        return []
     paragraphs = []
     for functional, runs in each(record, "functional"):
         for name, against in each(runs, "baseline"):

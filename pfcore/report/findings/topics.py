@@ -11,6 +11,7 @@ from pfcore.report.findings import (
     choices,
     conditions,
     diagnostics,
+    doubts,
     likelihood,
     limits,
     sizes,
@@ -29,8 +30,7 @@ def study_topics(summary: xr.Dataset) -> list[Topic]:
     record = summary.isel(record=0).sel(functional=selection.leading_functionals(summary))
     with np.errstate(all="ignore"):
         topics = [
-            Topic("Collapsed runs", diagnostics.collapses(summary), caution=True),
-            Topic("Where the theory does not apply", limits.limits(summary), caution=True),
+            Topic("Reasons for doubt", doubts.doubts(summary), caution=True),
             Topic("Particles needed", sizes.particles_needed(record) + sizes.least_time(record)),
             Topic("Baselines", sizes.baselines(record)),
             Topic("The likelihood", likelihood.likelihood(record)),

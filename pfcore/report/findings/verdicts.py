@@ -21,6 +21,7 @@ _BECAUSE = {
     Reason.LOST_TRACKS: "tracks are still being lost",
     Reason.HEAVY_TAIL: "single replications carry the moment",
     Reason.COLLAPSED: "runs collapsed",
+    Reason.UNRELIABLE_REFERENCE: "the reference is unreliable",
     Reason.REFERENCE_ERROR: "the reference is too coarse",
     Reason.FEW_REPLICATIONS: "there are too few replications",
     Reason.FEW_PARTICLE_COUNTS: "a slope needs three particle counts",
