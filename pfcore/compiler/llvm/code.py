@@ -1,5 +1,6 @@
 """The body of a routine: loops, branches, variables and memory."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,6 +25,9 @@ from pfcore.compiler.llvm.registers import (
 _SIZES = {FLOAT: 8, INT: 8, INDEX: 4, BYTE: 1}
 _CHECKS_BOUNDS = os.environ.get("PFCORE_BOUNDSCHECK") == "1"
 
+_MOST_ON_STACK = 4096
+"""Scratch memory of more numbers than this comes from the heap, since a thread's stack may be small."""
+
 
 @dataclass
 class Buffer:
@@ -46,6 +50,13 @@ class Buffer:
     def gather(self, indices: Sequence[Register]) -> Register:
         # Plain loads: the gather instruction is slower on AMD, and on Intel with current microcode.
         return from_lanes([self[index] for index in indices])
+
+    def prefetch(self, index: Register) -> None:
+        """Ask for the cache line of an element that will soon be needed. It may lie outside the array."""
+        builder = self.size.builder
+        address = builder.bitcast(builder.gep(self.pointer, [index.value]), BYTE.as_pointer())
+        arguments = [address, INDEX(0), INDEX(2), INDEX(1)]  # to read, into the second level, as data
+        builder.call(declared(builder, "llvm.prefetch.p0", ir.VoidType(), arguments), arguments)
 
     def after(self, start: Operand) -> "Buffer":
         return Buffer(self._at(start, 0), self.size - start, self.element)
@@ -94,6 +105,8 @@ class Code:
         self.builder = builder
         #: The tables that are arguments of the routine, by the numbers that stand for them in its graph.
         self.tables: list[Buffer] = []
+        self._scratch: ir.Value | None = None
+        self._scratch_size = 0
 
     def constant(self, value: Operand, element: ir.Type = FLOAT, width: int = 1) -> Register:
         return Register(self.builder, element(0)).like(value).broadcast(width)
@@ -114,6 +127,36 @@ class Code:
             pointer = self.builder.alloca(element, size)
             pointer.align = 64
         return Buffer(pointer, self.constant(size, INT), element)
+
+    @contextmanager
+    def scratch_memory(self) -> Iterator[None]:
+        """`scratch` works inside this. The routine returns NaN if the memory cannot be had."""
+        builder, pointer = self.builder, FLOAT.as_pointer()
+        taking, body = builder.append_basic_block("taking"), builder.append_basic_block("taken")
+        builder.branch(taking)
+        builder.position_at_end(body)
+        self._scratch = memory = builder.phi(pointer)
+        yield
+        if on_heap := self._scratch_size > _MOST_ON_STACK:
+            builder.call(declared(builder, "free", ir.VoidType(), [memory]), [memory])
+        last = builder.block
+        builder.position_at_end(taking)  # only now is the size known
+        if on_heap:
+            sizes = [INT(64), INT(8 * self._scratch_size)]
+            start = builder.call(declared(builder, "aligned_alloc", pointer, sizes), sizes)
+            with self.when(Register(builder, builder.ptrtoint(start, INT)).equals(0), likely=False):
+                self.finish(math.nan)
+        else:
+            start = self.stack(self._scratch_size).pointer
+        memory.add_incoming(start, builder.block)
+        builder.branch(body)
+        builder.position_at_end(last)
+
+    def scratch(self, size: int) -> Buffer:
+        """Floats that start on a cache line. Each call of the routine has its own."""
+        pointer = self.builder.gep(self._scratch, [INT(self._scratch_size)], inbounds=True)
+        self._scratch_size += -(-size // 8) * 8
+        return Buffer(pointer, self.constant(size, INT), FLOAT)
 
     def table(self, data: bytes | int) -> Buffer:
         """Constant floats, or one of `tables`."""

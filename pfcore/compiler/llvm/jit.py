@@ -14,6 +14,7 @@ from llvmlite import binding
 
 from pfcore.compiler.llvm import disk_cache
 from pfcore.compiler.llvm.memory import aligned_zeros
+from pfcore.errors import PfcoreError
 
 ENTRY = "pfcore.entry"
 """The name of a module's one function, until the module's hash gives it a name of its own."""
@@ -23,6 +24,20 @@ lock = threading.RLock()
 
 _THIS_FILE = Path(__file__).read_bytes()
 """It holds the compiler's settings, so it is part of every key."""
+
+_ALIASES = {"avx2": "x86-64-v3", "avx512": "x86-64-v4"}
+_X86_CPUS = {
+    name: instructions
+    for instructions, names in {
+        "sse2": "x86-64",
+        "sse4.2": "x86-64-v2 nehalem westmere",
+        "avx": "sandybridge ivybridge",
+        "avx2": "avx2 x86-64-v3 haswell broadwell skylake alderlake znver1 znver2 znver3",
+        "avx512f": "avx512 x86-64-v4 skylake-avx512 cascadelake icelake-server sapphirerapids znver4 znver5",
+    }.items()
+    for name in names.split()
+}
+"""What PFCORE_CPU may name, with the instructions that each needs. Another name might end the process."""
 
 
 class Loaded(NamedTuple):
@@ -83,13 +98,27 @@ def _target() -> _Target:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     triple = binding.get_process_triple()
-    if cpu := os.environ.get("PFCORE_CPU"):
-        return _Target(triple, cpu, "")
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    return _Target(triple, binding.get_host_cpu_name(), features)
+    host = binding.get_host_cpu_name()
+    if (cpu := os.environ.get("PFCORE_CPU", "").strip().lower()) in ("", "native"):
+        return _Target(triple, host, features)
+    present = features.split(",")
+    usable = {"generic", host, *(name for name, needs in _X86_CPUS.items() if f"+{needs}" in present)}
+    if cpu not in usable:
+        cause = f"this CPU lacks {_X86_CPUS[cpu]}" if cpu in _X86_CPUS else "that is not a known kind of CPU"
+        raise PfcoreError(
+            f"PFCORE_CPU is {cpu!r:.40}, but {cause}. Unset it, or use one of {', '.join(sorted(usable))}"
+        )
+    return _Target(triple, _ALIASES.get(cpu, cpu), "")
+
+
+def has_wide_registers() -> bool:
+    """Whether the code is for AVX-512."""
+    _, cpu, features = _target()
+    return "+avx512f" in features.split(",") or _X86_CPUS.get(cpu) == "avx512f"
 
 
 def _new_machine() -> binding.TargetMachine:

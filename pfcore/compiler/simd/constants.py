@@ -8,7 +8,6 @@ import numpy as np
 from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.registers import FLOAT, Register
 from pfcore.compiler.simd.plans import Graph
-from pfcore.compiler.tracing.frozen import FrozenGraph
 from pfcore.compiler.tracing.graph import Expr, Value, node, symbol
 
 _MOST_KEPT_APART = 64
@@ -51,8 +50,7 @@ class Constants(NamedTuple):
     """Kept for as long as their addresses are."""
 
 
-def separate(graph: Graph | FrozenGraph) -> tuple[Template, Constants]:
-    graph = graph if isinstance(graph, Graph) else Graph(graph.thaw())
+def separate(graph: Graph) -> tuple[Template, Constants]:
     positions = {id(expr): position for position, expr in enumerate(graph.nodes)}
     numbers: list[float] = []
     places: dict[float, int] = {}
@@ -76,6 +74,8 @@ def separate(graph: Graph | FrozenGraph) -> tuple[Template, Constants]:
             op, args = "multiply", (args[0], 1 / args[1])
         elif op == "lookup":
             data = tables.setdefault(data, len(tables))
+        elif op == "table":
+            op, data = "inputs", ("table", tables.setdefault(data, len(tables)), expr.length)
         rows.append((op, tuple(map(item, args)), data))
     outputs = tuple(map(item, graph.outputs))
     where = [(np.frombuffer(table).ctypes.data, len(table) // 8) for table in tables]

@@ -2,24 +2,33 @@
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.memory import LANES
-from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register, maximum, minimum, where
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Operand, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Bits, Count, Indices, Reals, Routine
 from pfcore.compiler.llvm.scans import narrowed, reduce
 from pfcore.compiler.numerics.variates import FILLS
+from pfcore.compiler.simd.arrays import Elements, place_reader
 from pfcore.compiler.simd.constants import Constants, Template, separate
-from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, symbols_of
-from pfcore.compiler.simd.translation import Translation
-from pfcore.compiler.tracing.graph import Expr
+from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Graph, Plan, symbols_of
+from pfcore.compiler.simd.rolling import rolled
+from pfcore.compiler.simd.translation import Translation, count_inputs, input_arrays, read_inputs
+from pfcore.compiler.tracing.array_nodes import SHORTEST_LOOP, pack
+from pfcore.compiler.tracing.graph import Expr, Value
 
 _NOISE_PER_TILE = 1024
 """Variates are drawn this many at a time, so that they are still in the first-level cache when used."""
 
 _ACCUMULATOR_LANES = 4
 """A running sum or maximum fits one register of AVX2, of which there are only 16."""
+
+_Place = int | bytes
+"""The row or the sum that a number goes to, or those of an array's elements as int64."""
 
 
 class CompiledPass(NamedTuple):
@@ -38,12 +47,27 @@ class CompiledPass(NamedTuple):
 
 def compile_pass(plan: Plan) -> CompiledPass:
     """Plans that differ only in their numbers and tables share a routine."""
-    template, constants = separate(plan.graph)
-    return CompiledPass(_routine(template, plan.rows, plan.follows_parents), constants)
+    holds, peak, *rest = rolled(plan.graph.outputs)
+    written, rows = _in_arrays(rest[: len(plan.rows)], plan.rows)
+    summed, places = _in_arrays(rest[len(plan.rows) :], range(len(rest) - len(plan.rows)))
+    template, constants = separate(Graph([holds, peak, *written, *summed]))
+    return CompiledPass(_routine(template, rows, places, plan.follows_parents), constants)
+
+
+def _in_arrays(values: Sequence[Value], places: Sequence[int]) -> tuple[list[Value], tuple[_Place, ...]]:
+    """The values and where they go. Many constants or elements of arrays are put together as one array."""
+    pairs = dict(zip(places, values, strict=True))
+    many = [k for k, item in pairs.items() if k != WEIGHTS and getattr(item, "op", "element") == "element"]
+    if len(many) < SHORTEST_LOOP:
+        return list(values), tuple(places)
+    array = pack([pairs.pop(k) for k in many])
+    return [*pairs.values(), array], (*pairs, np.array(many, np.int64).tobytes())
 
 
 @functools.cache
-def _routine(template: Template, rows: tuple[int, ...], follows_parents: bool) -> Routine:
+def _routine(
+    template: Template, rows: tuple[_Place, ...], places: tuple[_Place, ...], follows_parents: bool
+) -> Routine:
     def particle_pass(
         code: Code,
         n: Count,
@@ -59,65 +83,133 @@ def _routine(template: Template, rows: tuple[int, ...], follows_parents: bool) -
         outputs, known = template.bind(code, constants)
         holds, peak, *rest = outputs
         written, summed = rest[: len(rows)], rest[len(rows) :]
-        noises = {kind: list(exprs) for kind in FILLS if (exprs := symbols_of(outputs, kind))}
-        tile = max(1, _NOISE_PER_TILE // (2 * LANES) // max(1, sum(map(len, noises.values())))) * 2 * LANES
+        counts = {kind: count for kind in FILLS if (count := count_inputs(outputs, kind))}
+        tile = max(1, _NOISE_PER_TILE // (2 * LANES) // max(1, sum(counts.values()))) * 2 * LANES
+        reader, writer = _Cloud(code, source, weights), _Cloud(code, target, weights)
 
-        def row_of(cloud: Buffer, number: int) -> Buffer:
-            return weights if number == WEIGHTS else cloud.after(weights.size * number)
+        with code.scratch_memory():
+            graph = Translation(code, known | read_inputs(code, outputs, "given", shared.__getitem__))
+            graph.hoist(outputs)
+            largest = code.variable(-math.inf, width=_ACCUMULATOR_LANES)
+            totals = [_Total(code, place) for place in places]
+            noise = {kind: code.scratch(tile * count) for kind, count in counts.items()}
 
-        graph = Translation(
-            code, known | {expr: shared[k] for expr, k in symbols_of(outputs, "given").items()}
-        )
-        graph.hoist(outputs)
-        inputs = {expr: row_of(source, k) for expr, k in symbols_of(outputs, "row").items()}
-        largest = code.variable(-math.inf, width=_ACCUMULATOR_LANES)
-        totals = [code.variable(0.0, width=_ACCUMULATOR_LANES) for _ in summed]
-        noise = {kind: code.stack(tile * len(found)) for kind, found in noises.items()}
+            with code.loop(n, tile) as start:
+                length = minimum((n - start + (LANES - 1)) & -LANES, tile)
+                for kind, count in counts.items():
+                    with code.loop(length * count, _NOISE_PER_TILE) as done:
+                        size = minimum(length * count - done, _NOISE_PER_TILE)
+                        FILLS[kind].inside(code, stream, size, noise[kind].after(done))
+                with code.loop(length) as offset:
+                    i = start + offset
+                    live = graph.known[LIVE] = code.live(i, n)
+                    for kind, variates in noise.items():
+                        read = functools.partial(_variate, variates.after(offset), length)
+                        graph.known |= read_inputs(code, outputs, kind, read, LANES, renumbered=True)
+                    graph.known |= reader.read(outputs, parents if follows_parents else None, i)
+                    graph.hoist(outputs)
 
-        with code.loop(n, tile) as start:
-            length = minimum((n - start + (LANES - 1)) & -LANES, tile)
-            for kind, found in noises.items():
-                FILLS[kind].inside(code, stream, length * len(found), noise[kind])
-            with code.loop(length) as offset:
-                i = start + offset
-                live = graph.known[LIVE] = code.live(i, n)
-                for kind, found in noises.items():
-                    graph.known |= {
-                        expr: noise[kind].load(length * k + offset) for k, expr in enumerate(found)
-                    }
-                graph.known |= _read(code, inputs, parents if follows_parents else None, i)
-                graph.hoist(outputs)
+                    for place, value in zip(rows, written, strict=True):
+                        writer.write(place, i, graph[value])
+                    # A failure counts as an infinite peak, which saves a register.
+                    height = where(graph[holds].to(BOOL), graph[peak].to(FLOAT), math.inf)
+                    height = narrowed(where(live, height, -math.inf), _ACCUMULATOR_LANES, maximum)
+                    largest.set(maximum(height, largest.get()))
+                    for total, value in zip(totals, summed, strict=True):
+                        total.add(graph[value])
 
-                for number, value in zip(rows, written, strict=True):
-                    row_of(target, number)[i] = graph[value].to(FLOAT).broadcast(LANES)
-                # A failure counts as an infinite peak, which saves a register.
-                height = where(graph[holds].to(BOOL), graph[peak].to(FLOAT), math.inf)
-                height = narrowed(where(live, height, -math.inf), _ACCUMULATOR_LANES, maximum)
-                largest.set(maximum(height, largest.get()))
-                for total, value in zip(totals, summed, strict=True):
-                    total.add(narrowed(graph[value].to(FLOAT).broadcast(LANES), _ACCUMULATOR_LANES))
-
-        for position, total in enumerate(totals):
-            sums[position] = reduce(total.get())
+            for total in totals:
+                total.report(sums)
         highest = reduce(largest.get(), maximum)
         return where(highest < math.inf, highest, math.nan)
 
     return Routine(particle_pass)
 
 
-def _read(code: Code, rows: dict[Expr, Buffer], parents: Buffer | None, i: Register) -> dict[Expr, Register]:
-    if parents is None:
-        return {expr: buffer.load(i) for expr, buffer in rows.items()}
-    values = {expr: code.variable(0.0, width=LANES) for expr in rows}
+def _variate(variates: Buffer, row_length: Register, k: Operand) -> Register:
+    return variates.load(row_length * k)
 
-    def own() -> None:
-        for expr, buffer in rows.items():
-            values[expr].set(buffer.load(i))
 
-    def inherited() -> None:
-        indices = [parents[i + lane].to(INT) for lane in range(LANES)]
-        for expr, buffer in rows.items():
-            values[expr].set(buffer.gather(indices))
+class _Cloud(NamedTuple):
+    """The rows of a cloud, a vector of particles at a time."""
 
-    code.either(parents.size > 0, inherited, own)
-    return {expr: value.get() for expr, value in values.items()}
+    code: Code
+    buffer: Buffer
+    weights: Buffer
+
+    def row(self, number: Operand) -> Buffer:
+        is_weights = isinstance(number, int) and number == WEIGHTS
+        return self.weights if is_weights else self.buffer.after(self.weights.size * number)
+
+    def write(self, place: _Place, i: Register, value: Any) -> None:
+        if isinstance(place, int):
+            self.row(place)[i] = value.to(FLOAT).broadcast(LANES)
+            return
+        with self.code.loop(value.length, 1) as k:
+            row = self.row(place_reader(self.code, place)(k))
+            row[i] = value.at(k).to(FLOAT).broadcast(LANES)
+            _prefetch(row, i)
+
+    def read(self, outputs: Sequence[Value], parents: Buffer | None, i: Register) -> dict[Expr, Any]:
+        """What the outputs read of the particles at `i`, or of their parents."""
+        code, rows = self.code, symbols_of(outputs, "row")
+        values = {expr: code.variable(0.0, width=LANES) for expr in rows}
+        arrays = {expr: Elements.blank(code, expr.length, LANES) for expr in input_arrays(outputs, "row")}
+
+        def copy(take: Callable[[Buffer], Register], last: Register) -> None:
+            for expr, number in rows.items():
+                values[expr].set(take(self.row(number)))
+            for expr, array in arrays.items():
+                with code.loop(array.length, 1) as k:
+                    row = self.row(place_reader(code, expr.data[1])(k))
+                    array.set(k, take(row))
+                    _prefetch(row, last)
+
+        def own() -> None:
+            copy(lambda row: row.load(i), i)
+
+        def inherited() -> None:
+            assert parents is not None
+            indices = [parents[i + lane].to(INT) for lane in range(LANES)]
+            copy(lambda row: row.gather(indices), indices[0])
+
+        if parents is None:
+            own()
+        else:
+            code.either(parents.size > 0, inherited, own)
+        return {expr: value.get() for expr, value in values.items()} | arrays
+
+
+def _prefetch(row: Buffer, i: Register) -> None:
+    """The next vector of a row. The hardware cannot follow hundreds of rows at once."""
+    for ahead in (LANES, LANES + LANES // 2):
+        row.prefetch(i + ahead)
+
+
+class _Total:
+    """A running sum over the particles, or an array of them."""
+
+    def __init__(self, code: Code, place: _Place) -> None:
+        self.code, self.place = code, place
+        if isinstance(place, int):
+            self.number = code.variable(0.0, width=_ACCUMULATOR_LANES)
+        else:
+            zeros = Elements(len(place) // 8, _ACCUMULATOR_LANES, lambda _: code.constant(0.0))
+            self.array = zeros.copy(code)
+
+    def add(self, value: Any) -> None:
+        def folded(vector: Register) -> Register:
+            return narrowed(vector.to(FLOAT).broadcast(LANES), _ACCUMULATOR_LANES)
+
+        if isinstance(self.place, int):
+            self.number.add(folded(value))
+            return
+        with self.code.loop(value.length, 1) as k:
+            self.array.set(k, self.array.at(k) + folded(value.at(k)))
+
+    def report(self, sums: Buffer) -> None:
+        if isinstance(self.place, int):
+            sums[self.place] = reduce(self.number.get())
+            return
+        with self.code.loop(self.array.length, 1) as k:
+            sums[place_reader(self.code, self.place)(k)] = reduce(self.array.at(k))

@@ -7,13 +7,15 @@ import numpy as np
 
 from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.memory import LANES
-from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register
+from pfcore.compiler.llvm.registers import BOOL, INT, Register
 from pfcore.compiler.llvm.routine import Bits, Count, Reals, Routine
 from pfcore.compiler.numerics.variates import FILLS
+from pfcore.compiler.simd.arrays import Elements
 from pfcore.compiler.simd.constants import Template, separate
-from pfcore.compiler.simd.plans import given, row, symbols_of
-from pfcore.compiler.simd.translation import Translation
-from pfcore.compiler.tracing.frozen import freeze
+from pfcore.compiler.simd.plans import Graph, given, row
+from pfcore.compiler.simd.rolling import rolled
+from pfcore.compiler.simd.translation import Translation, count_inputs, read_inputs
+from pfcore.compiler.tracing.array_nodes import pack
 from pfcore.compiler.tracing.graph import Expr, Value, substitute
 
 _STEPS_PER_FILL = 2 * LANES
@@ -35,7 +37,8 @@ def run_recursion(
     path = np.zeros((steps + 1, len(values)))
     path[0, : len(state)] = list(state.values())
     table = np.array([*inputs.values(), np.zeros(steps)], np.float64)
-    template, constants = separate(freeze(substitute([holds, *values], names)))
+    holds, *values = rolled(substitute([holds, *values], names))
+    template, constants = separate(Graph([holds, pack(values)]))
     done = _routine(template)(steps, constants.words, table, stream, path)
     return path[1:], int(done)
 
@@ -46,24 +49,22 @@ def _routine(template: Template) -> Routine:
         code: Code, steps: Count, constants: Bits, inputs: Reals, stream: Bits, path: Reals
     ) -> Register:
         outputs, known = template.bind(code, constants)
-        holds, *values = outputs
-        noises = {kind: list(found) for kind in FILLS if (found := symbols_of(outputs, kind))}
-        noise = {kind: code.stack(_STEPS_PER_FILL * len(found)) for kind, found in noises.items()}
+        holds, values = outputs
+        counts = {kind: count for kind in FILLS if (count := count_inputs(outputs, kind))}
         step, held = code.variable(0, INT), code.variable(1, BOOL)
-        with code.as_long_as(lambda: held.get() & (step.get() < steps)):
+        with code.scratch_memory(), code.as_long_as(lambda: held.get() & (step.get() < steps)):
             t, graph = step.get(), Translation(code, known)
-            turn, before = t & (_STEPS_PER_FILL - 1), path.after(t * len(values))
-            for kind, variates in noises.items():
+            turn, before = t & (_STEPS_PER_FILL - 1), path.after(t * values.length)
+            for kind, count in counts.items():
+                noise = code.scratch(_STEPS_PER_FILL * count)
                 with code.when(turn.equals(0)):
-                    FILLS[kind].inside(code, stream, noise[kind].size, noise[kind])
-                graph.known |= {
-                    expr: noise[kind][turn * len(variates) + k] for k, expr in enumerate(variates)
-                }
-            graph.known |= {expr: inputs[steps * k + t] for expr, k in symbols_of(outputs, "given").items()}
-            graph.known |= {expr: before[k] for expr, k in symbols_of(outputs, "row").items()}
+                    FILLS[kind].inside(code, stream, noise.size, noise)
+                variates = noise.after(turn * count)
+                graph.known |= read_inputs(code, outputs, kind, variates.__getitem__, renumbered=True)
+            graph.known |= read_inputs(code, outputs, "given", lambda k: inputs[steps * k + t])
+            graph.known |= read_inputs(code, outputs, "row", before.__getitem__)
             graph.hoist(outputs)
-            for k, value in enumerate(values):
-                before[len(values) + k] = graph[value].to(FLOAT)
+            Elements.within(before.after(values.length), values.length, 1).fill(code, graph[values])
             held.set(graph[holds].to(BOOL))
             step.set(t + held.get().to(INT))
         return step.get()
