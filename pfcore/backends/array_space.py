@@ -10,6 +10,7 @@ from pfcore.backends.plain_space import PlainSpace
 from pfcore.errors import ModelError
 from pfcore.limits import MAX_DIMENSION
 from pfcore.models.arguments import ARRAY_MODEL, asked_names
+from pfcore.models.calling import as_observed
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of
 
@@ -33,7 +34,7 @@ class ArraySpace(PlainSpace):
         self._whole = False
 
     def initial(self, n: int, rng: Generator) -> np.ndarray:
-        x = self._call("initial", 0, n, rng=rng)
+        x = self._call("initial", 0, n, rng=rng, u=self.covariates.at("initial", 0))
         if x.shape[:1] != (n,) or x.ndim > 2 or not 1 <= x.size // n <= MAX_DIMENSION:
             raise self._wrong_shape("initial", 0, x, f"({n},) or ({n}, d), with d up to {MAX_DIMENSION}")
         self.vector_state, self._whole = x.ndim == 2, x.dtype.kind in "iu"
@@ -42,12 +43,12 @@ class ArraySpace(PlainSpace):
     def transition(self, x: np.ndarray, row: int, rng: Generator) -> np.ndarray:
         rows, name, t = self.rows, self.mover, int(self.rows.t[row]) - 1
         state, count = self.as_given(x), int(rows.substeps[row])
-        for component in accumulators_of(self.model, len(x)):
-            state.reshape(len(state), -1)[:, component] = 0
+        state.reshape(len(state), -1)[:, list(accumulators_of(self.model, len(x)))] = 0
         shape, dt = state.shape, float(rows.dt[row]) / count
         for k in range(count):
             time = float(rows.start[row]) + k * dt
-            state = self._call(name, t, state, t, rng=rng, time=time, dt=dt, u=self.covariates(name, row))
+            u = self.covariates.at(name, row, k)
+            state = self._call(name, t, state, t, rng=rng, time=time, dt=dt, u=u)
             if state.shape != shape:
                 raise self._wrong_shape(name, t, state, f"{shape}, like x")
         return self._stored(state, name, t)
@@ -56,7 +57,7 @@ class ArraySpace(PlainSpace):
         self, x: np.ndarray, previous: np.ndarray | None, y: np.ndarray, row: int
     ) -> np.ndarray:
         t = int(self.rows.t[row])
-        logs = self._call("log_likelihood", t, self.as_given(x), _observed(y), t, **self._at(previous, row))
+        logs = self._call("log_likelihood", t, self.as_given(x), as_observed(y), t, **self._at(previous, row))
         if logs.shape != x.shape[1:]:
             raise self._wrong_shape("log_likelihood", t, logs, f"{x.shape[1:]}, a number for each particle")
         with calling("", t, self.model.log_likelihood):
@@ -84,9 +85,9 @@ class ArraySpace(PlainSpace):
         wanted = any("x_previous" in names for names in self.asked.values()) and previous is not None
         return {
             "time": float(self.rows.time[row]),
-            "u": self.covariates(self.observer, row),
+            "u": self.covariates.at(self.observer, row),
             "x_previous": self.as_given(previous) if wanted else None,  # type: ignore[arg-type]
-            "y_previous": _observed(self.rows.y_previous[row]),
+            "y_previous": as_observed(self.rows.y_previous[row]),
         }
 
     def _call(self, name: str, t: int, /, *leading: Any, **offered: Any) -> np.ndarray:
@@ -107,7 +108,3 @@ class ArraySpace(PlainSpace):
             f"returned shape {found.shape}, but it must be {wanted}{definition(getattr(self.model, name))}"
         )
         return Fault(f"{self.name}.{name}", t, problem)
-
-
-def _observed(y: np.ndarray) -> Any:
-    return float(y[0]) if len(y) == 1 else y.copy()

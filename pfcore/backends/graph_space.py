@@ -48,6 +48,7 @@ class _Space:
     def __init__(self, traced: Any, record: Record) -> None:
         self.traced, self.record = traced, record
         self._methods: dict[Any, _Method] = {}
+        self._first_row: dict[Expr, Any] = {}
 
     def _method(self, name: str, use: Any, build: Callable[[Any], tuple[Any, Any]]) -> _Method:
         """`build` gives values and further requirements from what the method returns. It runs once."""
@@ -58,20 +59,22 @@ class _Space:
                 own = []
             elif use == "draw":
                 own = [*own, *self.traced.methods[name].draw_requirements]
-            self._methods[name, use] = _Method(self.traced.labels[name], values, [*own, *more])
+            label = self.traced.labels.get("observe") if (name, use) == ("observation", "draw") else None
+            self._methods[name, use] = _Method(label or self.traced.labels[name], values, [*own, *more])
         return self._methods[name, use]
 
     def _drawing(self, name: str) -> _Method:
         return self._method(name, "draw", lambda law: SymbolicNoise().draw(law))
 
     def initial(self, n: int, rng: Generator) -> np.ndarray:
-        return self._drawing("initial")({}, n, 0, rng)
+        return self._drawing("initial")(self._first_row, n, 0, rng)
 
 
 class GraphSpace(_Space):
     def __init__(self, traced: TracedModel, record: Record) -> None:
         super().__init__(traced, record)
         self.rows, self._row_values = traced.rows(record), traced.row_values(record)
+        self._first_row = dict(zip(traced.row_symbols, self._row_values[0], strict=True))
         self._new = symbols("new", traced.dimension)
 
     def transition(self, x: np.ndarray, row: int, rng: Generator) -> np.ndarray:

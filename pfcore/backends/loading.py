@@ -1,7 +1,10 @@
 """From a user's model to what filters, references and simulation run."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from pfcore.backends.array_space import ArraySpace
 from pfcore.backends.loaded import LoadedModel
@@ -10,7 +13,8 @@ from pfcore.backends.python_space import PythonSpace
 from pfcore.backends.traced_model import LoadedTracedModel
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.traced import trace_model
-from pfcore.errors import PfcoreError
+from pfcore.errors import ModelError, PfcoreError
+from pfcore.models.arguments import asks_for_covariates, weighing_method
 from pfcore.models.array_model import ArrayModel
 from pfcore.models.base import Diffusion, Model
 from pfcore.models.record import Record
@@ -26,20 +30,30 @@ def check_is_model(model: Any) -> None:
         )
 
 
-def _traced(model: Any) -> Any:
+def _traced(model: Any, sample: Record | None) -> Any:
     # Tracing follows branches that no particle may ever take, and what a library says there is no news.
     with warnings.catch_warnings(action="ignore"):
-        return trace_model(model)
+        return trace_model(model, sample)
 
 
-def channels_of(model: Any) -> int | None:
-    """How many channels the model observes, or None if only a record can tell."""
+def channels_of(model: Any, covariates: Iterable[str] | None = None) -> int | None:
+    """How many channels the model observes, or None if only a record can tell.
+
+    The names of the `covariates` tell which are vectors. Without them, all are taken for numbers.
+    """
     if isinstance(model, ArrayModel):
-        return observed_channels(ArraySpace, model)
+        return observed_channels(ArraySpace, model, covariates)
+    if isinstance(model, Model) and weighing_method(model) != "observation" and not hasattr(model, "observe"):
+        return None
+    ones = dict.fromkeys(covariates or (), np.ones(1))
     try:
-        return _traced(model).channels
+        return _traced(model, Record(np.full((1, 1), np.nan), covariates=ones, blank=True)).channels
     except NotTraceable:
-        return 1 if isinstance(model, Diffusion) else observed_channels(PythonSpace, model)
+        return 1 if isinstance(model, Diffusion) else observed_channels(PythonSpace, model, covariates)
+    except ModelError:
+        if covariates is not None or not asks_for_covariates(model):
+            raise
+        return None  # a vector may have been taken for a number; a real fault shows when the model is loaded
 
 
 def load_model(model: Any, sample: Record, *, trusts_earlier_check: bool = False) -> LoadedModel:
@@ -51,7 +65,7 @@ def load_model(model: Any, sample: Record, *, trusts_earlier_check: bool = False
     if isinstance(model, ArrayModel):
         return LoadedArrayModel(model, sample)
     try:
-        return LoadedTracedModel(model, sample, _traced(model), trusts_earlier_check)
+        return LoadedTracedModel(model, sample, _traced(model, sample), trusts_earlier_check)
     except NotTraceable as error:
         obstacle = str(error)
     return LoadedPythonModel(model, sample, obstacle)

@@ -1,6 +1,7 @@
 """Models that run as the user wrote them: an ArrayModel, or a Model that has no faithful graph."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -15,7 +16,8 @@ from pfcore.backends.probing import probe
 from pfcore.backends.python_space import PythonSpace
 from pfcore.backends.streams import Use, generator
 from pfcore.errors import PfcoreError
-from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names
+from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names, weighing_method
+from pfcore.models.array_model import ArrayModel
 from pfcore.models.base import parameters_of
 from pfcore.models.calling import bound_method
 from pfcore.models.purity import check_pure
@@ -37,16 +39,18 @@ class LoadedPlainModel(LoadedModel):
             mover, observer = ("drift", "sensor") if self.is_diffusion else (space.mover, space.observer)
             self._probe = probe(stepped, self.name, mover, observer, self._can_observe())
         finally:
-            self.covariates = {method: sorted(names) for method, names in space.reads.items()}
+            self.covariates = {method: sorted(names) for method, names in space.covariates.reads.items()}
             self.check_record(sample)
         self.dimension, self.vector_state = self._probe.dimension, space.vector_state
         self.state_names = state_names_of(model, self.dimension)
         self.state_groups = state_groups_of(model)
         accumulators_of(model, self.dimension)
         self._observer = space.observer
+        self.check_can_simulate(sample)
 
     def _can_observe(self) -> bool:
-        return True
+        is_law = not isinstance(self.model, ArrayModel) and weighing_method(self.model) == "observation"
+        return is_law or callable(getattr(self.model, "observe", None))
 
     def fingerprint(self) -> list[str]:
         return [self._code, self._probe.digest]
@@ -64,11 +68,13 @@ class LoadedPlainModel(LoadedModel):
         return feature == "discrete_state" and self._probe.has_whole_numbers
 
 
-def observed_channels(space_type: type[Any], model: Any) -> int | None:
+def observed_channels(space_type: type[Any], model: Any, covariates: Iterable[str] | None) -> int | None:
     """The length of an observation of x_0, with every covariate at 1. None if that cannot be had."""
     with suppress(PfcoreError), during(""):
-        space = space_type(model, Record(np.full((1, 1), np.nan), blank=True))
-        space.covariates = lambda *_: defaultdict(lambda: 1.0)
+        ones = dict.fromkeys(covariates or (), np.ones(1))
+        space = space_type(model, Record(np.full((1, 1), np.nan), covariates=ones, blank=True))
+        read = space.covariates.at
+        space.covariates.at = lambda *place: defaultdict(lambda: 1.0, read(*place))
         x = space.initial(3, rng := generator(Use.PROBE, 0))
         return len(space.observe(x, x, 0, rng))
     return None
@@ -79,14 +85,6 @@ class LoadedArrayModel(LoadedPlainModel):
         super().__init__(model, sample)
         self.obstacle = f"{self.name} is an ArrayModel, which is not compiled"
         self._warned = True  # its author expects nothing else
-        if sample.blank and not self._can_observe():
-            raise PfcoreError(
-                f"{self.name} cannot simulate a record; "
-                "add `def observe(self, x, t, rng)`, or give records.files"
-            )
-
-    def _can_observe(self) -> bool:
-        return callable(getattr(self.model, "observe", None))
 
     def on(self, record: Record) -> ArraySpace:
         return ArraySpace(self.model, record)

@@ -17,8 +17,9 @@ from pfcore.distributions.base import Distribution, named_requirements
 from pfcore.distributions.noise import GeneratorNoise
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_DIMENSION
-from pfcore.models.calling import PlainModel, Row, bound_method, not_a_law, row_reader, wrong_length
+from pfcore.models.calling import PlainModel, Row, as_observed, bound_method, not_a_law, row_at, wrong_length
 from pfcore.models.record import Record
+from pfcore.models.state import too_many_components
 
 
 def _stacked(items: Sequence[Any]) -> Any:
@@ -81,11 +82,10 @@ def _log_densities(laws: Sequence[Distribution], values: np.ndarray, missing: Se
 
 
 class PythonSpace(PlainSpace):
-    observer = "observation"
-
     def __init__(self, model: Any, record: Record) -> None:
         super().__init__(model, record)
-        self._plain, self._read_row = PlainModel(model), row_reader(model, record)
+        self._plain = PlainModel(model, self._row(0))
+        self.observer = self._plain.weighing
 
     def initial(self, n: int, rng: Generator) -> np.ndarray:
         plain, label = self._plain, f"{self.name}.initial"
@@ -93,7 +93,7 @@ class PythonSpace(PlainSpace):
             first = plain.initial(rng)
             self.vector_state = plain.vector_state
             if len(first) > MAX_DIMENSION:
-                raise PfcoreError(f"{len(first)} components; the limit on dimension is {MAX_DIMENSION}")
+                raise PfcoreError(too_many_components(len(first)))
             if self._simulates("initial"):
                 return finite_draws(
                     np.array([first, *(plain.initial(rng) for _ in range(n - 1))]).T, label, 0
@@ -101,7 +101,7 @@ class PythonSpace(PlainSpace):
             return finite_draws(_draws([plain.call("initial", None)] * n, rng), label, 0)
 
     def transition(self, x: np.ndarray, row: int, rng: Generator) -> np.ndarray:
-        given, plain = self._row(self.mover, row), self._plain
+        given, plain = self._row(row), self._plain
         with self._calling(self.mover, given.t - 1):
             if self.mover == "step" or self._simulates("transition"):
                 moved = np.array([plain.advance(state, given, rng) for state in x.T.tolist()]).T
@@ -110,36 +110,41 @@ class PythonSpace(PlainSpace):
             return finite_draws(moved, f"{self.name}.{self.mover}", given.t - 1)
 
     def log_transition(self, x: np.ndarray, previous: np.ndarray, row: int) -> np.ndarray:
-        with self._calling("transition", (given := self._row("transition", row)).t - 1):
+        with self._calling("transition", (given := self._row(row)).t - 1):
             return _log_densities(self._next_laws("transition", previous, given), x, [False] * len(x))
 
     def propose(self, x: np.ndarray, row: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-        with self._calling("proposal", t := (given := self._row("proposal", row)).t - 1):
+        with self._calling("proposal", t := (given := self._row(row)).t - 1):
             laws = self._next_laws("proposal", x, given, self._y(row))
             new = finite_draws(_draws(laws, rng), f"{self.name}.proposal", t)
             proposed = _log_densities(laws, new, [False] * len(x))
         return new, log_ratio(self.log_transition(new, x, row), proposed, self.name, t)
 
     def lookahead(self, x: np.ndarray, row: int) -> np.ndarray:
-        with self._calling("lookahead", t := (given := self._row("lookahead", row)).t - 1):
+        with self._calling("lookahead", t := (given := self._row(row)).t - 1):
             values = _numbers(lambda state: self._plain.before("lookahead", state, given, self._y(row)), x)
             return usable_logs(values, "its value", f"{self.name}.lookahead", t)
 
     def log_likelihood(
         self, x: np.ndarray, previous: np.ndarray | None, y: np.ndarray, row: int
     ) -> np.ndarray:
-        with self._calling("observation", t := self.rows.t[row]):
+        with self._calling(self.observer, t := self.rows.t[row]):
             laws = self._observation_laws(x, previous, row)
             if (size := laws[0].size) != len(y):
                 raise PfcoreError(f"describes {size} channel{'s' * (size > 1)}, but the record has {len(y)}")
             logs = _log_densities(laws, np.broadcast_to(y[:, None], (size, len(laws))), np.isnan(y).tolist())
-            return usable_logs(logs, "the observation's log-density", f"{self.name}.observation", t)
+            return usable_logs(logs, "the observation's log-density", f"{self.name}.{self.observer}", t)
 
     def observe(self, x: np.ndarray, previous: np.ndarray | None, row: int, rng: Generator) -> np.ndarray:
-        with self._calling("observation", t := self.rows.t[row]):
-            return finite_draws(
-                _draws(self._observation_laws(x, previous, row), rng), f"{self.name}.observation", t
+        name = "observation" if self.observer == "observation" else "observe"
+        with self._calling(name, t := self.rows.t[row]):
+            laws: list[Any] = self._observation_laws(x, previous, row)
+            drawn = (
+                _draws(laws, rng)
+                if name == "observation"
+                else np.array([law.observed(rng) for law in laws]).T
             )
+            return finite_draws(drawn, f"{self.name}.{name}", t)
 
     def coefficients(self, x: np.ndarray, time: float) -> tuple[np.ndarray, ...]:
         found = []
@@ -160,15 +165,11 @@ class PythonSpace(PlainSpace):
         with calling(f"{self.name}.{name}", time, getattr(self.model, name, None)):
             yield
 
-    def _row(self, method: str, row: int) -> Row:
-        given, y = self._read_row(row), self.rows.y_previous[row]
-        return given._replace(
-            u=self.covariates(method, row), y_previous=float(y[0]) if len(y) == 1 else y.copy()
-        )
+    def _row(self, row: int) -> Row:
+        return row_at(self.rows, self.covariates, row)
 
     def _y(self, row: int) -> Any:
-        y = self.record.observations[row]
-        return float(y[0]) if len(y) == 1 else y.copy()
+        return as_observed(self.record.observations[row])
 
     def _next_laws(self, name: str, x: np.ndarray, row: Row, *y: Any) -> list[Distribution]:
         laws = [self._plain.before(name, state, row, *y) for state in x.T.tolist()]
@@ -180,10 +181,7 @@ class PythonSpace(PlainSpace):
         return laws
 
     def _observation_laws(self, x: np.ndarray, previous: np.ndarray | None, row: int) -> list[Distribution]:
-        given, before = (
-            self._row("observation", row),
-            np.full_like(x, math.nan) if previous is None else previous,
-        )
+        given, before = self._row(row), np.full_like(x, math.nan) if previous is None else previous
         pairs = zip(x.T.tolist(), before.T.tolist(), strict=True)
         laws = [self._plain.observation(state, given, earlier) for state, earlier in pairs]
         if len(sizes := {law.size for law in laws}) > 1:

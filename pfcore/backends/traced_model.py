@@ -56,6 +56,7 @@ class LoadedTracedModel(LoadedModel):
         self.check_channels(traced.channels, sample)
         self.covariates = {} if self.is_diffusion else traced.covariates
         self.check_record(sample)
+        self.check_can_simulate(sample)
         self._check_against_python()
 
     def _check_against_python(self, *methods: str) -> None:
@@ -107,7 +108,7 @@ class LoadedTracedModel(LoadedModel):
         if feature == "discrete_state":
             return self._has_whole_numbers()
         if feature == "observe":
-            return True
+            return "observe" in self.traced.methods or "log_likelihood" not in self.traced.methods
         if feature == "x_previous":
             return bool(self.traced.x_previous)
         return feature in self._optional
@@ -134,7 +135,7 @@ class LoadedTracedModel(LoadedModel):
     def _own_seconds(self) -> tuple[float, float]:
         fixed, each = 0.0, 1e-8 * self.dimension
         for name, method in self.traced.methods.items():
-            if name not in ("initial", "proposal", "lookahead"):
+            if name not in ("initial", "proposal", "lookahead", "observe"):
                 moves = name in ("transition", "step")
                 repeats = float(self._substeps) if moves else 1.0
                 nodes = in_order(method.numbers())

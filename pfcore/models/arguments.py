@@ -20,10 +20,12 @@ class Signature(NamedTuple):
 
 
 MODEL = {
-    "initial": Signature((), ("rng",)),
+    "initial": Signature((), ("rng", "u")),
     "transition": Signature(("x", "t"), ("rng", *_INTERVAL)),
     "step": Signature(("x", "t"), ("rng", *_INTERVAL)),
     "observation": Signature(("x", "t"), _ROW),
+    "log_likelihood": Signature(("x", "y", "t"), _ROW),
+    "observe": Signature(("x", "t"), ("rng", *_ROW)),
     "proposal": Signature(("x", "y", "t"), _INTERVAL),
     "lookahead": Signature(("x", "y", "t"), _INTERVAL),
     "drift": Signature(("x",)),
@@ -31,11 +33,8 @@ MODEL = {
     "sensor": Signature(("x",)),
 }
 ARRAY_MODEL = {
-    "initial": Signature(("n",), ("rng",)),
-    "transition": MODEL["transition"],
-    "step": MODEL["step"],
-    "log_likelihood": Signature(("x", "y", "t"), _ROW),
-    "observe": Signature(("x", "t"), ("rng", *_ROW)),
+    "initial": Signature(("n",), ("rng", "u")),
+    **{name: MODEL[name] for name in ("transition", "step", "log_likelihood", "observe")},
 }
 
 
@@ -80,6 +79,19 @@ def moving_method(model: object) -> str:
     return "step" if has_step and not callable(getattr(model, "transition", None)) else "transition"
 
 
+def weighing_method(model: object) -> str:
+    """Which method gives the likelihood: `observation`, or `log_likelihood` in a model without that."""
+    has_own = callable(getattr(model, "log_likelihood", None))
+    return (
+        "log_likelihood" if has_own and not callable(getattr(model, "observation", None)) else "observation"
+    )
+
+
+def asks_for_covariates(model: object) -> bool:
+    methods = filter(callable, (getattr(model, name, None) for name in MODEL))
+    return any("u" in inspect.signature(method).parameters for method in methods)
+
+
 def takes_uneven_times(model: object) -> bool:
     """Whether the model has `step` or asks for `time` or `dt`. Only its signatures are read."""
     if isinstance(model, type):  # no model at all, which is reported where it is loaded
@@ -88,7 +100,8 @@ def takes_uneven_times(model: object) -> bool:
         return True
     for name, signature in (MODEL | ARRAY_MODEL).items():
         method, label = getattr(model, name, None), f"{type(model).__name__}.{name}"
-        timed = name != "step" and "time" in signature.optional and callable(method)
+        unused = name in ("log_likelihood", "observe") and weighing_method(model) == "observation"
+        timed = name != "step" and not unused and "time" in signature.optional and callable(method)
         if method and timed and {"time", "dt"} & set(asked_names(method, signature, label)):
             return True
     return False

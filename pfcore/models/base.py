@@ -52,6 +52,9 @@ class Model(Parametrised):
         state itself. Or ``step`` with `max_dt`, for sub-steps.
     ``observation(self, x, t)``
         The law of y_t given x_t, for t = 1, 2, ...
+    ``log_likelihood(self, x, y, t)``, ``observe(self, x, t, rng)``
+        In place of ``observation``: log p(y_t | x_t), as a number or with a term for each channel, and a
+        draw of y_t. The second is needed only to simulate.
     ``proposal(self, x, y, t)``, ``lookahead(self, x, y, t)``
         Optional, for guided and auxiliary filters, with y = y_{t+1}: a law for x_{t+1}, and a number near
         log p(y | x_t).

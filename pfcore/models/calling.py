@@ -1,21 +1,25 @@
 """A model's methods in plain Python, for one particle. This is what a model means."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pfcore.distributions import Distribution
+from pfcore.dispatch import Value, as_scalar
+from pfcore.distributions import Distribution, Noise
 from pfcore.distributions.vector import in_components
 from pfcore.errors import ModelError, PfcoreError
-from pfcore.models.arguments import MODEL, asked_names, moving_method, rows_of
-from pfcore.models.covariates import Covariates
+from pfcore.models.arguments import MODEL, Rows, asked_names, moving_method, rows_of, weighing_method
+from pfcore.models.covariates import CovariateReader, Covariates
+from pfcore.models.generator import TraceableGenerator
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of
 
 
 class Row(NamedTuple):
-    """One row of `Rows`, in Python's numbers, with its covariates."""
+    """One row of `Rows`, in Python's numbers."""
 
     t: int
     start: float
@@ -23,25 +27,35 @@ class Row(NamedTuple):
     time: float
     substeps: int
     y_previous: Any
-    u: Covariates[float]
+    #: Gives `u` for a method, by its name, and for `step` also by the number of the sub-step.
+    u: Callable[..., Covariates]
+
+
+def row_at(rows: Rows, covariates: CovariateReader, r: int) -> Row:
+    t, start, dt, time, substeps, previous = (column[r] for column in rows)
+
+    def u(method: str, substep: int = 0) -> Covariates:
+        return covariates.at(method, r, substep)
+
+    return Row(int(t), float(start), float(dt), float(time), int(substeps), as_observed(previous), u)
 
 
 def row_reader(model: object, record: Record) -> Callable[[int], Row]:
-    t, start, dt, time, substeps, previous = rows_of(model, record)
+    rows = rows_of(model, record)
+    return functools.partial(row_at, rows, CovariateReader(record, rows))
 
-    def row(r: int) -> Row:
-        u = Covariates({name: float(values[r]) for name, values in record.covariates.items()})
-        y = float(previous[r, 0]) if record.channels == 1 else previous[r].copy()
-        return Row(int(t[r]), float(start[r]), float(dt[r]), float(time[r]), int(substeps[r]), y, u)
 
-    return row
+def as_observed(y: Any) -> Any:
+    """An observation as a method sees it: a float for one channel, and otherwise an array of its own."""
+    return float(y[0]) if len(y) == 1 else np.array(y, np.float64)
 
 
 def bound_method(model: object, name: str) -> tuple[Callable[..., Any], tuple[str, ...]]:
     """A method, and the names that it asks for."""
     if not callable(method := getattr(model, name, None)):
-        usage = f"def {name}({', '.join(['self', *MODEL[name].leading])})"
-        raise ModelError(f"{type(model).__name__} has no {name} method; add `{usage}`")
+        usage = f"def {name}({', '.join(['self', *MODEL[name].leading, *['rng'] * (name == 'observe')])})"
+        other = ", or `def log_likelihood(self, x, y, t)`" * (name == "observation")
+        raise ModelError(f"{type(model).__name__} has no {name} method; add `{usage}`{other}")
     return method, asked_names(method, MODEL[name], f"{type(model).__name__}.{name}")
 
 
@@ -56,14 +70,72 @@ def wrong_length(size: int, dimension: int) -> str:
     return f"has {size} component{'s' * (size != 1)}, but the state from initial has {dimension}"
 
 
+def likelihood_terms(result: Any, channels: int) -> list[Value]:
+    """What `log_likelihood` returned, as one number or as a term for each channel."""
+    if result is None or isinstance(result, Distribution):
+        kind = "nothing" if result is None else "a distribution; return its .log_density(y)"
+        raise PfcoreError(
+            f"must return a number, or an array with a term for each channel, but returns {kind}"
+        )
+    terms = np.array(result, dtype=object)
+    if terms.shape not in ((), (channels,)):
+        raise PfcoreError(
+            f"returns shape {terms.shape}, but y has {channels} channel{'s' * (channels > 1)}; "
+            "return a number, or a term for each channel"
+        )
+    return list(map(as_scalar, terms.flat))
+
+
+class PlainLikelihood(Distribution):
+    """A model's `log_likelihood` and `observe` at one state, in the form of an observation law."""
+
+    def __init__(self, call: Callable[..., Any], t: int, channels: int) -> None:
+        self._call, self._t, self._channels = call, t, channels
+        vars(self)["is_vector"] = channels > 1
+
+    @property
+    def size(self) -> int:
+        return self._channels
+
+    def mapped(self, change: Callable[[Value], Value]) -> Self:
+        return self
+
+    def observed(self, rng: Any) -> list[float]:
+        """A draw. Only `observe` knows its length, if the record is yet to be simulated."""
+        drawn = self._call("observe", self._t, rng=rng)
+        if drawn is None:
+            raise PfcoreError("observe must return the observation, but returns nothing")
+        return (
+            np.array(drawn.sample(rng) if isinstance(drawn, Distribution) else drawn, float).ravel().tolist()
+        )
+
+    def draw_components(self, noise: Noise) -> list[Value]:
+        return self.observed(TraceableGenerator(noise))
+
+    def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        if all(missing):
+            return 0.0
+        terms = self._terms(values)
+        return terms[0] if len(terms) == 1 else sum(compress(terms, np.logical_not(missing)))
+
+    def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
+        terms = self._terms(values)
+        return np.where(missing, 0.0, terms).tolist() if len(terms) == self.size else None
+
+    def _terms(self, y: Sequence[float]) -> list[float]:
+        return likelihood_terms(self._call("log_likelihood", as_observed(y), self._t), self.size)
+
+
 class PlainModel:
     """A state is a list of floats. A method sees a float, or an array of its own.
 
     `initial` or `describe` comes first, to tell the shape of the state. The user's errors are not caught.
     """
 
-    def __init__(self, model: object) -> None:
-        self.model, self.moving = model, moving_method(model)
+    def __init__(self, model: object, first_row: Row | None = None) -> None:
+        """`initial` reads its covariates from the record's first row."""
+        self.model, self.moving, self.weighing = model, moving_method(model), weighing_method(model)
+        self._first_row = first_row
         self.dimension, self.vector_state = 0, False
         self._accumulators: tuple[int, ...] = ()
         self._methods: dict[str, Any] = {}
@@ -75,6 +147,8 @@ class PlainModel:
         if name not in self._methods:
             self._methods[name] = bound_method(self.model, name)
         method, names = self._methods[name]
+        if x is None and self._first_row:
+            offered["u"] = self._first_row.u(name)
         named = {key: offered[key] for key in names}
         if x is None:
             return in_components(method(**named))
@@ -109,24 +183,36 @@ class PlainModel:
 
     def before(self, name: str, x: Sequence[float], row: Row, *y: Any, rng: Any = None) -> Any:
         """What `transition`, `proposal` or `lookahead` returns on the way into a row. The last two take y."""
-        return self.call(name, self._reset(x), *y, row.t - 1, rng=rng, time=row.start, dt=row.dt, u=row.u)
+        return self.call(
+            name, self._reset(x), *y, row.t - 1, rng=rng, time=row.start, dt=row.dt, u=row.u(name)
+        )
 
     def advance(self, x: Sequence[float], row: Row, rng: Any) -> list[float]:
         """A draw of the state at a row, through all sub-steps."""
         state, dt = self._reset(x), row.dt / row.substeps
         for k in range(row.substeps):
             result = self.call(
-                self.moving, state, row.t - 1, rng=rng, time=row.start + k * dt, dt=dt, u=row.u
+                self.moving,
+                state,
+                row.t - 1,
+                rng=rng,
+                time=row.start + k * dt,
+                dt=dt,
+                u=row.u(self.moving, k),
             )
             state = self.draw(self.moving, result, rng)
         return state
 
     def observation(self, x: Sequence[float], row: Row, x_previous: Sequence[float] | None) -> Distribution:
         previous = [np.nan] * self.dimension if x_previous is None else x_previous
-        law = self.call(
-            "observation", x, row.t, time=row.time, u=row.u, x_previous=previous, y_previous=row.y_previous
-        )
-        if not isinstance(law, Distribution):
+        offered = {"time": row.time, "x_previous": previous, "y_previous": row.y_previous}
+
+        def call(name: str, *args: Any, **more: Any) -> Any:
+            return self.call(name, x, *args, u=row.u(name), **offered, **more)
+
+        if self.weighing == "log_likelihood":
+            return PlainLikelihood(call, row.t, np.size(row.y_previous))
+        if not isinstance(law := call("observation", row.t), Distribution):
             raise not_a_law(law)
         return law
 

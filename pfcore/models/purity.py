@@ -40,7 +40,7 @@ def check_pure(model: Any, record: Record) -> None:
     """Make a few calls, and then the same in the opposite order. Other faults are left for the filter."""
     made: list[tuple[str, _Call, Any]] = []
     with suppress(Exception), np.errstate(all="ignore"):
-        for name, call in _calls(PlainModel(model), record):
+        for name, call in _calls(PlainModel(model, row_reader(model, record)(0)), record):
             _outcome(call, len(made))  # a first call may fill a cache
             made.append((name, call, _outcome(call, len(made))))
     for seed, (name, call, first) in reversed(list(enumerate(made))):
@@ -76,7 +76,11 @@ def _calls(plain: PlainModel, record: Record) -> Iterator[tuple[str, _Call]]:
                         _without_rng(plain.before, name, parent, row, y if len(y) > 1 else float(y[0])),
                     )
             x = plain.advance(parent, row, rng)
-        yield "observation", _without_rng(plain.observation, x, row, parent)
+        if plain.weighing == "observation":
+            yield "observation", _without_rng(plain.observation, x, row, parent)
+        else:
+            law = plain.observation(x, row, parent)
+            yield plain.weighing, _without_rng(law.marginal_log_density, y, np.isnan(y))
 
 
 def _without_rng(method: Callable[..., Any], *args: Any) -> _Call:

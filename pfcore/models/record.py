@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pfcore.models.clock import Clock
+from pfcore.models.covariate_table import TablePlace
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,8 @@ class Record:
     number: int = 0
     #: Whether the observations only hold the place of those that are to be simulated.
     blank: bool = False
+    #: The covariates that are interpolated. `covariates` holds those too, at the times of the rows.
+    table: TablePlace | None = None
 
     def __len__(self) -> int:
         return len(self.observations)

@@ -31,6 +31,7 @@ class Densities:
     """The log-densities as expressions in `laws.x`, `next` and what `bind` gives for a step."""
 
     def __init__(self, laws: TracedModel, record: Record) -> None:
+        laws = laws.started_on(record)
         self.laws, self.steps = laws, len(record)
         self.next = symbols("next", laws.dimension)
         #: The step that draws from the initial law.

@@ -226,4 +226,4 @@ def test_a_covariate_may_be_missing_only_where_it_is_not_used():
     with pytest.raises(PfcoreError, match='no covariate "tmep"; did you mean "temp"'):
         check_covariates(Lake(), record, {"observation": ["tmep"]})
     with pytest.raises(KeyError, match='no covariate "tmep"; did you mean "temp"'):
-        Covariates(temp=1.0)["tmep"]
+        Covariates({"temp": 1.0}, {}, set())["tmep"]

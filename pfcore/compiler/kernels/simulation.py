@@ -71,7 +71,7 @@ def simulate_record(model: _Model, blank: Record, seed: int) -> tuple[np.ndarray
         inputs = {TIME: model.rows(blank).t - 1} | {
             name: column for name, column in columns if name not in set(carried)
         }
-        first = int(model.observe_initial)
+        model, first = model.started_on(blank), int(model.observe_initial)
         stages = [(_discrete_step(model, moves=False), slice(1))] if first else []
         stages.append((_discrete_step(model), slice(first, None)))
     else:

@@ -16,13 +16,14 @@ from pfcore.compiler.tracing.graph import Expr, apply
 from pfcore.compiler.tracing.replay import Tape
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Distribution, Either, named_requirements
-from pfcore.models.calling import PlainModel
+from pfcore.models.calling import PlainModel, row_reader
 from pfcore.models.generator import TraceableGenerator
 from pfcore.models.purity import check_pure, numbers_in
 from pfcore.models.record import Record
 
 _SEED = 20240229
 _DRAWS_OF_INITIAL = 16
+_AT_A_ROW = ("observation", "log_likelihood", "observe")
 
 
 class Mismatch(NamedTuple):
@@ -48,11 +49,12 @@ def check_against_python(
         return None
     rng = np.random.default_rng(_SEED)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        plain = PlainModel(model, row_reader(model, record)(0))
         if isinstance(traced, TracedModel):
+            traced = traced.started_on(record)
             visits = discrete_visits(traced, record, rng)
         else:
             visits = diffusion_visits(traced, record, rng)
-        plain = PlainModel(model)
         plain.describe(traced.dimension, traced.vector_state)
         for name in traced.usable(*(methods or traced.required)):
             if mismatch := _MethodCheck(plain, traced, name, rng).run(visits):
@@ -98,7 +100,7 @@ class _MethodCheck:
     def _is_called(self, visit: Visit) -> bool:
         if visit.row is None:
             return True
-        if self.name == "observation":
+        if self.name in _AT_A_ROW:
             return bool(np.isfinite(visit.state).all() and not np.isnan(visit.y).all())
         return visit.row.t > 0 and (self.name == "transition" or not np.isnan(visit.y).any())
 
@@ -111,6 +113,9 @@ class _MethodCheck:
             return plain.call(name, visit.state)
         if name == "observation":
             return plain.observation(visit.state, visit.row, visit.parent)
+        if name in _AT_A_ROW:
+            law: Any = plain.observation(visit.state, visit.row, visit.parent)
+            return law.observed(rng) if simulates else law.marginal_log_density(visit.y, np.isnan(visit.y))
         if name == "transition":
             if simulates:
                 return plain.advance(visit.parent, visit.row, rng)
@@ -119,7 +124,7 @@ class _MethodCheck:
         return plain.before(name, visit.parent, visit.row, y)
 
     def _arguments(self, visit: Visit) -> tuple[list[float], int]:
-        observes = self.name == "observation"
+        observes = self.name in _AT_A_ROW
         return visit.state if observes else visit.parent, visit.row.t - (not observes) if visit.row else 0
 
     def _place(self, visit: Visit) -> str:

@@ -10,12 +10,13 @@ import numpy as np
 
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.compiler.tracing.graph import Expr, apply, evaluate, substitute, symbols
+from pfcore.compiler.tracing.graph import Expr, apply, evaluate, in_order, substitute, symbols
 from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise, TracingNoise
 from pfcore.dispatch import Requirement, Value, as_scalar, find_symbolic
 from pfcore.distributions import Independent, MultivariateNormal
 from pfcore.distributions.base import Distribution, Gaussian, Noise, nested
 from pfcore.distributions.noise import GeneratorNoise
+from pfcore.math import where
 
 _OPTIONAL = ("support", "gaussian", "moments", "tail_index")
 _FEWEST_TRACED_TOGETHER = 8
@@ -153,6 +154,36 @@ class TracedLaw(_GraphLaw):
         changed = copy.copy(self)
         changed.parameters = tuple(map(change, self.parameters))
         return changed
+
+
+class TracedLikelihood(TracedLaw):
+    """A model's `log_likelihood` and `observe` as a law, whose parameters are the symbols that they read."""
+
+    def __init__(self, terms: Sequence[Value], y: Sequence[Expr], observe: Simulator | None = None) -> None:
+        self.label, self._size, self.terms = "log_likelihood", len(y), list(terms)
+        vars(self).update(discrete=False, is_vector=len(y) > 1)
+        self.arguments, self._missing = tuple(y), symbols("missing", len(y))
+        self.recipe, self.restructured = observe.recipe if observe else None, False
+        self.densities = [
+            sum(terms),
+            sum(self._present(terms, self._missing)) if len(terms) > 1 else terms[0],
+        ]
+        self._requirements, self._density_requirements, self._facts = [], [], dict.fromkeys(_OPTIONAL)
+        read = in_order([*terms, *(observe.numbers() if observe else ())])
+        names = (expr for expr in read if expr.op == "symbol" and not expr.data.startswith(("y:", "own_")))
+        self.parameters = self.names = tuple(names)
+
+    @staticmethod
+    def _present(terms: Sequence[Value], missing: Sequence[Value]) -> list[Value]:
+        return [apply("where", absent, 0.0, term) for absent, term in zip(missing, terms, strict=True)]
+
+    def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        return where(sum(missing) == self.size, 0.0, super().marginal_log_density(values, missing))
+
+    def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
+        if len(self.terms) != self.size:
+            return None
+        return self._present(self._at(self.terms, dict(zip(self.arguments, values, strict=True))), missing)
 
 
 def _fact(law: Distribution, name: str) -> Any:

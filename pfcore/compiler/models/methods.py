@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfcore.compiler.models.blame import NotTraceable, blaming
-from pfcore.compiler.models.laws import Simulator, graphs_of, without_users_code
-from pfcore.compiler.models.rows import SUBSTEPS
+from pfcore.compiler.models.laws import Simulator, TracedLikelihood, graphs_of, without_users_code
+from pfcore.compiler.models.rows import SUBSTEPS, at_substep
 from pfcore.compiler.tracing.adapting import View
 from pfcore.compiler.tracing.arrays import Array, writable
 from pfcore.compiler.tracing.branches import explore, run_trace
 from pfcore.compiler.tracing.context import active
 from pfcore.compiler.tracing.failures import fill_in
-from pfcore.compiler.tracing.graph import Expr, evaluate
+from pfcore.compiler.tracing.graph import Expr, apply, evaluate, symbols
 from pfcore.compiler.tracing.loops import roll
 from pfcore.compiler.tracing.noise import Recipe, TracingNoise
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution, finite, named_requirements
+from pfcore.distributions.terms import all_of
 from pfcore.distributions.vector import in_components
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.models.arguments import MODEL
-from pfcore.models.calling import bound_method, not_a_law, wrong_length
+from pfcore.models.calling import bound_method, likelihood_terms, not_a_law, wrong_length
 from pfcore.models.generator import TraceableGenerator
 from pfcore.models.purity import impure
 from pfcore.models.state import max_dt_of
@@ -57,7 +58,7 @@ class SymbolicCall:
         offered = {"rng": self._rng, **offered}
         self._interval = offered.get("time"), offered.get("dt")
         self.named = {key: offered[key] for key in bound_method(model, name)[1]}
-        self._simulates = name == "step" or "rng" in self.named
+        self._simulates = name in ("step", "observe") or "rng" in self.named
         self._writes = self._simulates
         #: Whether the last trace differs from an unrolled one.
         self.restructured = False
@@ -73,6 +74,10 @@ class SymbolicCall:
             self._writes = True  # it assigns to its own copy of the state
             return self.trace(unrolled)
         self.restructured = trace.restructured
+        if self.name == "log_likelihood":
+            holds = all_of(1.0, *(item.holds for item in trace.scope.requirements))
+            terms = [apply("where", holds, term, np.nan) for term in result]
+            return TracedLikelihood(terms, symbols("y", self._channels)), trace.scope.requirements
         if not self._simulates or isinstance(result, Distribution):
             return result, trace.scope.requirements
         is_vector = isinstance(result, list)
@@ -85,10 +90,19 @@ class SymbolicCall:
         return in_components(method(*args, **named))
 
     def _once(self) -> Any:
+        if self.name == "log_likelihood":
+            return explore(lambda: self._terms(self._call(self.args, self.named)))
         if not self._simulates:
             return self._call(self.args, self.named)
         result = explore(lambda: self._law_or_state(self._call(self.args, self.named)))
-        return self._state(result) if active().scope.requests else result
+        return self._state(result) if active().scope.requests or self.name == "observe" else result
+
+    @property
+    def _channels(self) -> int:
+        return np.array(self.args[1], dtype=object).size
+
+    def _terms(self, result: Any) -> list[Value]:
+        return likelihood_terms(result, self._channels)
 
     def _law_or_state(self, result: Any) -> Any:
         return result if isinstance(result, Distribution) else self._state(result)
@@ -103,6 +117,8 @@ class SymbolicCall:
         if any(isinstance(item, Distribution) for item in array.flat):
             raise PfcoreError("the state holds a distribution; draw from it with .sample(rng)")
         values = list(map(as_scalar, array.flat))
+        if self.name == "observe":
+            return values if array.ndim else values[0]
         if self.args and len(values) != (size := np.array(self.args[0], dtype=object).size):
             raise PfcoreError(f"what it returns {wrong_length(len(values), size)}")
         return values if (isinstance(self.args[0], Array) if self.args else array.ndim) else values[0]
@@ -114,6 +130,8 @@ class SymbolicCall:
         def turn(carried: list[Value]) -> tuple[Value, list[Value]]:
             k, *state = carried
             timing = {"time": start + k * dt, "dt": dt}
+            if "u" in self.named:
+                timing["u"] = at_substep(self.named["u"], k)
             named = {key: timing.get(key, value) for key, value in self.named.items()}
             args = [writable(state) if is_vector else state[0], t]
             new = explore(lambda: self._law_or_state(self._call(args, named)))
@@ -146,8 +164,8 @@ def _identity(value: Value) -> int | str:
 
 
 def _checked(call: SymbolicCall, result: Any, requirements: list[Requirement]) -> Traced:
-    if isinstance(result, Simulator):
-        return Traced(result, [])
+    if isinstance(result, Simulator | TracedLikelihood):
+        return Traced(result, requirements)
     if call.name in _RETURN_LAWS:
         if not isinstance(result, Distribution):
             raise not_a_law(result, "rng" in MODEL[call.name].optional)

@@ -5,24 +5,24 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, overload
+from typing import Any, Self, overload
 
 import numpy as np
 
-from pfcore.compiler.models.blame import blaming
+from pfcore.compiler.models.blame import NotTraceable, blaming
 from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plainest_form
-from pfcore.compiler.models.laws import has_density, tested_values
+from pfcore.compiler.models.laws import TracedLikelihood, has_density, tested_values
 from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order, symbol, symbols
+from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order, substitute, symbol, symbols
 from pfcore.compiler.tracing.operations import OPERATIONS, STRUCTURE
 from pfcore.dispatch import Requirement
 from pfcore.distributions import Distribution
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_DIMENSION
-from pfcore.models.arguments import Rows, moving_method, rows_of
+from pfcore.models.arguments import Rows, moving_method, rows_of, weighing_method
 from pfcore.models.base import Diffusion, Model, Parametrised
 from pfcore.models.calling import bound_method, wrong_length
 from pfcore.models.record import Record
@@ -32,10 +32,12 @@ from pfcore.models.state import (
     observes_initial,
     state_groups_of,
     state_names_of,
+    too_many_components,
 )
 
 TIME = symbol("t")
 _OPTIONAL = ("proposal", "lookahead")
+_MOST_GUESSED_CHANNELS = 64
 
 
 class _Traced:
@@ -45,8 +47,10 @@ class _Traced:
     channels = 1
     required: tuple[str, ...]
 
-    def __init__(self, model: Parametrised) -> None:
+    def __init__(self, model: Parametrised, sample: Record | None = None) -> None:
         self.model = model
+        #: A record like those that the graphs will meet: it has their channels and their covariates.
+        self.sample = sample
         self.name = type(model).__name__
         #: By name. "transition" also stands for `step`, over a whole interval.
         self.methods: dict[str, Traced] = {}
@@ -74,19 +78,18 @@ class _Traced:
         return _unpickled, (type(self), in_order(roots)), vars(self) | state
 
     def _trace(self, name: str, *args: Value, **offered: Any) -> Any:
-        u = TracedCovariates()
+        read: dict[str, None] = {}
+        u = TracedCovariates(self.sample, name in ("initial", "transition", *_OPTIONAL), read)
         own_name = moving_method(self.model) if name == "transition" else name
         call = SymbolicCall(self.model, own_name, args, {"u": u, **offered})
         traced = trace_method(call)
         if isinstance(law := traced.result, Distribution):
             if law.size > MAX_DIMENSION:
-                raise ModelError(
-                    f"{call.label}: {law.size} components; the limit on dimension is {MAX_DIMENSION}"
-                )
+                raise ModelError(f"{call.label}: {too_many_components(law.size)}")
             if name in ("transition", "proposal") and law.size != self.dimension:
                 raise ModelError(f"{call.label}: its law {wrong_length(law.size, self.dimension)}")
         self.methods[name], self._calls[name], self.labels[name] = traced, call, call.label
-        self._covariates[own_name] = tuple(u.names)
+        self._covariates[own_name] = tuple(read)
         return law
 
     def usable(self, *names: str) -> list[str]:
@@ -137,10 +140,10 @@ def _unpickled(kind: type[_Traced], _: list[Expr]) -> _Traced:
 
 
 class TracedModel(_Traced):
-    required = ("initial", "transition", "observation")
+    required: tuple[str, ...] = ("initial", "transition", "observation")
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, sample: Record | None = None) -> None:
+        super().__init__(model, sample)
         #: The first row observes x_0.
         self.observe_initial = observes_initial(model)
         #: The components that `transition`, `proposal` and `lookahead` take as zero.
@@ -154,31 +157,52 @@ class TracedModel(_Traced):
         #: False for a law that can only be drawn from.
         self.has_transition_density = has_density(self.transition)
         previous = symbols("x_previous", self.dimension)
-        self.observation = self._trace_observation(vector(previous) if self.vector_state else previous[0])
+        trace = self._trace_law if weighing_method(model) == "observation" else self._trace_likelihood
+        self.observation: Distribution = trace(vector(previous) if self.vector_state else previous[0])
         #: x_(t-1), if `observation` reads it.
         self.x_previous = previous if set(previous) & set(self._symbols("observation")) else ()
         self.channels = self.observation.size
         self.y = symbols("y", self.channels)
         self._observed = vector(self.y) if self.observation.is_vector else self.y[0]
 
-    def _trace_observation(self, previous: Value) -> Distribution:
-        """Only the law tells the length of `y_previous`, so lengths are tried in turn."""
-        asks, errors = "y_previous" in bound_method(self.model, "observation")[1], []
-        for size in range(1, MAX_DIMENSION + 1 if asks else 2):
-            y = symbols("y_previous", size)
-            named = {"time": ROW_TIME, "x_previous": previous, "y_previous": vector(y) if size > 1 else y[0]}
+    def _trace_at_row(self, name: str, previous: Value, channels: int) -> Any:
+        y, y_previous = (symbols(kind, channels) for kind in ("y", "y_previous"))
+        given, earlier = (vector(items) if channels > 1 else items[0] for items in (y, y_previous))
+        leading = [given] if name == "log_likelihood" else []
+        offered = {"time": ROW_TIME, "x_previous": previous, "y_previous": earlier}
+        return self._trace(name, self._state, *leading, TIME, **offered)
+
+    def _trace_law(self, previous: Value, name: str = "observation") -> Any:
+        """Only the law tells the length of `y_previous`, so likely lengths are tried in turn."""
+        if "y_previous" not in bound_method(self.model, name)[1]:
+            return self._trace_at_row(name, previous, 1)
+        likely = [self.sample.channels if self.sample else 1, *range(1, _MOST_GUESSED_CHANNELS + 1)]
+        likely += [self.dimension, *map(len, self.state_groups.values())]
+        errors = []
+        for size in dict.fromkeys(likely):
             try:
-                law = self._trace("observation", self._state, TIME, **named)
+                if (law := self._trace_at_row(name, previous, size)).size == size:
+                    return law
             except ModelError as error:
                 errors.append(error)
-                continue
-            if not asks or law.size == size:
-                return law
-        raise (
-            errors[0]
-            if errors
-            else ModelError(f"{self.name}.observation: its law is not as long as y_previous")
-        )
+        raise errors[0] if errors else ModelError(f"{self.name}.{name}: its law is not as long as y_previous")
+
+    def _trace_likelihood(self, previous: Value) -> Distribution:
+        """`log_likelihood` and `observe` are traced and checked apart, and then stand for one law."""
+        sample, observe = self.sample, None
+        is_observed = sample is not None and not sample.blank
+        if callable(getattr(self.model, "observe", None)):
+            # A filter on a given record need not be slowed down by a method that it never calls.
+            with suppress(*[NotTraceable] * is_observed):
+                observe = self._trace_law(previous, "observe")
+        channels = observe.size if observe else sample.channels if sample else 1
+        weighed = self._trace_at_row("log_likelihood", previous, channels)
+        law, own = TracedLikelihood(weighed.terms, weighed.arguments, observe), self.methods["log_likelihood"]
+        total = law.marginal_log_density(law.arguments, [apply("isnan", y) for y in law.arguments])
+        self.methods |= {"log_likelihood": own._replace(result=total), "observation": Traced(law, [])}
+        self.labels["observation"] = self.labels["log_likelihood"]
+        self.required = ("initial", "transition", "log_likelihood", *["observe"] * bool(observe))
+        return law
 
     def weighing(self, missing: Sequence[Value]) -> tuple[Value, list[Requirement]]:
         """The log-density of the channels that are not `missing`, and what must hold for it to be valid.
@@ -199,6 +223,8 @@ class TracedModel(_Traced):
                 requirements.append(item._replace(holds=apply("logical_or", item.holds, excused)))
             elif not excused:
                 requirements.append(item)
+        for item in self.methods["log_likelihood"].requirements if "log_likelihood" in self.methods else ():
+            requirements.append(item._replace(holds=apply("logical_or", item.holds, nothing_seen)))
         density = self.observation.marginal_log_density(self.y, missing)
         return apply("where", nothing_seen, 0.0, density), requirements
 
@@ -252,6 +278,21 @@ class TracedModel(_Traced):
             return np.empty((len(record), 0))
         return values_by_row(self.row_symbols, self.rows(record), record, self.name)
 
+    def started_on(self, record: Record) -> Self:
+        """The model with the covariates that `initial` reads replaced by their values in this record."""
+        if not self._covariates["initial"]:
+            return self
+        first = dict(zip(self.row_symbols, self.row_values(record)[0].tolist(), strict=True))
+        law, requirements, _ = self.methods["initial"]
+        parts = iter(
+            substitute([*law.numbers(), *(part for item in requirements for part in item[::2])], first)
+        )
+        started = object.__new__(type(self))
+        vars(started).update(vars(self), initial=law.mapped(lambda _: next(parts)))
+        requirements = [Requirement(next(parts), item.problem, next(parts)) for item in requirements]
+        started.methods = self.methods | {"initial": Traced(started.initial, requirements)}
+        return started
+
     def at(
         self,
         method: str,
@@ -291,14 +332,14 @@ class TracedDiffusion(_Traced):
 
 
 @overload
-def trace_model(model: Model) -> TracedModel: ...
+def trace_model(model: Model, sample: Record | None = None) -> TracedModel: ...
 @overload
-def trace_model(model: Diffusion) -> TracedDiffusion: ...
+def trace_model(model: Diffusion, sample: Record | None = None) -> TracedDiffusion: ...
 @overload
-def trace_model(model: Parametrised) -> TracedModel | TracedDiffusion: ...
-def trace_model(model: Parametrised) -> TracedModel | TracedDiffusion:
+def trace_model(model: Parametrised, sample: Record | None = None) -> TracedModel | TracedDiffusion: ...
+def trace_model(model: Parametrised, sample: Record | None = None) -> TracedModel | TracedDiffusion:
     if isinstance(model, Model):
-        return TracedModel(model)
+        return TracedModel(model, sample)
     if isinstance(model, Diffusion):
         return TracedDiffusion(model)
     given = f"the class itself; write {model.__name__}()" if isinstance(model, type) else f"{model!r:.60}"
