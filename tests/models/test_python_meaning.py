@@ -99,7 +99,9 @@ def hidden(x, t):
         (lambda x, t: 1.0 if (x > 0) is True else 0.0, "`is`"),
         (lambda x, t: len(str(t)), "into text"),
         (lambda x, t: len(f"{x:.0f}"), "into text"),
-        (lambda x, t: isinstance(t + 1, int), "type of a number"),
+        (lambda x, t: isinstance(t if x > 0 else x, int) + isinstance(max(x, t), int), "type of a number"),
+        (lambda x, t: (t + 3) ** 40 % 7, "integers that may pass"),
+        (lambda x, t: x + ~(x > 0), "applies ~"),
         (guarded, "catches errors"),
         (hidden, "cannot be compiled"),
     ],
@@ -112,8 +114,6 @@ def test_these_are_left_to_python(mean, cause):
 @pytest.mark.parametrize(
     "mean",
     [
-        lambda x, t: (t + 3) ** 40 % 7,
-        lambda x, t: x + ~(x > 0),
         lambda x, t: x + (x > 15) * (x.__class__.__name__ == "float"),
         lambda x, t: x + (t == 37) * (x.__class__.__name__ == "float"),
     ],

@@ -19,7 +19,7 @@ def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Ca
     def method(self: "Register", other: Operand) -> "Register":
         a, b = self.alongside(other)[:: -1 if reflected else 1]
         if self.element == FLOAT:
-            # Fusing a product into a sum is the one liberty taken: NaN and infinities carry meaning.
+            # LLVM may fuse a product into a sum (`rounded` forbids that), and takes no other liberty.
             return self.new(getattr(self.builder, on_floats)(a, b, flags=("contract",)))
         return self.new(getattr(self.builder, on_integers)(a, b))
 
@@ -71,6 +71,10 @@ class Register:
 
     def new(self, value: ir.Value) -> "Register":
         return Register(self.builder, value)
+
+    def rounded(self, instruction: str, other: Operand) -> "Register":
+        """The result of fadd, fsub or fmul, which is never fused with another operation."""
+        return self.new(getattr(self.builder, instruction)(*self.alongside(other)))
 
     def like(self, other: Operand) -> "Register":
         """`other` as a register; a Python number takes this one's type."""

@@ -8,7 +8,7 @@ import numpy as np
 from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.registers import FLOAT, Register
 from pfcore.compiler.simd.plans import Graph
-from pfcore.compiler.tracing.graph import Expr, Value, node, symbol
+from pfcore.compiler.tracing.graph import Expr, Value, is_small_whole, node, symbol
 
 _MOST_KEPT_APART = 64
 """In a graph with more numbers, equal ones share a place, which keeps them in the first-level cache."""
@@ -76,7 +76,10 @@ def separate(graph: Graph) -> tuple[Template, Constants]:
             data = tables.setdefault(data, len(tables))
         elif op == "table":
             op, data = "inputs", ("table", tables.setdefault(data, len(tables)), expr.length)
-        rows.append((op, tuple(map(item, args)), data))
+        if op == "power" and is_small_whole(args[1]):  # the exponent decides the instructions
+            rows.append((op, (item(args[0]), repr(args[1])), data))
+        else:
+            rows.append((op, tuple(map(item, args)), data))
     outputs = tuple(map(item, graph.outputs))
     where = [(np.frombuffer(table).ctypes.data, len(table) // 8) for table in tables]
     words = np.concatenate([np.array(numbers, np.float64).view(np.int64), np.array(where, np.int64).ravel()])

@@ -17,6 +17,7 @@ from pfcore.compiler.llvm.registers import (
     where,
 )
 from pfcore.compiler.numerics.elementary import VECTORISED, from_c_library
+from pfcore.compiler.numerics.exact import EXACT
 from pfcore.compiler.numerics.samplers import sample
 from pfcore.compiler.numerics.special import SPECIAL
 from pfcore.compiler.simd.arrays import (
@@ -39,9 +40,7 @@ _ON_CONDITIONS: dict[str, Callable[..., Register]] = {
     "logical_not": operator.invert,
 }
 _ON_NUMBERS: dict[str, Callable[..., Register]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
+    **EXACT,
     "divide": operator.truediv,
     "negative": operator.neg,
     "absolute": abs,
@@ -54,7 +53,7 @@ _ON_NUMBERS: dict[str, Callable[..., Register]] = {
     "maximum": lambda a, b: where(a.differs(a), a, maximum(a, b)),
 }
 _LLVM_INTRINSICS = ("sqrt", "floor", "rint", "copysign")
-_C_NAMES = {"power": "pow", "gamma": "tgamma", "moderate_exp": "exp"}
+_C_NAMES = {"moderate_exp": "exp"}
 
 
 class Translation:

@@ -9,7 +9,7 @@ import functools
 import math
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -19,10 +19,11 @@ import numpy as np
 
 from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols
 from pfcore.compiler.tracing.branches import explore, run_trace
-from pfcore.compiler.tracing.context import Unjoinable, current_trace
+from pfcore.compiler.tracing.context import Unjoinable, active, current_trace
 from pfcore.compiler.tracing.control.rewriting import rewritten_code
-from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE
+from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr
 from pfcore.compiler.tracing.keyed import Dict, Set
+from pfcore.compiler.tracing.number_types import types_of
 from pfcore.compiler.tracing.stand_ins import BUILTINS, Float, call_math, type_stand_in
 from pfcore.errors import PfcoreError
 
@@ -173,6 +174,7 @@ def traced(function: FunctionType) -> Callable[..., Any]:
     def call(*args: Any, **options: Any) -> Any:
         if current_trace() is None:
             return run_trace(lambda: call(*args, **options))[0]
+        _note_types(args)
         copy = _rebound(function)
         before = _kept(function, copy)
         result = _joined(copy, args, options)
@@ -183,6 +185,18 @@ def traced(function: FunctionType) -> Callable[..., Any]:
         return result
 
     return call
+
+
+def _note_types(args: Iterable[Any]) -> None:
+    """A number keeps the type that it has on arrival, and those in an array are NumPy's."""
+    known = active().types
+    for arg in args:
+        if isinstance(arg, Expr):
+            types_of(arg)
+        elif isinstance(arg, np.ndarray) and holds_symbols(arg):
+            for item in np.asarray(arg).flat:
+                if isinstance(item, Expr) and item.op == "symbol":
+                    known.setdefault(item, frozenset([np.float64]))
 
 
 def _joined(function: FunctionType, args: tuple[Any, ...], options: dict[str, Any]) -> Any:

@@ -18,6 +18,7 @@ from pfcore.compiler.tracing.context import (
     tracing,
 )
 from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr, apply, in_order
+from pfcore.compiler.tracing.number_types import like_either
 from pfcore.dispatch import Requirement, Value
 
 MAX_PATHS = 1024
@@ -218,7 +219,7 @@ def join(condition: Expr, yes: Any, no: Any) -> Any:
         return {key: join(condition, yes[key], no[key]) for key in yes}
     sequences, numbers = (tuple, list, np.ndarray), (Expr, int, float, np.number, np.bool_)
     if isinstance(yes, numbers) and isinstance(no, numbers):
-        return apply("where", condition, yes, no)
+        return like_either(apply("where", condition, yes, no), yes, no)
     if isinstance(yes, np.ndarray) and isinstance(no, np.ndarray) and yes.shape == no.shape:
         return apply("where", condition, yes, no)
     if isinstance(yes, sequences) and isinstance(no, sequences) and len(yes) == len(no):

@@ -1,7 +1,7 @@
 """The state of a trace in progress."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -86,6 +86,8 @@ class Trace:
     formatted: bool = False
     #: How many operations on symbols might have raised in plain Python.
     fallible: int = 0
+    #: The types that each symbolic number may have in plain Python, as far as they have been noted.
+    types: dict[Any, frozenset[type]] = field(default_factory=dict)
 
     @property
     def scope(self) -> Scope:
@@ -94,6 +96,9 @@ class Trace:
 
 _active: ContextVar[Trace | None] = ContextVar("trace", default=None)
 current_trace = _active.get
+
+digest_forms: ContextVar[Mapping[str, Callable[..., Any]] | None] = ContextVar("digest_forms", default=None)
+"""While a model's digest is taken, other forms for some operations. One that returns None does not apply."""
 
 
 def active() -> Trace:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pfcore.compiler.tracing.failures import failure
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Loop, Node, schedule
-from pfcore.compiler.tracing.operations import CONDITIONS
+from pfcore.compiler.tracing.operations import CONDITIONS, function_of
 from pfcore.dispatch import Value, numpy_function
 from pfcore.distributions.noise import GeneratorNoise
 
@@ -124,7 +124,7 @@ class _Plan:
             return lambda results: results[data], [self._place(args[0])]
         if op == "lookup":
             return functools.partial(numpy_function("take"), np.frombuffer(data)), [self._number(args[0])]
-        function = failure if op == "failure" else numpy_function(op.removeprefix("moderate_"))
+        function = failure if op == "failure" else function_of(op.removeprefix("moderate_"))
         return function, list(map(self._number, args))
 
     def _with_lifetimes(self) -> list[_Instruction]:

@@ -4,16 +4,22 @@ import operator
 import sys
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from fractions import Fraction
 from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.context import Untraceable, current_trace
+from pfcore.compiler.tracing.context import Untraceable, current_trace, digest_forms
 from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Node, in_order, length_of
-from pfcore.compiler.tracing.operations import CONDITIONS, DERIVED, OPERATIONS, STRUCTURE
+from pfcore.compiler.tracing.operations import (
+    CONDITIONS,
+    DERIVED,
+    OPERATIONS,
+    PYTHON_FUNCTIONS,
+    STRUCTURE,
+    function_of,
+)
 from pfcore.dispatch import Value, as_scalar, is_constant, numpy_function
 
 TRACED_SCOPE = "__traced__"
@@ -22,6 +28,7 @@ TRACED_SCOPE = "__traced__"
 HANDLERS: dict[str, Callable[..., Any]] = {}
 """What symbols leave to the modules that build on this one: branches, arrays and the user's methods."""
 
+_OWN_CODE = ("pfcore.", "numpy.")
 _LARGEST_UNROLLED_POWER = 64
 _NEVER_RAISE = CONDITIONS | {
     "add",
@@ -35,12 +42,24 @@ _NEVER_RAISE = CONDITIONS | {
 }
 
 
-def _forward(op: str) -> Callable[..., Value]:
-    return lambda *args: apply(op, *args)
+def _is_users_call() -> bool:
+    """The types of numbers matter in the user's own code. pfcore's formulas treat them all as floats."""
+    if current_trace() is None:
+        return False
+    return not (sys._getframe(2).f_globals.get("__name__") or "").startswith(_OWN_CODE)
+
+
+def _forward(op: str, order: int = 1) -> Callable[..., Value]:
+    def method(*args: Value) -> Value:
+        if _is_users_call():
+            return HANDLERS["operator"](op, args[::order])
+        return apply(op, *args[::order])
+
+    return method
 
 
 def _reflected(op: str) -> Callable[..., Value]:
-    return lambda self, other: apply(op, other, self)
+    return _forward(op, -1)
 
 
 class Expr(Node):
@@ -65,7 +84,10 @@ class Expr(Node):
     __floor__, __ceil__, __trunc__ = _forward("floor"), _forward("ceil"), _forward("trunc")
 
     def __divmod__(self, other: Value) -> tuple[Value, Value]:
-        return self // other, self % other
+        return HANDLERS["divmod"](self, other)
+
+    def __rdivmod__(self, other: Value) -> tuple[Value, Value]:
+        return HANDLERS["divmod"](other, self)
 
     def dispatch(self, op: str, args: Sequence[Any]) -> Value:
         if op == "take":
@@ -78,7 +100,7 @@ class Expr(Node):
 
     def __hash__(self) -> int:
         # A dict or set would look for the symbol itself, not for its value, and miss without a word.
-        if current_trace() and TRACED_SCOPE in sys._getframe(1).f_globals:
+        if current_trace() and not (sys._getframe(1).f_globals.get("__name__") or "").startswith("pfcore."):
             raise Untraceable(
                 "it looks the state or the time up in a dict or set that it builds itself; "
                 "make that a parameter or a constant of the module, or use a list"
@@ -88,8 +110,8 @@ class Expr(Node):
     def __reduce__(self) -> tuple[Any, ...]:
         return node, (self.op, self.args, self.data)
 
-    def __round__(self, digits: int = 0) -> Value:
-        return apply("rint", self * 10.0**digits) / 10.0**digits
+    def __round__(self, digits: int | None = None) -> Value:
+        return HANDLERS["round"](self, digits)
 
     def __bool__(self) -> bool:
         return HANDLERS["decide"](self)
@@ -123,7 +145,8 @@ class Expr(Node):
         raise TypeError("a scalar has no components to unpack")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Value:
-        return HANDLERS["ufunc"](ufunc, method, args, options)
+        result = HANDLERS["ufunc"](ufunc, method, args, options)
+        return HANDLERS["from_numpy"](result, ufunc, args) if _is_users_call() else result
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Value:
         return HANDLERS["function"](function, args, options)
@@ -170,8 +193,12 @@ def is_condition(value: Value) -> bool:
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 
 
-def apply(op: str, *args: Value) -> Value:
-    """An operation by its name in NumPy or scipy.special, on any mix of floats, symbols and arrays."""
+def apply(op: str, *args: Value, exactly: bool = False) -> Value:
+    """An operation by its name in NumPy or scipy.special, on any mix of floats, symbols and arrays.
+
+    Outside a trace the formula is pfcore's own, and may take a shortcut that changes the last digits.
+    `exactly` forbids that.
+    """
     symbolic, scalars = False, []
     for arg in args:
         if type(arg) is Expr:
@@ -185,18 +212,23 @@ def apply(op: str, *args: Value) -> Value:
         if not all(map(is_condition, scalars)):
             raise Untraceable("&, | and ~ work on comparisons only")
         op = _BITWISE[op]
+    forms = digest_forms.get()
+    if forms and symbolic and op in forms and (form := forms[op](*scalars)) is not None:
+        return form
+    if op in PYTHON_FUNCTIONS:
+        return PYTHON_FUNCTIONS[op](*scalars)
     if op not in OPERATIONS and op not in DERIVED and not _is_plain_ufunc(op, len(args)):
         raise Untraceable(f"{op} is not among the functions of pfcore.math, math and numpy that compile")
     if not symbolic:
         with np.errstate(all="ignore"):
-            return float(numpy_function(op)(*scalars))
-    if op not in _NEVER_RAISE and (trace := current_trace()):
+            return float(function_of(op)(*scalars))
+    if (trace := current_trace()) and op not in _NEVER_RAISE:
         trace.fallible += 1
-    if op in ("remainder", "floor_divide") and (exact := _exact_division(op, *scalars)) is not None:
-        return exact
     if op in DERIVED:
         return DERIVED[op](*scalars)
     simpler = _simplify(op, *scalars) if op in OPERATIONS else None
+    if simpler is None and (forms or not (trace or exactly)):
+        simpler = _shortcut(op, *scalars)
     return node(op, scalars) if simpler is None else simpler
 
 
@@ -206,30 +238,6 @@ def _is_plain_ufunc(op: str, n_args: int) -> bool:
     except AttributeError:
         return False
     return isinstance(function, np.ufunc) and "d" * n_args + "->d" in function.types
-
-
-def _exact_division(op: str, a: Value, b: Value) -> Value:
-    """Python's // or % where floor(a / b) would differ from it, or else None: 1 // 0.1 is 9.
-
-    That happens on a regular grid, such as the times, and not at a state that varies continuously.
-    """
-    trace = current_trace()
-    if trace is None or trace.unrolled:
-        return None
-    names = [expr.data for expr in in_order([a, b]) if expr.op == "symbol"]
-    if any(name.startswith(("x", "y", "own_", "value", "parameter")) for name in names):
-        return None
-    if isinstance(b, float) and b.is_integer():
-        HANDLERS["require"](abs(a) <= 2.0**53, "{value} is too large a number to divide exactly", a)
-        return None
-    if isinstance(b, float):
-        simple = Fraction(b).limit_denominator(10**4) if np.isfinite(b) else 0
-        if simple == b or abs(simple - b) > 1e-15 * abs(b):
-            return None
-    trace.restructured = True
-    left = apply("fmod", a, b)
-    left = apply("where", left * b < 0, left + b, left)
-    return left if op == "remainder" else apply("rint", (a - left) / b)
 
 
 def _simplify(op: str, a: Value, b: Value = None, c: Value = None) -> Value:
@@ -243,11 +251,9 @@ def _simplify(op: str, a: Value, b: Value = None, c: Value = None) -> Value:
             return a
         case "multiply" if is_constant(a, 1):
             return b
-        case "log" if a.op == "exp":
-            return a.args[0]
         case "power" if is_constant(b, 0.5):
             return apply("sqrt", a)
-        case "power" if isinstance(b, float) and b.is_integer() and abs(b) <= _LARGEST_UNROLLED_POWER:
+        case "power" if isinstance(b, float) and b in (-1, 0, 1, 2):
             return _integer_power(a, int(b))
         case "where" if not isinstance(a, Expr):
             return b if a else c
@@ -259,6 +265,18 @@ def _simplify(op: str, a: Value, b: Value = None, c: Value = None) -> Value:
                 return float(bool(known))
             return other if other.op in CONDITIONS else other != 0
     return None
+
+
+def _shortcut(op: str, a: Value, *others: Value) -> Value:
+    """A cheaper form of nearly the same value, or None."""
+    if op == "log" and a.op == "exp":
+        return a.args[0]
+    return _integer_power(a, int(others[0])) if op == "power" and is_small_whole(others[0]) else None
+
+
+def is_small_whole(exponent: Value) -> bool:
+    """Whether a power with this exponent is multiplied out."""
+    return isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= _LARGEST_UNROLLED_POWER
 
 
 def _integer_power(base: Expr, exponent: int) -> Value:
@@ -292,7 +310,7 @@ def rewritten(values: Iterable[Value], known: dict[int, Any]) -> list[Value]:
         elif expr.op in STRUCTURE:
             known[id(expr)] = node(expr.op, map(as_scalar, args), expr.data)
         else:
-            known[id(expr)] = apply(expr.op, *args)
+            known[id(expr)] = apply(expr.op, *args, exactly=True)
     return [known[id(value)] if isinstance(value, Expr) else value for value in values]
 
 

@@ -1,6 +1,7 @@
 """The operations that a graph may hold, each with its meaning in NumPy."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,22 @@ def _special(name: str, value: Any) -> Any:
     return numpy_function(name)(value)
 
 
+def _in_python(function: Callable[..., float], *args: Any) -> Any:
+    return np.asarray(np.frompyfunc(function, len(args), 1)(*args), np.float64)[()]
+
+
+def _logarithm(value: Any, base: Any) -> Any:
+    """`math.log(value, base)`. Next to a whole number it has Python's last digit, and not NumPy's."""
+    value, base = np.broadcast_arrays(value, base)
+    result = np.array(np.log(value) / np.log(base))
+    close = (abs(result - np.rint(result)) < 4e-15 * abs(result)) & (value > 0) & (base > 0)
+    result[close] = _in_python(math.log, value[close], base[close])
+    return result[()]
+
+
 _UFUNCS = """
     add subtract multiply divide power negative absolute minimum maximum floor rint fmod copysign
-    sqrt cbrt hypot exp expm1 log log1p sin cos tan arcsin arccos arctan arctan2
+    sqrt cbrt hypot exp expm1 log log1p log2 log10 sin cos tan arcsin arccos arctan arctan2
     sinh cosh tanh arcsinh arccosh arctanh less less_equal equal not_equal isnan
     logical_and logical_or logical_not
 """
@@ -25,6 +39,9 @@ _SPECIAL = "lgamma gamma erf erfc ndtri log_ndtr ndtri_exp"
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: numpy_function(name) for name in (*_UFUNCS.split(), "where")},
+    "power": np.float_power,  # the C library's, like Python's; np.power may miss even 10 ** -5
+    "logarithm": _logarithm,
+    "math_cbrt": functools.partial(_in_python, math.cbrt),
     # SciPy is slow to import, and is left until it is needed.
     **{name: functools.partial(_special, name) for name in _SPECIAL.split()},
 }
@@ -40,6 +57,97 @@ CONDITIONS = frozenset(
 )
 """Operations whose value is 0 or 1."""
 
+
+def function_of(op: str) -> Callable[..., Any]:
+    """The function that computes an operation on NumPy's numbers and arrays."""
+    return OPERATIONS.get(op) or numpy_function(op)
+
+
+def _left_over(a: Any, b: Any) -> tuple[Any, Any]:
+    """The remainder with the sign of `a`, and whether that is not the sign of `b`."""
+    left = apply("fmod", a, b)
+    if isinstance(b, float):
+        return left, (left > 0 if b < 0 else left < 0)
+    return left, ((left > 0) & (b < 0)) | ((left < 0) & (b > 0))
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    left, turned = _left_over(a, b)
+    return left + apply("where", turned, b, 0.0)
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    """As in Python, 1 // 0.1 is 9, although 1 / 0.1 rounds to 10."""
+    left, turned = _left_over(a, b)
+    return apply("rint", (a - left) / b - turned)
+
+
+def _nearest_remainder(a: Any, b: Any) -> Any:
+    """What is left beside the nearest multiple of `b`. A tie goes to the even multiple."""
+    size = abs(b)
+    left = apply("fmod", abs(a), 2 * size)
+    left = apply("where", left <= size / 2, left, left - size - size * (left - size >= size / 2))
+    return left * apply("copysign", 1.0, a)
+
+
+def _product_error(a: Any, b: Any) -> Any:
+    """The true product less the rounded one, by Dekker's splitting of each factor into halves."""
+    (a_high, a_low), (b_high, b_low) = (
+        (high := item * (2.0**27 + 1) - (item * (2.0**27 + 1) - item), item - high) for item in (a, b)
+    )
+    return a_high * b_high - a * b + a_high * b_low + a_low * b_high + a_low * b_low
+
+
+def _round_as_numpy(a: Any, digits: float) -> Any:
+    scale = 10.0 ** abs(digits)
+    return apply("rint", a * scale) / scale if digits >= 0 else apply("rint", a / scale) * scale
+
+
+def _round_as_python(a: Any, digits: float) -> Any:
+    """Python rounds the exact value: 2.675 is a little less than it looks, and goes to 2.67."""
+    scale = 10.0 ** abs(digits)
+    scaled = a * scale if digits >= 0 else a / scale
+    excess = _product_error(a, scale) if digits >= 0 else a - scaled * scale - _product_error(scaled, scale)
+    below = apply("floor", scaled)
+    seeming_tie = (scaled - below == 0.5) & (excess != 0)
+    whole = apply("where", seeming_tie, below + (excess > 0), apply("rint", scaled))
+    return apply("where", abs(scaled) < 2.0**53, whole / scale if digits >= 0 else whole * scale, a)
+
+
+def _compensated_sum(*terms: Any) -> Any:
+    """The sum as if it were taken in twice the precision, by Knuth's error of a sum."""
+    total, lost = terms[0], 0.0
+    for term in terms[1:]:
+        new = total + term
+        part = new - total
+        total, lost = new, lost + ((total - (new - part)) + (term - part))
+    return apply("where", abs(total) < math.inf, total + lost, total)
+
+
+def _builtin_extreme(op: str) -> Callable[[Any, Any], Any]:
+    """Python's `min` and `max` keep their first argument unless the second beats it, which NaN never does."""
+
+    def extreme(a: Any, b: Any) -> Any:
+        if isinstance(b, float):
+            return a if math.isnan(b) else apply(op, a, b)
+        return apply("where", b < a if op == "minimum" else a < b, b, a)
+
+    return extreme
+
+
+PYTHON_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "builtin_min": _builtin_extreme("minimum"),
+    "builtin_max": _builtin_extreme("maximum"),
+    "builtin_round": _round_as_python,
+    "numpy_round": _round_as_numpy,
+    "math_remainder": _nearest_remainder,
+    "math_fsum": _compensated_sum,
+    "math_hypot": lambda *sides: functools.reduce(
+        functools.partial(apply, "hypot"), sides[1:], sides[0] if sides[1:] else abs(sides[0])
+    ),
+}
+"""Functions that have no ufunc of the same meaning, written with the operations above."""
+
 DERIVED: dict[str, Callable[..., Any]] = {
     "positive": lambda a: a,
     "conjugate": lambda a: a,
@@ -51,13 +159,11 @@ DERIVED: dict[str, Callable[..., Any]] = {
     "float_power": np.power,
     "ceil": lambda a: -np.floor(-a),
     "trunc": lambda a: np.copysign(np.floor(np.absolute(a)), a),
-    "floor_divide": lambda a, b: np.floor(a / b),
-    "remainder": lambda a, b: a - b * np.floor(a / b),
+    "floor_divide": _floor_divide,
+    "remainder": _remainder,
     "sign": lambda a: np.where(a > 0, 1.0, np.where(a < 0, -1.0, a)),
     "heaviside": lambda a, at_zero: np.where(a == 0, at_zero, np.maximum(np.sign(a), 0.0)),
     "exp2": lambda a: np.power(2.0, a),
-    "log2": lambda a: np.log(a) / np.log(2.0),
-    "log10": lambda a: np.log(a) / np.log(10.0),
     "logaddexp": lambda a, b: np.maximum(a, b) + np.log1p(np.exp(np.where(a == b, 0.0, -abs(a - b)))),
     "deg2rad": lambda a: a * (np.pi / 180),
     "radians": lambda a: a * (np.pi / 180),

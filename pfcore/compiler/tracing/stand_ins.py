@@ -2,59 +2,71 @@
 
 import builtins
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.tracing.arrays import holds_symbols
-from pfcore.compiler.tracing.context import Untraceable, current_trace
+from pfcore.compiler.tracing.context import Untraceable, active, current_trace
 from pfcore.compiler.tracing.control import expressions, turns
-from pfcore.compiler.tracing.graph import Expr, Value, apply, symbol
-from pfcore.compiler.tracing.operations import CONDITIONS
+from pfcore.compiler.tracing.graph import Expr, Value, apply
+from pfcore.compiler.tracing.number_types import typed, types_of
+from pfcore.dispatch import as_scalar
 
-_NUMPY_NAMES = {
+_OPERATION_NAMES = {
     "pow": "power",
     **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
+    **{name: f"math_{name}" for name in ["cbrt", "fsum", "hypot", "remainder"]},
 }
+_SAME_NAMES = """
+    ceil copysign cos cosh degrees erf erfc exp exp2 expm1 fabs floor fmod gamma isfinite isinf isnan lgamma
+    log log10 log1p log2 radians sin sinh sqrt tan tanh trunc
+"""
+_MATH_FUNCTIONS = frozenset([*_OPERATION_NAMES, *_SAME_NAMES.split()])
+"""Those that have an operation of the same meaning."""
 
 
-def call_math(function: Any, *args: Any) -> Value:
+def call_math(function: Any, *args: Any, **options: Any) -> Value:
+    """A function of the `math` module."""
     name = function.__name__
-    if not holds_symbols(args):
-        return function(*args)
-    if name == "log" and len(args) == 2:
-        return np.log(args[0]) / np.log(args[1])
-    if name == "hypot":
-        return np.sqrt(sum(arg * arg for arg in args))
-    if name == "remainder":
-        return args[0] - args[1] * np.rint(args[0] / args[1])
-    if name in ("fsum", "prod"):
-        return sum(args[0]) if name == "fsum" else function(*args)
-    return apply(_NUMPY_NAMES.get(name, name), *args)
+    if name == "fsum" and len(args) == 1:
+        args = (list(args[0]),)
+    if name == "prod" or not holds_symbols([*args, *options.values()]):
+        return function(*args, **options)
+    if name == "isclose":
+        return _is_close(*args, **options)
+    args = tuple(map(_one_number, args[0] if name == "fsum" else args))
+    if name not in _MATH_FUNCTIONS or options:
+        raise Untraceable(f"math.{name} has no compiled form")
+    op = "logarithm" if name == "log" and len(args) == 2 else _OPERATION_NAMES.get(name, name)
+    active().fallible += not name.startswith("is")
+    kind = int if name in ("floor", "ceil", "trunc") else bool if name.startswith("is") else float
+    return typed(apply(op, *args), kind)
 
 
-def _extreme(builtin: Any, op: str) -> Callable[..., Any]:
+def _one_number(value: Any) -> Value:
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else as_scalar(value)
+
+
+def _is_close(a: Value, b: Value, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Value:
+    gap, size = abs(a - b), apply("maximum", abs(a), abs(b))
+    return typed((a == b) | ((size < math.inf) & ((gap <= rel_tol * size) | (gap <= abs_tol))), bool)
+
+
+def _extreme(builtin: Any) -> Callable[..., Any]:
+    """`min` or `max` without a branch. Anything but plain numbers is compared as Python compares it."""
+
     def extreme(*args: Any, **options: Any) -> Any:
         items = list(args[0] if len(args) == 1 else args)
-        if options or not holds_symbols(items):
+        numbers = all(isinstance(item, Expr | int | float | np.generic) for item in items)
+        if options.get("key") or not numbers or not holds_symbols(items):
             return builtin(items, **options)
-        return functools.reduce(lambda a, b: apply(op, a, b), items)
+        result = functools.reduce(functools.partial(apply, f"builtin_{builtin.__name__}"), items)
+        return typed(result, *(kind for item in items for kind in types_of(item)))
 
     return extreme
-
-
-def _examples(value: Expr) -> list[Any]:
-    """A value of each type that this may have in plain Python."""
-    if value.op in CONDITIONS:
-        return [True, np.True_]
-    if value is symbol("t"):
-        return [0]
-    certain = value.op in ("divide", "exp", "log", "sqrt", "sin", "cos") or value.op == "symbol"
-    if value.op in ("add", "subtract", "multiply", "negative"):
-        parts = [_examples(arg) if isinstance(arg, Expr) else [arg % 1 or 0] for arg in value.args]
-        certain = any(all(isinstance(item, float) for item in part) for part in parts)
-    return [0.0, np.float64(0)] if certain else [0.0, np.float64(0), 0]
 
 
 def _question(ask: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,9 +75,9 @@ def _question(ask: Callable[..., Any]) -> Callable[..., Any]:
     def answer(value: Any, *args: Any) -> Any:
         if not isinstance(value, Expr):
             return ask(value, *args)
-        first, *others = (ask(example, *args) for example in _examples(value))
+        first, *others = (ask(example, *args) for example in (kind(1) for kind in types_of(value)))
         if any(other is not first for other in others):
-            raise Untraceable("it asks for the type of a number, and compiled code has only floats")
+            raise Untraceable("it asks for the type of a number, which may differ from one call to the next")
         return first
 
     return answer
@@ -93,7 +105,7 @@ def _conversion(builtin: type, op: str) -> Any:
     def convert(value: Any = 0, *args: Any) -> Any:
         if isinstance(value, np.ndarray) and value.size == 1 and holds_symbols(value):
             value = value.item()
-        return apply(op, value) if isinstance(value, Expr) else builtin(value, *args)
+        return typed(apply(op, value), builtin) if isinstance(value, Expr) else builtin(value, *args)
 
     return _stand_in(builtin, convert)
 
@@ -129,8 +141,8 @@ BUILTINS = {
     "int": Int,
     "isinstance": _question(isinstance),
     "hasattr": _question(hasattr),
-    "min": _extreme(min, "minimum"),
-    "max": _extreme(max, "maximum"),
+    "min": _extreme(min),
+    "max": _extreme(max),
     "print": _print,
     "open": _refused("open"),
     "input": _refused("input"),

@@ -83,7 +83,7 @@ def fixed_support(law: Distribution) -> tuple[float, float]:
 
 def poles(values: Sequence[Value], component: Expr) -> np.ndarray:
     """Where a divisor, or the argument of a logarithm or a power, may vanish, and 0 if there is any."""
-    operands = {"divide": 1, "log": 0, "power": 0}
+    operands = {"divide": 1, "log": 0, "log2": 0, "log10": 0, "logarithm": 0, "power": 0}
     suspects = [expr.args[operands[expr.op]] for expr in in_order(values) if expr.op in operands]
     suspects = [item for item in suspects if depends_on([item], [component])]
     alone = [

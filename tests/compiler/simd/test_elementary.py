@@ -27,7 +27,7 @@ EDGES = [
     1e22,
     1e308,
 ]
-BINARY = {name for name, function in OPERATIONS.items() if getattr(function, "nin", 1) == 2}
+BINARY = {"logarithm"} | {name for name, function in OPERATIONS.items() if getattr(function, "nin", 1) == 2}
 
 
 @pytest.fixture(scope="module")
