@@ -1,6 +1,7 @@
 """Results stored by an earlier release open in this one.
 
-stored/format_1.zip stands for the results on users' disks, so it is not remade once format 1 is released.
+The archives stand for the results on users' disks, so they are never remade, and the files beside them are
+never edited. stored/format_1.zip and stored/own are from release 0.1.0, and stored/second is from 0.2.0.
 A new format gets an archive of its own, from `python tests/workflow/test_stored_format.py`.
 """
 
@@ -66,6 +67,33 @@ def test_a_stored_study_of_a_users_model_and_data_opens_and_extends(tmp_path, cl
     assert (new["summary"]["replications"] == 9).all()
     assert new["summary"]["record_time"].values.tolist() == [1990, 1991, 1992, 1993, 1994]
     assert not list(tmp_path.glob("own.*"))
+
+
+@pytest.fixture
+def second(tmp_path):
+    """The studies of release 0.2.0, with their results beside them."""
+    home = shutil.copytree(STORED / "second", tmp_path / "home")
+    shutil.unpack_archive(home / "results.tar.xz", home / "results", filter="data")
+    return home
+
+
+@pytest.mark.parametrize(("name", "node", "total"), [("tank", "/", 144), ("arrays", "sd=0.5", 24)])
+def test_results_of_the_second_release_open_whole_and_extend(second, client, name, node, total):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        old = pfcore.open_results(second / "results" / name).load()[node]
+    runs = old["replications"].to_dataset()
+    assert (runs["status"] == 1).sum() == total
+    assert ("estimate_variance" in runs) == (name == "tank")
+
+    path, count = second / f"{name}.yaml", runs.sizes["replication"]
+    path.write_text(path.read_text().replace(f"replications: {count}", f"replications: {count + 3}"))
+    new = pfcore.run_study(path, results=second / "results", client=client)[node]
+    xr.testing.assert_equal(new["records"].dataset, old["records"].dataset)
+    xr.testing.assert_equal(new["replications"].to_dataset().isel(replication=slice(count)), runs)
+    assert (new["summary"]["replications"] == count + 3).all()
+    assert set(old["summary"].data_vars) <= set(new["summary"].data_vars)
+    assert not [*second.rglob("*.aside-*"), *second.rglob("*.before-*")]
 
 
 if __name__ == "__main__":
