@@ -2,9 +2,26 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
-class PfcoreError(Exception):
+class PicklableError(Exception):
+    """An error that reaches another process unchanged, whatever arguments its constructor takes.
+
+    By default, unpickling calls the constructor with the finished message as its only argument.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _without_constructor, (type(self), self.args), vars(self)
+
+
+def _without_constructor(kind: type[Exception], args: tuple[Any, ...]) -> Exception:
+    error = kind.__new__(kind)
+    error.args = args
+    return error
+
+
+class PfcoreError(PicklableError):
     """Something is wrong with the input or the surroundings; the message says what to do.
 
     Examples

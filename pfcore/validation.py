@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from pfcore.errors import PfcoreError, suggest
+from pfcore.errors import PfcoreError, PicklableError, suggest
 
 
 def _plain_number(value: Any) -> Any:
@@ -19,7 +19,7 @@ Integer = Annotated[int, BeforeValidator(_plain_number)]
 Number = Annotated[float, BeforeValidator(_plain_number)]
 
 
-class KeyProblem(ValueError):
+class KeyProblem(PicklableError, ValueError):
     """Raised by a validator of several keys, to say which of them is at fault."""
 
     def __init__(self, key: object, problem: str) -> None:

@@ -10,11 +10,10 @@ from pfcore.backends.loading import channels_of, load_model
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.models.base import Parametrised
-from pfcore.records.arrays import as_covariates
+from pfcore.records.arrays import as_covariates, given_times
 from pfcore.records.datasets import as_dataset
 from pfcore.records.python import as_clock, describe_rows
 from pfcore.records.record_set import RecordSet
-from pfcore.records.times import as_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -86,7 +85,7 @@ def simulate(
 def _count_rows(times: Any, covariates: Any) -> int:
     if times is not None:
         with located("times"):
-            return len(as_times(times))
+            return len(given_times(times)[0])
     with located("covariates"):
         for covariate in as_covariates(covariates).values():
             return len(covariate.values)

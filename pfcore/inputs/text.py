@@ -29,6 +29,8 @@ _CODE_PAGES = (
     *(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950, 850)),
     "mac-roman",
 )
+# A Path keeps only one of the two slashes. One letter is a Windows drive, and "::" chains URLs in fsspec.
+_URL = re.compile(r"\s*(?:\w+::)*([A-Za-z][A-Za-z0-9+.-]+):/")
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:
@@ -37,6 +39,7 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
         with path.open("rb") as file:
             return file.read(limit)
     except FileNotFoundError:
+        _refuse_url(str(path))
         raise PfcoreError(f"no such file{_nearest_file(path)}") from None
     except IsADirectoryError:
         raise PfcoreError("is a folder; name the file in it") from None
@@ -54,8 +57,16 @@ def locate(name: str, folder: Path) -> Path:
             if path.exists():
                 return path
         except (OSError, RuntimeError) as error:
+            _refuse_url(name)  # a signed URL is too long for a file's name
             raise PfcoreError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+    _refuse_url(name)
     raise PfcoreError(f"no such file in {folder}{_nearest_file(path)}")
+
+
+def _refuse_url(name: str) -> None:
+    if url := _URL.match(name):
+        advice = "give its path" if url[1].lower() == "file" else "download it, and give the path of the copy"
+        raise PfcoreError(f"is a URL ({url[1]}://), and pfcore reads only local files; {advice}")
 
 
 def _nearest_file(path: Path) -> str:

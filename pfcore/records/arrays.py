@@ -1,6 +1,7 @@
 """Numbers, times and covariates from lists, arrays, and the objects of pandas and xarray."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from pfcore.inputs.notices import warn
 from pfcore.inputs.places import located
 from pfcore.records.datasets import own_covariates, own_times
 from pfcore.records.record_set import Covariate
-from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import Column, looks_like_value
 from pfcore.records.tables.roles import is_time_name
 from pfcore.records.tables.times import times_in_column
-from pfcore.records.times import as_times
+from pfcore.records.times import DATE, Zone, as_times, zone_of
+
+#: Times, and the zone that they named, if any.
+Timed = tuple[np.ndarray, Zone | None]
 
 
 def as_numbers(given: Any) -> np.ndarray:
@@ -24,13 +27,22 @@ def as_numbers(given: Any) -> np.ndarray:
             if any(dtype.kind in "mM" for dtype in np.ravel(given.dtypes)):
                 raise TypeError("a column holds dates; make it the index")
             given = given.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
-        if np.ma.isMaskedArray(given):
-            given = np.ma.filled(given.astype(np.float64), np.nan)
+        given = _unmasked(given)
         if np.asarray(given).dtype.kind in "cmM":
             raise TypeError("they are complex numbers or dates")
         return np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise PfcoreError(f"must be numbers, with NaN where one is missing ({error})") from None
+
+
+def _unmasked(given: Any) -> Any:
+    """NaN in place of what is masked, at any depth. NumPy drops the masks of arrays that stand in a list."""
+    if np.ma.isMaskedArray(given):
+        return np.ma.filled(given.astype(np.float64), np.nan)
+    is_nested = isinstance(given, np.ndarray) and given.dtype.kind == "O" and given.ndim
+    if is_nested or (isinstance(given, Sequence) and not isinstance(given, str | bytes)):
+        return [item if isinstance(item, float) else _unmasked(item) for item in given]
+    return given
 
 
 def split_frame(observations: Any, times: Any, covariates: Any) -> tuple[Any, Any, Any]:
@@ -59,7 +71,7 @@ def as_covariates(given: Any, observations: Any = None) -> dict[str, Covariate]:
     if given is None:
         return {}
     if hasattr(given, "data_vars") and (own := own_covariates(given)):
-        return {name: Covariate(rows[0], index_times(given, False)) for name, rows in own.items()}
+        return {name: Covariate(rows[0], *index_times(given, False) or ()) for name, rows in own.items()}
     if getattr(given, "ndim", None) == 1 and isinstance(getattr(given, "name", None), str):
         given = {given.name: given}
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
@@ -69,25 +81,106 @@ def as_covariates(given: Any, observations: Any = None) -> dict[str, Covariate]:
         if not isinstance(name, str) or name in covariates:
             raise PfcoreError(f"each needs a name of its own, as text; {name!r:.40} is none")
         with located(f'"{name}"'):
-            times = index_times(column, False)
-            values = as_numbers(column if times is not None else _in_order_of(column, observations))
+            timed = index_times(column, False)
+            values = as_numbers(column if timed else _in_order_of(column, observations))
+            if timed and not _is_labelled_by_position(observations):
+                _warn_of_other_labels(column, observations, only_counts=True)
             if values.ndim != 1:
                 raise PfcoreError(f"needs one number for each row; its shape is {values.shape}")
             if np.isinf(values).any():
                 raise PfcoreError(f"is infinite at row {np.isinf(values).argmax() + 1}; use NaN if missing")
-        covariates[name] = Covariate(values, times)
+        covariates[name] = Covariate(values, *timed or ())
     return covariates
 
 
+def _labels(data: Any) -> Any:
+    """The index of a Series or DataFrame, or the first one of a DataArray or Dataset."""
+    if hasattr(data, "coords"):
+        return data.indexes.get("time" if "time" in data.dims else next(iter(data.dims), None))
+    return data.index if hasattr(data, "iloc") else None
+
+
+def _counts_from(labels: Any, first: int) -> bool:
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(first, first + len(labels)))
+
+
+def _is_labelled_by_position(data: Any) -> bool:
+    return (labels := _labels(data)) is None or _counts_from(labels, 0)
+
+
 def _in_order_of(column: Any, observations: Any) -> Any:
-    """A Series whose labels are those of the observations is matched by label, as pandas would."""
+    """A Series is matched to the observations by label, as pandas would, unless only its length fits."""
     if not (hasattr(column, "iloc") and hasattr(observations, "iloc")):
         return column
-    has_all = column.index.is_unique and observations.index.isin(column.index).all()
-    return column.loc[observations.index] if has_all else column
+    if column.index.equals(observations.index):
+        return column
+    shared = observations.index.isin(column.index) if column.index.is_unique else np.array([False])
+    if shared.all() or (shared.any() and len(column) != len(observations)):
+        return column.reindex(observations.index)
+    _warn_of_other_labels(column, observations, only_counts=False)
+    return column
 
 
-def index_times(data: Any, needed: bool) -> np.ndarray | None:
+def _warn_of_other_labels(column: Any, observations: Any, only_counts: bool) -> None:
+    """Rows that are about to be matched by position, although their labels would match them otherwise."""
+    own, wanted = _labels(column), _labels(observations)
+    if own is None or len(own) != len(wanted) or own.equals(wanted):
+        return
+    if only_counts and not _counts_from(wanted, 1):  # other labels are times, and are matched as such
+        return
+    if wanted.isin(own).any() or (own.dtype.kind == wanted.dtype.kind and not _counts_from(own, 0)):
+        warn(
+            f"values labelled {own[0]} to {own[-1]} are matched by position to observations labelled "
+            f"{wanted[0]} to {wanted[-1]}; give both the same index, or confirm that with .to_numpy()"
+        )
+
+
+def given_times(given: Any, observations: Any = None) -> Timed:
+    """The argument `times`. Text, and numbers under a name, are read as they would be in a table."""
+    given = _in_order_of(given, observations)
+    name = getattr(given, "name", None)
+    try:
+        times = as_times(given)
+    except PfcoreError:
+        if np.ndim(given) == 1 and len(given) and all(isinstance(item, str) for item in given):
+            with suppress(PfcoreError):
+                return _as_in_a_table(given, name)
+        raise
+    if times.dtype.kind == "M":
+        return times, _zone(given, times)
+    return _as_in_a_table(times, name) if isinstance(name, str) and _may_be_packed(times) else (times, None)
+
+
+def _may_be_packed(numbers: Any) -> bool:
+    return bool(100 <= numbers.max() < 1e14 and not np.any(np.asarray(numbers) % 1))
+
+
+def _as_in_a_table(values: Any, name: Any) -> Timed:
+    cells = [item if isinstance(item, str) else f"{item:.0f}" for item in np.asarray(values).tolist()]
+    reading = times_in_column(Column([str(name or "index")], 0, cells, range(1, len(cells) + 1)))
+    return reading.times, zone_of(reading.times, reading.offsets)
+
+
+def _zone(given: Any, times: np.ndarray) -> Zone | None:
+    """The time zone of dates that were given with one."""
+    import pandas as pd
+
+    if getattr(getattr(given, "dtype", None), "tz", None):
+        local = (
+            pd.DatetimeIndex(given.data if hasattr(given, "coords") else given)
+            .tz_localize(None)
+            .to_numpy()
+            .astype(DATE)
+        )
+        return zone_of(times, local - times)
+    items = np.asarray(given)
+    if items.dtype.kind not in "OU" or isinstance(items[0], pd.Period) or not pd.Timestamp(str(items[0])).tz:
+        return None
+    offsets = [pd.Timestamp(str(item)).utcoffset() or 0 for item in items]
+    return zone_of(times, np.array(offsets, "timedelta64[us]"))
+
+
+def index_times(data: Any, needed: bool) -> Timed | None:
     """The times in the index of a Series or DataFrame, or the coordinates of a DataArray or Dataset.
 
     Whole numbers under no name may be left over from selecting rows. They are times if they look like years,
@@ -96,7 +189,8 @@ def index_times(data: Any, needed: bool) -> np.ndarray | None:
     try:
         if hasattr(data, "coords"):
             if (times := own_times(data)) is not None:
-                return times[0]
+                is_indexed = "record_time" not in data.coords and times.dtype.kind == "M"
+                return times[0], _zone(data.indexes.get("time", times[0]), times[0]) if is_indexed else None
             if "time" in data.dims or not getattr(data, "ndim", 0) or data.dims[0] not in data.indexes:
                 return None
             return _times_in_index(data.indexes[data.dims[0]], needed)
@@ -108,7 +202,7 @@ def index_times(data: Any, needed: bool) -> np.ndarray | None:
         return None
 
 
-def _times_in_index(index: Any, needed: bool) -> np.ndarray | None:
+def _times_in_index(index: Any, needed: bool) -> Timed | None:
     if index.nlevels > 1:
         levels = [_times_in_index(index.get_level_values(level), False) for level in range(index.nlevels)]
         timed = [times for times in levels if times is not None]
@@ -118,7 +212,7 @@ def _times_in_index(index: Any, needed: bool) -> np.ndarray | None:
     if not len(index) or index.dtype.kind == "b":
         return None
     if index.dtype.kind in "iu" and not is_time_name(str(index.name or "")):
-        if np.array_equal(index, np.arange(len(index))) or np.array_equal(index, np.arange(len(index)) + 1):
+        if _counts_from(index, 0) or _counts_from(index, 1):
             return None
         if not (index.min() >= 1500 and index.max() <= 2200):
             if not needed:
@@ -127,10 +221,8 @@ def _times_in_index(index: Any, needed: bool) -> np.ndarray | None:
                 f"the index ({index[0]}, ..., {index[-1]}) is taken as the record's times; "
                 "give times= to confirm that, or use reset_index(drop=True) if it only numbers rows"
             )
-    if isinstance(index[0], str) or (index.dtype.kind in "iu" and index[0] >= 1e5):
-        if not looks_like_value(str(index[0])):
-            return None
-        cells = list(map(str, index))
-        column = Column([str(index.name or "index")], 0, cells, range(1, len(cells) + 1))
-        return times_in_column(column, TableSettings.checked({}))
-    return as_times(index)
+    if isinstance(index[0], str):
+        return _as_in_a_table(index.astype(str), index.name) if looks_like_value(index[0]) else None
+    if index.dtype.kind in "iu" and index[0] >= 1e5:
+        return _as_in_a_table(index, index.name or "time")
+    return given_times(index)

@@ -14,12 +14,13 @@ from pfcore.inputs.places import located
 from pfcore.inputs.text import locate, read_bytes
 from pfcore.limits import MAX_STEPS
 from pfcore.models.arguments import takes_uneven_times
+from pfcore.records.arrays import given_times
 from pfcore.records.python import as_start
 from pfcore.records.record_set import Covariate, RecordSet, check_alike, joined
 from pfcore.records.settings import RecordSettings
 from pfcore.records.stores import check_horizon, is_array_file, load_array, read_array, read_store
 from pfcore.records.tables.reading import read_covariates, read_table
-from pfcore.records.times import as_times
+from pfcore.records.times import Zone, as_times
 
 
 class _Given(NamedTuple):
@@ -27,6 +28,7 @@ class _Given(NamedTuple):
 
     times: np.ndarray | None
     covariates: dict[str, Covariate]
+    zone: Zone | None = None
 
 
 def read_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSet:
@@ -52,7 +54,7 @@ def blank_records(settings: RecordSettings, folder: Path, model: object, channel
     given = _read_given(settings, folder, takes_uneven_times(model))
     first = next(iter(given.covariates.values()), Covariate(np.empty(0)))
     if given.times is None:
-        given = given._replace(times=first.times)
+        given = given._replace(times=first.times, zone=first.zone)
     steps = (settings.steps or len(first.values)) if given.times is None else len(given.times)
     blank = RecordSet.to_simulate(steps, channels, settings.horizon is not None)
     blank = _with_given(blank, given, settings, model)
@@ -85,6 +87,7 @@ def _read(path: Path, settings: RecordSettings, channels: int | None, uneven: bo
             table.observations[np.newaxis],
             None if table.times is None else table.times[np.newaxis],
             {name: values[np.newaxis] for name, values in table.covariates.items()},
+            zone=table.zone,
         )
     return records
 
@@ -100,14 +103,16 @@ def _with_given(records: RecordSet, given: _Given, settings: RecordSettings, mod
     uneven = takes_uneven_times(model)
     records = replace(records, timed=uneven and settings.gaps != "ignore")
     with located("records.times"):
-        records = records if given.times is None else records.with_times(given.times)
+        records = records if given.times is None else records.with_times(given.times, given.zone)
     records = with_covariates(records, by_time=False)
     if given.times is not None:
         with located("records.times"):
             records = records.on_steps(settings.gaps, uneven, "records.gaps")
     records = with_covariates(records, by_time=True)
     with located("records.start"):
-        return records if settings.start is None else records.with_start(as_start(settings.start), model)
+        records = records if settings.start is None else records.with_start(as_start(settings.start), model)
+    records.warn_of_extra_substeps(model)
+    return records
 
 
 def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
@@ -115,15 +120,15 @@ def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
         with located(key), _about(name):
             return _read_beside(locate(name, folder), settings, wanted, uneven, key == "records.times")
 
-    times, covariates = _Given(None, {})
+    times, covariates, zone = _Given(None, {})
     if isinstance(settings.times, str):
         wanted = [] if settings.files else settings.covariate_columns
-        times, covariates = read(settings.times, "records.times", wanted)
+        times, covariates, zone = read(settings.times, "records.times", wanted)
         if times is None:
             raise PfcoreError(f"records.times: {settings.times} has no times; set records.time_column")
     elif settings.times is not None:
         with located("records.times"):
-            times = as_times(settings.times)
+            times, zone = given_times(settings.times)
     if name := settings.covariate_file:
         covariates = read(name, "records.covariates", None).covariates
     for name, values in settings.covariates.items() if isinstance(settings.covariates, dict) else ():
@@ -131,13 +136,14 @@ def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
             covariates |= read(values, "records.covariates", [name]).covariates
         else:
             covariates[name] = Covariate(np.array(values, dtype=np.float64))
-    return _Given(times, covariates)
+    return _Given(times, covariates, zone)
 
 
 def _read_beside(
     path: Path, settings: RecordSettings, wanted: list[str] | None, uneven: bool, for_times: bool
 ) -> _Given:
     """The times of a file, and the wanted covariates: all of them for None."""
+    zone = None
     if path.is_dir():
         keys = {"covariates": wanted or None, "times": None, "columns": None, "gaps": "ignore"}
         store = read_store(path, settings.model_copy(update=keys), uneven=True)
@@ -151,8 +157,8 @@ def _read_beside(
             raise PfcoreError("holds an infinite value")
         times, columns = as_times(array.ravel()) if for_times else None, dict.fromkeys(wanted, array.ravel())
     else:
-        times, columns = read_covariates(read_bytes(path), settings, wanted, for_times)
-    return _Given(times, {name: Covariate(values, times) for name, values in columns.items()})
+        times, zone, columns = read_covariates(read_bytes(path), settings, wanted, for_times)
+    return _Given(times, {name: Covariate(values, times, zone) for name, values in columns.items()}, zone)
 
 
 def _check_shape(observations: np.ndarray, settings: RecordSettings, channels: int | None) -> None:

@@ -14,11 +14,11 @@ from pfcore.models import Diffusion
 from pfcore.models.arguments import takes_uneven_times
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record
-from pfcore.records.arrays import as_covariates, as_numbers, index_times, split_frame
+from pfcore.records.arrays import as_covariates, as_numbers, given_times, index_times, split_frame
 from pfcore.records.datasets import own_covariates, own_start
 from pfcore.records.record_set import Covariate, RecordSet
 from pfcore.records.sentinels import warn_of_sentinels
-from pfcore.records.times import as_times
+from pfcore.records.times import Zone, as_times
 
 _GAPS = ("refuse", "missing", "ignore")
 
@@ -72,11 +72,15 @@ def describe_rows(
         given = as_covariates(covariates, source)
     place = "times" if times is not None else "the index of the observations"
     with located(place):
-        found = as_times(times) if times is not None else index_times(source, uneven or gaps == "missing")
+        found = (
+            given_times(times, source)
+            if times is not None
+            else index_times(source, uneven or gaps == "missing")
+        )
         if found is None:
             place, found = "the index of the covariates", _times_of(given, records.steps)
         if found is not None:
-            records = records.with_times(found)
+            records = records.with_times(*found)
 
     # Plain values belong to the rows as given. Those with times can also serve the rows that fill a gap.
     later = {name: each for name, each in given.items() if each.times is not None and found is not None}
@@ -94,12 +98,14 @@ def describe_rows(
             raise PfcoreError("gaps: a Diffusion needs every increment, and some are missing")
         return replace(records, times=None)
     with located("start"):
-        return records if start is None else records.with_start(as_start(start, times, source), model)
+        records = records if start is None else records.with_start(as_start(start, times, source), model)
+    records.warn_of_extra_substeps(model)
+    return records
 
 
-def _times_of(covariates: Mapping[str, Covariate], steps: int) -> np.ndarray | None:
-    timed = (each.times for each in covariates.values() if each.times is not None)
-    return next((times for times in timed if len(times) == steps), None)
+def _times_of(covariates: Mapping[str, Covariate], steps: int) -> tuple[np.ndarray, Zone | None] | None:
+    timed = ((each.times, each.zone) for each in covariates.values() if each.times is not None)
+    return next(((times, zone) for times, zone in timed if len(times) == steps), None)
 
 
 def _with_covariates(records: RecordSet, covariates: Mapping[str, Covariate]) -> RecordSet:
@@ -114,12 +120,13 @@ def as_start(start: Any, times: Any = None, source: Any = None) -> np.ndarray:
     """One time. A date that names no time zone is in that of the record's times."""
     if np.ndim(start):
         raise PfcoreError(f"must be one number or date, not {start!r:.60}")
-    value = as_times([start[()] if isinstance(start, np.ndarray) else start])
+    value, own_zone = given_times([start[()] if isinstance(start, np.ndarray) else start])
     index = getattr(source, "index", None) if times is None else getattr(times, "dt", times)
-    if (zone := getattr(index, "tz", None)) and value.dtype.kind == "M":
+    if (zone := getattr(index, "tz", None)) and value.dtype.kind == "M" and own_zone is None:
         import pandas as pd
 
-        if not isinstance(start, np.ndarray | pd.Period) and (stamp := pd.Timestamp(start)).tz is None:
+        if not isinstance(start, np.ndarray | pd.Period):
+            stamp = pd.Timestamp(value[0])
             value = as_times([stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")])
     return value.reshape(())
 

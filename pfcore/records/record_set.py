@@ -10,9 +10,21 @@ import numpy as np
 
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
+from pfcore.models.arguments import rows_of
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record
-from pfcore.records.times import fill_rows, fill_times, in_days, is_dated, place_rows, positions, shown
+from pfcore.models.state import max_dt_of
+from pfcore.records.times import (
+    Zone,
+    fill_rows,
+    fill_times,
+    from_serial,
+    in_days,
+    is_dated,
+    place_rows,
+    positions,
+    shown,
+)
 
 
 class Covariate(NamedTuple):
@@ -20,6 +32,7 @@ class Covariate(NamedTuple):
 
     values: np.ndarray
     times: np.ndarray | None = None
+    zone: Zone | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +51,8 @@ class RecordSet:
     timed: bool = False
     #: Whether the observations only hold the place of those to be simulated.
     blank: bool = False
+    #: The time zone that the times named, if any. They are in UTC all the same.
+    zone: Zone | None = None
 
     @classmethod
     def to_simulate(cls, steps: int, channels: int | None, continuous: bool) -> RecordSet:
@@ -61,10 +76,10 @@ class RecordSet:
             blank=self.blank,
         )
 
-    def with_times(self, times: np.ndarray) -> RecordSet:
+    def with_times(self, times: np.ndarray, zone: Zone | None = None) -> RecordSet:
         if len(times) != self.steps:
             raise PfcoreError(f"{len(times)} times for {self.steps} rows; give one for each row")
-        return replace(self, times=times[np.newaxis])
+        return replace(self, times=times[np.newaxis], zone=zone)
 
     def on_steps(self, gaps: str, uneven: bool, setting: str) -> RecordSet:
         """Check the times, and fill their gaps if asked. `uneven`: the model takes times as they are."""
@@ -89,7 +104,8 @@ class RecordSet:
     def with_covariate(self, name: str, covariate: Covariate) -> RecordSet:
         """Add a covariate: by time if both have times, and otherwise row by row."""
         if covariate.times is not None and self.times is not None:
-            rows = np.stack([_at_times(name, covariate.values, covariate.times, own) for own in self.times])
+            times = self.on_own_clock(name, covariate)
+            rows = np.stack([_at_times(name, covariate.values, times, own) for own in self.times])
         elif len(covariate.values) == self.steps:
             rows = covariate.values[np.newaxis]
         else:
@@ -98,9 +114,50 @@ class RecordSet:
             )
         return replace(self, covariates={**self.covariates, name: rows})
 
+    def on_own_clock(self, name: str, covariate: Covariate) -> np.ndarray:
+        """A covariate's times, made comparable with the record's where only one of them names a time zone.
+
+        The dates without a zone are either local or in UTC. The reading that meets more rows is taken.
+        """
+        times = covariate.times
+        assert times is not None
+        if self.times is None or not is_dated(times) or not is_dated(self.times):
+            return times
+        if self.zone and not covariate.zone:
+            local = self.zone.to_utc(times)
+        elif covariate.zone and not self.zone:
+            local = covariate.zone.to_local(times)
+        else:
+            return times
+        as_local, as_utc = (np.isin(self.times, each).sum() for each in (local, times))
+        if as_local == as_utc and not np.array_equal(local, times):
+            warn(
+                f'of the record and the covariate "{name}", only one has dates with a time zone, and the '
+                "other's are taken to be in that zone too; give both a zone if they are not"
+            )
+        return local if as_local >= as_utc else times
+
+    def warn_of_extra_substeps(self, model: object) -> None:
+        """Rounded times, or a day of 25 hours, can put an interval just above a multiple of `max_dt`."""
+        if not self.timed or self.times is None or not (max_dt := max_dt_of(model)):
+            return
+        rows = rows_of(model, self.record(0))
+        ratios = rows.dt / max_dt
+        excess, extra = ratios - np.round(ratios), rows.substeps > np.maximum(np.round(ratios), 1)
+        if extra.any() and abs(excess).max() < (1e-3 if extra.all() else 0.1):
+            row = int(extra.argmax())
+            warn(
+                f"the interval up to {shown(self.times[0, row])} is {rows.dt[row]:.10g}, just above a "
+                f"multiple of max_dt, so it takes {rows.substeps[row]:.0f} sub-steps; if rounding or a "
+                "change of the clocks is the cause, raise max_dt a little, or give exact times without a zone"
+            )
+
     def with_start(self, start: np.ndarray, model: object) -> RecordSet:
         counts_rows = self.times is None or (not self.timed and not is_dated(start) and is_dated(self.times))
         first = np.float64(1) if counts_rows or self.times is None else self.times[:, 0].min()
+        if is_dated(first) and not is_dated(start) and (serial := from_serial(start)) is not None:
+            # Beside a spreadsheet's serial dates, the start may be one too.
+            start = np.asarray(serial) if abs(in_days(first) - in_days(serial)) < 3653 else start
         if is_dated(start) != is_dated(first):
             kinds = ("a number", "numbers") if is_dated(first) else ("a date", "dates")
             raise PfcoreError(
@@ -129,17 +186,27 @@ def _at_times(name: str, values: np.ndarray, times: np.ndarray, wanted: np.ndarr
         return values
     order = np.argsort(times, kind="stable")
     known, sought = in_days(times[order]), in_days(wanted)
-    if (repeated := np.diff(known) == 0).any():
+    after = np.minimum(np.searchsorted(known, sought), len(known) - 1)
+    before = np.maximum(after - 1, 0)
+    nearest = np.where(abs(known[before] - sought) < abs(known[after] - sought), before, after)
+    found = abs(known[nearest] - sought) <= _rounding(known, sought, is_dated(wanted))
+    if (repeated := np.isin(known[1:], known[nearest[found]]) & (np.diff(known) == 0)).any():
         raise PfcoreError(f'"{name}": the time {shown(times[order][repeated.argmax()])} is repeated')
-    slack = 4 * np.spacing(abs(sought))
-    nearest = np.minimum(np.searchsorted(known, sought - slack), len(known) - 1)
-    found = abs(known[nearest] - sought) <= slack
     if not found.any() or is_dated(times) != is_dated(wanted):
         raise PfcoreError(
             f'"{name}" has none of the record\'s times: its own begin at {shown(times[0])}, and the '
             f"record's at {shown(wanted[0])}; correct them, or give plain values, one for each row"
         )
     return np.where(found, values[order][nearest], np.nan)
+
+
+def _rounding(known: np.ndarray, sought: np.ndarray, are_dates: bool) -> float:
+    """How far apart two spellings of one time may be: a hundredth of the shortest interval, or a second."""
+    if not are_dates and not (known % 1).any() and not (sought % 1).any():
+        return 0.0
+    lengths = np.concatenate([np.diff(np.unique(times)) for times in (known, sought)])
+    slack = 0.01 * lengths.min() if len(lengths) else 1e-12 * abs(sought).max()
+    return float(min(slack, 1 / 86400) if are_dates else slack)
 
 
 def check_alike(part: RecordSet, first: RecordSet, name: str) -> None:

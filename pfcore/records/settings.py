@@ -62,12 +62,14 @@ class TableSettings(Settings):
 
 def _plain(value: Any) -> Any:
     """Arrays, dates and paths from a study given in Python, as a study file would hold them."""
+    if value is np.ma.masked:
+        return None
     if isinstance(value, Mapping) or hasattr(value, "columns"):
         return {name: _plain(values) for name, values in value.items()}
     if isinstance(value, datetime.date | np.datetime64 | os.PathLike):
         return str(value)
     if isinstance(value, list | tuple | range) or getattr(value, "shape", ()) != ():
-        return [_plain(item) for item in (np.asarray(value) if hasattr(value, "ndim") else value)]
+        return [_plain(item) for item in (np.asanyarray(value) if hasattr(value, "ndim") else value)]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and math.isnan(value) else value
 

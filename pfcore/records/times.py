@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,44 @@ _TOLERANCE = 0.15
 
 #: Makes the error for a row, counted from 0, whose time does not follow from the row above.
 Complaint = Callable[[int, str], PfcoreError]
+
+
+class Zone(NamedTuple):
+    """The time zone of a series of dates, as far as its rows show it."""
+
+    #: In UTC, ascending.
+    instants: np.ndarray
+    #: How far the local clock is ahead of UTC at each.
+    offsets: np.ndarray
+
+    def to_local(self, times: np.ndarray) -> np.ndarray:
+        return times + self._offsets_at(self.instants, times)
+
+    def to_utc(self, local: np.ndarray) -> np.ndarray:
+        clocks = self.instants + self.offsets
+        if np.array_equal(clocks, local):  # only its place tells the two passes of a repeated hour apart
+            return self.instants
+        return local - self._offsets_at(np.maximum.accumulate(clocks), local)
+
+    def _offsets_at(self, known: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.offsets[np.maximum(np.searchsorted(known, times, side="right") - 1, 0)]
+
+
+def zone_of(times: np.ndarray | None, offsets: np.ndarray | None) -> Zone | None:
+    if times is None or offsets is None or not is_dated(times):
+        return None
+    order = np.argsort(times, kind="stable")
+    return Zone(times[order], offsets[order])
+
+
+def from_serial(numbers: np.ndarray) -> np.ndarray | None:
+    """A spreadsheet's serial numbers as dates, if they lie between the years 1954 and 2119."""
+    if not 2e4 < numbers.min() <= numbers.max() < 8e4:
+        return None
+    # A spreadsheet saves few digits of a day's fraction: five give the time to the second.
+    unit = "s" if (abs(np.diff(numbers.ravel())) > 30 / 86400).all() else "ms"
+    ticks = np.round(numbers * (86400 if unit == "s" else 86400e3)).astype(f"timedelta64[{unit}]")
+    return (np.datetime64("1899-12-30") + ticks).astype(DATE)
 
 
 def is_dated(times: Any) -> bool:
@@ -36,6 +74,10 @@ def as_times(given: Any) -> np.ndarray:
     values = np.asarray(given)
     if values.ndim != 1 or not values.size:
         raise PfcoreError(f"must be a list with a time for each row, not {given!r:.60}")
+    if np.ma.is_masked(given):
+        raise PfcoreError(f"the time of row {np.ma.getmaskarray(given).argmax() + 1} is missing")
+    if values.dtype == np.float32:  # its 0.1 stands for 0.1, and not for 0.10000000149
+        values = values.astype(str).astype(np.float64)
     if values.dtype.kind in "OUST":
         values = _from_objects(values.astype(str) if values.dtype.kind == "S" else values)
     if values.dtype.kind == "m":

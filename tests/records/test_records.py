@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pfcore
 from pfcore.storage.stores import write_store
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
@@ -177,3 +178,20 @@ def test_the_manuals_table_reads_as_the_manual_says(desk):
     assert_array_equal(
         observed(load_study(desk.folder / "gauge.yaml")).ravel(), [1120.5, np.nan, np.nan, 1210]
     )
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "s3://bucket.invalid/y.csv",
+        "HTTPS://host.invalid/y.csv?signature=" + "a" * 300,
+        "simplecache::gs://bucket.invalid/records.zarr",
+        "file:///data/y.csv",
+        Path("s3://bucket.invalid/y.npy"),
+    ],
+    ids=lambda url: str(url)[:12],
+)
+def test_a_url_is_called_one(desk, url):
+    for records in ({"files": [url]}, {"times": url}, {"covariates": {"temp": url}}):
+        with pytest.raises(pfcore.PfcoreError, match=r"is a URL .* reads only local files"):
+            desk.mapping(model="growth", records=records)

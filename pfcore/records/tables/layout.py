@@ -7,6 +7,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from pfcore.errors import PfcoreError
+from pfcore.inputs.notices import warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import DASHES, Column, is_missing, looks_like_value, plain
 from pfcore.records.tables.footer import footer_start
@@ -40,6 +41,7 @@ def parse_table(text: str, settings: TableSettings) -> Table:
     skipped = sum(number < (settings.header_line or 0) for number in numbers[: settings.header_line or 0])
     lines, numbers = lines[skipped:], numbers[skipped:]
     end = footer_start(lines, settings.missing or [])
+    end = _end_of_first_table(lines[:end], numbers, settings)
     lines, numbers = lines[:end], numbers[:end]
     delimiter = delimiter or find_delimiter(lines[:_SAMPLE], settings.decimal)
     headers, start, width = _find_header(lines[:_SAMPLE], numbers, delimiter, settings)
@@ -64,6 +66,40 @@ def parse_table(text: str, settings: TableSettings) -> Table:
         for index, cells in enumerate(split_columns(lines, numbers, delimiter, width))
     ]
     return Table(columns, delimiter, empty_lines)
+
+
+def _end_of_first_table(lines: list[str], numbers: Sequence[int], settings: TableSettings) -> int:
+    """A second table shows as rows of data, an empty line, a title or a header, and more rows of data."""
+    marks = settings.missing or ()
+
+    def kind(line: str) -> str:
+        cells = [cell.strip(' "') for cell in re.split(r"[,;\t|]", line)]
+        cells = (
+            line.split() if len(cells) == 1 and len(line.split()) > 1 and not line[:1].isalpha() else cells
+        )
+        values = [looks_like_value(cell) or is_missing(cell, marks) for cell in cells if cell]
+        if is_comment(line) or not values:
+            return ""
+        return "D" if values[0] else "d" if any(values) else "w"  # data, labelled data, or words
+
+    for index in [index for index, line in enumerate(lines) if not line.strip(' \t,;|"')]:
+        if index + 1 == len(lines) or kind(lines[index + 1]) in ("", "D"):
+            continue
+        above, below = (
+            "".join(map(kind, lines[max(index + a, 0) : index + b])) for a, b in ((-8, 0), (1, 12))
+        )
+        if re.search("(wD|DD)D$", above) and re.match("[dw]{0,3}w[dD]", below):
+            problem = (
+                f'line {numbers[index + 1]}: "{lines[index + 1].strip(" ,;"):.40}" begins a second table'
+            )
+            if settings.header_line is None:
+                raise PfcoreError(
+                    f"{problem}; set records.header_line to the line of the column names of the one to read, "
+                    "or start the line with # if it is a note"
+                )
+            warn(f"{problem}, which is not read")
+            return index
+    return len(lines)
 
 
 def _keep(lines: list[str], numbers: Sequence[int], kept: list[bool]) -> tuple[list[str], list[int]]:

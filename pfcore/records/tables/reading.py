@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.errors import PfcoreError
+from pfcore.inputs.notices import warn
 from pfcore.inputs.text import decode
 from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import DASHES, Column, read_numbers
 from pfcore.records.tables.layout import Table, parse_table
-from pfcore.records.tables.roles import Roles, choose_columns, choose_covariates, warn_of_unused_times
+from pfcore.records.tables.roles import Roles, choose_columns, choose_covariates, unused_times
 from pfcore.records.tables.rows import ABSENT
-from pfcore.records.tables.times import check_times
+from pfcore.records.tables.times import Times, check_times
 from pfcore.records.tables.workbook import is_workbook, sheet_as_text
-from pfcore.records.times import fill_rows, fill_times
+from pfcore.records.times import Zone, fill_rows, fill_times, zone_of
 
 _TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|mean|average):?\s*")
 
@@ -26,6 +27,7 @@ class TableRecord(NamedTuple):
     times: np.ndarray | None
     covariates: dict[str, np.ndarray]
     spacing: float | None  # the length of a step, if a column of numbers gives one
+    zone: Zone | None
 
 
 def read_table(
@@ -43,41 +45,62 @@ def read_table(
     if np.isnan(values[:, :observed]).all():
         label = roles.observed[0].label
         raise PfcoreError(f"column {label}: every observation is missing; check records.columns")
-    times = spacing = None
+    times = spacing = offsets = None
     if roles.times:
-        steps, spacing, times = check_times(roles.times, settings, table.delimiter, uneven)
+        steps, spacing, times, offsets = _times(table, roles, settings, uneven)
         values = fill_rows(values, steps)
     else:
         empty = _empty_steps(table, settings.blank_lines)
         steps = np.arange(len(values)) + np.searchsorted(empty, roles.observed[0].lines)
         rows, values = values, np.full((len(values) + len(empty), values.shape[1]), np.nan)
         values[steps] = rows
-    if uneven and times is None and settings.time_column is None:
-        warn_of_unused_times(table.columns, roles)
+    lacks_times = uneven and times is None and settings.time_column is None
+    if lacks_times and (column := unused_times(table.columns, roles)):
+        warn(
+            f"the rows are taken to be at times 1, 2, ...; set records.time_column to {column.label} "
+            "if that column holds their times, or else to false"
+        )
     return TableRecord(
         values[:, :observed],
         None if times is None else fill_times(times, steps),
         dict(zip(covariates, values[:, observed:].T, strict=True)),
         spacing,
+        zone_of(times, offsets),
     )
+
+
+def _times(table: Table, roles: Roles, settings: TableSettings, uneven: bool) -> Times:
+    try:
+        return check_times(roles.times, settings, table.delimiter, uneven)
+    except PfcoreError as error:
+        if "is repeated" not in str(error):
+            raise
+        column = unused_times(table.columns, roles)
+        if column is None:
+            raise PfcoreError(f"{error}, or name another column in records.time_column") from None
+        raise PfcoreError(
+            f"{str(error).partition('is repeated')[0]}is repeated, while column {column.label} rises; "
+            f"set records.time_column to {column.label} if that holds the times"
+        ) from None
 
 
 def read_covariates(
     data: bytes, settings: TableSettings, names: Sequence[str] | None, needs_times: bool
-) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+) -> tuple[np.ndarray | None, Zone | None, dict[str, np.ndarray]]:
     """The times and named columns of a table without observations. None names every column of numbers."""
     table = _parse(data, settings, names or ())
     roles = choose_covariates(table.columns, settings, names, needs_times)
-    times = None
+    times = offsets = None
     if roles.times:
         as_they_are = settings.model_copy(update={"gaps": "refuse"})
-        times = check_times(roles.times, as_they_are, table.delimiter, uneven=True).times
+        _, _, times, offsets = _times(table, roles, as_they_are, uneven=True)
     elif empty := _empty_steps(table, settings.blank_lines):
         raise PfcoreError(f"line {empty[0]}: is empty; write NA in it, or set records.blank_lines to skip")
     if not roles.covariates:
-        return times, {}
+        return times, zone_of(times, offsets), {}
     labels = [column.names[0] for column in roles.covariates] if names is None else names
-    return times, dict(zip(labels, _numbers(roles.covariates, table, settings).T, strict=True))
+    values = _numbers(roles.covariates, table, settings)
+    return times, zone_of(times, offsets), dict(zip(labels, values.T, strict=True))
 
 
 def _parse(data: bytes, settings: TableSettings, covariates: Sequence[str]) -> Table:

@@ -7,7 +7,6 @@ from itertools import chain, pairwise
 from typing import NamedTuple
 
 from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.notices import warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import Column, as_number, is_missing, looks_like_value
 from pfcore.records.tables.layout import header_key
@@ -15,30 +14,33 @@ from pfcore.records.tables.rows import ABSENT
 
 #: The parts of a date that may each have a column, and their names in some languages.
 CALENDAR = {
-    "year": {
-        "year",
-        "years",
-        "yr",
-        "yyyy",
-        "jahr",
-        "année",
-        "annee",
-        "año",
-        "ano",
-        "anno",
-        "jaar",
-        "år",
-        "rok",
-        "год",
-    },
-    "quarter": {"quarter", "qtr", "quartal", "trimestre"},
-    "month": {"month", "mon", "mo", "monat", "mois", "mes", "mese", "maand"},
-    "day": {"day", "tag", "jour", "día", "dia", "giorno"},
-    "hour": {"hour", "hr", "stunde", "heure"},
-    "minute": {"minute"},
+    part: set(names.split(", "))
+    for part, names in {
+        "year": "year, years, yr, yyyy, jahr, année, annee, año, ano, anno, jaar, år, rok, год",
+        "quarter": "quarter, qtr, quartal, trimestre",
+        "month": "month, mon, mo, monat, mois, mes, mese, maand",
+        "week": "week, epiweek, epi week, epi_week, mmwr week, mmwr_week, iso_week, woche, semaine",
+        "day": "day, tag, jour, día, dia, giorno, doy, yday, day of year, day_of_year",
+        "hour": "hour, hr, stunde, heure",
+        "minute": "minute",
+    }.items()
 }
+#: Short names that are a part of a time only after the next larger part: (part, larger, names, maximum).
+_SHORT_PARTS = (
+    ("year", None, {"yy", "mmwr year", "mmwr_year", "iso_year"}, 2200),
+    ("month", "year", {"mm"}, 12),
+    ("week", "year", {"wk", "ww", "kw"}, 53),
+    ("day", "month", {"dd", "dy"}, 31),
+    ("hour", None, {"hh"}, 24),
+    ("minute", "hour", {"mm", "mi", "mn", "min", "mins", "minutes"}, 59),
+    ("second", "minute", {"s", "ss", "sec", "secs", "second", "seconds"}, 60),
+    ("millisecond", "second", {"ms", "msec", "millis", "millisecond", "milliseconds"}, 999),
+)
+CLOCK_NAME = re.compile(r"(?i)hh\W?mm|\bhms\b|uhrzeit|hour[\W_]?min|time.of.day")
+ZONE_WORDS = {"tz", "tz_cd", "timezone", "time zone", "time_zone"}
 DATE_WORDS = {"date", "datetime", "datum", "fecha", "дата"}
-_TIME_WORDS = {"time", "timestamp", "step", "timestep", "week", "period", "index"}
+_TIME_WORDS = {"time", "timestamp", "step", "timestep", "period", "index"}
+_TIME_WORDS |= {"yearweek", "year_week", "yearmonth", "yyyyww", "yyyymm", "yyyymmdd", "hhmm", "hhmmss"}
 _TIME_WORDS |= {"zeit", "temps", "tiempo", "время"}.union(DATE_WORDS, *CALENDAR.values())
 _MAYBE_TIME = {"t", "k", "n", "i", "id", "row", "frame", "sample", "epoch", "elapsed", "steps", "times"}
 _UNITS = {"ms", "sec", "secs", "seconds", "minutes", "hours", "days", "weeks", "months"}
@@ -47,7 +49,7 @@ _MAYBE_TIME |= _UNITS
 COUNTERS = {"", "index", "id", "row", "i", "n", "unnamed: 0"}
 _OBSERVATION = re.compile(r"(d?y|obs|observations?|increments?)[ _\[]?\d*\]?")
 _DATE = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}[-/ ]?[-/QM]\d\d?$|\d\d?:\d\d|(\d\d?\W)?[A-Za-z]{3,9}\W+\d{2,4}"
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}[-/ ]?[-/QMW]\d\d?$|\d\d?:\d\d|(\d\d?\W)?[A-Za-z]{3,9}\W+\d{2,4}"
 )
 _SAMPLE = 200
 
@@ -62,6 +64,32 @@ def is_time_name(name: str) -> bool:
     return words[0] in {"t", "times", "elapsed", *_UNITS} or bool(
         {words[0], words[-1]} & _TIME_WORDS - COUNTERS
     )
+
+
+def calendar_parts(columns: list[Column]) -> dict[str, Column]:
+    """The columns that hold the year, the month and so on, down to the millisecond."""
+    parts = {part: c for part, names in CALENDAR.items() for c in columns if bare_name(c) in names}
+    names = [bare_name(column) for column in columns]
+    for before, column, name in zip([None, *columns], columns, names, strict=False):
+        # 09:30 ends with the minute, and 09:30:15 with the second.
+        clock = re.search(r"(?<![-+:\d])\d\d?((?::\d\d){1,2})\s*$", before.cells[0]) if before else None
+        ends_with = ("minute", "second")[clock[1].count(":") - 1] if clock else None
+        for part, larger, spellings, most in _SHORT_PARTS:
+            if part in parts or name not in spellings or (name == "min" and "max" in names):
+                continue
+            if larger is None:
+                follows = column is not columns[-1]
+            else:
+                follows = larger == ends_with or (larger in parts and parts[larger] is before)
+            numbers = _numbers(column)
+            if (
+                follows
+                and numbers
+                and all(0 <= n <= most and (n % 1 == 0 or part == "second") for n in numbers)
+            ):
+                parts[part] = column
+                break
+    return parts
 
 
 class Roles(NamedTuple):
@@ -111,17 +139,15 @@ def choose_covariates(
     return _complete(Roles([], times, inputs))
 
 
-def warn_of_unused_times(columns: list[Column], roles: Roles) -> None:
-    """For a model that reads times, in a table where none were found."""
+def unused_times(columns: list[Column], roles: Roles) -> Column | None:
+    """A column that has no role, or was passed over, and rises as times do."""
     for column in _without(columns, roles.observed + roles.covariates):
         numbers = _numbers(column)
-        rises = len(numbers) > 2 and all(before < after for before, after in pairwise(numbers))
-        if rises and bare_name(column) not in COUNTERS:
-            warn(
-                f"the rows are taken to be at times 1, 2, ...; set records.time_column to {column.label} "
-                "if that column holds their times, or else to false"
-            )
-            return
+        lengths = {after - before for before, after in pairwise(numbers)}
+        counts_rows = bare_name(column) in COUNTERS and (bool(bare_name(column)) or lengths == {1})
+        if len(numbers) > 2 and min(lengths) > 0 and not counts_rows:
+            return column
+    return None
 
 
 def _without(columns: list[Column], taken: list[Column]) -> list[Column]:
@@ -134,7 +160,7 @@ def _times_beside(columns: list[Column], covariates: list[Column], width: int) -
     found = _time_columns(_without(columns, covariates), width)
     named = [column for column in covariates if bare_name(column) in _TIME_WORDS]
     names = {bare_name(column) for column in found + named}
-    if names & CALENDAR["year"] and names & (CALENDAR["month"] | CALENDAR["quarter"]):
+    if names & CALENDAR["year"] and names & (CALENDAR["month"] | CALENDAR["quarter"] | CALENDAR["week"]):
         return found + named
     return found or [column for column in named if _moves_like_time(column, trust_name=True)]
 
@@ -174,6 +200,8 @@ def _named(columns: list[Column], name: str, key: str) -> Column:
 def _time_columns(columns: list[Column], width: int) -> list[Column]:
     candidates = [c for c in columns if _sample(c) and not _OBSERVATION.fullmatch(bare_name(c))]
     certain = {column.position for column in candidates if _is_called_or_spelt_as_time(column)}
+    certain |= {column.position for column in calendar_parts(candidates).values()}
+    certain |= {column.position for column in candidates if certain and bare_name(column) in ZONE_WORDS}
     return [
         column
         for column in candidates
@@ -187,7 +215,8 @@ def _sample(column: Column) -> list[str]:
 
 def _is_called_or_spelt_as_time(column: Column) -> bool:
     cells = _sample(column)
-    return bare_name(column) in _TIME_WORDS or 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells)
+    is_called = bare_name(column) in _TIME_WORDS or CLOCK_NAME.search(" ".join(column.names[:1])) is not None
+    return is_called or 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells)
 
 
 def _numbers(column: Column) -> list[float]:

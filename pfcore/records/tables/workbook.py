@@ -90,8 +90,6 @@ def _as_text(cell: Any, settings: TableSettings) -> str | None:
     if value is None:
         return None if cell.data_type == "n" else ""
     if isinstance(value, datetime.datetime):
-        if settings.date_format:
-            return value.strftime(settings.date_format)
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):
         value = value / datetime.timedelta(days=1)

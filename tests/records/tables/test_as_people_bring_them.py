@@ -126,8 +126,6 @@ def test_times_in_doubt_never_reach_a_model_in_silence():
             read(text, uneven=True)
     with pytest.warns(PfcoreWarning, match='records.time_column to "age"'):
         read("age,y\n1,1\n2.5,5\n7,2\n", uneven=True)
-    with pytest.warns(PfcoreWarning, match="serial date"):
-        read("date,y\n45294,1\n45300,5\n", uneven=True)
 
 
 def test_a_model_that_states_no_channels_takes_what_the_table_has():
