@@ -15,7 +15,7 @@ from pfcore.compiler.llvm.scans import narrowed, reduce
 from pfcore.compiler.numerics.variates import FILLS
 from pfcore.compiler.simd.arrays import Elements, place_reader
 from pfcore.compiler.simd.constants import Constants, Template, separate
-from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Graph, Plan, symbols_of
+from pfcore.compiler.simd.plans import FIRST, LIVE, WEIGHTS, Graph, Plan, symbols_of
 from pfcore.compiler.simd.rolling import rolled
 from pfcore.compiler.simd.translation import Translation, count_inputs, input_arrays, read_inputs
 from pfcore.compiler.tracing.array_nodes import SHORTEST_LOOP, pack
@@ -103,6 +103,7 @@ def _routine(
                 with code.loop(length) as offset:
                     i = start + offset
                     live = graph.known[LIVE] = code.live(i, n)
+                    graph.known[FIRST] = i.equals(0)
                     for kind, variates in noise.items():
                         read = functools.partial(_variate, variates.after(offset), length)
                         graph.known |= read_inputs(code, outputs, kind, read, LANES, renumbered=True)

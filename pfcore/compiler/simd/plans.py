@@ -15,6 +15,9 @@ WEIGHTS = -1
 LIVE = symbol("live:0")
 """False in the lanes past the last particle, which hold anything. A plan's sums must be zero there."""
 
+FIRST = symbol("first:0")
+"""True for the first vector of a pass. No plan reads it: it lets a loop share its work with later vectors."""
+
 
 def row(number: int) -> Expr:
     """What a particle holds in one row of the source cloud."""

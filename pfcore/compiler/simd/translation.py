@@ -29,7 +29,7 @@ from pfcore.compiler.simd.arrays import (
     write_array_node,
 )
 from pfcore.compiler.simd.loops import write_loop
-from pfcore.compiler.simd.plans import LIVE, symbols_of
+from pfcore.compiler.simd.plans import FIRST, LIVE, symbols_of
 from pfcore.compiler.tracing.failures import CODE_SHIFT, DROPPED_BITS, QUIET_NAN
 from pfcore.compiler.tracing.graph import Expr, Value
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Loop, in_order, inputs, schedule
@@ -89,7 +89,8 @@ class Translation:
 
     def _translate(self, expr: Expr) -> Any:
         if expr.op == "loop":
-            return write_loop(self.code, Loop.of(expr), self.__getitem__, self._turn, self.known.get(LIVE))
+            live, is_first = self.known.get(LIVE), self.known.get(FIRST)
+            return write_loop(self.code, Loop.of(expr), self.__getitem__, self._turn, live, is_first)
         if expr.op == "result":
             return self.known[expr.args[0]][expr.data]
         if expr.op == "inputs":
