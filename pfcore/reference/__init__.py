@@ -1,1 +1,1 @@
-"""What the particle estimates are measured against. Arrays in, arrays out."""
+"""The references against which the errors of a particle filter are measured: exact filters, and pools."""

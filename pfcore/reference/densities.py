@@ -1,10 +1,12 @@
-"""A model's densities on one record, for arrays of states.
+"""Evaluate a model's densities on one record for arrays of states, and find typical draws of its laws.
 
 Step k >= 1 is row k of the record: it moves a state `x` to a state `to`, and observes `to`. Step 0 draws
 from the initial law. If the first row observes x_0, step 1 draws from it, and step 0 does nothing.
 """
 
+from collections.abc import Sequence
 from functools import cache, cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,82 @@ import numpy as np
 from pfcore.compiler.models.laws import has_density
 from pfcore.compiler.models.traced import TracedModel, symbols
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.compiler.tracing.graph import Expr, Value, substitute
-from pfcore.distributions import Distribution
+from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute
+from pfcore.compiler.tracing.noise import SymbolicNoise
+from pfcore.distributions import Distribution, Mixture
 from pfcore.errors import ModelError
-from pfcore.math import isnan
+from pfcore.math import exp, isnan, pi, sqrt, tanh
 from pfcore.models.record import Record
 from pfcore.reference.structure import depends_on
+
+N_DRAWS = 5
+
+
+class _SmoothNoise(SymbolicNoise):
+    """Replaces the samplers that have no formula by laws with about the same mean and spread."""
+
+    def gamma(self, shape: Value) -> Value:
+        return shape * exp(self.normal() / sqrt(shape + 0.5))
+
+    def poisson(self, rate: Value) -> Value:
+        return rate + sqrt(rate) * self.normal()
+
+    def binomial(self, trials: Value, probability: Value) -> Value:
+        return trials * probability + sqrt(trials * probability * (1 - probability)) * self.normal()
+
+    def von_mises(self, concentration: Value) -> Value:
+        return pi * tanh(self.normal() / sqrt(concentration + 0.2) / pi)
+
+
+class Draws:
+    """N_DRAWS fixed, typical values of a law, or of each law in a mixture, as functions of the state."""
+
+    def __init__(self, law: Distribution) -> None:
+        drawn = [leaf.draw_components(_SmoothNoise()) for leaf in _leaves(law)]
+        self._size, components = law.size, [item for leaf in drawn for item in leaf]
+        names = [expr for expr in in_order(components) if expr.op == "symbol"]
+        noise = [expr for expr in names if expr.data.startswith(("normal:", "uniform:"))]
+        self._noise = {expr: _strata(expr.data.startswith("normal"), k) for k, expr in enumerate(noise)}
+        self._formula = Evaluator(components)
+        #: Whether a draw is a formula in these variates alone, as it is not if it draws in a loop.
+        self.is_explicit = not any(expr.op == "loop" for expr in in_order(components))
+        self.uniforms = [expr for expr in noise if expr.data.startswith("uniform")]
+        #: Whether a draw is a function of the state and one normal variate.
+        self.is_normal_map = len(components) == 1 and [expr.data[0] for expr in noise] == ["n"]
+
+    def at(self, bindings: dict[Expr, Any], shape: Sequence[int]) -> np.ndarray:
+        """The draws, with the axes (component, draw, *shape)."""
+        noise = {name: values.reshape(-1, *[1] * len(shape)) for name, values in self._noise.items()}
+        values = self._formula(bindings | noise)
+        draws = np.empty((self._size, len(values) // self._size, N_DRAWS, *shape))
+        for index, value in enumerate(values):
+            draws[index % self._size, index // self._size] = value
+        return draws.reshape(self._size, -1, *shape)
+
+    def with_uniform(self, bindings: dict[Expr, Any], uniform: Expr, values: np.ndarray) -> list[Any]:
+        """The components of the first draw, with other values for one of its uniform variates."""
+        first = {name: strata[0] for name, strata in self._noise.items()}
+        return self._formula(bindings | first | {uniform: values})[: self._size]
+
+    def mapped(self, bindings: dict[Expr, Any], z: Any) -> np.ndarray:
+        """The draw at this value of its one variate."""
+        return self._formula.value(bindings | dict.fromkeys(self._noise, z))
+
+
+def spread(draws: np.ndarray) -> np.ndarray:
+    """The range of one component's draws (first axis), for the narrowest law of a mixture."""
+    return np.ptp(draws.reshape(-1, N_DRAWS, *draws.shape[1:]), axis=1).min(axis=0)
+
+
+def _leaves(law: Distribution) -> list[Distribution]:
+    return [leaf for part in law.laws for leaf in _leaves(part)] if isinstance(law, Mixture) else [law]
+
+
+@cache
+def _strata(normal: bool, variate: int) -> np.ndarray:
+    """One quantile from each stratum, in another order for each variate."""
+    levels = (np.random.default_rng(variate).permutation(N_DRAWS) + 0.45) / N_DRAWS
+    return np.array([NormalDist().inv_cdf(level) for level in levels]) if normal else levels
 
 
 def why_no_density(laws: TracedModel) -> str | None:
@@ -84,14 +156,14 @@ class Densities:
         return "initial" if step <= self.first else "transition"
 
     def bind(self, step: Any, x: Any = (), to: Any = ()) -> dict[Expr, Any]:
-        """The symbols' values, from a step or an array of them, and an array for each component."""
+        """The symbols' values at a step or an array of steps. `x` and `to` have an array by component."""
         bindings = dict(zip(self._names, self._table[:, step], strict=True))
         bindings.update(zip(self.laws.x, x, strict=False))
         bindings.update(zip(self.next, to, strict=False))
         return bindings
 
     def law(self, method: str, step: Any, x: Any = (), to: Any = ()) -> Distribution:
-        """What a method returns, with arrays for parameters, or a ModelError if that is no law."""
+        """The law that a model's method returns, with arrays for parameters. Raises ModelError if invalid."""
         t, row = self._table[0, step], self._table[1 + self.laws.channels :, step]
         if method == "observation":
             return self.laws.at(method, list(to), t + 1, list(row), list(x))

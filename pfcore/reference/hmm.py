@@ -13,9 +13,16 @@ from pfcore.compiler.tracing.graph import Expr, evaluate
 from pfcore.distributions import Dirac, Distribution, Independent
 from pfcore.distributions.base import Either
 from pfcore.models.record import Record
-from pfcore.reference.chain.constants import chain_constants
-from pfcore.reference.chain.filtering import Chain, Step, expectations, nowhere, observe, paired_likelihood
-from pfcore.reference.chain.smoothing import smoothed_sums
+from pfcore.reference.chain import (
+    Chain,
+    Step,
+    chain_constants,
+    expectations,
+    nowhere,
+    observe,
+    paired_likelihood,
+    smoothed_sums,
+)
 from pfcore.reference.densities import Densities, why_no_density
 from pfcore.reference.quadrature import log_sum
 from pfcore.reference.result import Exact, Unresolved, Wanted

@@ -8,10 +8,9 @@ from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
-from pfcore.reference import diffusions, hmm
+from pfcore.reference import diffusions, hmm, kalman
 from pfcore.reference.grid import filtering as grid
-from pfcore.reference.kalman import filtering as kalman
-from pfcore.reference.kalman.system import why_not_kalman
+from pfcore.reference.linear import why_not_kalman
 from pfcore.reference.result import Exact, Wanted
 
 POOLED = "the reference is pooled from independent runs with far more particles"

@@ -1,4 +1,4 @@
-"""What a traced expression is made of: whether it is affine, and where it is not smooth."""
+"""Examine a traced expression: whether it is affine in the state, and where it is not smooth."""
 
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias

@@ -1,4 +1,4 @@
-"""The reference of a record as pure tasks, and their results as a Dataset."""
+"""Cut the reference of a record into pure tasks, and join their results into a Dataset."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -11,9 +11,9 @@ from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
-from pfcore.reference.conditions.diagnosis import diagnose, without_false_moments
+from pfcore.reference.conditions import diagnose, without_false_moments
 from pfcore.reference.methods import POOLED, choose_method
-from pfcore.reference.particle.pool import Pool
+from pfcore.reference.pool import Pool
 from pfcore.reference.result import Arrays, Task, Unresolved, Wanted
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.reference.surprise import plain_forecast, surprise
@@ -104,7 +104,7 @@ class ReferenceWork:
         return self.pool.tasks(done) if done[self.first]["pooled"] else []
 
     def run(self, task: Task, record: Record) -> Arrays:
-        """A pure function of its arguments."""
+        """Run one task. The result depends on the arguments alone."""
         return self._exact(record) if task == self.first else self.pool.run(task, record, self.seed)
 
     def _exact(self, record: Record) -> Arrays:

@@ -15,7 +15,7 @@ from pfcore.models import (
     StochasticVolatility,
 )
 from pfcore.models.record import Record
-from pfcore.reference.conditions.bounds import check_conditions
+from pfcore.reference.conditions import check_conditions
 from pfcore.reference.densities import Densities
 
 START = Normal(0.0, 1.0)

@@ -23,7 +23,7 @@ from pfcore.distributions import (
 )
 from pfcore.math import exp, log, sin, sqrt
 from pfcore.models import Growth, GrowthLaplace, GrowthUniform, LinearGaussian, StochasticVolatility
-from pfcore.reference.grid.normal_sums import normal_mixture
+from pfcore.reference.grid.kernels import normal_mixture
 from pfcore.reference.structure import depends_on, switches
 
 X = symbol("x")

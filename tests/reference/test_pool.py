@@ -7,8 +7,8 @@ import pfcore
 from pfcore import PfcoreError, exact_filter
 from pfcore.distributions import Dirac, Normal
 from pfcore.models import LinearGaussian
-from pfcore.reference.particle.pooling import PooledRuns, pooled_filter
-from pfcore.reference.particle.sizing import pool_size
+from pfcore.reference.pool import pool_size
+from pfcore.reference.pooling import PooledRuns, pooled_filter
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 from pfcore.study.reference import make_reference, reference_size, reference_work

@@ -24,7 +24,7 @@ from pfcore.models import (
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record
 from pfcore.reference.methods import choose_method
-from pfcore.reference.particle.sizing import euler_steps
+from pfcore.reference.pool import euler_steps
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records

@@ -10,8 +10,8 @@ from pfcore.compiler.models.traced import trace_model
 from pfcore.distributions import Dirac, Gamma, Independent, Laplace, LogNormal, Normal, StudentT
 from pfcore.math import tanh
 from pfcore.models.record import Record
-from pfcore.reference.conditions.tails import tail_indices
 from pfcore.reference.densities import Densities
+from pfcore.reference.tails import tail_indices
 
 INF, START = np.inf, Normal(0.0, 1.0)
 

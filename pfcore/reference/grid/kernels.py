@@ -1,4 +1,13 @@
-"""How a scalar law carries mass from one grid to the next."""
+"""How a scalar law carries mass from one grid to the next.
+
+The general case sums the transition's density over the nodes. A normal transition has a faster sum, since
+that is most of the grid's work on most models.
+
+A filter may be far wider than the process noise, as after a diffuse prior. No grid could then put several
+nodes within each width of the noise. Instead the filter's log-density is interpolated on its coarse panels,
+and each target gets a rule of its own over the few sources that reach it. That needs a transition that is a
+monotone function of the state and of one normal variate.
+"""
 
 import math
 from functools import partial
@@ -9,13 +18,12 @@ import numpy as np
 from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, Value, is_constant, symbol
 from pfcore.distributions import Distribution
+from pfcore.distributions.terms import LOG_ROOT_TWO_PI
 from pfcore.math import log, maximum, minimum, where
-from pfcore.reference.chain.filtering import blocks, paired_likelihood
-from pfcore.reference.densities import Densities
-from pfcore.reference.draws import Draws, spread
-from pfcore.reference.grid.normal_sums import normal_mixture
-from pfcore.reference.grid.poles import Poles, power_law
-from pfcore.reference.quadrature import Rule, log_sum, roughness
+from pfcore.reference.chain import blocks, paired_likelihood
+from pfcore.reference.densities import Densities, Draws, spread
+from pfcore.reference.grid.panels import Panels, Poles, power_law
+from pfcore.reference.quadrature import Rule, legendre, log_sum, roughness, spread_over
 from pfcore.reference.structure import depends_on, switches
 
 _CELL: tuple[Value, Value] = symbol("cell:low"), symbol("cell:high")
@@ -53,7 +61,7 @@ class ScalarKernel:
             self._in_cell = Evaluator([self._cut_by_support(to[0])])
 
     def _cut_by_support(self, to: Expr) -> Value:
-        """A node's cell counts for as much of it as lies in the support: an error of order h^2, not h."""
+        """Count only the part of a node's cell that lies in the support, for an error of order h^2."""
         start, end = self.law.support()
         low, high = maximum(_CELL[0], start), minimum(_CELL[1], end)
         share = (high - low) / (_CELL[1] - _CELL[0])
@@ -124,3 +132,101 @@ class ScalarKernel:
                 + np.broadcast_to(self.densities.log_likelihood(step, [x], [to]), logs.shape) @ rule.detrend
             )
         return roughness(np.exp(logs - logs.max(axis=2, keepdims=True)), rule).max(axis=0)
+
+
+_NEGLIGIBLE = 45.0  # in the log, beside the largest term of a sum
+
+
+def normal_mixture(log_masses: np.ndarray, mean: np.ndarray, sd: np.ndarray, to: np.ndarray) -> np.ndarray:
+    """The log-density at `to` of a mixture of normal laws. It is fastest if neighbours in `to` are near."""
+    peak, scale = log_masses - np.log(sd) - LOG_ROOT_TWO_PI, np.sqrt(0.5) / sd
+    groups = blocks(len(mean), len(to))
+    starts = [group.start for group in groups]
+    below, above = (extreme.reduceat(to, starts)[:, None] - mean for extreme in (np.minimum, np.maximum))
+    # Over a block of targets, each term lies between its values at the farthest and the nearest point.
+    least = peak - np.square(np.maximum(-below, above) * scale)
+    most = peak - np.square(np.maximum(np.maximum(below, -above), 0.0) * scale)
+    result = np.empty(len(to))
+    for group, kept in zip(groups, most >= least.max(axis=1, keepdims=True) - _NEGLIGIBLE, strict=True):
+        terms = to[group, None] - mean[kept]
+        terms *= scale[kept]
+        np.subtract(peak[kept], np.square(terms, out=terms), out=terms)
+        top = terms.max(axis=1, initial=-1e308)
+        terms -= top[:, None]
+        result[group] = top + np.log(np.exp(np.maximum(terms, -700.0, out=terms), out=terms).sum(axis=1))
+    return np.where(result > -1e307, result, -np.inf)
+
+
+_PIECES = np.array([-12.0, -7, -3.2, 0, 3.2, 7, 12])  # in standard deviations of the noise
+_ORDER = 20
+_BISECTIONS = 56
+
+
+def is_invertible(kernel: ScalarKernel, step: int, x: np.ndarray) -> bool:
+    """Whether the transition is monotone at these ascending points, whatever its noise."""
+    if not kernel.sampler.is_normal_map or kernel.law.discrete or kernel.rough or kernel.densities.paired:
+        return False
+    moved = kernel.sampler.mapped(kernel.densities.bind(step, [x]), _PIECES[:, None])
+    changes = np.diff(np.broadcast_to(moved, (len(_PIECES), len(x))), axis=1)
+    return bool((changes > 0).all() or (changes < 0).all())
+
+
+def interpolation_error(logs: np.ndarray, ends: np.ndarray, rule: Rule) -> np.ndarray:
+    """The likely error of each panel's polynomial through these logs: a relative error of the density."""
+    at_ends = np.abs(logs @ rule.to_ends - ends).max(axis=1) / 4
+    rounding = 1e-12 * (1 + np.abs(logs).max(axis=1))
+    errors = np.maximum(np.abs(logs @ rule.highest).sum(axis=-1), at_ends) - rounding
+    return np.fmin(np.maximum(errors, 0.0), 1.0)
+
+
+class Interpolated(NamedTuple):
+    """The coarse panels of one step's filter."""
+
+    step: int
+    left: np.ndarray
+    right: np.ndarray
+    #: (degree, panel): the Legendre series of the log of the filter's density, less the log-likelihood.
+    series: np.ndarray
+
+    @classmethod
+    def of(cls, step: int, panels: Panels, log_predictive: float) -> "Interpolated":
+        order = panels.prior.shape[1]
+        basis = np.polynomial.legendre.legvander(2 * legendre(order).nodes - 1, order - 1)
+        return cls(step, panels.left, panels.right, np.linalg.solve(basis, panels.prior.T - log_predictive))
+
+    def predict(self, kernel: ScalarKernel, to: np.ndarray) -> np.ndarray:
+        """The log of these panels' part of the next step's predictive density."""
+        step, rule = self.step + 1, legendre(_ORDER)
+        cuts = np.sort(self._sources(kernel, to), axis=1)
+        low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        first = np.searchsorted(self.right, low, "right")
+        counts = np.maximum(np.searchsorted(self.left, high) - first, 0) * (high > low)
+        piece = np.repeat(np.arange(len(low)), counts)
+        panel = first[piece] + np.arange(len(piece)) - np.repeat(np.cumsum(counts) - counts, counts)
+        left, right, target = self.left[panel], self.right[panel], piece // (len(_PIECES) - 1)
+        low, high = np.maximum(low[piece], left), np.minimum(high[piece], right)
+        x = spread_over(low, high, rule.nodes)
+        inside = (2 * x - (left + right)[:, None]) / (right - left)[:, None]
+        logs = (
+            np.polynomial.legendre.legval(inside, self.series[:, panel, None], tensor=False)
+            + kernel.densities.log_likelihood(self.step, (), [x])
+            + kernel.log_density(step, x, to[target, None])
+            + np.log((high - low)[:, None] * rule.weights)
+        )
+        result = np.full(len(to), -np.inf)
+        np.logaddexp.at(result, target, log_sum(np.where(logs < np.inf, logs, -np.inf), axis=1))
+        return result
+
+    def _sources(self, kernel: ScalarKernel, to: np.ndarray) -> np.ndarray:
+        """(target, piece): the state from which that much noise leads to the target."""
+
+        def moved(x: np.ndarray) -> np.ndarray:
+            return kernel.sampler.mapped(kernel.densities.bind(self.step + 1, [x]), _PIECES)
+
+        low, high = (np.full((len(to), len(_PIECES)), end) for end in (self.left[0], self.right[-1]))
+        rising = moved(0.25 * low + 0.75 * high) > moved(0.75 * low + 0.25 * high)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = (moved(middle) < to[:, None]) == rising
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return high

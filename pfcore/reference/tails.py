@@ -1,9 +1,13 @@
-"""The order from which a functional has no moments, under the filter and for a particle filter's error.
+"""The orders from which a functional, a particle filter's error and its importance weights have no moments.
 
 If mass falls as r^-a along a ray while the functional grows as r^b, its moments of order a / b and above
 are infinite. Rays start at one large draw of the initial law or of a transition, and are then followed
 through typical later steps, so that each accounts for a part of the filter's true mass. A heavy tail that
 needs several large draws together is missed.
+
+For the weights, with a = log(transition * likelihood) and b = log(proposal), E[w^p] is the integral of
+exp(p a - (p - 1) b) over the new state. It is infinite if the integrand's mass does not fall along some ray.
+The parent is held at a few typical values.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,10 +19,19 @@ from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.models.laws import has_density
 from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr, Value, apply
-from pfcore.reference.conditions.paths import on_support, poles, step_blocks, typical_states
-from pfcore.reference.conditions.rays import DISTANCES, last_changes, rays_from, settled
-from pfcore.reference.densities import Densities
-from pfcore.reference.draws import Draws
+from pfcore.reference.densities import Densities, Draws
+from pfcore.reference.paths import (
+    DISTANCES,
+    fixed_support,
+    last_changes,
+    on_support,
+    parts,
+    poles,
+    rays_from,
+    settled,
+    step_blocks,
+    typical_states,
+)
 
 _LIGHT = 64  # a ray is followed while its state has no moments of this order
 _MAX_VARIATES = 16
@@ -43,7 +56,7 @@ def tail_indices(densities: Densities, functionals: Sequence[Functional]) -> Tai
     parent, mover = typical_states(densities)[:, 0], Draws(laws.transition)
 
     def follow(steps: np.ndarray, x: np.ndarray, to: np.ndarray, log_mass: np.ndarray, lags: int) -> None:
-        """The arrays are by ray."""
+        """Follow rays through later steps and record their orders. The arrays have an entry for each ray."""
         for _ in range(lags):
             likelihood = densities.log_likelihood(steps[:, None], x, to)
             filtered, dampened = log_mass + likelihood, np.minimum(likelihood - likelihood[:, :1], 0.0)
@@ -125,3 +138,30 @@ def _log_size(value: Value) -> Value:
             case "divide", (left, right):
                 return _log_size(left) - _log_size(right)
     return apply("log", abs(value))
+
+
+_BOUNDED = 1e3  # an order this high is rounding on tails that match
+
+
+@np.errstate(all="ignore")
+def weight_tail_index(densities: Densities, weights: str) -> np.ndarray:
+    """For each time, the order from which the weights have no moments. It is inf if they have all."""
+    laws, found = densities.laws, np.full(densities.steps + 1, np.inf)
+    law, parents = laws.transition, typical_states(densities)
+    logs = Evaluator(
+        [densities.transition, densities.transition if weights == "bootstrap" else densities.proposal]
+    )
+    supports = [fixed_support(part) for part in parts(law) for _ in range(part.size)]
+    ends = [(axis, end) for axis, support in enumerate(supports) for end in support if np.isfinite(end)]
+    sampler, size = Draws(law), 4 * law.size * (law.size + 4 + len(ends)) * len(DISTANCES)
+    for steps in step_blocks(densities.first + 1, densities.steps, size):
+        for parent in parents.T[: 1 if weights == "bootstrap" else None]:
+            rays = rays_from(law, sampler.at(densities.bind(steps, parent), steps.shape), ends)
+            column = steps[:, None, None]
+            prior, proposed = logs(densities.bind(column, parent, rays.to))
+            proposed = np.where(densities.guided[column], proposed, prior)
+            log_weight = prior - proposed + densities.log_likelihood(column, parent, rays.to)
+            mass, weight = last_changes(proposed + rays.log_length, log_weight)
+            orders = np.where((weight > 0.1).all(axis=0), settled(-mass / weight), np.inf)
+            found[steps] = np.minimum(found[steps], orders.min(axis=-1))
+    return np.where(found < _BOUNDED, found, np.inf)[1:]

@@ -1,9 +1,14 @@
-"""A pool's runs as tasks: a pilot of each rival filter, then the runs of the best and those that check it."""
+"""The particle reference: a pool of independent runs with far more particles than the filters that it judges.
 
-from collections.abc import Mapping, Sequence
+This module chooses the pool's size and filter, and cuts its runs into tasks. A pilot of each candidate filter
+comes first, and then the runs of the best one and those that test it.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +18,84 @@ from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_REPLICATIONS
+from pfcore.models.clock import Clock
 from pfcore.models.record import Record
-from pfcore.reference.particle import pooling, reliability
-from pfcore.reference.particle.sizing import euler_steps, pool_size, restart_rows, rival_options
+from pfcore.reference import pooling
 from pfcore.reference.result import Arrays, Exact, Task
 from pfcore.reference.settings import ReferenceSettings
 from pfcore.reference.surprise import surprise
 from pfcore.variables import Status
+
+RUNS = 32
+_ABOVE_THE_LADDER = 16
+_LEAST, _MOST = 2**14, 2**21  # particles in one run
+_SPARE_SECONDS = 20.0  # what a pool may cost before it stops being larger than the ladder needs
+_FINER_STEPS, _MIN_STEPS = 8, 512
+
+
+class Size(NamedTuple):
+    n_particles: int
+    runs: int
+
+
+def pool_size(
+    largest: int, seconds: Callable[[int], float], n_particles: int | None = None, runs: int | None = None
+) -> Size:
+    """Choose the size for filters of up to `largest` particles. The user may have fixed either number."""
+    wanted = _ABOVE_THE_LADDER * largest
+    if n_particles is None:
+        least = _LEAST
+        while least > wanted and (runs or RUNS) * seconds(least) > _SPARE_SECONDS:
+            least //= 2
+        n_particles = max(min(max(wanted, least), _MOST), largest)
+        return Size(n_particles, runs or RUNS * math.ceil(wanted / n_particles))
+    return Size(n_particles, runs or RUNS)
+
+
+def rival_options(algorithms: Sequence[Algorithm], has_proposal: bool) -> list[dict[str, Any]]:
+    """The options of the candidates for the pool: the study's filters, without what would bias them."""
+    rivals: list[dict[str, Any]] = [{"resampling": "systematic"}]
+    for algorithm in algorithms:
+        theory, options = algorithm.theory(), algorithm.options.changed()
+        # A filter that says nothing of its weights may well use the model's proposal.
+        weights = theory.weights or ("guided" if has_proposal and theory.uses_particles else "bootstrap")
+        kept = {} if weights == "bootstrap" else {"proposal": weights}
+        if theory.faster:
+            kept["algorithm"] = options["algorithm"]
+        else:
+            kept["resampling"] = "systematic"
+            if theory.weights and "ess_threshold" in options:
+                kept["ess_threshold"] = options["ess_threshold"]
+        if kept not in rivals:
+            rivals.append(kept)
+    return rivals
+
+
+def restart_rows(rows: int) -> list[int]:
+    """Where the runs that skip the start of a record begin: evenly spread, and closer near both ends."""
+    near_end = {round(1.5**power) for power in range(math.ceil(math.log(rows, 1.5)))}
+    starts = {*near_end, *(rows - gap for gap in near_end), *(rows * part // 8 for part in range(8))}
+    return sorted(start for start in starts if 0 < start < rows)
+
+
+def euler_steps(clock: Clock, finest: int) -> tuple[int, int]:
+    """The pool's Euler steps, for filters with up to `finest`, and the steps that measure its bias.
+
+    The first exceeds the record's own steps if those leave no room for a coarser scheme.
+    """
+    counts = _step_counts(clock)
+    enough = min(max(_FINER_STEPS * finest, _MIN_STEPS), clock.steps)
+    fine = min(count for count in counts if count >= enough)
+    coarser = [count for count in counts if 3 * count <= fine]
+    return (fine, coarser[-1]) if coarser else (4 * clock.steps, fine)
+
+
+def _step_counts(clock: Clock) -> list[int]:
+    """The numbers of steps that divide the record and land on every report."""
+    per_report = clock.steps // clock.n_reports
+    small = [count for count in range(1, math.isqrt(per_report) + 1) if per_report % count == 0]
+    return sorted({clock.n_reports * count for count in (*small, *(per_report // count for count in small))})
+
 
 _PILOT_RUNS, _PILOT_SHARE = 16, 16
 _TASK_SECONDS = 1.0
@@ -28,7 +104,7 @@ _MOST_COMPONENTS = 16  # of the state, that are watched beside the functionals
 
 
 class Pool:
-    """Runs fit to judge `judged` filters of up to `largest` particles.
+    """A pool that is accurate enough to judge the filters `judged` with up to `largest` particles.
 
     Unless `checked`, it makes none of the runs that test it, and always counts as reliable.
     """
@@ -175,7 +251,7 @@ class Pool:
 
     def _doubt(self, done: Mapping[Task, Arrays], pooled: Exact, forecast: np.ndarray) -> str:
         best = self._best(done)
-        evidence = reliability.Evidence(
+        evidence = pooling.Evidence(
             runs=self._sample(done, "pool", best),
             smaller=self._sample(done, "pilot", best),
             names=self._names,
@@ -187,7 +263,7 @@ class Pool:
             ],
             times=self._times,
         )
-        return reliability.doubt(evidence)
+        return pooling.doubt(evidence)
 
     def finish(self, done: Mapping[Task, Arrays], forecast: np.ndarray) -> tuple[Exact, str]:
         """The pooled filter, and a sentence on what it is made of. `forecast` is the record's plain one."""

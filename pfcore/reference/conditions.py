@@ -1,4 +1,6 @@
-"""Numerical checks of Hu, Schön and Ljung's conditions H1 and H2.
+"""The variables of reference.zarr that need no filter: tail indices, and conditions H1 and H2.
+
+The conditions are those of Hu, Schön and Ljung, and are checked numerically.
 
     H1: the transition density and each likelihood are bounded.
     H2: sup over x of |phi(x)|^4 p(y_t | x) is finite at every t.
@@ -6,7 +8,7 @@
 For a guided or auxiliary filter the weight, transition * likelihood / (proposal * exp(lookahead)), takes the
 likelihood's place. A supremum can only be infinite far out or at a pole. The checks follow paths to both, in
 steps of a factor of two, and call a quantity unbounded if it is still climbing at the end of one. That is
-evidence, no proof.
+evidence and not a proof.
 """
 
 from collections.abc import Sequence
@@ -15,8 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.tracing.graph import Value, evaluate
-from pfcore.reference.conditions.paths import (
+from pfcore.models.record import Record
+from pfcore.reference.densities import Densities, Draws, why_no_density
+from pfcore.reference.hmm import is_finite
+from pfcore.reference.paths import (
     RADII,
     on_support,
     parts,
@@ -24,10 +30,59 @@ from pfcore.reference.conditions.paths import (
     step_blocks,
     typical_states,
 )
-from pfcore.reference.densities import Densities
-from pfcore.reference.draws import Draws
-from pfcore.reference.hmm import is_finite
+from pfcore.reference.result import Arrays
 from pfcore.reference.structure import depends_on, directions
+from pfcore.reference.tails import tail_indices, weight_tail_index
+from pfcore.variables.reference import WEIGHTS, for_weights
+
+
+def diagnose(laws: object, record: Record, functionals: Sequence[Functional], kinds: Sequence[str]) -> Arrays:
+    """Compute the tail indices if the model's draws are formulas, and the conditions if it has densities."""
+    values = {} if record.clock else {"observed": ~np.isnan(record.observations).all(axis=1)}
+    if not isinstance(laws, TracedModel) or not all(
+        Draws(law).is_explicit for law in (laws.initial, laws.transition)
+    ):
+        return values
+    densities = Densities(laws, record)
+    values["posterior_tail_index"], values["error_tail_index"] = tail_indices(densities, functionals)
+    for weights in () if why_no_density(laws) else kinds:
+        values[for_weights("weight_tail_index", weights)] = weight_tail_index(densities, weights)
+        for name, times in zip(("h1", "h2"), check_conditions(densities, functionals, weights), strict=True):
+            values[for_weights(f"{name}_holds", weights)] = np.asarray(times == 0)
+            values[for_weights(f"{name}_time", weights)] = np.array(times)
+    return values
+
+
+def without_false_moments(values: Arrays) -> Arrays:
+    """Mark the moments that do not exist, for which a grid or a pool would still give a finite number."""
+    if "posterior_tail_index" not in values:
+        return values
+    values, index = dict(values), values["posterior_tail_index"]
+
+    def put(name: str, where: np.ndarray, value: float) -> None:
+        if name in values:
+            values[name] = np.where(where, value, values[name])
+
+    for mean, sd, bound in (
+        ("expectation", "posterior_sd", "error_bound"),
+        ("smoothed_sum", "smoothed_sum_sd", "smoothed_sum_error_bound"),
+    ):
+        put(mean, index <= 1, np.nan)
+        put(bound, index <= 1, np.inf)
+        put(sd, index <= 2, np.inf)
+    for weights in WEIGHTS:
+        variance, terms = (
+            for_weights(name, weights) for name in ("asymptotic_variance", "likelihood_constant_terms")
+        )
+        if variance in values:
+            wild = values.get(for_weights("weight_tail_index", weights), np.array([np.inf])) <= 2
+            # Later observations may tame a weight for the likelihood, and then its term is known.
+            put(terms, wild & np.isnan(values[terms]), np.inf)
+            put(variance, wild[:, None] & (values["posterior_sd"] > 0), np.inf)
+            proposes = values["observed"][:, None] & (weights != "bootstrap")
+            put(variance, (values["error_tail_index"] <= 2) & ~proposes, np.inf)
+    return values
+
 
 _CLIMB = 0.5  # in the log, over the last quarter of a path
 
@@ -77,7 +132,7 @@ def check_conditions(densities: Densities, functionals: Sequence[Functional], we
 def _log_weight(
     densities: Densities, weights: str, steps: np.ndarray, x: np.ndarray, to: np.ndarray
 ) -> np.ndarray:
-    """NaN where the terms are so large that their sum is lost to rounding."""
+    """The log importance weight. It is NaN where its terms are so large that rounding hides their sum."""
     lookahead = densities.laws.lookahead if weights == "auxiliary" else 0.0
     terms = [densities.transition, densities.likelihood, -densities.proposal, -lookahead]
     values = np.array(np.broadcast_arrays(*evaluate(terms, densities.bind(steps, x, to)), to[0])[:-1])
@@ -86,7 +141,7 @@ def _log_weight(
 
 
 def _climbs(logs: np.ndarray) -> np.ndarray:
-    """Whether the last quarter of each path (last axis), up to where it overflows, tops the rest."""
+    """Whether each path (last axis) is highest in its last quarter, ignoring the part that overflows."""
     valid = np.isfinite(logs)
     length = logs.shape[-1] - np.argmax((logs < np.inf)[..., ::-1], axis=-1)
     late = np.arange(logs.shape[-1]) >= 0.75 * length[..., None]
@@ -95,12 +150,12 @@ def _climbs(logs: np.ndarray) -> np.ndarray:
 
 
 def _before_underflow(logs: np.ndarray) -> np.ndarray:
-    """A scale that has shrunk to zero gives a point mass, with log-density 0: the path ends there."""
+    """End each path where a scale underflows to zero, which gives a point mass with log-density 0."""
     return np.where((logs == 0) & (np.fmax.accumulate(logs, axis=-1) > 10), np.nan, logs)
 
 
 def _log_size(functional: Functional, x: np.ndarray) -> np.ndarray:
-    """log |phi| on the paths. Along one that it cannot see, its rounding errors are not growth."""
+    """log |phi| on the paths. Where phi is constant along a path, rounding does not count as growth."""
     travel = x[:, :, -1] - x[:, :, 0]
     seen = np.linalg.norm(directions([functional.expr], functional.x) @ travel, axis=0)
     return np.where(

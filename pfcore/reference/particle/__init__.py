@@ -1,1 +1,0 @@
-"""The `particle` reference: independent runs far above the ladder, pooled, with their standard error."""
