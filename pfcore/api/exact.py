@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import Field
 
 from pfcore.algorithms.registry import make_algorithm, read_options
-from pfcore.backends.loading import channels_of, load_model
+from pfcore.backends.loading import check_is_model, load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_SEED
@@ -43,6 +43,7 @@ def exact_filter(
     times: Any = None,
     start: Any = None,
     covariates: Any = None,
+    interpolate: str | None = None,
     gaps: str | None = None,
     proposals: Iterable[str] | str = (),
     smoothed: bool = False,
@@ -66,6 +67,8 @@ def exact_filter(
         The times of the rows and of x_0, as numbers or dates.
     covariates : dict or DataFrame, optional
         A value for each row, by name.
+    interpolate : {"linear", "previous"}, optional
+        Lets the covariates have their own times, and says how they are read between those.
     gaps : {"refuse", "missing", "ignore"}, optional
         What to do if the times skip a step, for a model that takes even steps.
     proposals : str or list of str, optional
@@ -87,8 +90,16 @@ def exact_filter(
     >>> exact.method, exact.expectation.values.round(3).ravel().tolist()
     ('kalman', [0.644, 0.23, 1.28])
     """
-    channels_of(model)  # it names a model that is none
-    rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
+    check_is_model(model)
+    rows = as_record_set(
+        model,
+        observations,
+        times=times,
+        start=start,
+        covariates=covariates,
+        interpolate=interpolate,
+        gaps=gaps,
+    )
     record = rows.record(0, as_clock(model, rows.steps, horizon, report_every))
     loaded = load_model(model, record)
     given = _Arguments.checked(

@@ -37,6 +37,7 @@ def run_filter(
     times: Any = None,
     start: Any = None,
     covariates: Any = None,
+    interpolate: str | None = None,
     gaps: str | None = None,
     horizon: float | None = None,
     report_every: float | None = None,
@@ -62,6 +63,8 @@ def run_filter(
         What to estimate, such as ``["x", "x**2"]``. By default, the state.
     times, start, covariates, gaps
         The rows' times, the time of x_0, covariates by name, and what a gap in the times means.
+    interpolate
+        ``"linear"`` or ``"previous"`` lets the covariates have their own times, between which they are read so.
     horizon, report_every
         For a diffusion: the time that the record spans, and the time between estimates.
     **options
@@ -83,7 +86,15 @@ def run_filter(
     given = Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
     indices = _as_indices(replications)
     check_is_model(model)
-    rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
+    rows = as_record_set(
+        model,
+        observations,
+        times=times,
+        start=start,
+        covariates=covariates,
+        interpolate=interpolate,
+        gaps=gaps,
+    )
     data = rows.record(0, as_clock(model, rows.steps, horizon, report_every), given.record)
     loaded = load_model(model, data, trusts_earlier_check=True)
     algorithm = make_algorithm(loaded, data, functionals, read_options(options))

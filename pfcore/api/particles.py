@@ -16,6 +16,7 @@ from pfcore.design.in_process import summary_in_process
 from pfcore.errors import PfcoreError
 from pfcore.inputs.fields import Positive
 from pfcore.models import ArrayModel, Diffusion, Model
+from pfcore.models.state import state_names_of
 from pfcore.records.python import as_clock, as_record_set
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource
@@ -85,6 +86,7 @@ def particles_for(
     times: Any = None,
     start: Any = None,
     covariates: Any = None,
+    interpolate: str | None = None,
     gaps: str | None = None,
     horizon: float | None = None,
     report_every: float | None = None,
@@ -101,7 +103,7 @@ def particles_for(
     likelihood_variance
         The variance that the log-likelihood should stay below; 1 is the usual rule for particle MCMC. With
         neither target, they are 10% of the posterior's standard deviation, and 1.
-    functionals, seed, times, start, covariates, gaps, horizon, report_every
+    functionals, seed, times, start, covariates, interpolate, gaps, horizon, report_every
         As in `run_filter`.
     budget, reference
         As in a study file: the most CPU time to spend, by default ``"10m"``, and the exact filter.
@@ -127,9 +129,17 @@ def particles_for(
     for_error, for_likelihood = error is not None or likelihood_variance is None, error is None
     for_likelihood |= likelihood_variance is not None
     check_is_model(model)
-    rows = as_record_set(model, observations, times=times, start=start, covariates=covariates, gaps=gaps)
+    rows = as_record_set(
+        model,
+        observations,
+        times=times,
+        start=start,
+        covariates=covariates,
+        interpolate=interpolate,
+        gaps=gaps,
+    )
     clock, files = as_clock(model, rows.steps, horizon, report_every), {"files": ["observations"]}
-    source = RecordSource(RecordSettings.checked(files), 1, rows, clock, getattr(model, "state_names", None))
+    source = RecordSource(RecordSettings.checked(files), 1, rows, clock, state_names_of(model))
     is_listed = isinstance(functionals, Iterable) and not isinstance(functionals, str)
     keys = {
         "model": model,

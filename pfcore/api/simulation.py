@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfcore.api.arguments import Arguments
-from pfcore.backends.loading import channels_of, load_model
+from pfcore.backends.loading import channels_of, check_is_model, load_model
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.models.base import Parametrised
@@ -28,6 +28,7 @@ def simulate(
     times: Any = None,
     start: Any = None,
     covariates: Any = None,
+    interpolate: str | None = None,
     gaps: str | None = None,
     horizon: float | None = None,
     report_every: float | None = None,
@@ -47,7 +48,9 @@ def simulate(
     start : number or date, optional
         The time of x_0. By default, one median interval before the first row.
     covariates : dict or DataFrame, optional
-        A value for each row, under the name by which the model reads it from `u`.
+        A number or a vector for each row, under the name by which the model reads it from `u`.
+    interpolate : {"linear", "previous"}, optional
+        Lets the covariates have their own times, and says how they are read between those.
     gaps : {"refuse", "missing", "ignore"}, optional
         What a gap in `times` means: an error for a model that does not ask for times, further rows that
         fill it, or nothing.
@@ -70,11 +73,14 @@ def simulate(
     >>> record["record_time"].values.tolist()
     [1990.0, 1991.0, 1992.0]
     """
-    steps = _count_rows(times, covariates) if steps is None else steps
+    check_is_model(model)
+    steps = _count_rows(times, None if interpolate else covariates) if steps is None else steps
     given = Arguments.checked({"steps": steps, "seed": seed, "record": record})
     clock = as_clock(model, given.steps, horizon, report_every)
-    rows = RecordSet.to_simulate(given.steps, channels_of(model), clock is not None)
-    rows = describe_rows(model, rows, None, times, start, covariates, gaps)
+    rows = RecordSet.to_simulate(given.steps, 1, clock is not None)
+    rows = describe_rows(model, rows, None, times, start, covariates, gaps, interpolate)
+    empty = RecordSet.to_simulate(rows.steps, channels_of(model, rows.covariates), clock is not None)
+    rows = replace(rows, observations=empty.observations)
     blank = rows.record(0, clock, given.record)
     loaded = load_model(model, blank)
     state, observation = loaded.simulate(blank, given.seed)
@@ -89,4 +95,6 @@ def _count_rows(times: Any, covariates: Any) -> int:
     with located("covariates"):
         for covariate in as_covariates(covariates).values():
             return len(covariate.values)
-    raise PfcoreError("steps: is required, unless times or covariates give the rows")
+    raise PfcoreError(
+        "steps: is required, unless times, or covariates that are not interpolated, give the rows"
+    )

@@ -10,7 +10,7 @@ from pfcore.backends.euler_space import EulerSpace
 from pfcore.backends.faults import during
 from pfcore.backends.state_space import StateSpace
 from pfcore.backends.streams import Use, generator
-from pfcore.errors import ModelError, PfcoreError
+from pfcore.errors import ModelError
 from pfcore.inputs.notices import warn
 from pfcore.models.base import Diffusion
 from pfcore.models.covariates import check_covariates
@@ -114,13 +114,6 @@ class LoadedModel(ABC):
     def check_record(self, record: Record) -> None:
         """Refuse a record that lacks a covariate where the model uses it."""
         check_covariates(self.model, record, self.covariates)
-
-    def check_can_simulate(self, record: Record) -> None:
-        if record.blank and not self.is_diffusion and not self.provides("observe"):
-            raise PfcoreError(
-                f"{self.name} cannot simulate a record; "
-                "add `def observe(self, x, t, rng)`, or give records.files"
-            )
 
     def check_channels(self, channels: int, record: Record) -> None:
         if record.channels != channels:

@@ -8,13 +8,13 @@ import numpy as np
 
 from pfcore.backends.array_space import ArraySpace
 from pfcore.backends.loaded import LoadedModel
-from pfcore.backends.plain_model import LoadedArrayModel, LoadedPythonModel, observed_channels
+from pfcore.backends.plain_model import LoadedArrayModel, LoadedPythonModel, can_observe, observed_channels
 from pfcore.backends.python_space import PythonSpace
 from pfcore.backends.traced_model import LoadedTracedModel
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.traced import trace_model
 from pfcore.errors import ModelError, PfcoreError
-from pfcore.models.arguments import asks_for_covariates, weighing_method
+from pfcore.models.arguments import asks_for_covariates
 from pfcore.models.array_model import ArrayModel
 from pfcore.models.base import Diffusion, Model
 from pfcore.models.record import Record
@@ -43,7 +43,7 @@ def channels_of(model: Any, covariates: Iterable[str] | None = None) -> int | No
     """
     if isinstance(model, ArrayModel):
         return observed_channels(ArraySpace, model, covariates)
-    if isinstance(model, Model) and weighing_method(model) != "observation" and not hasattr(model, "observe"):
+    if not can_observe(model):
         return None
     ones = dict.fromkeys(covariates or (), np.ones(1))
     try:
@@ -62,6 +62,11 @@ def load_model(model: Any, sample: Record, *, trusts_earlier_check: bool = False
     With `trusts_earlier_check`, graphs that differ only in their real numbers from ones that have passed the
     check against Python are not checked again. The check costs more than a small filter.
     """
+    if sample.blank and not can_observe(model):
+        raise PfcoreError(
+            f"{type(model).__name__} cannot simulate a record; "
+            "add `def observe(self, x, t, rng)`, or give records.files"
+        )
     if isinstance(model, ArrayModel):
         return LoadedArrayModel(model, sample)
     try:

@@ -46,11 +46,9 @@ class LoadedPlainModel(LoadedModel):
         self.state_groups = state_groups_of(model)
         accumulators_of(model, self.dimension)
         self._observer = space.observer
-        self.check_can_simulate(sample)
 
     def _can_observe(self) -> bool:
-        is_law = not isinstance(self.model, ArrayModel) and weighing_method(self.model) == "observation"
-        return is_law or callable(getattr(self.model, "observe", None))
+        return can_observe(self.model)
 
     def fingerprint(self) -> list[str]:
         return [self._code, self._probe.digest]
@@ -66,6 +64,11 @@ class LoadedPlainModel(LoadedModel):
         if feature == "observe":
             return self._can_observe()
         return feature == "discrete_state" and self._probe.has_whole_numbers
+
+
+def can_observe(model: Any) -> bool:
+    has_law = not isinstance(model, ArrayModel) and weighing_method(model) == "observation"
+    return has_law or callable(getattr(model, "observe", None))
 
 
 def observed_channels(space_type: type[Any], model: Any, covariates: Iterable[str] | None) -> int | None:

@@ -56,7 +56,6 @@ class LoadedTracedModel(LoadedModel):
         self.check_channels(traced.channels, sample)
         self.covariates = {} if self.is_diffusion else traced.covariates
         self.check_record(sample)
-        self.check_can_simulate(sample)
         self._check_against_python()
 
     def _check_against_python(self, *methods: str) -> None:

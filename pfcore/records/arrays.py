@@ -9,6 +9,7 @@ import numpy as np
 from pfcore.errors import PfcoreError, suggest
 from pfcore.inputs.notices import warn
 from pfcore.inputs.places import located
+from pfcore.models.covariates import flattened
 from pfcore.records.datasets import own_covariates, own_times
 from pfcore.records.record_set import Covariate
 from pfcore.records.tables.cells import Column, looks_like_value
@@ -66,8 +67,11 @@ def split_frame(observations: Any, times: Any, covariates: Any) -> tuple[Any, An
     return observations.drop(columns=taken), times, covariates
 
 
-def as_covariates(given: Any, observations: Any = None) -> dict[str, Covariate]:
-    """Each covariate of a dict, DataFrame, Dataset or named Series."""
+def as_covariates(given: Any, observations: Any = None, by_time: bool = False) -> dict[str, Covariate]:
+    """Each covariate of a dict, DataFrame, Dataset or named Series. A vector gives one for each component.
+
+    With `by_time`, any index of numbers holds times, even one that might only count rows.
+    """
     if given is None:
         return {}
     if hasattr(given, "data_vars") and (own := own_covariates(given)):
@@ -82,14 +86,17 @@ def as_covariates(given: Any, observations: Any = None) -> dict[str, Covariate]:
             raise PfcoreError(f"each needs a name of its own, as text; {name!r:.40} is none")
         with located(f'"{name}"'):
             timed = index_times(column, False)
+            if by_time and not timed and hasattr(column, "iloc"):
+                timed = given_times(column.index)
             values = as_numbers(column if timed else _in_order_of(column, observations))
-            if timed and not _is_labelled_by_position(observations):
+            if timed and not by_time and not _is_labelled_by_position(observations):
                 _warn_of_other_labels(column, observations, only_counts=True)
-            if values.ndim != 1:
-                raise PfcoreError(f"needs one number for each row; its shape is {values.shape}")
-            if np.isinf(values).any():
-                raise PfcoreError(f"is infinite at row {np.isinf(values).argmax() + 1}; use NaN if missing")
-        covariates[name] = Covariate(values, *timed or ())
+            if values.ndim not in (1, 2) or not values.size:
+                raise PfcoreError(f"needs a number or a vector for each row; its shape is {values.shape}")
+            if len(infinite := np.nonzero(np.isinf(values))[0]):
+                raise PfcoreError(f"is infinite at row {infinite[0] + 1}; use NaN if missing")
+        columns = flattened({name: values.T}) if values.ndim == 2 else {name: values}
+        covariates |= {part: Covariate(own, *timed or ()) for part, own in columns.items()}
     return covariates
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfcore.models.clock import Clock
+from pfcore.records.interpolation import table_coordinates
 from pfcore.records.record_set import RecordSet
 from pfcore.records.times import as_times
 from pfcore.variables import RECORDS, make_dataset
@@ -35,11 +36,13 @@ def as_dataset(
         values["covariates"] = np.stack(columns, axis=-1)
         coords["covariate"] = list(records.covariates)
     dataset = make_dataset(RECORDS, values, coords, long_names=COORDINATES | RECORD_COORDINATES)
-    beside: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    beside: dict[str, tuple[Any, ...]] = {}
     if (times := records.times) is not None:
         beside["record_time"] = (("time",), times[0]) if len(times) == 1 else (("record", "time"), times)
     if records.start is not None:
         beside["record_start"] = ((), records.start)
+    if records.table:
+        beside |= table_coordinates(records.table, list(records.covariates))
     return dataset.assign_coords(
         {name: (*labels, {"long_name": RECORD_COORDINATES[name]}) for name, labels in beside.items()}
     )

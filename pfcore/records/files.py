@@ -1,20 +1,23 @@
 """A study's records from its files, with the times and covariates that it gives beside them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from pfcore.backends.loading import channels_of
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warning_about
 from pfcore.inputs.places import located
 from pfcore.inputs.text import locate, read_bytes
 from pfcore.limits import MAX_STEPS
 from pfcore.models.arguments import takes_uneven_times
+from pfcore.models.covariates import vectors_among
 from pfcore.records.arrays import given_times
+from pfcore.records.interpolation import interpolated, joined_table
 from pfcore.records.python import as_start
 from pfcore.records.record_set import Covariate, RecordSet, check_alike, joined
 from pfcore.records.settings import RecordSettings
@@ -35,15 +38,16 @@ def read_records(settings: RecordSettings, folder: Path, model: object, channels
     """The records of every file, in order. `channels` is None for a model that takes any number."""
     uneven, names = takes_uneven_times(model), settings.files or []
     given = _read_given(settings, folder, uneven)
+    channels = _channels_given(model, given.covariates, channels)
     parts: list[RecordSet] = []
     for name in names:
         with _about(name):
             part = _read(locate(name, folder), settings, channels, uneven)
             part = _with_given(part, given, settings, model)
-            _check_shape(part.observations, settings, channels)
+            _check_shape(part.observations, settings, None if vectors_among(part.covariates) else channels)
             check_alike(part, parts[0] if parts else part, names[0])
         parts.append(part)
-    records = joined(parts)
+    records = replace(joined(parts), table=joined_table(parts))
     # The bytes enter the study's identity, and NaN has many.
     records.observations[np.isnan(records.observations)] = np.nan
     return replace(records, times=None) if settings.horizon else records
@@ -52,10 +56,14 @@ def read_records(settings: RecordSettings, folder: Path, model: object, channels
 def blank_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSet:
     """The rows at which a study simulates its records."""
     given = _read_given(settings, folder, takes_uneven_times(model))
-    first = next(iter(given.covariates.values()), Covariate(np.empty(0)))
+    channels = _channels_given(model, given.covariates, channels)
+    by_row = (each for each in given.covariates.values() if each.times is None or not settings.interpolate)
+    first = next(by_row, Covariate(np.empty(0)))
     if given.times is None:
         given = given._replace(times=first.times, zone=first.zone)
     steps = (settings.steps or len(first.values)) if given.times is None else len(given.times)
+    if not steps:
+        raise PfcoreError("records.steps: is required, or records.times, as covariates have their own times")
     blank = RecordSet.to_simulate(steps, channels, settings.horizon is not None)
     blank = _with_given(blank, given, settings, model)
     if settings.steps not in (None, blank.steps):
@@ -63,6 +71,14 @@ def blank_records(settings: RecordSettings, folder: Path, model: object, channel
             f"records.steps: is {settings.steps}, and the times make {blank.steps}; leave it out"
         )
     return blank
+
+
+def _channels_given(model: object, covariates: Collection[str], channels: int | None) -> int | None:
+    """`channels` was found before any covariate was known to be a vector, which may change it."""
+    if not vectors_among(covariates):
+        return channels
+    with located("model"):
+        return channels_of(model, covariates)
 
 
 @contextmanager
@@ -96,11 +112,12 @@ def _with_given(records: RecordSet, given: _Given, settings: RecordSettings, mod
     def with_covariates(records: RecordSet, by_time: bool) -> RecordSet:
         with located("records.covariates"):
             for name, covariate in given.covariates.items():
-                if (covariate.times is not None) == by_time:
+                if (covariate.times is not None) == by_time and name not in curves:
                     records = records.with_covariate(name, covariate)
         return records
 
-    uneven = takes_uneven_times(model)
+    uneven, rule = takes_uneven_times(model), settings.interpolate
+    curves = {name: each for name, each in given.covariates.items() if rule and each.times is not None}
     records = replace(records, timed=uneven and settings.gaps != "ignore")
     with located("records.times"):
         records = records if given.times is None else records.with_times(given.times, given.zone)
@@ -109,6 +126,8 @@ def _with_given(records: RecordSet, given: _Given, settings: RecordSettings, mod
         with located("records.times"):
             records = records.on_steps(settings.gaps, uneven, "records.gaps")
     records = with_covariates(records, by_time=True)
+    with located("records.covariates"):
+        records = interpolated(records, rule, curves)
     with located("records.start"):
         records = records if settings.start is None else records.with_start(as_start(settings.start), model)
     records.warn_of_extra_substeps(model)
@@ -119,6 +138,17 @@ def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
     def read(name: str, key: str, wanted: list[str] | None) -> _Given:
         with located(key), _about(name):
             return _read_beside(locate(name, folder), settings, wanted, uneven, key == "records.times")
+
+    def named(file: str, name: str) -> dict[str, Covariate]:
+        """The column of that name, or else the columns name[0], name[1] and so on."""
+        try:
+            return read(file, "records.covariates", [name]).covariates
+        except PfcoreError:
+            with suppress(PfcoreError):
+                columns = read(file, "records.covariates", None).covariates
+                if parts := vectors_among(columns).get(name):
+                    return {part: columns[part] for part in parts}
+            raise
 
     times, covariates, zone = _Given(None, {})
     if isinstance(settings.times, str):
@@ -133,10 +163,21 @@ def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
         covariates = read(name, "records.covariates", None).covariates
     for name, values in settings.covariates.items() if isinstance(settings.covariates, dict) else ():
         if isinstance(values, str):
-            covariates |= read(values, "records.covariates", [name]).covariates
+            covariates |= named(values, name)
+        elif isinstance(values, dict):
+            with located(f"records.covariates.{name}"):
+                timed = given_times(list(map(_number_or_date, values)))
+            covariates[name] = Covariate(np.array(list(values.values()), dtype=np.float64), *timed)
         else:
             covariates[name] = Covariate(np.array(values, dtype=np.float64))
     return _Given(times, covariates, zone)
+
+
+def _number_or_date(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _read_beside(

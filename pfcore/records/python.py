@@ -16,6 +16,7 @@ from pfcore.models.clock import Clock
 from pfcore.models.record import Record
 from pfcore.records.arrays import as_covariates, as_numbers, given_times, index_times, split_frame
 from pfcore.records.datasets import own_covariates, own_start
+from pfcore.records.interpolation import checked_rule, interpolated, own_table
 from pfcore.records.record_set import Covariate, RecordSet
 from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.times import Zone, as_times
@@ -44,16 +45,17 @@ def as_record_set(
     times: Any = None,
     start: Any = None,
     covariates: Any = None,
+    interpolate: str | None = None,
     gaps: str | None = None,
 ) -> RecordSet:
     """The observations with the times and covariates that they carry, unless others are given."""
     observations, times, covariates = split_frame(observations, times, covariates)
     records = RecordSet(as_observations(observations)[np.newaxis])
     if hasattr(observations, "data_vars") and covariates is None:
-        records = replace(records, covariates=own_covariates(observations))
+        records = replace(records, covariates=own_covariates(observations), table=own_table(observations))
     if hasattr(observations, "coords") and start is None and times is None:
         start = own_start(observations)
-    records = describe_rows(model, records, observations, times, start, covariates, gaps)
+    records = describe_rows(model, records, observations, times, start, covariates, gaps, interpolate)
     for channel, values in enumerate(records.observations[0].T):
         many = records.observations.shape[2] > 1
         warn_of_sentinels(values, f"observations, channel {channel}" if many else "observations")
@@ -61,15 +63,27 @@ def as_record_set(
 
 
 def describe_rows(
-    model: object, records: RecordSet, source: Any, times: Any, start: Any, covariates: Any, gaps: str | None
+    model: object,
+    records: RecordSet,
+    source: Any,
+    times: Any,
+    start: Any,
+    covariates: Any,
+    gaps: str | None,
+    interpolate: str | None = None,
 ) -> RecordSet:
     """Add times, start and covariates. By default the index of `source`, or of a covariate, gives times."""
     if gaps is not None and (not isinstance(gaps, str) or gaps not in _GAPS):
         raise PfcoreError(f"gaps: unknown value {gaps!r:.40}; {suggest(gaps, _GAPS)}")
-    check_discrete_only(model, {"times": times, "start": start, "covariates": covariates})
-    uneven = takes_uneven_times(model)
+    check_discrete_only(
+        model, {"times": times, "start": start, "covariates": covariates, "interpolate": interpolate}
+    )
+    uneven, rule = takes_uneven_times(model), checked_rule(interpolate)
     with located("covariates"):
-        given = as_covariates(covariates, source)
+        given = as_covariates(covariates, source, by_time=bool(rule))
+        curves = {name: given.pop(name) for name in list(given) if rule and given[name].times is not None}
+        for name, covariate in curves.items():
+            warn_of_sentinels(covariate.values, f'covariate "{name}"')
     place = "times" if times is not None else "the index of the observations"
     with located(place):
         found = (
@@ -97,6 +111,8 @@ def describe_rows(
         if np.isnan(records.observations).any() and gaps == "missing":
             raise PfcoreError("gaps: a Diffusion needs every increment, and some are missing")
         return replace(records, times=None)
+    with located("covariates"):
+        records = interpolated(records, rule, curves)
     with located("start"):
         records = records if start is None else records.with_start(as_start(start, times, source), model)
     records.warn_of_extra_substeps(model)

@@ -12,6 +12,7 @@ from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
 from pfcore.models.arguments import rows_of
 from pfcore.models.clock import Clock
+from pfcore.models.covariate_table import CovariateTable, TablePlace
 from pfcore.models.record import Record
 from pfcore.models.state import max_dt_of
 from pfcore.records.times import (
@@ -53,6 +54,8 @@ class RecordSet:
     blank: bool = False
     #: The time zone that the times named, if any. They are in UTC all the same.
     zone: Zone | None = None
+    #: The covariates over their own times, if they are interpolated.
+    table: CovariateTable | None = None
 
     @classmethod
     def to_simulate(cls, steps: int, channels: int | None, continuous: bool) -> RecordSet:
@@ -66,14 +69,21 @@ class RecordSet:
         def own(rows: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(rows[index if len(rows) > 1 else 0])
 
+        times = None if self.times is None else in_days(own(self.times))
+        start = None if self.start is None else float(in_days(self.start))
+        place = None
+        if self.table:
+            is_comparable = self.start is not None and is_dated(self.start) == self.table.is_dated
+            place = TablePlace(self.table, index, times, start if is_comparable else None)
         return Record(
             self.observations[0] if self.blank else own(self.observations),
-            times=in_days(own(self.times)) if self.timed and self.times is not None else None,
-            start=float(in_days(self.start)) if self.timed and self.start is not None else None,
+            times=times if self.timed else None,
+            start=start if self.timed else None,
             covariates={name: own(rows) for name, rows in self.covariates.items()},
             clock=clock,
             number=index if number is None else number,
             blank=self.blank,
+            table=place,
         )
 
     def with_times(self, times: np.ndarray, zone: Zone | None = None) -> RecordSet:

@@ -4,6 +4,7 @@ import codecs
 import datetime
 import math
 import os
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -12,9 +13,11 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, field
 
 from pfcore import limits
 from pfcore.inputs.fields import Count, Limit, Positive, Text, Texts, as_text
+from pfcore.models.covariate_table import Interpolation
 from pfcore.validation import Integer, KeyProblem, Number, Settings
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_TABLE_FILE = re.compile(r"\.(csv|tsv|txt|dat|xlsx|zarr)$", re.IGNORECASE)
 _NAMES: TypeAdapter[list[str]] = TypeAdapter(Texts)
 
 
@@ -81,6 +84,9 @@ def _is_time(value: Any) -> bool:
 def _covariate_values(name: str, values: Any) -> Any:
     if isinstance(values, str):
         return values
+    if isinstance(values, dict):
+        numbers = _covariate_values(name, list(values.values()))
+        return dict(zip(map(str, _plain(list(values))), numbers, strict=True))
     try:
         if not isinstance(values, list) or not values:
             raise TypeError
@@ -111,14 +117,20 @@ class RecordSettings(TableSettings):
         None, description="The time of each row, as numbers or dates; or a file that holds them."
     )
     start: Number | str | None = Field(None, description="The time of the initial state: a number or a date.")
-    covariates: Texts | dict[str, list[Number | None] | str] | None = Field(
+    covariates: Texts | dict[str, list[Number | None] | dict[str, Number | None] | str] | None = Field(
         None, description="Columns that the model reads from u; or for each name, its values or a file."
+    )
+    interpolate: Interpolation | None = Field(
+        None, description="How covariates that have their own times are read between those times."
     )
 
     @property
     def covariate_file(self) -> str | None:
         """The file whose columns are all covariates, if `covariates` can only be the name of one."""
-        if self.files or isinstance(self.times, str) or not isinstance(self.covariates, list):
+        if not isinstance(self.covariates, list):
+            return None
+        is_table = self.interpolate and len(self.covariates) == 1 and _TABLE_FILE.search(self.covariates[0])
+        if (self.files or isinstance(self.times, str)) and not is_table:
             return None
         return self.covariates[0]
 
@@ -147,6 +159,34 @@ class RecordSettings(TableSettings):
             raise ValueError(f"must be a number, or a date such as 2024-01-31; not {start!r:.60}")
         return _plain(start)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _columns_by_name(cls, given: Any) -> Any:
+        """A vector covariate becomes its components. A Series keeps its index if it is to be interpolated."""
+        covariates = given.get("covariates") if isinstance(given, Mapping) else None
+        if not hasattr(covariates, "items") or isinstance(covariates, str):
+            return given
+        columns = {}
+        for name, values in covariates.items():  # type: ignore[union-attr]
+            if hasattr(values, "columns"):
+                columns |= {f"{name}[{k}]": values.iloc[:, k] for k in range(values.shape[1])}
+            elif (
+                isinstance(rows := _plain(values), list)
+                and rows
+                and all(isinstance(row, list) for row in rows)
+            ):
+                if len(set(map(len, rows))) > 1:
+                    raise KeyProblem(f"covariates.{name}", "its rows must all have one length")
+                columns |= {f"{name}[{k}]": list(part) for k, part in enumerate(zip(*rows, strict=True))}
+            else:
+                columns[name] = values
+        for name, values in columns.items() if given.get("interpolate") else ():
+            if hasattr(values, "iloc"):
+                if not values.index.is_unique:
+                    raise KeyProblem(f"covariates.{name}", "a time is repeated")
+                columns[name] = values.to_dict()
+        return {**given, "covariates": columns}
+
     @field_validator("covariates", mode="before")
     @classmethod
     def _names_or_values(cls, covariates: Any) -> Any:
@@ -160,6 +200,9 @@ class RecordSettings(TableSettings):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if not self.interpolate and isinstance(self.covariates, dict):
+            for name in (name for name, values in self.covariates.items() if isinstance(values, dict)):
+                raise KeyProblem(f"covariates.{name}", "values by time need interpolate: linear or previous")
         if self.files and self.simulate:
             raise KeyProblem("simulate", "cannot be combined with files; keep one of them")
         if self.files:

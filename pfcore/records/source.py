@@ -15,6 +15,7 @@ from pfcore.inputs.places import located
 from pfcore.inputs.text import without_root
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record
+from pfcore.models.state import state_names_of
 from pfcore.records.datasets import as_dataset
 from pfcore.records.files import blank_records, read_records
 from pfcore.records.python import as_clock, check_discrete_only, check_time_grid
@@ -66,7 +67,8 @@ class RecordSource:
 
     def check_each(self, check: Callable[[Record], None]) -> None:
         """Apply a check of covariates to every record that may differ from the sample in what is missing."""
-        if self.simulated or not any(np.isnan(rows).any() for rows in self.rows.covariates.values()):
+        has_gaps = any(np.isnan(rows).any() for rows in self.rows.covariates.values())
+        if self.simulated or not (has_gaps or self.rows.table):
             return
         files = self.settings.files or []
         for number in range(self.count):
@@ -83,12 +85,17 @@ class RecordSource:
         if start is not None or self._times_count or self.rows.covariates:
             times = [self._times_count, self.rows.timed]
             facts.append({"start": start, "times": times, "covariates": sorted(self.rows.covariates)})
+        if self.rows.table:
+            facts.append({"interpolate": self.rows.table.rule})
         return facts
 
     def contents(self) -> Iterator[memoryview]:
         if self.observations is not None:
             yield np.ascontiguousarray(self.observations, dtype="<f8").data
         arrays = [self.rows.covariates[name] for name in sorted(self.rows.covariates)]
+        if table := self.rows.table:
+            for values in (table.times, *(table.columns[name] for name in sorted(table.columns))):
+                yield np.ascontiguousarray(np.where(np.isnan(values), np.nan, values), dtype="<f8").data
         for rows in [in_days(self.rows.times), *arrays] if self._times_count else arrays:
             every = np.broadcast_to(rows, self.rows.observations.shape[:2])
             yield np.ascontiguousarray(np.where(np.isnan(every), np.nan, every), dtype="<f8").data
@@ -131,9 +138,11 @@ def open_records(settings: RecordSettings, folder: Path, model: object, channels
     """Read the files, if there are any. `channels` is None for a model that takes any number."""
     with located("records", is_key=True):
         check_time_grid(model, settings.horizon, settings.report_every)
-        check_discrete_only(model, {key: getattr(settings, key) for key in ("times", "start", "covariates")})
+        check_discrete_only(
+            model, {key: getattr(settings, key) for key in ("times", "start", "covariates", "interpolate")}
+        )
     rows = (read_records if settings.files else blank_records)(settings, folder, model, channels)
     with located("records", is_key=True):
         clock = as_clock(model, rows.steps, settings.horizon, settings.report_every)
     count = settings.simulate or len(rows.observations)
-    return RecordSource(settings, count, rows, clock, getattr(model, "state_names", None))
+    return RecordSource(settings, count, rows, clock, state_names_of(model))

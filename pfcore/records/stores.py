@@ -1,6 +1,7 @@
 """Records from NumPy files and from the records.zarr of another study."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from pfcore.inputs.notices import warn
 from pfcore.inputs.text import read_bytes
 from pfcore.inputs.zarr_folder import zarr_folder
 from pfcore.records.datasets import own_covariates, own_start, own_times
+from pfcore.records.interpolation import own_table
 from pfcore.records.record_set import RecordSet
 from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.settings import RecordSettings
@@ -66,8 +68,10 @@ def read_store(path: Path, settings: RecordSettings, uneven: bool) -> RecordSet:
             warnings.simplefilter("ignore")  # about stray files, and metadata that is not consolidated
             store = xr.open_zarr(zarr_folder(path), chunks=None)
             observations = store["observation"].transpose("record", "time", "channel").to_numpy()
-            covariates = own_covariates(store)
-            read = {"observation", "covariates", "record_time", "record_start"} & set(store.variables)
+            covariates, table = own_covariates(store), own_table(store)
+            read = {"observation", "covariates", "record_time", "record_start", "covariate_table"} & set(
+                store.variables
+            )
             arrays = [zarr.open_array(zarr_folder(path / name), mode="r") for name in read]
             # pfcore writes every chunk. One that is gone would read as missing values.
             is_whole = "format_version" not in store.attrs or all(
@@ -95,10 +99,11 @@ def read_store(path: Path, settings: RecordSettings, uneven: bool) -> RecordSet:
         if name not in covariates:
             raise PfcoreError(f'has no covariate "{name}" (records.covariates); {suggest(name, covariates)}')
     covariates = {name: covariates[name] for name in settings.covariate_columns or covariates}
+    table = table and replace(table, columns={name: table.columns[name] for name in covariates})
     if settings.time_column is False or settings.times is not None:
-        return RecordSet(observations, covariates=covariates)
-    if uneven:
-        records = RecordSet(observations, own_times(store), covariates, own_start(store))
+        return RecordSet(observations, covariates=covariates, table=table)
+    if uneven or table:
+        records = RecordSet(observations, own_times(store), covariates, own_start(store), table=table)
         return records.on_steps(settings.gaps, uneven, "records.gaps")
     # For this model a store's rows are its steps, whatever their times.
     records = RecordSet(observations, covariates=covariates)

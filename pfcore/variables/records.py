@@ -21,6 +21,9 @@ RECORD_COORDINATES = {
     "covariate": "covariate name",
     "record_time": "the record's own time",
     "record_start": "time of the initial state",
+    "covariate_time": "the covariates' own times",
+    "covariate_table": "covariate at its own times (NaN where it has no value)",
+    "interpolate": "how covariates are interpolated between their own times",
 }
 
 
