@@ -64,7 +64,7 @@ def run_filter(
     times, start, covariates, gaps
         The rows' times, the time of x_0, covariates by name, and what a gap in the times means.
     interpolate
-        ``"linear"`` or ``"previous"`` lets the covariates have their own times, between which they are read so.
+        ``"linear"`` or ``"previous"`` lets the covariates have their own times, and reads between those.
     horizon, report_every
         For a diffusion: the time that the record spans, and the time between estimates.
     **options

@@ -135,8 +135,8 @@ def test_a_limit_is_allowed_and_one_more_is_refused_by_name(desk, line, limit, s
 
 
 def test_the_limit_on_dimension(desk):
-    model = {"name": "linear_gaussian", "parameters": {"initial_mean": [0] * 65}}
-    assert "64" in desk.refusal(model=model)
+    model = {"name": "linear_gaussian", "parameters": {"initial_mean": [0] * 4097}}
+    assert "4096" in desk.refusal(model=model)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from pfcore.limits import MAX_DIMENSION
 from pfcore.math import sqrt
 from pfcore.models.base import Model
 from pfcore.models.parameters import Numbers
+from pfcore.models.state import too_many_components
 
 
 class _System(NamedTuple):
@@ -128,6 +129,8 @@ class LinearGaussian(Model):
         dimension = self.dimension or next(
             (value.shape[-1] for value in [*sized, self.observation_matrix] if value.ndim), 1
         )
+        if dimension > MAX_DIMENSION:
+            raise ValueError(too_many_components(dimension))
         channels = len(np.atleast_2d(self.observation_matrix)) if self.observation_matrix.ndim else dimension
 
         def matrix(name: str, rows: int, columns: int) -> np.ndarray:
