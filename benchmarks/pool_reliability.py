@@ -4,9 +4,9 @@
 
 Each record goes to `particles_for` with `reference="particle"` and a target of a tenth of the posterior's
 standard deviation. Every model has an exact filter, which the pool never sees. A named N is tried on fresh
-runs against that filter, and is false if their RMS error is more than 1.25 times the target. The control is
-the N that the same runs would have been given if the pool were trusted: it is counted as false where the
-pool's own RMS error is enough to put the target out of reach by that margin.
+runs against that filter, and is false if their RMS error is more than 1.25 times the target. The last column is
+the control. It also counts the records that got no N although the largest N of the ladder seemed to meet the
+target, and on which fresh runs of that N miss it.
 
 The thresholds in pfcore/reference were chosen on seeds below 1000.
 """
@@ -88,8 +88,32 @@ class Regimes(pfcore.Model):
         return Normal(1.5 * x, 1.0)
 
 
+#: The models whose filter is summed on a fixed grid, which is quicker than the adaptive one: its ends.
+GRIDS = {Walk: (-25, 25), Jumps: (-40, 40), Counts: (-4, 8), StochasticVolatility: (-10, 10)}
+
+
+def on_a_fixed_grid(model: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def masses(logs: np.ndarray) -> np.ndarray:
+        return np.where(logs - logs.max() > -340, np.exp(logs - logs.max()), 0.0)
+
+    x, moments = np.linspace(*GRIDS[type(model)], 801), []
+    kernel, weights = (
+        masses(model.transition(x[:, None], 0).log_density(x)),
+        masses(model.initial().log_density(x)),
+    )
+    for value in y[:, 0]:
+        with np.errstate(divide="ignore"):
+            weights = masses(np.log(weights @ kernel) + model.observation(x, 0).log_density(value))
+        mean = np.average(x, weights=weights)
+        moments.append((mean, np.sqrt(np.average((x - mean) ** 2, weights=weights))))
+        assert weights[[0, -1]].max() < 1e-3, "the grid is too short"
+    return tuple(np.transpose(moments))
+
+
 def exact_mean_and_sd(model: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the first component. A labelled model takes a Kalman filter for each label."""
+    if type(model) in GRIDS:
+        return on_a_fixed_grid(model, y)
     if not isinstance(model, Labelled):
         exact = pfcore.exact_filter(model, y).isel(functional=0)
         return (exact.expectation.values, exact.posterior_sd.values) if not exact.pooled else (np.nan, np.nan)
