@@ -5,8 +5,8 @@
 Each record goes to `particles_for` with `reference="particle"` and a target of a tenth of the posterior's
 standard deviation. Every model has an exact filter, which the pool never sees. A named N is tried on fresh
 runs against that filter, and is false if their RMS error is more than 1.25 times the target. The last column is
-the control. It also counts the records that got no N although the largest N of the ladder seemed to meet the
-target, and on which fresh runs of that N miss it.
+the control: the records on which the error measured against the pool, at the largest N, is less than half of
+the true one. Those would get a false N if the pool were trusted.
 
 The thresholds in pfcore/reference were chosen on seeds below 1000.
 """
@@ -25,7 +25,7 @@ import pfcore
 from pfcore.distributions import Bernoulli, Dirac, Independent, Mixture, Normal, Poisson, StudentT
 from pfcore.models import Growth, HiddenMarkov, LinearGaussian, StochasticVolatility
 
-TOLERANCE, FRESH_RUNS = 1.25, 200
+TOLERANCE, FRESH_RUNS, CONTROL_RUNS = 1.25, 200, 20
 
 
 class Labelled(pfcore.Model):
@@ -189,7 +189,7 @@ class Outcome(NamedTuple):
     has_n: bool
     is_false: bool
     is_doubted: bool
-    pool_is_wrong: bool
+    pool_misleads: bool
 
 
 def rms(values: np.ndarray) -> float:
@@ -206,15 +206,16 @@ def judge(model: Any, y: np.ndarray, seed: int, budget: str) -> Outcome | None:
         model, y, target, functionals=functionals, reference="particle", seed=seed, budget=budget
     )
     top = answer.summary.isel(record=0, filter=0, n_particles=-1, functional=0)
-    n_particles = answer.n_particles or top["n_particles"].item()
-    errors = (
-        pfcore.run_filter(model, y, n_particles, FRESH_RUNS, seed + 2**32, functionals).estimate[..., 0]
-        - mean
-    )
-    misses = not rms(errors) <= TOLERANCE * target
+
+    def true_error(n_particles: int, runs: int) -> float:
+        return rms(
+            pfcore.run_filter(model, y, n_particles, runs, seed + 2**32, functionals).estimate[..., 0] - mean
+        )
+
     has_n = answer.n_particles is not None
-    seems_met = has_n or top["rms_error"].item() <= target
-    return Outcome(has_n, has_n and misses, bool(top["reference_reliable"] == 0), seems_met and misses)
+    is_false = has_n and not true_error(int(answer), FRESH_RUNS) <= TOLERANCE * target
+    misleads = true_error(top["n_particles"].item(), CONTROL_RUNS) > 2 * top["rms_error"].item()
+    return Outcome(has_n, is_false, bool(top["reference_reliable"] == 0), misleads)
 
 
 def run(title: str, changes: list[Change], count: int, first_seed: int, budget: str) -> None:
@@ -227,7 +228,7 @@ def run(title: str, changes: list[Change], count: int, first_seed: int, budget: 
             print(f"false N: {name}, {change}, seed {seed}", flush=True)
         for key in (name, "all"):
             totals[key].update({"records": 1, **{field: int(v) for field, v in outcome._asdict().items()}})
-    print(f"\n{title:24}records  get an N  false N  pool doubted  false N if trusted")
+    print(f"\n{title:24}records  get an N  false N  pool doubted       pool misleads")
     for name, total in totals.items():
         counts = (total[field] for field in ("records", *Outcome._fields))
         print("{:24}{:7}{:10}{:9}{:14}{:20}".format(name, *counts), flush=True)
@@ -238,7 +239,7 @@ def main() -> None:
     parser.add_argument("--misfits", type=int, default=200)
     parser.add_argument("--fits", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--budget", default="20s")
+    parser.add_argument("--budget", default="4s")
     given = parser.parse_args()
     run(
         "records that do not fit",

@@ -208,10 +208,10 @@ def spread_died(evidence: Evidence) -> str:
     """Every particle has one value of a component, and then the observations go against the model."""
     spreads = _spreads(evidence.runs)
     is_dead = spreads.within <= spreads.rounding
+    # Even one row may favour the lost values enough, so the surprise is not capped here.
+    was_dead = np.vstack([is_dead[:1], is_dead[:-1]])
     for column in evidence.components:
-        stretch = heaviest_stretch(
-            np.where(is_dead[:, column], np.minimum(evidence.surprise, ROW_CAP), -np.inf)
-        )
+        stretch = heaviest_stretch(np.where(was_dead[:, column], evidence.surprise, -np.inf))
         if stretch.total > evidence.strong:
             since = np.flatnonzero(~is_dead[: stretch.first, column]).max(initial=-1) + 1
             return (

@@ -162,6 +162,12 @@ def test_a_state_that_no_run_ever_reaches_is_seen_by_the_surprise():
     assert "no spread left" in pool.doubt.item() and "uses no model" in pool.doubt.item()
 
 
+def test_one_row_can_revive_a_state_that_no_run_holds():
+    y = np.r_[np.zeros(20), 30.0, np.zeros(5)]
+    assert exact_filter(Switch(initially=0.0), y).expectation.sel(time=21) > 0.99
+    assert first_surprising_row(exact_filter(Switch(initially=0.0), y, reference=SMALL).doubt.item()) == 21
+
+
 def test_an_outlier_beyond_every_particle_shows_in_several_signs():
     doubt = exact_filter(LinearGaussian(), [0.0, 0.5, 18.0, 0.0], reference=SMALL).doubt.item()
     assert "disagree on the likelihood" in doubt and "distinct ancestor" in doubt
