@@ -4,9 +4,9 @@
 
 Each record goes to `particles_for` with `reference="particle"` and a target of a tenth of the posterior's
 standard deviation. Every model has an exact filter, which the pool never sees. A named N is tried on fresh
-runs against that filter, and is false if their RMS error is more than 1.25 times the target. The last column is
-the control: the records on which the error measured against the pool, at the largest N, is less than half of
-the true one. Those would get a false N if the pool were trusted.
+runs against that filter, and is false if their RMS error is more than 1.25 times the target. The last
+column is the control: the records on which the error measured against the pool, at the largest N, is less
+than half of the true one. Those would get a false N if the pool were trusted.
 
 The thresholds in pfcore/reference were chosen on seeds below 1000.
 """
@@ -224,8 +224,7 @@ def run(title: str, changes: list[Change], count: int, first_seed: int, budget: 
         if (outcome := judge(MODELS[name], y, seed, budget)) is None:
             print(f"no exact filter: {name}, {change}, seed {seed}", flush=True)
             continue
-        if outcome.is_false:
-            print(f"false N: {name}, {change}, seed {seed}", flush=True)
+        print(f"{name}, {change}, seed {seed}: {outcome}", flush=True)
         for key in (name, "all"):
             totals[key].update({"records": 1, **{field: int(v) for field, v in outcome._asdict().items()}})
     print(f"\n{title:24}records  get an N  false N  pool doubted       pool misleads")
@@ -239,7 +238,7 @@ def main() -> None:
     parser.add_argument("--misfits", type=int, default=200)
     parser.add_argument("--fits", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--budget", default="4s")
+    parser.add_argument("--budget", default="2s")
     given = parser.parse_args()
     run(
         "records that do not fit",
