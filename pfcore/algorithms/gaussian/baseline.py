@@ -1,6 +1,9 @@
 """What the extended, unscented and ensemble Kalman filters share as Algorithms."""
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -14,9 +17,39 @@ from pfcore.theory import Theory, belief_biases
 from pfcore.validation import Number
 from pfcore.variables import REPLICATIONS
 
+_TURNS = (2 * math.pi, 360.0)
+#: Part of the fingerprint, so that stored results from before a correction of these filters are set aside.
+_REVISION = 2
+
 
 class InflatedOptions(Options):
     inflation: Number = Field(1.0, gt=0, description="A factor on the predicted spread, before each update.")
+
+
+class Periods(NamedTuple):
+    """For each component and each channel: a whole turn if it is an angle, and otherwise 0."""
+
+    state: np.ndarray
+    observation: np.ndarray
+
+
+def _periods(log_density: Callable[[np.ndarray], np.ndarray], value: np.ndarray) -> np.ndarray:
+    """A component is an angle if a turn either way leaves the density as it was, and half a turn does not."""
+    periods, here = np.zeros(len(value)), log_density(value)[0]
+
+    def change(component: int, distance: float) -> float:
+        moved = value.copy()
+        moved[component] += distance
+        with suppress(PfcoreError):
+            return float(abs(log_density(moved)[0] - here))
+        return math.nan
+
+    for k in range(len(value)):
+        for turn in _TURNS:
+            if change(k, turn) < (least := 1e-6 * change(k, turn / 2)) and change(k, -turn) < least:
+                periods[k] = turn
+                break
+    return periods
 
 
 class Baseline:
@@ -31,7 +64,8 @@ class Baseline:
     def __init__(self, problem: Problem, options: Any) -> None:
         self.model, self.functionals, self.options = problem.model, problem.functionals, options
         self.inflation: float = getattr(options, "inflation", 1.0)
-        self.steps, self._wrong = len(problem.sample), problem.wrong_parameters
+        self.steps, self.channels = len(problem.sample), problem.sample.channels
+        self._wrong = problem.wrong_parameters
         if self.model.provides("discrete_state"):
             raise self.refusal(
                 f"moves the state continuously, and the state of {self.model.name} holds whole numbers"
@@ -44,7 +78,7 @@ class Baseline:
         return PfcoreError(f"algorithm: {self.name} {reason}")
 
     def fingerprint(self) -> dict[str, Any]:
-        return fingerprint_of(self.options, self.backend)
+        return fingerprint_of(self.options, self.backend) | {"revision": _REVISION}
 
     def theory(self) -> Theory:
         biases = [*belief_biases(self._wrong), ("its Gaussian approximation", "use a particle filter")]
@@ -52,6 +86,25 @@ class Baseline:
         return Theory(
             uses_particles=self.uses_particles, baseline=True, likelihood="biased", biases=tuple(biases)
         )
+
+    def periods(self, space: Any) -> Periods:
+        """Find the angles from the densities at one simulated step, so that any circular law counts."""
+        state, observation = np.zeros(self.model.dimension), np.zeros(space.record.channels)
+        seen = ~np.isnan(space.record.observations).all(axis=1)
+        row, rng = int((seen & (space.rows.t > 0)).argmax()), np.random.default_rng(0)
+        # A fault of the model will show in the run itself, with its time and cause.
+        with np.errstate(all="ignore"), suppress(PfcoreError):
+            previous = space.initial(1, rng)
+            x = space.transition(previous, row, rng) if space.rows.t[row] > 0 else previous
+            if not self._is_gaussian("observation"):
+                y = space.observe(x, previous, row, rng)[:, 0]
+                observation = _periods(lambda value: space.log_likelihood(x, previous, value, row), y)
+            if self.model.provides("transition_density") and not self._is_gaussian("transition"):
+                state = _periods(lambda value: space.log_transition(value[:, None], previous, row), x[:, 0])
+        return Periods(state, observation)
+
+    def _is_gaussian(self, method: str) -> bool:
+        return bool(self.model.traced) and getattr(self.model.traced, method).gaussian() is not None
 
     def rehearse(self, record: Record, n_particles: int, seed: int) -> None:
         """Whether the model has a law wherever this filter looks shows only in a run."""

@@ -3,57 +3,159 @@
 z is a vector of standard normals. A law with known moments needs no z, and a simulator needs no Q.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
-from pfcore.algorithms.gaussian.derivatives import jacobian
 from pfcore.backends.faults import Fault
 from pfcore.backends.graph_space import GraphSpace
 from pfcore.backends.loading import LoadedModel
+from pfcore.compiler.tracing.array_nodes import unrolled
+from pfcore.compiler.tracing.graph import Expr, in_order
+from pfcore.compiler.tracing.operations import CONDITIONS
+from pfcore.dispatch import Value, dot, is_constant
 from pfcore.errors import PfcoreError
+from pfcore.math import where
+
+_STEPS = {*CONDITIONS, "floor", "rint", "lookup"}
+
+# From an operation's value and arguments to its derivative in each argument.
+_PARTIALS: dict[str, Callable[..., Sequence[Value]]] = {
+    "add": lambda v, a, b: (1.0, 1.0),
+    "subtract": lambda v, a, b: (1.0, -1.0),
+    "multiply": lambda v, a, b: (b, a),
+    "divide": lambda v, a, b: (1 / b, -v / b),
+    "power": lambda v, a, b: (b * a ** (b - 1), v * np.log(a) if isinstance(b, Expr) else 0.0),
+    "negative": lambda v, a: (-1.0,),
+    "absolute": lambda v, a: (np.sign(a),),
+    "minimum": lambda v, a, b: (a <= b, a > b),
+    "maximum": lambda v, a, b: (a >= b, a < b),
+    "sqrt": lambda v, a: (0.5 / v,),
+    "hypot": lambda v, a, b: (a / v, b / v),
+    "exp": lambda v, a: (v,),
+    "expm1": lambda v, a: (v + 1,),
+    "log": lambda v, a: (1 / a,),
+    "log2": lambda v, a: (1 / (a * math.log(2)),),
+    "log10": lambda v, a: (1 / (a * math.log(10)),),
+    "logarithm": lambda v, a, b: (1 / (a * np.log(b)), -v / (b * np.log(b))),
+    "fmod": lambda v, a, b: (1.0, -np.rint((a - v) / b)),
+    "log1p": lambda v, a: (1 / (1 + a),),
+    "sin": lambda v, a: (np.cos(a),),
+    "cos": lambda v, a: (-np.sin(a),),
+    "tan": lambda v, a: (1 + v * v,),
+    "tanh": lambda v, a: (1 - v * v,),
+    "arctan": lambda v, a: (1 / (1 + a * a),),
+    "arctan2": lambda v, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "erf": lambda v, a: (2 / math.sqrt(math.pi) * np.exp(-a * a),),
+}
+
+
+def _chained(partial: Value, slope: Value) -> Value:
+    """One term of the chain rule. At a kink, as in |v| v at 0, both 0 / 0 and 0 times infinity count as 0."""
+    term = dot([partial], [slope])
+    return where(np.isnan(term), 0.0, term) if isinstance(partial, Expr) and isinstance(term, Expr) else term
+
+
+def jacobian(values: Sequence[Value], x: Sequence[Expr]) -> list[list[Value]] | None:
+    """Exact derivatives by value and component. None if that of some operation is not known here."""
+    values = unrolled(values)
+    known: dict[Any, dict[int, Value]] = {component: {k: 1.0} for k, component in enumerate(x)}
+    for expr in in_order(values):
+        slopes = [known.get(arg, {}) if isinstance(arg, Expr) else {} for arg in expr.args]
+        components = sorted(set().union(*slopes))
+        if expr.op in _STEPS or not components:
+            continue
+        if expr.op == "where":
+            known[expr] = {
+                k: where(expr.args[0], *(each.get(k, 0.0) for each in slopes[1:])) for k in components
+            }
+        elif expr.op in _PARTIALS:
+            pairs = list(zip(_PARTIALS[expr.op](expr, *expr.args), slopes, strict=True))
+            known[expr] = {
+                k: sum(_chained(partial, each.get(k, 0.0)) for partial, each in pairs) for k in components
+            }
+        else:
+            return None
+    rows = [known.get(value, {}) if isinstance(value, Expr) else {} for value in values]
+    return [[row.get(k, 0.0) for k in range(len(x))] for row in rows]
 
 
 class NoisyMap(Protocol):
+    #: For each output: a whole turn if it is an angle, and otherwise 0.
+    periods: np.ndarray
+
     def normals(self, x: np.ndarray, row: int) -> int:
         """The length of z."""
 
-    def __call__(self, points: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """f (output, point) and Q (output, output, point), at points whose rows are x and then z."""
+    def __call__(self, points: np.ndarray, row: int) -> np.ndarray:
+        """f over (output, point), at points whose rows are x and then z."""
+
+    def noise(self, points: np.ndarray, weights: np.ndarray, row: int) -> np.ndarray:
+        """The weighted mean of Q over the points."""
 
     def exact_jacobian(self, x: np.ndarray, row: int) -> np.ndarray | None: ...
 
 
 class MomentMap:
-    def __init__(self, space: GraphSpace, method: str, moments: Any) -> None:
-        self._space, self._method, self._size = space, method, len(moments[0])
-        self._values = [*moments[0], *(item for row in moments[1] for item in row)]
-        self._slopes = jacobian(moments[0], space.traced.x)
+    """A law whose mean and covariance are known expressions."""
+
+    def __init__(self, space: GraphSpace, method: str, moments: Any, periods: np.ndarray) -> None:
+        self._space, self._method, self.periods = space, method, periods
+        self._means, self._covariances = list(moments[0]), _Sparse(moments[1])
+
+    @cached_property
+    def _slopes(self) -> "_Sparse | None":
+        slopes = jacobian(self._means, self._space.traced.x)
+        return None if slopes is None else _Sparse(slopes)
 
     def normals(self, x: np.ndarray, row: int) -> int:
         return 0
 
-    def __call__(self, points: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-        values = self._space.expressions(self._method, "moments", self._values, points, row)
+    def __call__(self, points: np.ndarray, row: int) -> np.ndarray:
+        return self._finite("means", self._means, points, row)
+
+    def noise(self, points: np.ndarray, weights: np.ndarray, row: int) -> np.ndarray:
+        values = self._finite("covariances", self._covariances.entries, points, row)
+        return self._covariances.filled(np.einsum("ai,i->a", values, weights))
+
+    def exact_jacobian(self, x: np.ndarray, row: int) -> np.ndarray | None:
+        if (slopes := self._slopes) is None:
+            return None
+        return slopes.filled(
+            self._space.expressions(self._method, "slopes", slopes.entries, x[:, None], row)[:, 0]
+        )
+
+    def _finite(self, use: str, expressions: Sequence[Value], points: np.ndarray, row: int) -> np.ndarray:
+        values = self._space.expressions(self._method, use, expressions, points, row)
         if not np.isfinite(values).all() and np.isfinite(points).all() and abs(points).max() < 1e100:
             label, t = f"{self._space.traced.name}.{self._method}", self._space.rows.t[row]
             problem = "its law has no finite mean and variance, which a Gaussian filter needs"
             raise Fault(label, t - (self._method == "transition"), problem)
-        return values[: self._size], values[self._size :].reshape(self._size, self._size, -1)
+        return values
 
-    def exact_jacobian(self, x: np.ndarray, row: int) -> np.ndarray | None:
-        if self._slopes is None:
-            return None
-        flat = [slope for slopes in self._slopes for slope in slopes]
-        return self._space.expressions(self._method, "slopes", flat, x[:, None], row).reshape(self._size, -1)
+
+class _Sparse:
+    """A matrix of expressions, of which only those that are not the constant 0 are evaluated."""
+
+    def __init__(self, rows: Sequence[Sequence[Value]]) -> None:
+        self._present = np.array([[not is_constant(item, 0) for item in row] for row in rows])
+        self.entries = [rows[i][j] for i, j in np.argwhere(self._present)]
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        matrix = np.zeros(self._present.shape)
+        matrix[self._present] = values
+        return matrix
 
 
 class _GivenNormals:
     """Stands in for a numpy Generator: it hands out given numbers, and then zeros."""
 
-    def __init__(self, z: np.ndarray, label: str) -> None:
-        self._z, self._label, self.used = z, label, 0
+    def __init__(self, z: np.ndarray, label: str, has_angles: bool) -> None:
+        self._z, self._label, self._has_angles, self.used = z, label, has_angles, 0
 
     def standard_normal(self, size: Any = None, dtype: Any = None, out: Any = None) -> Any:
         drawn = np.zeros(() if size is None else size) if out is None else out
@@ -73,6 +175,15 @@ class _GivenNormals:
         shape = (*np.ravel(() if size is None else size).astype(int), len(mean))
         return mean + self.standard_normal(shape) @ square_root(np.asarray(cov, np.float64)).T
 
+    def vonmises(self, mu: Any, kappa: Any, size: Any = None) -> Any:
+        """The normal angle that has the same mean cosine, but no more variance than a uniform one."""
+        from scipy.special import i0e, i1e
+
+        if not self._has_angles:  # the filter would not know that the result wraps
+            self.__getattr__("vonmises")
+        variance = np.where(kappa > 1e7, np.divide(1, kappa), -2 * np.log(i1e(kappa) / i0e(kappa)))
+        return self.normal(mu, np.sqrt(np.minimum(variance, math.pi**2 / 3)), size)
+
     def __getattr__(self, name: str) -> NoReturn:
         raise PfcoreError(
             f"{self._label} has no known mean and variance, and makes draws that are not normal ({name}), "
@@ -81,42 +192,64 @@ class _GivenNormals:
 
 
 class SimulatorMap:
+    """Any other law, as a function of the state and of the normals that it draws."""
+
     def __init__(
-        self, draw: Callable[[np.ndarray, int, Any], np.ndarray], dimension: int, label: str
+        self,
+        draw: Callable[[np.ndarray, int, Any], np.ndarray],
+        dimension: int,
+        label: str,
+        periods: np.ndarray,
     ) -> None:
-        self._draw, self._dimension, self._label = draw, dimension, label
+        self._draw, self._dimension, self._label, self.periods = draw, dimension, label, periods
+
+    def _given(self, z: np.ndarray) -> _GivenNormals:
+        return _GivenNormals(z, self._label, bool(self.periods.any()))
 
     def normals(self, x: np.ndarray, row: int) -> int:
-        self._draw(x[:, None], row, counter := _GivenNormals(np.empty(0), self._label))
+        self._draw(x[:, None], row, counter := self._given(np.empty(0)))
         return counter.used
 
-    def __call__(self, points: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, points: np.ndarray, row: int) -> np.ndarray:
         d = self._dimension
-        values = np.hstack(
-            [self._draw(point[:d, None], row, _GivenNormals(point[d:], self._label)) for point in points.T]
-        )
-        return values, np.zeros((len(values), *values.shape))
+        return np.hstack([self._draw(point[:d, None], row, self._given(point[d:])) for point in points.T])
+
+    def noise(self, points: np.ndarray, weights: np.ndarray, row: int) -> np.ndarray:
+        return np.zeros((len(self.periods),) * 2)
 
     def exact_jacobian(self, x: np.ndarray, row: int) -> None:
         return None
 
 
-def noisy_map(model: LoadedModel, space: Any, method: str) -> NoisyMap:
+def noisy_map(model: LoadedModel, space: Any, method: str, periods: np.ndarray) -> NoisyMap:
     """For "transition" or "observation". "initial" is a map too, of a state that it does not read."""
     if model.traced and (moments := getattr(model.traced, method).moments()) is not None:
-        return MomentMap(space, method, moments)
+        return MomentMap(space, method, moments, periods)
     draws = {
         "initial": lambda x, row, rng: space.initial(1, rng),
         "transition": space.transition,
         "observation": lambda x, row, rng: space.observe(x, None, row, rng),
     }
-    return SimulatorMap(draws[method], model.dimension, f"{model.name}.{method}")
+    return SimulatorMap(draws[method], model.dimension, f"{model.name}.{method}", periods)
+
+
+def wrapped(differences: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Differences of angles, the short way round. Each row has a period, which is 0 if it is no angle."""
+    if not periods.any():
+        return differences
+    turns = np.rint(differences.T / np.where(periods > 0, periods, np.inf))
+    return differences - (turns * periods).T
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor. A singular covariance has none, and gets the root along its axes."""
-    try:
-        return np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        variances, axes = np.linalg.eigh(covariance)
-        return axes * np.sqrt(np.maximum(variances, 0))
+    """A square matrix S with S S' = covariance, which may be singular and have components of any scale."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if np.count_nonzero(covariance) == np.count_nonzero(sd) or not np.isfinite(covariance).all():
+        return np.diag(sd)
+    scale = np.where(sd > 0, sd, 1.0)
+    correlation = covariance / scale / scale[:, None]
+    with suppress(np.linalg.LinAlgError):
+        if np.diag(factor := np.linalg.cholesky(correlation)).min() > 1e-7:
+            return sd[:, None] * factor
+    variances, axes = np.linalg.eigh(correlation)
+    return sd[:, None] * axes * np.sqrt(np.where(variances > 1e-14, variances, 0))
