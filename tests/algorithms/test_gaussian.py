@@ -322,3 +322,13 @@ def test_drag_has_no_slope_at_rest(speed):
     runs = pfcore.run_filter(Drag(), [3.0, 1.0], 1, functionals=["x[0]"], algorithm="ekf")
     assert runs.estimate.values[0, 0, 0] == pytest.approx(2, abs=1e-12)
     assert np.isfinite(runs.estimate).all()
+
+
+def test_only_corrected_results_have_a_new_fingerprint(desk):
+    def fingerprint(model, algorithm):
+        study = desk.mapping(model=model, records={"steps": 3}, filters={"it": {"algorithm": algorithm}})
+        return set(study.algorithms["it"].fingerprint()) - {"algorithm"}
+
+    assert fingerprint("growth", "ekf") == fingerprint("growth", "enkf") == {"backend"}
+    assert fingerprint("bearings_only", "ukf") == {"backend", "wraps"}
+    assert fingerprint(Simulator, "enkf") == {"backend", "draws"}

@@ -11,6 +11,7 @@ from pydantic import Field
 from pfcore.algorithms.backend import choose_backend, fingerprint_of
 from pfcore.algorithms.protocol import Options, Problem, Runs
 from pfcore.backends.loading import LoadedModel
+from pfcore.backends.streams import Use, generator
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
 from pfcore.theory import Theory, belief_biases
@@ -18,8 +19,6 @@ from pfcore.validation import Number
 from pfcore.variables import REPLICATIONS
 
 _TURNS = (2 * math.pi, 360.0)
-#: Part of the fingerprint, so that stored results from before a correction of these filters are set aside.
-_REVISION = 2
 
 
 class InflatedOptions(Options):
@@ -73,12 +72,14 @@ class Baseline:
         if not self.model.provides("observe"):
             raise self.refusal(f"must predict the observation, so it needs {self.model.wanting('observe')}")
         self.backend = choose_backend(self.model, options, self.name)
+        self._has_angles = any(part.any() for part in self.periods(self.model.on(problem.sample)))
 
     def refusal(self, reason: str) -> PfcoreError:
         return PfcoreError(f"algorithm: {self.name} {reason}")
 
     def fingerprint(self) -> dict[str, Any]:
-        return fingerprint_of(self.options, self.backend) | {"revision": _REVISION}
+        """Results from a release that did not wrap angles are set aside where the model has any."""
+        return fingerprint_of(self.options, self.backend) | ({"wraps": True} if self._has_angles else {})
 
     def theory(self) -> Theory:
         biases = [*belief_biases(self._wrong), ("its Gaussian approximation", "use a particle filter")]
@@ -91,7 +92,7 @@ class Baseline:
         """Find the angles from the densities at one simulated step, so that any circular law counts."""
         state, observation = np.zeros(self.model.dimension), np.zeros(space.record.channels)
         seen = ~np.isnan(space.record.observations).all(axis=1)
-        row, rng = int((seen & (space.rows.t > 0)).argmax()), np.random.default_rng(0)
+        row, rng = int((1 * (space.rows.t > 0) + 2 * seen).argmax()), generator(Use.PROBE, 0)
         # A fault of the model will show in the run itself, with its time and cause.
         with np.errstate(all="ignore"), suppress(PfcoreError):
             previous = space.initial(1, rng)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pfcore.algorithms.gaussian.baseline import Baseline, InflatedOptions, Periods
-from pfcore.algorithms.gaussian.maps import MomentMap, noisy_map, square_root, wrapped
+from pfcore.algorithms.gaussian.maps import MomentMap, square_root, wrapped
 from pfcore.algorithms.gaussian.transforms import Gaussian, Update
 from pfcore.algorithms.protocol import Cost, Options, Runs
 from pfcore.algorithms.replicating import Report, finite_estimate, replicate, values_of
@@ -57,6 +57,15 @@ class EnsembleKalmanFilter(Baseline):
     name, uses_particles = "enkf", True
     options_type: ClassVar[type[Options]] = InflatedOptions
 
+    def _known_moments(self) -> Any:
+        if not self.model.traced or self.model.provides("x_previous"):
+            return None
+        return self.model.traced.observation.moments()
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Results from a release that estimated the noise from one draw for each member are set aside."""
+        return super().fingerprint() | ({} if self._known_moments() else {"draws": _FEWEST_DRAWS})
+
     def cost(self, n_particles: int) -> Cost:
         if n_particles < 2:
             raise PfcoreError("algorithm: enkf needs at least 2 members to have a covariance, and N is 1")
@@ -67,12 +76,10 @@ class EnsembleKalmanFilter(Baseline):
         return Cost(self.steps * (seconds + 3e-4 + products), size + 40 * n_particles * rows + 32 * draws)
 
     def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
-        space = self.model.on(record)
+        space: Any = self.model.on(record)
         periods = self.periods(space)
-        known = None
-        if not self.model.provides("x_previous"):
-            known = noisy_map(self.model, space, "observation", periods.observation)
-        moments = known if isinstance(known, MomentMap) else None
+        known = self._known_moments()
+        moments = None if known is None else MomentMap(space, "observation", known, periods.observation)
         return replicate(
             lambda rng: self._reports(space, moments, periods, n_particles, rng),
             self,
