@@ -137,6 +137,7 @@ def build_study(values: Mapping[str, Any], sources: Sources, point: Mapping[str,
         automatic=automatic if automatic.particles or automatic.replications else None,
         identity=identity,
         goal=settings.goal,
+        target_loss_probability=settings.target_loss_probability,
         simulator=None if simulator is loaded else simulator,
         description=_as_json(
             keys

@@ -16,7 +16,7 @@ from pfcore.errors import PfcoreError
 from pfcore.inputs.fields import Ascending, Count, Limit, Positives, Text, Texts, Whole, listed
 from pfcore.records.settings import RecordSettings
 from pfcore.reference.settings import ReferenceSettings
-from pfcore.validation import KeyProblem, Settings
+from pfcore.validation import KeyProblem, Number, Settings
 
 # Keys whose values are text even when they look like numbers: `name: 1.10` is not the study "1.1".
 TEXT_KEYS = (
@@ -116,6 +116,9 @@ class StudySettings(Settings):
     )
     exceedances: Positives | None = Field(None, description="Levels e of P(|error| > e).")
     target_errors: Positives | None = Field(None, description="RMS errors for which to find the N needed.")
+    target_loss_probability: Annotated[Number, Field(gt=0, lt=1)] | None = Field(
+        None, description="Find the N at which the error passes each of exceedances with this probability."
+    )
     target_likelihood_variances: Positives = Field(
         [1.0, 3.283], description="Variances of the log-likelihood for which to find the N needed."
     )
@@ -146,7 +149,20 @@ class StudySettings(Settings):
             changes["reference"] = ReferenceSettings(method="none")
         if changes.get("goal", self.goal) != "rate":
             changes["verdicts"] = False
-        return self.model_copy(update=changes)
+        settings = self.model_copy(update=changes)
+        if self.target_loss_probability:
+            settings._check_loss_target()
+        return settings
+
+    def _check_loss_target(self) -> None:
+        if not self.exceedances:
+            raise PfcoreError(
+                "target_loss_probability: say which error counts as a loss, as in exceedances: [10]"
+            )
+        if self.reference.method in ("none", "truth"):
+            raise PfcoreError(
+                "target_loss_probability: a loss is measured from the exact filter; write reference: auto"
+            )
 
     def _check_truth(self) -> None:
         if self.records.files:

@@ -60,6 +60,7 @@ class Study:
     description: dict[str, Any] = field(repr=False)
     #: What the pilot designs for: "rate", "error" or "likelihood".
     goal: str = "rate"
+    target_loss_probability: float | None = None
     #: The model that simulates the records, if that is not `loaded`: the points of `at` share their records.
     simulator: LoadedModel | None = field(default=None, repr=False)
     #: Set until a pilot has chosen. Until then `particles` and `replications` are the least it may choose.
