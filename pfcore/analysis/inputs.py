@@ -23,6 +23,11 @@ def study_of(dataset: xr.Dataset) -> dict[str, Any]:
     return json.loads(study) if isinstance(study, str) else dict(study)
 
 
+def goal_of(dataset: xr.Dataset) -> str:
+    """The question of the study that made a dataset: "rate", "error" or "likelihood"."""
+    return str(study_of(dataset).get("goal", "rate"))
+
+
 def options_of(dataset: xr.Dataset, name: str) -> dict[str, Any]:
     """A filter's options, without those that are off."""
     options = study_of(dataset).get("filters", {}).get(name) or {}
@@ -107,6 +112,11 @@ def as_labels(replications: Any) -> xr.Dataset:
 def has_reference(reference: xr.Dataset) -> bool:
     """False under `reference: none`. A summary and the moments say so too."""
     return "none" not in (reference.attrs.get("method"), reference.attrs.get("reference_method"))
+
+
+def is_against_truth(reference: xr.Dataset) -> bool:
+    """True under `reference: truth`. Its summary says so too."""
+    return "truth" in (reference.attrs.get("method"), reference.attrs.get("reference_method"))
 
 
 def as_reference(reference: Any, runs: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:

@@ -13,8 +13,12 @@ from pfcore.analysis.statistics.accumulator import Accumulator
 from pfcore.analysis.statistics.moments import moments_of, reading
 from pfcore.analysis.theory.conditions import check_conditions
 from pfcore.analysis.theory.predictions import predicted_constants
+from pfcore.analysis.true_errors import true_errors
 from pfcore.errors import PfcoreError
-from pfcore.variables.summary import CELL, RESAMPLES, labelled
+from pfcore.variables.summary import CELL, RATES, RESAMPLES, blank, labelled
+from pfcore.variables.verdicts import Reason
+
+_ADVICE = ("remedy", "replications_needed", "advised_particles", "advised_replications")
 
 
 def summarise(
@@ -43,7 +47,8 @@ def summarise(
     Returns
     -------
     xarray.Dataset
-        The errors, rates, verdicts, predictions and particle counts.
+        The errors, rates, verdicts, predictions and particle counts. With ``reference: truth``, the errors
+        from the true state, pooled over the records.
 
     Examples
     --------
@@ -60,6 +65,8 @@ def summarise(
         raise PfcoreError(f"costs: must be a DataArray over {', '.join(CELL)}, as a summary's cpu_seconds is")
     runs = inputs.as_replications(replications)
     exact = inputs.as_reference(reference, runs, ("record",))
+    if inputs.is_against_truth(exact):
+        return true_errors(runs, exact, exceedances, target_errors, costs)
     records = []
     # A record at a time, so that only one record's bootstrap resamples are in memory.
     for place in range(runs.sizes["record"]):
@@ -92,7 +99,7 @@ def _conclude(
     predictions = predicted_constants(labels, reference, orders=moments["order"].values)
     pieces = [
         moments.drop_vars([*RESAMPLES, "resample"]),
-        rates,
+        _as_asked(rates, inputs.goal_of(labels)),
         compare_filters(moments),
         particles_needed(moments.assign(rates), target_errors),
         particles_for_likelihood(moments.assign(predictions), likelihood_variances),
@@ -100,6 +107,24 @@ def _conclude(
         check_conditions(labels, reference),
     ]
     return xr.merge(pieces, compat="override", join="exact", combine_attrs="override")
+
+
+def _as_asked(rates: xr.Dataset, goal: str) -> xr.Dataset:
+    """Another goal gets no advice on settling a rate, and a likelihood gets no rate at all."""
+    if goal == "rate":
+        return rates
+    unasked = [name for name in RATES if name != "expected_slope"]
+    if goal == "error":
+        unasked = [name for name in unasked if name.removeprefix("sup_") in _ADVICE]
+    coords = {str(dim): rates[dim].values for dim in rates.dims}
+    values = blank({name: RATES[name] for name in unasked}, coords)
+    for prefix in ("", "sup_"):
+        if goal == "likelihood":
+            values[f"{prefix}reason_code"][:] = Reason.NOT_ASKED.value
+        else:  # a remedy that comes without a design is about the filter, and bears on the error too
+            kept = rates[f"{prefix}advised_replications"].isnull().values
+            values[f"{prefix}remedy"][kept] = rates[f"{prefix}remedy"].values[kept]
+    return rates.assign(labelled(values, coords).data_vars)
 
 
 def join_records(records: Sequence[xr.Dataset], costs: xr.DataArray | None = None) -> xr.Dataset:

@@ -1,7 +1,7 @@
-"""The joint summary of a sweep."""
+"""The joint summary of a sweep, or of the points of `at`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
+from pfcore.analysis.sizing.crossing import Needed
 from pfcore.errors import PfcoreError
-from pfcore.variables.summary import COORDINATES, SUMMARY, missing
+from pfcore.variables import questions
+from pfcore.variables.summary import COORDINATES, SUMMARY, blank, missing
 
 
 def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Dataset]) -> xr.Dataset:
@@ -45,7 +47,7 @@ def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Datas
     """
     if not len(summaries) or len(values) != len(summaries):
         raise PfcoreError(f"{key}: need one summary for each value, not {len(summaries)} for {len(values)}")
-    parts = [inputs.holding(summary, ("error_moment",), "a summary") for summary in summaries]
+    parts = [inputs.holding(summary, ("rms_error", "replications"), "a summary") for summary in summaries]
     coords: dict[Any, Any] = {"sweep": _labels(values)}
     for dim in dict.fromkeys(dim for part in parts for dim in part.dims):
         labels = np.concatenate([part[dim].values for part in parts if dim in part.dims])
@@ -53,7 +55,7 @@ def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Datas
         coords[dim] = np.array(list(dict.fromkeys(labels.tolist())), object) if is_text else np.unique(labels)
     joint = xr.Dataset(coords={dim: (dim, coords[dim], {"long_name": COORDINATES[dim]}) for dim in coords})
 
-    for name, entry in SUMMARY.items():
+    for name, entry in (SUMMARY | questions.TRUTH).items():
         if not any(name in part for part in parts):
             continue
         dims = ("sweep", *entry.dims)
@@ -67,6 +69,46 @@ def join_summaries(key: str, values: Sequence[Any], summaries: Sequence[xr.Datas
     if times[0] is not None and all(times[0].equals(other) for other in times):
         joint = joint.assign_coords(record_time=times[0].variable)
     return joint.assign_attrs(parts[0].attrs | _differing(parts) | {"sweep_key": key})
+
+
+def joint_summary(study: Mapping[str, Any], summaries: Sequence[xr.Dataset]) -> xr.Dataset:
+    """The summary of a resolved study with `sweep` or `at`, from those of its sub-studies.
+
+    A point of `at` is labelled by the first row that holds it, counted from 1.
+    """
+    if "points" not in study:
+        ((key, values),) = study["sweep"].items()
+        return join_summaries(key, values, summaries).assign_attrs(study=dict(study))
+    joint = join_summaries("at", study["points"]["rows"], summaries).assign_attrs(study=dict(study))
+    coords = {str(dim): joint[dim].values for dim in joint.dims}
+    values = {"point_repeats": np.array(study["points"]["repeats"], np.int64)}
+    for name, serving in questions.SERVING.items():
+        if name in joint:
+            fields = [joint[each].values for each in Needed().named(name)]
+            values |= blank({each: questions.POINTS[each] for each in Needed().named(serving)}, coords)
+            for index in np.ndindex(fields[0].shape[1:]):
+                counts = [Needed(*row) for row in zip(*(each[:, *index] for each in fields), strict=True)]
+                for each, value in serving_most(counts, values["point_repeats"]).named(serving).items():
+                    values[each][index] = value
+    return joint.assign(questions.labelled(values, coords).data_vars)
+
+
+def serving_most(counts: Sequence[Needed], repeats: np.ndarray) -> Needed:
+    """The least N that serves 90% of the rows, given each point's N and how many rows hold that point.
+
+    A point whose N is unknown counts as not served. The interval's ends are the same quantile of the points'.
+    """
+
+    def deciding(*keys: np.ndarray) -> int:
+        order = np.lexsort(keys)
+        return int(order[np.argmax(repeats[order].cumsum() >= questions.SERVED_SHARE * repeats.sum() - 1e-9)])
+
+    value, low, high = (np.array([each[field] for each in counts], float) for field in range(3))
+    found = counts[deciding(np.isinf(value), np.where(np.isnan(value), np.inf, value))]
+    if np.isnan(found.low):
+        return found
+    low, high = np.where(np.isnan(low), 1, low), np.where(np.isnan(high), np.inf, high)
+    return found._replace(low=low[deciding(low)], high=high[deciding(high)])
 
 
 def _labels(values: Sequence[Any]) -> np.ndarray:

@@ -3,13 +3,16 @@
 import html
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pfcore.algorithms.registry import read_options
 from pfcore.analysis.reliability import is_unreliable
+from pfcore.analysis.sizing.crossing import Needed
+from pfcore.analysis.sweeps import serving_most
 from pfcore.backends.loading import check_is_model
 from pfcore.cluster.progress import ProgressBar
 from pfcore.design.in_process import summary_in_process
@@ -23,14 +26,18 @@ from pfcore.records.source import RecordSource
 from pfcore.report.findings.doubts import doubts
 from pfcore.report.findings.likelihood import acceptance
 from pfcore.report.findings.sizes import needs
-from pfcore.report.phrases import number
-from pfcore.study.budget import with_budget
-from pfcore.study.building import Sources, build_study
+from pfcore.report.phrases import listed, number
+from pfcore.report.selection import sweep_parts
+from pfcore.study.building import Sources
+from pfcore.study.loading import study_from
+from pfcore.study.settings import spelled_out
 from pfcore.study.tasks import PureTask, run_here
 from pfcore.validation import Settings
+from pfcore.variables.questions import SERVED_SHARE
 from pfcore.variables.verdicts import Basis
 
 _FILTER = "filter"
+_MOST_DOUBTFUL_POINTS = 3  # whose doubts are given in full
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,6 +87,7 @@ def particles_for(
     likelihood_variance: float | None = None,
     *,
     functionals: Iterable[str] | None = None,
+    at: Any = None,
     seed: int = 0,
     budget: str | None = None,
     reference: Any = None,
@@ -102,7 +110,11 @@ def particles_for(
         The root mean square error, over all times, that every functional should stay below.
     likelihood_variance
         The variance that the log-likelihood should stay below; 1 is the usual rule for particle MCMC. With
-        neither target, they are 10% of the posterior's standard deviation, and 1.
+        neither target, they are 10% of the posterior's standard deviation, and 1. Only what the targets need
+        is measured, so a likelihood alone needs no reference.
+    at
+        Parameter values to use in place of the model's: a DataFrame with one point in each row, such as the
+        draws of an earlier Markov chain. The answer is then the N that serves 90% of the rows.
     functionals, seed, times, start, covariates, interpolate, gaps, horizon, report_every
         As in `run_filter`.
     budget, reference
@@ -150,20 +162,23 @@ def particles_for(
         "moments": [2],
         "target_errors": targets.error,
         "target_likelihood_variances": targets.likelihood_variance or 1.0,
+        # The design for a rate covers both targets, and without verdicts it covers nothing else.
+        "goal": "rate" if for_error and for_likelihood else "error" if for_error else "likelihood",
         "verdicts": False,
-        "reference": reference or ("auto" if for_error else "none"),
+        "reference": reference or None,
+        "budget": budget,
+        "at": at,
     }
     try:
-        study = build_study(keys, _GivenRecord(source))
+        study = study_from(spelled_out(keys), _GivenRecord(source))
     except PfcoreError as problem:
         problem.args = (str(problem).removeprefix(f"filters.{_FILTER}").lstrip(".: "),)
         raise
     if not study.algorithms[_FILTER].theory().uses_particles:
         raise PfcoreError("algorithm: this filter uses no particles; a study compares it with those that do")
-    if not for_likelihood:
-        study = replace(study, target_likelihood_variances=[])
-    summary = summary_in_process(with_budget([study], budget)[0], _run_with_progress)
-    return _answer(summary, study.functionals if for_error else [], for_likelihood)
+    summary = summary_in_process(study, _run_with_progress)
+    answer = _answer if at is None else _answer_for_points
+    return answer(summary, study.functionals if for_error else [], for_likelihood)
 
 
 def _run_with_progress(tasks: Sequence[PureTask]) -> Iterator[Any]:
@@ -176,31 +191,91 @@ def _run_with_progress(tasks: Sequence[PureTask]) -> Iterator[Any]:
     return iter(results)
 
 
-def _answer(summary: xr.Dataset, functionals: Sequence[str], for_likelihood: bool) -> ParticleCount:
-    point, study = (
-        summary.isel(record=0, filter=0, target=0, target_likelihood_variance=0),
-        summary.attrs["study"],
-    )
-    kind = "A standard deviation" if study["reference"] == "none" else "An RMS error"
+def _asked(
+    summary: xr.Dataset, functionals: Sequence[str], for_likelihood: bool
+) -> list[tuple[str, xr.Dataset, str]]:
+    """Each target in words, with the selection and the variable that hold its N."""
+    point = summary.isel(record=0, filter=0, target=0, target_likelihood_variance=0)
+    kind = "a standard deviation" if summary.attrs["study"]["reference"] == "none" else "an RMS error"
     asked = [
         (f"{kind} of {number(each['target_error'])} in {text}", each, "particles_needed")
         for text, each in ((text, point.sel(functional=text)) for text in functionals)
         if math.isfinite(each["target_error"])  # a constant has no default target
     ]
     if for_likelihood:
-        target = f"A log-likelihood variance of {number(point['target_likelihood_variance'], 4)}"
+        target = f"a log-likelihood variance of {number(point['target_likelihood_variance'], 4)}"
         asked.append((target, point, "particles_for_likelihood"))
-    sentences = [f"{target} {needs(each, name) or _why_none(each, name)}." for target, each, name in asked]
-    counts = [[each[name + end].item() for end in ("", "_low", "_high")] for _, each, name in asked]
-    value, low, high = xr.DataArray(counts or [[math.nan] * 3]).max("dim_0", skipna=False).values.tolist()
-    if len(asked) > 1 and math.isfinite(value):
-        sentences.insert(0, f"N = {value:.0f} meets {'both targets' if len(asked) == 2 else 'every target'}.")
-    sentences += filter(None, [acceptance(point) if for_likelihood else "", *doubts(summary)])
-    ladder = study["particles"]
+    return asked
+
+
+def _meeting_all(asked: Sequence[tuple[str, xr.Dataset, str]]) -> Needed:
+    """The N for the hardest target. It is unknown if that of any target is."""
+    counts = [Needed(*(each[key].item() for key in Needed().named(name))) for _, each, name in asked]
+    if not counts:
+        return Needed()
+    numbers = np.array([count[:3] for count in counts], float)
+    return Needed(*numbers.max(axis=0).tolist(), counts[numbers[:, 0].argmax()].basis)
+
+
+def _count(found: Needed, sentences: Iterable[str], summary: xr.Dataset) -> ParticleCount:
+    design = summary.attrs["study"]["design"]
+    sentences = (*filter(None, sentences), *[design["note"]] * (not design["settles"]))
+    n_particles = int(found.value) if math.isfinite(found.value) else None
+    return ParticleCount(n_particles, float(found.low), float(found.high), sentences, summary)
+
+
+def _answer(summary: xr.Dataset, functionals: Sequence[str], for_likelihood: bool) -> ParticleCount:
+    asked, study = _asked(summary, functionals, for_likelihood), summary.attrs["study"]
+    found, ladder = _meeting_all(asked), study["particles"]
+    sentences = [
+        f"A{target[1:]} {needs(each, name) or _why_none(each, name)}." for target, each, name in asked
+    ]
+    if len(asked) > 1 and math.isfinite(found.value):
+        sentences.insert(
+            0, f"N = {found.value:.0f} meets {'both targets' if len(asked) == 2 else 'every target'}."
+        )
+    sentences += [acceptance(asked[-1][1]) if for_likelihood else "", *doubts(summary)]
     sentences.append(f"Measured on {study['replications']} runs at each N, from {ladder[0]} to {ladder[-1]}.")
-    if not study["design"]["settles"]:
-        sentences.append(study["design"]["note"])
-    return ParticleCount(int(value) if math.isfinite(value) else None, low, high, tuple(sentences), summary)
+    return _count(found, sentences, summary)
+
+
+def _answer_for_points(joint: xr.Dataset, functionals: Sequence[str], for_likelihood: bool) -> ParticleCount:
+    parts, repeats = sweep_parts(joint), joint["point_repeats"].values
+    asked = [_asked(part, functionals, for_likelihood) for _, part in parts]
+    counts = [_meeting_all(each) for each in asked]
+    found = serving_most(counts, repeats)
+    # A default target for the error follows each point's own posterior.
+    targets = {tuple(target for target, *_ in each) for each in asked}
+    target = asked[0][0][0] if len(targets) == 1 and len(asked[0]) == 1 else "every target"
+    sentences = [
+        f"To meet {target} at {SERVED_SHARE:.0%} of the {repeats.sum()} rows, the filter "
+        f"{needs(found.named('n'), 'n') or 'has no N'}."
+    ]
+    values = np.array([count.value for count in counts])
+    if (known := np.isfinite(values)).sum() > 1:
+        hardest = int(np.where(known, values, 0).argmax())
+        sentences.append(
+            f"Single points need from N = {values[known].min():.0f} to N = {values[hardest]:.0f}, "
+            f"which is at row {parts[hardest][0]}."
+        )
+    if not known.all():
+        first = int(known.argmin())
+        why = [
+            f" At row {parts[first][0]}, {text} {needs(each, name) or _why_none(each, name)}."
+            for text, each, name in asked[first]
+            if not math.isfinite(each[name])
+        ]
+        sentences.append(
+            f"{repeats[~known].sum()} of the rows have no N, and count as not served.{''.join(why[:1])}"
+        )
+    rows: dict[str, list[str]] = {}
+    for row, part in parts:
+        if doubt := " ".join(doubts(part)):
+            rows.setdefault(doubt, []).append(row)
+    sentences += [f"Row {listed(rows[doubt])}: {doubt}" for doubt in list(rows)[:_MOST_DOUBTFUL_POINTS]]
+    if rest := [row for doubt in list(rows)[_MOST_DOUBTFUL_POINTS:] for row in rows[doubt]]:
+        sentences.append(f"There are doubts about row {listed(rest)} too; ask for one alone to read them.")
+    return _count(found, sentences, joint)
 
 
 def _why_none(point: xr.Dataset, name: str) -> str:

@@ -7,10 +7,12 @@ import xarray as xr
 
 from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.summary import join_records, summarise_record
+from pfcore.analysis.sweeps import joint_summary
 from pfcore.design.choosing import design_study
 from pfcore.design.pilot import Request, accumulate_runs
+from pfcore.inputs.places import located
 from pfcore.storage.labels import labels_of
-from pfcore.study.automatic import with_design
+from pfcore.study.automatic import part_names, with_design, with_parts
 from pfcore.study.records import make_records
 from pfcore.study.reference import make_reference
 from pfcore.study.study import Study
@@ -19,6 +21,16 @@ from pfcore.study.tasks import PureTask, RunTasks, run_here
 
 def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Dataset:
     """The summary that the pipeline would store, up to rounding and without CPU times."""
+    if study.sweep:
+        parts = []
+        for name, part in zip(part_names(study), study.parts, strict=True):
+            with located(name):
+                parts.append(summary_in_process(part, run_tasks))
+        designed = [
+            with_design(part, each.attrs["study"]["design"])
+            for part, each in zip(study.parts, parts, strict=True)
+        ]
+        return joint_summary(with_parts(study, designed).resolved(), parts)
     kept: dict[str, Any] = {}
 
     def run_reference(tasks: Sequence[PureTask]) -> Iterator[Any]:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.design.needs import Needs
+from pfcore.design.pilot import Design
+from pfcore.design.series import Needs
 from pfcore.study.study import Study
 
 SPAN = 16  # from where the rate is final to the top of the ladder
@@ -18,11 +18,6 @@ _USUAL_RUNS, _FEW_RUNS, _MOST_RUNS = 400, 100, 10_000
 _LIKELIHOOD_SE, _MOST_LIKELIHOOD_RUNS = 0.09, 2000
 _NEAR = 2.5  # the ladder is dense within this factor of a likelihood's N
 _WORTH_MEASURING = 4  # a target no further above the top is measured, and not extrapolated to
-
-
-class Design(NamedTuple):
-    particles: list[int]
-    replications: int
 
 
 class Ladders:
@@ -113,7 +108,7 @@ class Ladders:
         return sorted(rungs | {n for n in fine if _is_near(n, self._likelihood_counts, _NEAR)})
 
     def within(self, seconds: float, cost: Callable[[Design], float]) -> Design:
-        """The wished design if it costs no more. Else it gives up replications, and then height."""
+        """The wished design, or one that fits. It first reduces the replications, and then the largest N."""
         top, smallest = self._wished_top, Design(self._study.particles, self._study.replications)
         while True:
             design = self._wished_on(self._ladder(top))

@@ -1,6 +1,6 @@
 """The pilot's runs, as pure tasks, and what they cost."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -14,17 +14,52 @@ from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.statistics.truth import Truth
 from pfcore.analysis.theory.tails import tail_indices, weights_spoil
 from pfcore.cluster.replications import run_rows
-from pfcore.design.rungs import ORDERS, Series, rung_of
+from pfcore.design.series import ORDERS, Series, rung_of
 from pfcore.errors import CollapsedPoolError, PfcoreError
+from pfcore.reference.result import Arrays
 from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import checksum_of
-from pfcore.study.budget import most_pilot_seconds, pilot_study, pool_seconds
+from pfcore.study.budget import PILOT_RECORDS, most_pilot_seconds, pilot_study, pool_seconds, study_seconds
 from pfcore.study.plan import replication_bytes
 from pfcore.study.reference import make_reference
 from pfcore.study.study import Study
 from pfcore.study.tasks import PureTask, RunTasks
+from pfcore.theory import Theory
 
-_TASK_SECONDS, _TASK_BYTES = 0.5, 2**25
+TASK_SECONDS, _TASK_BYTES = 0.5, 2**25
+
+
+class Design(NamedTuple):
+    """The two keys that a pilot chooses."""
+
+    particles: list[int]
+    replications: int
+
+
+class Choice(NamedTuple):
+    """A design, with its cost in CPU seconds and the sentences that explain it."""
+
+    design: Design
+    pilot_seconds: float
+    study_seconds: float
+    sentences: list[str]
+    #: Whether the design should answer the study's question.
+    settles: bool
+    #: The filters whose runs also store each observation's term of the log-likelihood.
+    terms: Sequence[str] = ()
+    #: The most records that the pilot looked at.
+    records: int = PILOT_RECORDS
+
+
+def cost_of(study: Study, design: Design) -> float:
+    return study_seconds(replace(study, **design._asdict()))
+
+
+def pilot_filters(study: Study) -> dict[str, Theory]:
+    """The filters that the design is for. A baseline is shown on whatever ladder the others need."""
+    theories = {name: algorithm.theory() for name, algorithm in study.algorithms.items()}
+    theories = {name: theory for name, theory in theories.items() if theory.uses_particles}
+    return {name: theory for name, theory in theories.items() if not theory.baseline} or theories
 
 
 class Request(NamedTuple):
@@ -35,33 +70,50 @@ class Request(NamedTuple):
     n_particles: int
     runs: range
 
+    def seconds(self, study: Study) -> float:
+        return len(self.runs) * study.algorithms[self.name].cost(self.n_particles).seconds
 
-def accumulate_runs(
-    study: Study, records: xr.Dataset, wanted: Sequence[tuple[Request, Truth]], run_tasks: RunTasks
-) -> list[Accumulator]:
-    """An accumulator for each request. The tasks are cut by the cost model, so any cluster gives the same."""
+
+def run_requests(
+    study: Study,
+    records: xr.Dataset,
+    wanted: Sequence[tuple[Request, str, tuple[Any, ...]]],
+    function: Callable[..., Arrays],
+    run_tasks: RunTasks,
+) -> list[list[Arrays]]:
+    """For each request, the results of `function` on parts of its runs, which are cut by their cost.
+
+    Each request comes with further arguments that its tasks share, and a text that identifies those.
+    """
     groups = []
-    for (record, name, n_particles, runs), truth in wanted:
+    for (record, name, n_particles, runs), tag, more in wanted:
         algorithm = study.algorithms[name]
-        most = min(
-            _TASK_SECONDS / algorithm.cost(n_particles).seconds, _TASK_BYTES / replication_bytes(study)
-        )
+        most = min(TASK_SECONDS / algorithm.cost(n_particles).seconds, _TASK_BYTES / replication_bytes(study))
         size = -(-len(runs) // -(-len(runs) // max(int(most), 1)))
-        shared = (algorithm, study.records.at(records, record), truth, study.seed)
-        key = f"{record} {checksum_of(algorithm.fingerprint())} {n_particles} {truth.fingerprint}"
+        shared = (algorithm, study.records.at(records, record), study.seed, *more)
+        key = f"{record} {checksum_of(algorithm.fingerprint())} {n_particles} {tag}"
         label = f'filter "{name}", record {record}, N = {n_particles}'
         groups.append(
             [
-                PureTask(f"{key} {part}", _accumulate, (n_particles, part, runs.start), shared, label, record)
+                PureTask(f"{key} {part}", function, (n_particles, part, runs.start), shared, label, record)
                 for part in (runs[first : first + size] for first in range(0, len(runs), size))
             ]
         )
     results = run_tasks([task for group in groups for task in group])
-    return [merge(map(from_arrays, islice(results, len(group)))) for group in groups]
+    return [list(islice(results, len(group))) for group in groups]
+
+
+def accumulate_runs(
+    study: Study, records: xr.Dataset, wanted: Sequence[tuple[Request, Truth]], run_tasks: RunTasks
+) -> list[Accumulator]:
+    """An accumulator for each request. It does not depend on where the tasks run."""
+    tagged = [(request, truth.fingerprint, (truth,)) for request, truth in wanted]
+    found = run_requests(study, records, tagged, _accumulate, run_tasks)
+    return [merge(map(from_arrays, parts)) for parts in found]
 
 
 def _accumulate(shared: tuple[Any, ...], n_particles: int, runs: range, first: int) -> dict[str, np.ndarray]:
-    algorithm, record, truth, seed = shared
+    algorithm, record, seed, truth = shared
     values = run_rows(algorithm, record, n_particles, np.array(runs), seed).values
     return to_arrays(accumulate(values, np.array(runs) - first, truth))
 
@@ -73,23 +125,19 @@ class Pilot:
     """
 
     def __init__(
-        self, study: Study, records: xr.Dataset, run_tasks: RunTasks, run_reference: RunTasks
+        self, study: Study, records: xr.Dataset, run_tasks: RunTasks, run_reference: RunTasks, spent: float
     ) -> None:
         self._study, self._run_tasks, self._run_reference = study, run_tasks, run_reference
         self._small = pilot_study(study, study.particles[0])
         self._records = records.isel(record=slice(self._small.n_records))
-        self.allowed, self.spent = most_pilot_seconds(study), 0.0
+        self.allowed, self.spent = most_pilot_seconds(study), spent
         #: The records that a pool serves; None until the exact filters have been tried.
         self._pooled: int | None = None
         self._truths: dict[tuple[int, str], Truth] = {}
-        theories = {name: algorithm.theory() for name, algorithm in study.algorithms.items()}
-        # A baseline is shown on whatever ladder the other filters need.
-        theories = {name: theory for name, theory in theories.items() if theory.uses_particles}
-        theories = {name: theory for name, theory in theories.items() if not theory.baseline} or theories
         self.series = {
             (record, name): Series(record, name, theory)
             for record in range(self._small.n_records)
-            for name, theory in theories.items()
+            for name, theory in pilot_filters(study).items()
         }
 
     @property
@@ -98,8 +146,8 @@ class Pilot:
 
     def seconds(self, requests: Sequence[Request]) -> float:
         """What these would cost, with a larger pool if they need one."""
-        algorithms, largest = self._study.algorithms, max(request.n_particles for request in requests)
-        runs = sum(len(each.runs) * algorithms[each.name].cost(each.n_particles).seconds for each in requests)
+        largest = max(request.n_particles for request in requests)
+        runs = sum(request.seconds(self._study) for request in requests)
         return runs + (self._pool_seconds(largest) if self._needs_reference(largest) else 0.0)
 
     def affordable(self, requests: Sequence[Request]) -> list[Request]:

@@ -117,7 +117,7 @@ def sweep_parts(joint: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     """Each swept value as text, with its own summary: without the labels that only other values have."""
     parts = []
     for value, part in each(joint, "sweep"):
-        ran, judged = part["replications"] > 0, part["verdict"] != ""
+        ran, judged = part["replications"] > 0, part["reason_code"] != ""
         present = {
             **dict.fromkeys(("record", "filter", "n_particles"), ran),
             **dict.fromkeys(("order", "functional"), judged),
@@ -136,7 +136,7 @@ def with_common_norm(joint: xr.Dataset) -> xr.Dataset:
     """A sweep over scalar and vector states, with a scalar's `x` as its norm: one curve has them all."""
     if not {"x", NORM} <= set(joint["functional"].values):
         return joint
-    has_norm = (joint["verdict"] != "").sel(functional=NORM, drop=True)
+    has_norm = (joint["reason_code"] != "").sel(functional=NORM, drop=True)
     has_norm = has_norm.any([dim for dim in has_norm.dims if dim != "sweep"])
     kept = has_norm | (joint["functional"] != NORM)
     merged = {

@@ -39,7 +39,7 @@ def tidy_table(summary: xr.Dataset, table: str) -> pd.DataFrame:
     ran = summary["replications"] > 0
     exists = (ran if "n_particles" in dims else ran.any("n_particles")).drop_attrs()
     if "functional" in dims:
-        judged = summary["verdict"] != ""
+        judged = summary["reason_code"] != ""
         exists = exists & (judged if "order" in dims else judged.any("order")).drop_attrs()
     if "baseline" in dims:
         exists = exists & ran.rename(filter="baseline") & (summary["filter"] != summary["baseline"])

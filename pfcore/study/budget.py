@@ -1,4 +1,4 @@
-"""What an automatic study may spend: CPU time by the cost model, and never by the clock."""
+"""What an automatic study may spend: CPU time by the cost model, or by trial runs where it has none."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,8 @@ from pfcore.study.study import Study
 DEFAULT_BUDGET = "10m"
 SCREEN_RUNS = 48  # of the pilot's first look at a particle count
 PILOT_RECORDS = 16  # it looks at no more records than these
+# No run of an automatic study needs more memory, so that its design can be the same on every machine.
+MOST_BYTES = 2**28
 _PILOT_SHARE = 0.25
 # A pool for the pilot need only be well ahead of the filter: this many runs, of this many times its N.
 _POOL_RUNS, _POOL_ABOVE, _POOL_LEAST = 8, 8, 1024
@@ -49,7 +51,8 @@ def study_seconds(study: Study) -> float:
 
 def least_pilot_seconds(study: Study) -> float:
     """The pilot's first look, at the lowest particle count."""
-    first = replace(pilot_study(study, study.particles[0]), replications=SCREEN_RUNS)
+    runs = 1 if study.against_truth else SCREEN_RUNS
+    first = replace(pilot_study(study, study.particles[0]), replications=runs)
     return plan_study(first).cpu_seconds + pool_seconds(first)
 
 

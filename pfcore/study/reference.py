@@ -5,16 +5,25 @@ from collections import Counter
 from functools import cache
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from pfcore.backends.loading import LoadedModel
+from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
+from pfcore.reference.cramer_rao import cramer_rao_bound
 from pfcore.reference.result import Arrays, Task, Wanted
 from pfcore.reference.work import ReferenceWork
 from pfcore.study.study import Study
 from pfcore.study.tasks import PureTask, RunTasks, labelled_error, run_here
+from pfcore.variables import REFERENCE, make_dataset
+from pfcore.variables.questions import BOUND
 from pfcore.variables.reference import WEIGHTS
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_BOUND_SECONDS = 1e-3  # for each step and component of the Cramér-Rao bound
 
 
 def reference_work(study: Study, checked: bool = True) -> ReferenceWork:
@@ -46,6 +55,8 @@ def make_reference(
 
     Unless `checked`, a pool is not tested and keeps its bounds. That is enough to guide a pilot.
     """
+    if study.against_truth:
+        return _true_values(study, records, run_tasks)
     work, count = reference_work(study, checked), records.sizes["record"]
     done: dict[int, dict[Task, Arrays]] = {number: {} for number in range(count)}
     results: dict[int, Arrays] = {}
@@ -75,6 +86,35 @@ def make_reference(
     return work.dataset([results[number] for number in range(count)])
 
 
+def _true_values(study: Study, records: "xr.Dataset", run_tasks: RunTasks) -> "xr.Dataset":
+    """The functionals of the simulated states, in the place of their conditional expectations."""
+    sample, work = study.records.sample, reference_work(study)
+    stride = len(sample) // len(sample.report_times)  # a diffusion reports at some of its steps only
+    state = records["state"].transpose("component", "record", "time").values[..., stride - 1 :: stride]
+    with np.errstate(all="ignore"):
+        true = np.stack([each(state) for each in parse_functionals(study.functionals, study.loaded)], axis=-1)
+    for record, row, place in np.argwhere(~np.isfinite(true))[:1]:
+        raise PfcoreError(
+            f'functionals: "{study.functionals[place]:.80}" is not finite at the true state of record '
+            f"{record}, at time {sample.report_times[row]:g}"
+        )
+    shared = (study.simulator or study.loaded, sample, study.functionals, study.seed)
+    (bound,) = run_tasks([PureTask(f"bound {work.fingerprint(False)}", _bound, shared=shared)])
+    values = {"expectation": true, "cramer_rao_bound": bound["bound"]}
+    if work.wanted.smoothed:
+        values["smoothed_sum"] = true.cumsum(axis=1)
+    coords = {"record": np.arange(len(true)), "time": sample.report_times, "functional": study.functionals}
+    reference = make_dataset(REFERENCE | BOUND, values, coords)
+    reference["expectation"].attrs["long_name"] = "the functional of the true state"
+    return reference.assign_attrs(method="truth", method_reason=f"{work.choice.reason} {bound['sentence']}")
+
+
+def _bound(shared: tuple[LoadedModel, Record, list[str], int]) -> Arrays:
+    model, sample, functionals, seed = shared
+    bound, sentence = cramer_rao_bound(model, sample, parse_functionals(functionals, model), seed)
+    return {"bound": bound, "sentence": np.array(sentence)}
+
+
 def check_reference(study: Study) -> None:
     """Refuse a reference that cannot serve the study's model and filters."""
     work = reference_work(study)
@@ -93,4 +133,6 @@ def reference_size(study: Study, pooled: bool = False) -> list[object]:
 
 def reference_seconds(study: Study) -> float:
     """Rough CPU time of the reference, by a model and not by the clock."""
+    if study.against_truth:
+        return study.steps * study.dimension * _BOUND_SECONDS
     return study.n_records * reference_work(study).seconds

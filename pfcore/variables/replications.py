@@ -28,4 +28,5 @@ OPTIONAL = {
     "estimate_variance": Variable(
         (*RUN, "time", "functional"), "the run's own estimate of the variance of its error"
     ),
+    "log_predictive": Variable((*RUN, "time"), "this observation's term of the log-likelihood estimate"),
 }

@@ -128,6 +128,11 @@ TAILS = {
 
 LIKELIHOOD = {
     **_with_se("log_likelihood_variance", CELL, "variance of the log-likelihood estimate"),
+    "log_likelihood_lag": Variable(
+        CELL, "rows over which covariances were summed for it (NaN: the totals' own)"
+    ),
+    "log_likelihood_variance_by_time": Variable((*CELL, "time"), "each observation's part of that variance"),
+    "log_likelihood_by_time": Variable((*CELL, "time"), "mean of each observation's term of the estimate"),
     **_with_se("log_likelihood_bias", CELL, "mean log-likelihood estimate minus the reference's"),
     **_with_se("log_mean_likelihood", CELL, "log of the mean of the likelihood estimates"),
     **_with_se(
@@ -151,6 +156,7 @@ RUNS = {
     **_with_se("redraws", CELL, "redraws, mean per run"),
     **_with_se("exhausted", CELL, "steps that used every redraw, mean per run"),
     "interventions_by_time": Variable((*CELL, "time"), "fraction of runs that intervene at this time"),
+    "ess_by_time": Variable((*CELL, "time"), "mean effective sample size at this time"),
     "smallest_ess": Variable(CELL, "smallest over time of the mean effective sample size"),
     "cpu_seconds": Variable(CELL, "CPU seconds per replication"),
 }

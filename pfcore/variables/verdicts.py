@@ -34,6 +34,7 @@ class Reason(StrEnum):
     NOT_FINITE = "not_finite"  # the moment overflows or is undefined: no slope
     INFINITE_MOMENT = "infinite_moment"  # the moment is infinite at every N: no slope
     TOO_RARE = "too_rare"  # the functional depends on an event that the particles do not reach
+    NOT_ASKED = "not_asked"  # the study's goal is the likelihood: no slope, and an empty verdict
     NO_PARTICLES = "no_particles"  # the filter has none: no slope
 
 

@@ -1,12 +1,13 @@
-"""Where a measured curve comes down to a goal, and how much of that the ladder can tell."""
+"""Estimate the N at which a measured curve comes down to a goal, with an interval."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from pfcore.analysis.convergence.asymptotic import falls_as
 from pfcore.analysis.statistics.intervals import N_RESAMPLES, TAIL
-from pfcore.variables.verdicts import BAND, Basis
+from pfcore.variables.verdicts import Basis
 
 STEEPER = 1.5  # a fall is steep if its slope is this many times that of the next segment, and of 1/N
 
@@ -18,6 +19,9 @@ class Measured(NamedTuple):
     #: (draw, n_particles): the measured values, then values that chance might as well have given.
     draws: np.ndarray
     log_se: np.ndarray
+
+    def falls_as(self, slope: float, *, strict: bool = False) -> bool:
+        return falls_as(self.ladder, self.draws[0], self.log_se, slope, strict=strict)
 
 
 class Law(NamedTuple):
@@ -51,16 +55,6 @@ def measured(ladder: np.ndarray, values: np.ndarray, log_se: np.ndarray, replica
     """Particle counts have streams of their own, so their errors are drawn independently."""
     spread = np.nan_to_num(log_se, posinf=0)
     return Measured(ladder, values * np.exp(noise(replications, len(ladder)) * spread), log_se)
-
-
-def falls_as(curve: Measured, slope: float, standard_errors: float = 2) -> bool:
-    """Whether the top of the curve, over a factor of four at least, agrees with this slope."""
-    lower = int(np.searchsorted(curve.ladder, curve.ladder[-1] / 4, side="right")) - 1
-    lower = max(min(lower, len(curve.ladder) - 2), 0)
-    span = np.log(curve.ladder[-1] / curve.ladder[lower])
-    found = np.log(curve.draws[0, -1] / curve.draws[0, lower]) / span
-    se = np.hypot(curve.log_se[-1], curve.log_se[lower]) / span
-    return bool(abs(found - slope) <= -BAND * slope + standard_errors * se)
 
 
 def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) -> Needed:

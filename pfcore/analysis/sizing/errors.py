@@ -6,7 +6,7 @@ import xarray as xr
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.rates import convergence_rates
 from pfcore.analysis.reliability import is_unreliable
-from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, falls_as, measured, noise
+from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, measured, noise
 from pfcore.analysis.statistics.intervals import Z
 from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
@@ -61,6 +61,7 @@ def particles_needed(summary: xr.Dataset, target_errors: inputs.Numbers | None =
     summary = summary[[name for name in (*_READ, *_RATE) if name in summary]]
     summary = summary.compute(scheduler="synchronous").sortby("n_particles")
     if "order" in summary.dims:
+        summary = _with_rare_losses(summary)
         orders = summary["order"].values
         summary = summary.isel(order=int(np.argmin(np.where(orders >= 2, orders, 1e9 - orders))))
     targets = _targets(summary, target_errors)
@@ -83,9 +84,22 @@ def particles_needed(summary: xr.Dataset, target_errors: inputs.Numbers | None =
 _READ = (
     *("rms_error", "rms_error_se", "worst_rms_error", "worst_rms_error_se", "bias_share", "bias_share_se"),
     *("replications", "collapsed", "posterior_sd_rms", "expectation_rms", "reference_matters"),
-    *("error_tail_index", "unreached_share"),
+    *("error_tail_index", "unreached_share", "rare_moment", "rare_moment_se"),
     *("reference_doubt", "reference_pooled", "reference_log_likelihood_error_bound"),
 )
+
+
+def _with_rare_losses(summary: xr.Dataset) -> xr.Dataset:
+    """The RMS error with the part that comes from lost tracks too rare for the replications to show."""
+    if "rare_moment" not in summary or 2 not in summary["order"]:
+        return summary
+    rare, rare_se = (summary[f"rare_moment{end}"].sel(order=2, drop=True).fillna(0) for end in ("", "_se"))
+    seen, seen_se = summary["rms_error"], summary["rms_error_se"]
+    whole = np.sqrt(seen**2 + rare)
+    whole_se = np.hypot(seen * seen_se, rare_se / 2) / whole
+    return summary.assign(
+        rms_error=seen.where(rare == 0, whole), rms_error_se=seen_se.where(rare == 0, whole_se)
+    )
 
 
 def _targets(summary: xr.Dataset, given: inputs.Numbers | None) -> np.ndarray:
@@ -123,7 +137,7 @@ def _series(series: xr.Dataset, theory: Theory, targets: np.ndarray, levels: lis
     mean, worst = (_curve(series, name, count) for name in ("rms_error", "worst_rms_error"))
     law = _law(series, theory, mean, count)
     follows = law is not None and not np.any(law.floor * np.isfinite(series["bias_floor"].values))
-    worst_law = law if follows and law and falls_as(worst, float(np.ravel(law.slope)[0])) else None
+    worst_law = law if follows and law and worst.falls_as(float(np.ravel(law.slope)[0])) else None
 
     def needed(curve: Measured, law: Law | None, error: float) -> Needed:
         if np.isnan(curve.draws[0, -1] + error):
@@ -170,7 +184,7 @@ def _law(series: xr.Dataset, theory: Theory, curve: Measured, count: int) -> Law
     shares = np.clip(share[-1] + noise(count, stream=1) * share_se[-1], 0, 1)
     if np.isfinite(series["bias_floor"]):
         variance = curve._replace(draws=curve.draws * (1 - share), log_se=np.hypot(curve.log_se, share_se))
-        return Law(floor=shares, reach=REACH if falls_as(variance, -1) else 1)
+        return Law(floor=shares, reach=REACH if variance.falls_as(-1) else 1)
     slope, low, high = (
         2 * series[f"slope{end}"].item() / series["order"].item() for end in ("", "_low", "_high")
     )

@@ -7,15 +7,17 @@ from pfcore.analysis import inputs
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS, MIN_REPLICATIONS
 from pfcore.analysis.convergence.fitting import straightness, weights_of
 from pfcore.analysis.reliability import is_unreliable
-from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, log_crossings, measured
+from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, log_crossings, measured, noise
 from pfcore.theory import Theory
 from pfcore.variables.summary import LIKELIHOOD_NEEDED, blank, labelled
-from pfcore.variables.verdicts import BAND, Basis
+from pfcore.variables.verdicts import Basis
 
 # The usual rule, and the optimum for a random walk (Sherlock, Thiery, Roberts and Rosenthal, 2015).
 DEFAULT_VARIANCES = (1.0, 3.283)
 ROUGH_ABOVE = 0.12  # with this standard error of the log variance, 1 answer in 10 is off by 20%
 NEAR = 6  # particle counts within this factor of the answer help to place it
+# Where the ladder only agrees with 1/N, and does not show it, an uncertain slope is followed a short way.
+_SLOPE_SD, _SHORT_REACH = 0.25, 1.5
 _LEVEL = 0.05  # of the test that they lie on a line
 
 
@@ -52,9 +54,13 @@ def _needed(series: xr.Dataset, theory: Theory, goal: float) -> Needed:
     if count < MIN_REPLICATIONS or not theory.uses_particles:
         return Needed()
     # A sample that misses its tail has too low a standard error, so none is taken below a normal law's.
-    log_se = np.maximum(series["log_likelihood_variance_se"].values / variance, np.sqrt(2 / (count - 1)))
+    # A variance from nearby terms has had a floor of its own.
+    floor = np.where(np.isfinite(series.get("log_likelihood_lag", np.nan)), 0, np.sqrt(2 / (count - 1)))
+    log_se = np.maximum(series["log_likelihood_variance_se"].values / variance, floor)
     curve = measured(series["n_particles"].values, variance, log_se, count)
     law = Law() if _falls_as_one_over_n(series, curve) else None
+    if law is None and curve.falls_as(-1) and not series["weight_tail_index"] <= 2:
+        law = Law(np.minimum(-1 + _SLOPE_SD * noise(count, stream=2), -_SLOPE_SD), reach=_SHORT_REACH)
     return crossing(_smoothed(curve, goal), goal, law, ROUGH_ABOVE)
 
 
@@ -68,19 +74,10 @@ def _is_biased(series: xr.Dataset) -> bool:
 
 def _falls_as_one_over_n(series: xr.Dataset, curve: Measured) -> bool:
     """Whether N times the variance is level at the top of the ladder, and at its limit if that is known."""
-    lower = min(
-        np.searchsorted(curve.ladder, curve.ladder[-1] / 4, side="right") - 1, len(curve.ladder) - MIN_POINTS
-    )
-    if lower < 0 or series["weight_tail_index"] <= 2:
+    if series["weight_tail_index"] <= 2 or not curve.falls_as(-1, strict=True):
         return False
-    log_n, weights = np.log(curve.ladder[lower:]), curve.log_se[lower:] ** -2.0
-    constants = np.log(curve.draws[0, lower:]) + log_n
-    centred = log_n - (weights * log_n).sum() / weights.sum()
-    information = (weights * centred**2).sum()
-    tilt = (weights * centred * constants).sum() / information
-    off = abs(constants[-1] - np.log(series["predicted_likelihood_constant"].item()))
-    is_level = abs(tilt) <= BAND and information**-0.5 <= BAND
-    return bool(is_level and not off > 2.5 * curve.log_se[-1])
+    constant = curve.draws[0, -1] * curve.ladder[-1]
+    return not abs(np.log(constant / series["predicted_likelihood_constant"].item())) > 2.5 * curve.log_se[-1]
 
 
 def _smoothed(curve: Measured, goal: float) -> Measured:

@@ -14,13 +14,22 @@ import numpy as np
 from pfcore.analysis.statistics import sums
 from pfcore.analysis.statistics.errors import estimate_sums
 from pfcore.analysis.statistics.interventions import run_sums
-from pfcore.analysis.statistics.likelihood import likelihood_sums
+from pfcore.analysis.statistics.likelihood import TERM_RUNS, likelihood_sums
 from pfcore.analysis.statistics.truth import Truth
 from pfcore.errors import PfcoreError
 from pfcore.variables import Status
 
 #: The variables of the replications that are read. Only `status` must be there.
-READ = ("estimate", "estimate_variance", "log_likelihood", "redraws", "exhausted", "ess", "status")
+READ = (
+    "estimate",
+    "estimate_variance",
+    "log_likelihood",
+    "log_predictive",
+    "redraws",
+    "exhausted",
+    "ess",
+    "status",
+)
 
 #: Each statistic by its name, as one of the classes in `sums`.
 Accumulator = dict[str, Any]
@@ -39,6 +48,9 @@ def accumulate(values: Mapping[str, np.ndarray], positions: np.ndarray, truth: T
     accumulator: Accumulator = {"collapsed": sums.Mean.of(~ok), **run_sums(values, ok)}
     if "log_likelihood" in values:
         accumulator |= likelihood_sums(values["log_likelihood"], ok, np.asarray(positions))
+    if "log_predictive" in values:
+        kept = np.asarray(positions) < TERM_RUNS
+        accumulator["terms"] = sums.Sample(np.asarray(positions)[kept], values["log_predictive"][kept])
     if "estimate" in values:
         assert truth is not None
         rows = slice(None) if ok.all() else ok

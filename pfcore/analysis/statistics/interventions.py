@@ -31,5 +31,5 @@ def run_results(sums: dict[str, Any]) -> dict[str, Any]:
     if "interventions_by_time" in sums:
         found["interventions_by_time"] = sums["interventions_by_time"].value
     if "ess" in sums:
-        found["smallest_ess"] = sums["ess"].value.min()
+        found |= {"ess_by_time": sums["ess"].value, "smallest_ess": sums["ess"].value.min()}
     return found

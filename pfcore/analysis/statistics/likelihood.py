@@ -8,6 +8,8 @@ from pfcore.analysis.statistics.sums import CentralMoments, ExponentialSums, Sam
 
 FEWEST_CARRIERS = 5  # if fewer runs carry the mean likelihood, they say nothing of its standard error
 ACCEPTANCE_RUNS = 4096  # the first replications, whose likelihoods are kept for the acceptance rate
+TERM_RUNS = 256  # with more runs than these, the variance of their totals is precise enough
+_FEWEST_TERM_RUNS, _SHORTEST_LAG = 12, 8
 
 
 def likelihood_sums(log_likelihood: np.ndarray, ok: np.ndarray, positions: np.ndarray) -> dict[str, Any]:
@@ -54,9 +56,71 @@ def likelihood_results(sums: dict[str, Any], replications: int, exact: float) ->
         return found
     variance = logs.sums[2] / (n - 1)
     excess = logs.sums[4] / n - variance**2 * (n - 3) / (n - 1)
-    return found | {
+    found |= {
         "log_likelihood_variance": variance,
         "log_likelihood_variance_se": np.sqrt(excess / n),
         "log_likelihood_bias": logs.mean - exact,
         "log_likelihood_bias_se": np.sqrt(variance / n) if np.isfinite(exact) else np.nan,
     }
+    if "terms" in sums and len(terms := sums["terms"].values) == replications:
+        found |= variance_from_terms(terms)
+    return found
+
+
+@np.errstate(all="ignore")
+def variance_from_terms(terms: np.ndarray) -> dict[str, Any]:
+    """The variance of the log-likelihood from its terms (run, time), if that is better than from the totals.
+
+    The variance of a total is the sum of all covariances between its terms. A filter forgets its errors, so
+    those between distant rows are zero, and to estimate them only adds noise. On a long record, leaving them
+    out is worth ten times as many runs. Nothing is left out if the runs show a long memory.
+    """
+    runs, times = terms.shape
+    if runs < _FEWEST_TERM_RUNS or not np.isfinite(terms).all():
+        return {}
+    centred = (terms - terms.mean(axis=0)) * np.sqrt(runs / (runs - 1))
+    variances = (centred**2).mean(axis=0)
+
+    def parts(lag: int) -> np.ndarray:
+        return centred * _window_sums(centred, lag)
+
+    def chance(lag: int) -> float:
+        """The variance of one run's sum of parts, if the terms were independent and normal."""
+        return float(2 * variances @ _window_sums(variances, lag))
+
+    def misses_some(lag: int, longer: int) -> bool:
+        more = (parts(longer) - parts(lag)).sum(axis=1)
+        spread = max(more.var(ddof=1), chance(longer) - chance(lag))
+        return bool(abs(more.mean()) > 3 * np.sqrt(spread / runs))
+
+    # The fewer independent stretches a record has, the more a run's sum of squares varies.
+    squares = (centred**2).sum(axis=1)
+    memory = times * squares.var(ddof=1) / (2 * squares.mean() ** 2)
+    lags = [_SHORTEST_LAG << power for power in range((times // (4 * _SHORTEST_LAG)).bit_length())]
+    lag = next(
+        (
+            lag
+            for lag in lags
+            if lag >= 2 * memory
+            and not any(misses_some(lag, other) for other in (*lags, times) if other > lag)
+        ),
+        times,
+    )
+    by_time = parts(lag)
+    found = {
+        "log_likelihood_by_time": terms.mean(axis=0),
+        "log_likelihood_variance_by_time": by_time.mean(axis=0),
+    }
+    if lag == times or not (scores := by_time.sum(axis=1)).mean() > 0:
+        return found
+    return found | {
+        "log_likelihood_lag": lag,
+        "log_likelihood_variance": scores.mean(),
+        "log_likelihood_variance_se": np.sqrt(max(scores.var(ddof=1), chance(lag)) / (runs - 1)),
+    }
+
+
+def _window_sums(values: np.ndarray, lag: int) -> np.ndarray:
+    """For each time, which is the last axis, the sum of the values at most `lag` rows away."""
+    totals, rows = np.insert(values.cumsum(axis=-1), 0, 0, axis=-1), np.arange(values.shape[-1])
+    return totals[..., np.minimum(rows + lag + 1, len(rows))] - totals[..., np.maximum(rows - lag, 0)]

@@ -1,0 +1,120 @@
+"""The ladder for `reference: truth`: powers of two, up to where more particles gain next to nothing."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pfcore.analysis.true_errors import true_errors
+from pfcore.design.pilot import TASK_SECONDS, Choice, Design, cost_of, pilot_filters
+from pfcore.inputs.durations import format_budget
+from pfcore.storage.labels import labels_of
+from pfcore.storage.layout import checksum_of
+from pfcore.study.budget import budget_for, most_pilot_seconds, pilot_study
+from pfcore.study.reference import make_reference
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks
+from pfcore.variables import RUN
+
+_MOST_RECORDS, _MOST_VALUES = 200, 2**20
+#: With this little left to gain at its top, a ladder shows well where the gain falls below 5%.
+_LAST_GAIN = 0.02
+_FURTHEST = 16  # times the pilot's largest N
+
+
+def truth_design(
+    study: Study,
+    records: xr.Dataset,
+    runners: tuple[RunTasks, RunTasks],
+    counts: Sequence[int],
+    spent: float,
+) -> Choice:
+    """The pilot runs each filter once on each of the first records, with four times the N in each round."""
+    assert study.automatic
+    names, (run_tasks, run_reference) = list(pilot_filters(study)), runners
+    powers = [n for n in counts if n.bit_count() == 1 and n >= study.particles[0]]
+    size = len(study.records.sample.report_times) * len(study.functionals)
+    allowed, seed = most_pilot_seconds(study), pilot_study(study, powers[0]).seed
+
+    def seconds(n_particles: int) -> float:
+        return sum(study.algorithms[name].cost(n_particles).seconds for name in names)
+
+    # The first two rounds are always paid for, so they must fit.
+    affordable = (allowed - spent) / sum(map(seconds, powers[:3:2]))
+    count = int(max(min(study.n_records, _MOST_RECORDS, max(_MOST_VALUES // size, 8), affordable), 1))
+    small = replace(study, seed=seed, records=replace(study.records, count=count))
+    small = replace(small, algorithms={name: study.algorithms[name] for name in names})
+    records = records.isel(record=slice(count))
+    reference = make_reference(study, records, run_reference)
+    rungs: dict[int, dict[str, np.ndarray]] = {}
+    gain, reached = 1.0, powers[0]
+    for n_particles in powers[::2]:
+        if len(rungs) > 1 and (gain <= 4 * _LAST_GAIN or spent + count * seconds(n_particles) > allowed):
+            break
+        spent += count * seconds(n_particles)
+        rungs[n_particles], reached = _run_once(small, records, n_particles, run_tasks), n_particles
+        if len(rungs) > 1:
+            gain = _remaining_gain(small, records, reference, dict(list(rungs.items())[-2:]))
+
+    # The gain falls as 1/N once it is small. While it is large, runs lose the track, and it says little.
+    is_known = gain <= 4 * _LAST_GAIN
+    wanted = max(reached * (gain / _LAST_GAIN if is_known else _FURTHEST), study.particles[-1])
+    ladder = powers[: sum(n < wanted for n in powers) + 1]
+    wished = design = Design(ladder, study.replications)
+    while len(design.particles) > 3 and spent + cost_of(study, design) > study.automatic.seconds:
+        design = design._replace(particles=design.particles[:-1])
+    sentences = []
+    if wanted > powers[-1] == design.particles[-1]:
+        sentences.append(
+            f"More particles still gain {gain:.0%} at N = {reached}, but an automatic study keeps each run "
+            "small in memory; give `particles` yourself."
+        )
+    elif 2 * design.particles[-1] < wished.particles[-1]:
+        enough = format_budget(study.automatic.sharers * budget_for(spent, cost_of(study, wished)))
+        sentences.append(
+            "The budget is too small to be sure to find where more particles stop helping, which "
+            + (f"takes N up to {ladder[-1]}: budget: {enough} would do." if is_known else "")
+            + ("" if is_known else f"may take N up to {ladder[-1]}: try budget: {enough}.")
+        )
+    return Choice(design, spent, cost_of(study, design), sentences, not sentences, records=count)
+
+
+def _remaining_gain(
+    study: Study, records: xr.Dataset, reference: xr.Dataset, rungs: dict[int, dict[str, np.ndarray]]
+) -> float:
+    """The most that any filter would still gain in any functional, from the larger of these two N up."""
+    dims = {"estimate": (*RUN, "time", "functional"), "status": RUN}
+    runs = labels_of(replace(study, particles=list(rungs)), records).assign(
+        {name: (dims[name], np.stack([rung[name] for rung in rungs.values()], axis=2)) for name in dims}
+    )
+    summary = true_errors(runs, reference, (), ())
+    if summary["collapsed"].isel(n_particles=-1).any():
+        return 1.0
+    return float(summary["remaining_gain"].fillna(1.0).max())
+
+
+def _run_once(
+    study: Study, records: xr.Dataset, n_particles: int, run_tasks: RunTasks
+) -> dict[str, np.ndarray]:
+    """Each filter's run on each record, as arrays (record, filter, replication, ...). A task has many."""
+    algorithms = list(study.algorithms.values())
+    step = max(int(TASK_SECONDS / sum(each.cost(n_particles).seconds for each in algorithms)), 1)
+    tasks = []
+    for first in range(0, study.n_records, step):
+        some = [study.records.at(records, k) for k in range(first, min(first + step, study.n_records))]
+        key = checksum_of([each.fingerprint() for each in algorithms], n_particles, first, len(some))
+        shared = (algorithms, study.seed)
+        tasks.append(PureTask(f"truth {key}", _estimates, (some, n_particles), shared, f"N = {n_particles}"))
+    results = list(run_tasks(tasks))
+    return {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+
+
+def _estimates(shared: tuple[Any, ...], records: Sequence[Any], n_particles: int) -> dict[str, np.ndarray]:
+    algorithms, seed = shared
+    runs = [
+        [each.run(record, n_particles, np.arange(1), seed).values for each in algorithms]
+        for record in records
+    ]
+    return {name: np.array([[run[name] for run in row] for row in runs]) for name in ("estimate", "status")}
