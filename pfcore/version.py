@@ -5,5 +5,5 @@ __version__ = "0.2.0"
 FORMAT_VERSION = 1
 """Layout of the Zarr stores. Raising it requires a tested migration."""
 
-STREAM_VERSION = 2
+STREAM_VERSION = 3
 """Raise it with any change that makes a seed give other particles."""

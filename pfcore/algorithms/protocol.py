@@ -14,6 +14,7 @@ from pfcore.validation import Settings
 if TYPE_CHECKING:
     from pfcore.backends.loading import LoadedModel
     from pfcore.compiler.formulas.functionals import Functional
+    from pfcore.engines.protocol import Engine
     from pfcore.inputs.python_file import PythonFiles
     from pfcore.models.record import Record
     from pfcore.theory import Theory
@@ -52,6 +53,8 @@ class Problem(NamedTuple):
     wrong_parameters: Sequence[str]
     #: Where the files that its options name are found.
     files: PythonFiles
+    #: Whether rows will arrive one at a time, so that the sample says nothing of the record's length.
+    is_open_ended: bool = False
 
 
 class Cost(NamedTuple):
@@ -104,6 +107,13 @@ class Algorithm(Protocol):
 
     def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
         """Each replication's numbers depend on (seed, record, N, its index) alone."""
+
+
+@runtime_checkable
+class Steppable(Protocol):
+    """An algorithm that runs on an engine, so that its runs can be paused, copied and looked into."""
+
+    def engine(self, record: Record, n_particles: int) -> Engine: ...
 
 
 @runtime_checkable

@@ -19,9 +19,9 @@ from pfcore.validation import KeyProblem, explain
 
 # Each is imported when the registry is first read.
 ALGORITHMS = [
-    "pfcore.algorithms.particle.discrete:ParticleFilter",
-    "pfcore.algorithms.particle.continuous:GeneralisedParticleFilter",
-    "pfcore.algorithms.sqmc.algorithm:SequentialQuasiMonteCarlo",
+    "pfcore.algorithms.particle.algorithm:DiscreteTime",
+    "pfcore.algorithms.particle.algorithm:ContinuousTime",
+    "pfcore.algorithms.sqmc:SequentialQuasiMonteCarlo",
     "pfcore.algorithms.gaussian.ensemble:EnsembleKalmanFilter",
     "pfcore.algorithms.gaussian.kalman_type:ExtendedKalmanFilter",
     "pfcore.algorithms.gaussian.kalman_type:UnscentedKalmanFilter",

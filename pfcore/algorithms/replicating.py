@@ -1,4 +1,4 @@
-"""What the algorithms in NumPy share: the loop over replications, and estimates from weighted particles."""
+"""What the algorithms without an engine share: the loop over replications, and checked estimates."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -60,15 +60,6 @@ def replicate(
 def values_of(functionals: Sequence[Functional], x: Any) -> np.ndarray:
     """(functional, particle)."""
     return np.array([functional(x) for functional in functionals])
-
-
-def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Along the last axis. A value need not be finite where there is no weight."""
-    # Not `@`: BLAS sums in an order that depends on its threads.
-    mean = np.einsum("...i,i->...", values, weights)
-    if np.isfinite(mean).all():
-        return mean
-    return np.einsum("...i,i->...", values[..., weights > 0], weights[weights > 0])
 
 
 def finite_estimate(estimate: np.ndarray, functionals: Sequence[Functional], time: float) -> np.ndarray:

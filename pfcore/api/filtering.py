@@ -9,7 +9,7 @@ from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.api.arguments import Arguments
 from pfcore.backends.loading import check_is_model, load_model
 from pfcore.backends.streams import Use, generator
-from pfcore.compiler.kernels.prepared import why_not_compiled
+from pfcore.compiler.resampling import COMPILED_SCHEMES, draw_parents
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
 from pfcore.machine import machine_memory
@@ -96,7 +96,7 @@ def run_filter(
         gaps=gaps,
     )
     data = rows.record(0, as_clock(model, rows.steps, horizon, report_every), given.record)
-    loaded = load_model(model, data, trusts_earlier_check=True)
+    loaded = load_model(model, data)
     algorithm = make_algorithm(loaded, data, functionals, read_options(options))
     texts = [functional.text for functional in algorithm.functionals]
     results = len(indices) * len(data.report_times) * (8 * len(texts) + 20)
@@ -155,7 +155,7 @@ def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.nda
     >>> pfcore.resample([0.0, 2.0, 1.0, 1.0], "systematic").tolist()
     [1, 1, 2, 3]
     """
-    options: Any = read_options({"resampling": scheme})
+    read_options({"resampling": scheme})
     try:
         if np.iscomplexobj(weights):
             raise TypeError
@@ -176,9 +176,7 @@ def resample(weights: Any, scheme: str = "multinomial", seed: int = 0) -> np.nda
     if not values.any():
         raise PfcoreError("weights: all are zero")
     seed = Arguments.checked({"seed": seed}).seed
-    if why_not_compiled(options) is None:
-        from pfcore.compiler.kernels.resampling.standalone import draw_parents
-
+    if scheme in COMPILED_SCHEMES:
         return draw_parents(values, scheme, seed)
     relative = values / values.max()
     rng = generator(Use.RESAMPLING, seed, n_particles=len(values))

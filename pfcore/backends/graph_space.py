@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -49,6 +49,12 @@ class _Space:
         self.traced, self.record = traced, record
         self._methods: dict[Any, _Method] = {}
         self._first_row: dict[Expr, Any] = {}
+
+    def on(self, record: Record) -> Self:
+        """The same model on another record. The two share their prepared methods."""
+        other = type(self)(self.traced, record)
+        other._methods = self._methods
+        return other
 
     def _method(self, name: str, use: Any, build: Callable[[Any], tuple[Any, Any]]) -> _Method:
         """`build` gives values and further requirements from what the method returns. It runs once."""

@@ -15,6 +15,7 @@ from pfcore.inputs.notices import warn
 from pfcore.models.base import Diffusion
 from pfcore.models.covariates import check_covariates
 from pfcore.models.record import Record
+from pfcore.models.state import observes_initial
 
 # NumPy's share of a filter's step, beside the model's: for the step, and for each component of a particle.
 _STEP_SECONDS, _COMPONENT_SECONDS = 7e-5, 3.5e-8
@@ -41,6 +42,7 @@ class LoadedModel(ABC):
         #: The user's object. It stays behind when the graphs alone can serve a worker.
         self.model = model
         self.name, self.is_diffusion = type(model).__name__, isinstance(model, Diffusion)
+        self.observe_initial = not self.is_diffusion and observes_initial(model)
         self._warned = False
 
     @property

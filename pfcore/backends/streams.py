@@ -11,6 +11,8 @@ class Use(IntEnum):
     RESAMPLING = 2
     PROBE = 3
     PLAIN_SEED = 4
+    SMOOTHING = 5
+    TRAJECTORY = 6
 
 
 def generator(

@@ -131,4 +131,4 @@ def rows_of(model: object, record: Record) -> Rows:
         slack = 1e-9 * dt + 4 * np.spacing(np.maximum(abs(times), abs(start)))
         substeps = np.maximum(np.ceil((dt - slack) / max_dt), 1)
     previous = np.concatenate([np.full((1, record.channels), np.nan), record.observations[:-1]])
-    return Rows(np.arange(first, first + len(record)), start, dt, times, substeps, previous)
+    return Rows(record.first_row + first + np.arange(len(record)), start, dt, times, substeps, previous)

@@ -28,6 +28,8 @@ class Record:
     blank: bool = False
     #: The covariates that are interpolated. `covariates` holds those too, at the times of the rows.
     table: TablePlace | None = None
+    #: How many rows come before these, if this is a piece of a longer record.
+    first_row: int = 0
 
     def __len__(self) -> int:
         return len(self.observations)

@@ -7,14 +7,20 @@ import pytest
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from pfcore.algorithms.sqmc.order import hilbert_order
-from pfcore.algorithms.sqmc.points import PointSets
 from pfcore.compiler.llvm.memory import aligned_zeros, padded
-from pfcore.compiler.sqmc.hilbert import KEY_BITS, coarse_sort, hilbert_key
-from pfcore.compiler.sqmc.normals import to_normals
-from pfcore.compiler.sqmc.scrambling import reversed_bits, run_keys
-from pfcore.compiler.sqmc.sobol import direction_numbers, spanned
-from pfcore.compiler.sqmc.sorting import LEAST_DIGIT_BITS, sort_keys
+from pfcore.compiler.sqmc.points import to_normals
+from pfcore.compiler.sqmc.sequence import (
+    KEY_BITS,
+    LEAST_DIGIT_BITS,
+    coarse_sort,
+    direction_numbers,
+    hilbert_key,
+    reversed_bits,
+    run_keys,
+    spanned,
+)
+from pfcore.compiler.sqmc.sorting import sort_keys
+from pfcore.engines.quasi import PointSets, hilbert_order
 
 KEY = run_keys(0, 0, 1, np.arange(1)).T
 

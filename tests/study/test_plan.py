@@ -24,7 +24,7 @@ def test_the_bytes_of_a_replication_are_those_that_a_filter_returns(desk):
     study = desk.load(functionals=["x", "x**2"])
     record = make_records(study)["observation"].values[0]
     prepared = compiled_filter(study.model, record, study.functionals, study.filters["bootstrap"])
-    runs = prepared.run(8, replications=[0], seed=0, record=0)
+    runs = prepared.run(8, replications=[0])
     assert replication_bytes(study) == sum(getattr(runs, name).nbytes for name in REPLICATIONS)
 
 

@@ -1,1 +1,1 @@
-"""The particle filters of the papers, in discrete and in continuous time."""
+"""The particle filters. Each is written once, as a Feynman-Kac model, and runs on both engines."""

@@ -1,4 +1,4 @@
-"""The options that choose one member of the family of particle filters."""
+"""The options that choose one member of the family of particle filters, and those that do not fit."""
 
 import math
 from typing import Annotated, Any, Literal
@@ -6,9 +6,11 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from pfcore.algorithms.protocol import Options
+from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.formulas.reading import read_formula
 from pfcore.compiler.tracing.graph import symbol
-from pfcore.errors import PfcoreError, suggest
+from pfcore.engines.feynman_kac import Policy
+from pfcore.errors import ModelError, PfcoreError, suggest
 from pfcore.limits import MAX_STEPS
 from pfcore.models.parameters import as_plain
 from pfcore.resampling import SCHEMES
@@ -117,7 +119,59 @@ class FilterOptions(Options):
             )
         return alpha
 
-    def log_threshold(self, row: int, n_particles: int) -> float:
-        """What the log of the mean of the likelihoods must reach at a row."""
-        gamma = self.threshold[row] if isinstance(self.threshold, list) else self.threshold
-        return math.log(gamma) - math.log(n_particles) * (self.threshold_on == "sum") if gamma else -math.inf
+    def policy(self) -> Policy:
+        return Policy(**{name: getattr(self, name) for name in Policy._fields})
+
+
+# An option, or an option's value, and for each option that it cannot be combined with, the reason.
+_NO_THEORY = {
+    "variance": {
+        "resampling": "the estimate from the family tree holds for multinomial resampling only",
+        "mixing": "the estimate from the family tree has no theory when parents are swapped",
+        "jitter": "the estimate from the family tree does not see the bias of jitter",
+        "smoother": "it estimates the variance of a filter mean, and not of a smoothed sum",
+        "estimate": "it estimates the variance of the weighted estimate, before resampling adds its own",
+    },
+    "smoother": {"estimate": "a smoothed sum is estimated from the weighted particles"},
+    "smoother: paris": {
+        "move": "a backward draw starts at the particle's own parent, which a move has replaced",
+        "jitter": "jitter changes the transition, whose density the backward draws use",
+    },
+    "jitter": {"move": "a move keeps the model's own law, which jitter has left"},
+}
+
+
+def refuse_misfits(options: FilterOptions, model: LoadedModel, steps: int | None) -> None:
+    """`steps` is the length of the record, if that is known."""
+    changed = options.changed()
+    for name in CONTINUOUS_ONLY:
+        if name in changed:
+            raise PfcoreError(f"{name}: applies in continuous time only, and {model.name} is no Diffusion")
+    if isinstance(options.threshold, list) and steps not in (None, len(options.threshold)):
+        raise PfcoreError(
+            f"threshold: lists {len(options.threshold)} values, and the record has {steps} steps; "
+            "give one for each step, or a single number"
+        )
+    for name, value in changed.items():
+        for other, reason in (_NO_THEORY.get(name, {}) | _NO_THEORY.get(f"{name}: {value}", {})).items():
+            if other in changed:
+                raise PfcoreError(f"{name}: cannot be combined with {other}: {changed[other]}; {reason}")
+    _refuse_what_the_model_lacks(options, model)
+
+
+def _refuse_what_the_model_lacks(options: FilterOptions, model: LoadedModel) -> None:
+    needed = {"guided": "proposal", "auxiliary": "lookahead"}.get(options.proposal)
+    if needed and not model.provides(needed):
+        raise ModelError(f'proposal: "{options.proposal}" needs {model.wanting(needed)}')
+    if needed and model.provides("proposal") and not model.provides("transition_density"):
+        raise PfcoreError(
+            f'proposal: "{options.proposal}" weights by transition over proposal, '
+            f"so it needs {model.wanting('transition_density')}"
+        )
+    if options.smoother == "paris" and not model.provides("transition_density"):
+        raise PfcoreError(
+            f"smoother: paris draws backwards, so it needs {model.wanting('transition_density')}; "
+            "path and a fixed lag need none"
+        )
+    if options.jitter and model.provides("discrete_state"):
+        raise PfcoreError(f"jitter: adds Gaussian noise, and the state of {model.name} holds whole numbers")

@@ -7,15 +7,15 @@ import numpy as np
 
 from pfcore.compiler.models.rows import SUBSTEPS
 from pfcore.compiler.models.traced import TracedModel
-from pfcore.compiler.simd.plans import row, symbols_of
-from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute
+from pfcore.compiler.simd.plans import symbols_of
+from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute, symbols
 from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise
 from pfcore.distributions.base import Distribution, Noise
 from pfcore.models.record import Record
 
 
 class UniformMap(Distribution):
-    """A law with its draw written out. Variate k is the symbol of row k after the state's rows."""
+    """A law with its draw written out. It is a function of the symbols `variates`."""
 
     def __init__(
         self, law: Distribution, values: Sequence[Value], is_normal: Sequence[bool], problems: Sequence[str]
@@ -32,7 +32,7 @@ class UniformMap(Distribution):
 
     @property
     def variates(self) -> list[Expr]:
-        return [row(self.size + k) for k in range(len(self.is_normal))]
+        return list(symbols("variate", len(self.is_normal)))
 
     @property
     def sampled(self) -> list[Expr]:
@@ -59,7 +59,9 @@ class _Unrolling(SymbolicNoise):
         values = law.draw_components(self)
         normals = symbols_of(values, "normal")
         numbers = normals | symbols_of(values, "uniform")
-        rows = {expr: row(law.size + k) for k, expr in enumerate(sorted(numbers, key=numbers.__getitem__))}
+        rows = dict(
+            zip(sorted(numbers, key=numbers.__getitem__), symbols("variate", len(numbers)), strict=True)
+        )
         return UniformMap(law, substitute(values, rows), [expr in normals for expr in rows], self._problems)
 
 
@@ -82,20 +84,23 @@ class ModelMaps:
     def substeps(self, record: Record) -> np.ndarray:
         """For each row. One that observes x_0 has no transition, and takes the number of the last."""
         counts = self.traced.rows(record).substeps.astype(np.int64)
-        if self.traced.observe_initial:
+        if self.traced.observe_initial and not record.first_row:
             counts[0] = counts[-1]
         return counts
 
     def needed_for(self, record: Record) -> list[tuple[str, int]]:
         """The arguments of `of`, with the most sub-steps first."""
-        counts = np.unique(self.substeps(record))[::-1].tolist()
+        counts = np.unique(self.substeps(record)[bool(record.first_row) :])[::-1].tolist()
         return [*((method, count) for count in counts for method in self.movers), ("initial", 1)]
 
-    def as_model(self, substeps: int) -> TracedModel:
-        """The same model, with maps for its laws."""
+    def as_model(self, substeps: int, variate: Callable[[int], Expr]) -> TracedModel:
+        """The same model, with maps for its laws, in which `variate(k)` stands for the variate k."""
         model = object.__new__(type(self.traced))
         vars(model).update(vars(self.traced))
-        vars(model).update({method: self.of(method, substeps) for method in ("initial", *self.movers)})
+        for method in ("initial", *self.movers):
+            law = self.of(method, substeps)
+            values = substitute(law.values, {name: variate(k) for k, name in enumerate(law.variates)})
+            vars(model)[method] = UniformMap(law.law, values, law.is_normal, law.problems)
         return model
 
     def components_that_matter(self) -> tuple[int, ...]:

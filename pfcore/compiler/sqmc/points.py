@@ -1,17 +1,19 @@
-"""A step's scrambled points as machine code. `algorithms.sqmc.points` defines them."""
+"""A step's scrambled points and their normal quantiles as machine code. `engines.quasi` defines them."""
 
-from pfcore.compiler.kernels.resampling.offspring import (
-    fill_the_rest,
-    floor,
-    offspring_to_ancestors,
-    summable,
-)
+from llvmlite import ir
+
 from pfcore.compiler.llvm.code import Buffer, Code
-from pfcore.compiler.llvm.memory import LANES
-from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, minimum, where
+from pfcore.compiler.llvm.memory import LANES, padded
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, declared, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
 from pfcore.compiler.llvm.scans import scan
-from pfcore.compiler.sqmc.scrambling import (
+from pfcore.compiler.numerics.coefficients import CENTRAL_QUANTILE
+from pfcore.compiler.numerics.elementary import polynomial
+from pfcore.compiler.numerics.special import ordinary_ndtri
+from pfcore.compiler.resampling.offspring import fill_the_rest, floor, offspring_to_ancestors, summable
+from pfcore.compiler.sqmc.sequence import (
+    LANE_BITS,
+    TILE,
     WORDS_PER_COORDINATE,
     WORDS_PER_RUN,
     place_in_stratum,
@@ -19,10 +21,6 @@ from pfcore.compiler.sqmc.scrambling import (
     scrambled,
     shuffled,
 )
-
-LANE_BITS = LANES.bit_length() - 1
-TILE = 256
-"""Particles move this many at a time, so that their uniforms stay in the first-level cache."""
 
 
 def _words_of(words: Buffer, coordinate: Register | int) -> list[Register]:
@@ -102,3 +100,43 @@ def choose_ranks(
         return stratum + where(point < edge - stratum, 1.0, 0.0)
 
     fill_the_rest(code, offspring_to_ancestors(code, n, n, ranks, end), n, ranks)
+
+
+_CENTRAL = 0.425
+"""Within this of 1/2, the quantile is a ratio of two polynomials."""
+
+_MOST_IN_TAILS = LANES // 4
+"""A vector of the points has one in each of LANES equal strata, and the tails lie in the outer eighths."""
+
+
+def _count_bits(name: str, mask: Register, *flags: ir.Value) -> Register:
+    values = [mask.value, *flags]
+    return mask.new(mask.builder.call(declared(mask.builder, f"llvm.{name}.i64", INT, values), values))
+
+
+@Routine
+def to_normals(code: Code, length: Count, row: Reals) -> None:
+    """In place, for at most TILE uniforms. The costly tails are gathered and done apart."""
+    uniforms, tails = code.stack(TILE), code.stack(padded(TILE), FLOAT)
+    places, count = code.stack(padded(TILE), INDEX), code.variable(0, INT)
+    with code.loop(length) as i:
+        uniforms[i] = u = row.load(i)
+        is_tail = abs(u - 0.5) > _CENTRAL
+        mask = i.new(code.builder.bitcast(is_tail.value, ir.IntType(LANES))).to(INT)
+        first = count.get()
+        count.add(_count_bits("ctpop", mask))
+        for k in range(_MOST_IN_TAILS):
+            places[first + k] = (i + _count_bits("cttz", mask, ir.IntType(1)(0))).to(INDEX)
+            mask = mask & (mask - 1)
+    places[count.get()] = places[0].broadcast(LANES)
+    with code.loop(length, LANES // 2) as i:
+        q = uniforms.load(i, LANES // 2) - 0.5
+        above, below = (polynomial(part, _CENTRAL**2 - q * q) for part in CENTRAL_QUANTILE)
+        row[i] = q * above / below
+    with code.loop(count.get()) as i:
+        tails[i] = uniforms.gather(lanes_at(places, i))
+    with code.loop(count.get()) as i:
+        tails[i] = ordinary_ndtri(tails.load(i))
+    with code.loop(count.get()) as i:
+        for lane, place in enumerate(lanes_at(places, i)):
+            row[place] = tails[i + lane]

@@ -1,4 +1,4 @@
-"""The order of the particles as machine code. `algorithms.sqmc.order` defines it."""
+"""The order of the particles as machine code. `engines.quasi` defines it."""
 
 import functools
 import sys
@@ -9,10 +9,9 @@ from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Reals, Routine
 from pfcore.compiler.llvm.scans import reduce, scan
-from pfcore.compiler.sqmc.hilbert import KEY_BITS, hilbert_key
 from pfcore.compiler.sqmc.points import lanes_at
+from pfcore.compiler.sqmc.sequence import KEY_BITS, LEAST_DIGIT_BITS, hilbert_key
 
-LEAST_DIGIT_BITS = 8
 _UNROLLED = 8
 _Item = Callable[[Register], Register]
 

@@ -15,8 +15,7 @@ SCRIPT = """
 import json, numpy as np, pfcore
 from pfcore.algorithms.particle.options import FilterOptions
 from fixtures.filters import compiled_filter
-from pfcore.compiler.kernels.program import KernelKind, Stage
-from pfcore.compiler.kernels.resampling import COMPILED_SCHEMES as SCHEMES, scheme_routine
+from pfcore.compiler.resampling import COMPILED_SCHEMES as SCHEMES, scheme_routine
 from pfcore.models import Benes, Growth
 from pfcore.models.clock import Clock
 from pfcore.compiler.simd.passes import compile_pass
@@ -31,8 +30,8 @@ clock = Clock(horizon=1, steps=12)
 filters.append(compiled_filter(Benes(), y / 50, ["x**2"], FilterOptions(alpha=0.5, resampling="tree"), clock))
 estimates = [f.run(n, range(3)).estimate.ravel() for f in filters for n in (1, 2, 15, 16, 17, 47, 1030)]
 estimates += [f.run(40_001, [0]).estimate.ravel() for f in (filters[0], filters[2], filters[-2])]
-keys = (KernelKind.PREDICT, Stage.OBSERVED), (KernelKind.ESTIMATE, Stage.ANY)
-routines = [compile_pass(filters[0].program.kernels[key].plan).routine for key in keys]
+kernels = filters[0].algorithm.engine(filters[0].record, 16).program.kernels(0)
+routines = [compile_pass(kernels[name].plan).routine for name in ("predict", "estimate")]
 listings = [routine.assembly() for routine in (*routines, fill_normal, scheme_routine("multinomial"))]
 print(json.dumps({"estimates": np.concatenate(estimates).tolist(), "listings": listings}))
 """

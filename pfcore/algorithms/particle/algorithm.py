@@ -1,0 +1,256 @@
+"""The particle filters as algorithms: from a filter's options to a Feynman-Kac model and an engine."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pfcore.algorithms.backend import choose_backend, fingerprint_of
+from pfcore.algorithms.particle import extensions
+from pfcore.algorithms.particle.filters import GeneralisedFilter, ParticleFilter
+from pfcore.algorithms.particle.options import CONTINUOUS_ONLY, IN_BOTH, FilterOptions, refuse_misfits
+from pfcore.algorithms.protocol import Cost, Options, Problem, Runs
+from pfcore.backends.loading import LoadedModel
+from pfcore.compiler.resampling import COMPILED_SCHEMES
+from pfcore.engines.compiled.memory import Layout
+from pfcore.engines.compiled.program import Program
+from pfcore.engines.feynman_kac import Design, FeynmanKac, Formulas, Policy, Timing
+from pfcore.engines.plain.engine import IndependentDraws, Noise, PlainEngine
+from pfcore.engines.protocol import Engine, Reports
+from pfcore.errors import PfcoreError
+from pfcore.models.euler_steps import euler_steps
+from pfcore.models.record import Record
+from pfcore.resampling import SCHEMES
+from pfcore.theory import Theory, particle_theory
+from pfcore.variables import REPLICATIONS, Status
+
+
+class ParticleFamily(ABC):
+    """An algorithm that runs on the engines. A subclass gives its `design`."""
+
+    name: ClassVar[str] = "particle"
+    options_type: ClassVar[type[Options]] = FilterOptions
+
+    @staticmethod
+    def serves(model: LoadedModel) -> bool:
+        return not model.is_diffusion
+
+    def __init__(self, problem: Problem, options: Any) -> None:
+        self.model, self.functionals, self.options = problem.model, problem.functionals, options
+        self.sample, self.wrong_parameters = problem.sample, problem.wrong_parameters
+        self.is_open_ended = problem.is_open_ended
+        self.outputs = (
+            *REPLICATIONS,
+            *["estimate_variance"] * (getattr(options, "variance", None) is not None),
+        )
+        self.refuse_misfits()
+        self.backend = choose_backend(self.model, options, self.why_not_compiled())
+        self.holds_gil = self.backend == "numpy"
+        self._costs: dict[int, Cost] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Graphs are made again where they are needed, since pickle would follow them by recursion."""
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if not isinstance(getattr(type(self), k, None), cached_property)
+        }
+
+    @abstractmethod
+    def refuse_misfits(self) -> None:
+        """Raise if an option does not fit the model, the record or another option."""
+
+    @abstractmethod
+    def design(self, record: Record) -> Design: ...
+
+    @abstractmethod
+    def numpy_cost(self, n_particles: int) -> Cost: ...
+
+    def design_key(self, record: Record) -> Any:
+        """What the design depends on in a record."""
+        return None
+
+    def why_not_compiled(self) -> str | None:
+        """The option that has no compiled form, if there is one."""
+        return (
+            None if self.options.resampling in COMPILED_SCHEMES else f"resampling: {self.options.resampling}"
+        )
+
+    def check_record(self, record: Record) -> None:  # noqa: B027
+        """Refuse a record that the filter cannot take, although it took the sample."""
+
+    def rows(self, record: Record) -> Record:
+        """The record as the engine reads it."""
+        return record
+
+    def noise(self, design: Design, record: Record, n_particles: int) -> Noise:
+        return IndependentDraws(self.model, design.policy.resampling, record)
+
+    @cached_property
+    def formulas(self) -> Formulas:
+        return Formulas([each.expr for each in self.functionals], self.functionals[0].x)
+
+    def designed(self, fk: FeynmanKac, policy: Policy) -> Design:
+        """The design of a filter in discrete time."""
+        timing = Timing(first=0.0 if self.model.observe_initial else 1.0)
+        return Design(fk, policy, timing, [each.text for each in self.functionals])
+
+    def engine(self, record: Record, n_particles: int, with_lineage: bool = False) -> Engine:
+        if self.backend == "numpy":
+            design, rows = self._design(record, with_lineage), self.rows(record)
+            return PlainEngine(design, self.noise(design, rows, n_particles), rows, int(n_particles))
+        from pfcore.engines.compiled.engine import CompiledEngine  # LLVM is slow to load.
+
+        program = self._program(record, with_lineage)
+        return CompiledEngine(program, self.rows(record), int(n_particles), not self.is_open_ended)
+
+    def fingerprint(self) -> dict[str, Any]:
+        code = {"model": self.model.fingerprint()} if self.model.stands_in else {}
+        return fingerprint_of(self.options, self.backend) | code
+
+    def cost(self, n_particles: int) -> Cost:
+        if n_particles not in self._costs:
+            if self.backend == "numpy":
+                cost = self.numpy_cost(n_particles)
+            else:
+                n_rows = None if self.is_open_ended else len(self.sample)
+                layout = Layout(self._program(self.sample), int(n_particles), n_rows)
+                cost = Cost(self._price.seconds(n_particles), layout.n_bytes)
+            redraws = getattr(self.options, "threshold", None)
+            self._costs[n_particles] = cost._replace(is_firm=cost.is_firm and not redraws)
+        return self._costs[n_particles]
+
+    def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
+        reports, seconds = self.engine(record, n_particles).run(seed, np.asarray(replications, np.int64))
+        return Runs(as_stored(reports), seconds)
+
+    @cached_property
+    def _prepared(self) -> dict[Any, Any]:
+        return {}
+
+    @cached_property
+    def _price(self) -> Any:
+        program = self._program(self.sample)
+        return program.price(program.table(self.rows(self.sample), 1))
+
+    def _design(self, record: Record, with_lineage: bool) -> Design:
+        if (key := ("design", self.design_key(record), with_lineage)) not in self._prepared:
+            design = self.design(record)
+            self._prepared[key] = (
+                design._replace(filter=extensions.Lineage(design.filter)) if with_lineage else design
+            )
+        return self._prepared[key]
+
+    def _program(self, record: Record, with_lineage: bool = False) -> Program:
+        if (key := ("program", self.design_key(record), with_lineage)) not in self._prepared:
+            design, channels = self._design(record, with_lineage), self.rows(record).channels
+            self._prepared.setdefault(key, Program(design, self.model.traced, channels))
+        return self._prepared[key]
+
+
+def as_stored(reports: Reports) -> dict[str, np.ndarray]:
+    """The variables of replications.zarr, from an engine's reports by replication and time."""
+    terms = reports["log_predictive"]
+    return reports | {
+        # In order, as a filter that is stepped adds them.
+        "log_likelihood": terms.cumsum(axis=1)[:, -1],
+        "exhausted": reports["exhausted"].sum(axis=1, dtype=np.int32),
+        "status": np.where(terms[:, -1] > -np.inf, Status.OK, Status.COLLAPSED).astype(np.int8),
+    }
+
+
+class DiscreteTime(ParticleFamily):
+    def refuse_misfits(self) -> None:
+        refuse_misfits(self.options, self.model, None if self.is_open_ended else len(self.sample))
+
+    def theory(self) -> Theory:
+        unbiased = SCHEMES[self.options.resampling].unbiased
+        return particle_theory(self.options.changed(), self.wrong_parameters, unbiased_resampling=unbiased)
+
+    def design_key(self, record: Record) -> Any:
+        """Whether a fixed lag reaches back to the start of the record."""
+        smoother = self.options.smoother
+        return isinstance(smoother, dict) and not self.is_open_ended and smoother["lag"] >= len(record)
+
+    def design(self, record: Record) -> Design:
+        options, model, n_values = self.options, self.model, len(self.functionals)
+        guided = options.proposal != "bootstrap" and model.provides("proposal")
+        fk: FeynmanKac = ParticleFilter(
+            model.dimension, self.formulas, guided, options.proposal == "auxiliary"
+        )
+        if options.move:
+            fk = extensions.Moves(fk, options.move)
+        if options.jitter:
+            fk = extensions.Jitter(fk, options.jitter)
+        if options.smoother == "path" or self.design_key(record):
+            fk = extensions.PathSmoother(fk, n_values)
+        elif options.smoother == "paris":
+            fk = extensions.Paris(fk, n_values, model.provides("x_previous"))
+        elif options.smoother:
+            fk = extensions.LagSmoother(fk, n_values, options.smoother["lag"])
+        if options.variance is not None:
+            fk = extensions.ErrorBars(
+                fk, n_values, "founder" if options.variance == "chan_lai" else options.variance
+            )
+        return self.designed(fk, options.policy())
+
+    def numpy_cost(self, n_particles: int) -> Cost:
+        options, steps = self.options, len(self.sample)
+        draws = 1 + options.move + (options.proposal != "bootstrap") + 2 * (options.smoother == "paris")
+        lag = options.smoother["lag"] if isinstance(options.smoother, dict) else options.variance
+        kept = lag if isinstance(lag, int) else 20 * (lag == "adaptive")
+        kept = (kept if self.is_open_ended else min(steps, kept)) * len(self.functionals)
+        seconds, size = self.model.numpy_cost(n_particles)
+        return Cost(
+            steps * (draws * seconds + kept * (3e-6 + 4e-9 * n_particles)),
+            size + 16 * kept * n_particles,
+            self.model.traced is not None,
+        )
+
+
+class ContinuousTime(ParticleFamily):
+    @staticmethod
+    def serves(model: LoadedModel) -> bool:
+        return model.is_diffusion
+
+    def refuse_misfits(self) -> None:
+        for name in self.options.changed():
+            if name not in (*IN_BOTH, *CONTINUOUS_ONLY):
+                raise PfcoreError(
+                    f"{name}: applies in discrete time only, and {self.model.name} is a Diffusion"
+                )
+        if (scheme := self.options.resampling) not in ("tree", "multinomial"):
+            raise PfcoreError(
+                f'resampling: a diffusion is corrected by "tree" or "multinomial", not "{scheme}"'
+            )
+        self.design_key(self.sample)
+
+    def theory(self) -> Theory:
+        return particle_theory(self.options.changed(), self.wrong_parameters, continuous=True)
+
+    def design_key(self, record: Record) -> Any:
+        assert record.clock is not None
+        return euler_steps(record.clock, self.options.steps, self.options.correction_interval)
+
+    def rows(self, record: Record) -> Record:
+        return replace(
+            record, observations=self.design_key(record).observed(record.observations, record.clock)
+        )
+
+    def design(self, record: Record) -> Design:
+        options, steps = self.options, self.design_key(record)
+        fk = GeneralisedFilter(
+            self.model.name, self.functionals, steps.dt, options.alpha, options.beta or 0.0
+        )
+        timing = Timing(steps.report_every, steps.correct_every, steps.dt, steps.dt)
+        return Design(fk, options.policy(), timing, [each.text for each in self.functionals])
+
+    def cost(self, n_particles: int) -> Cost:
+        self.options.alpha_at(n_particles)
+        return super().cost(n_particles)
+
+    def numpy_cost(self, n_particles: int) -> Cost:
+        seconds, size = self.model.numpy_cost(n_particles)
+        return Cost(self.design_key(self.sample).count * seconds, size, self.model.traced is not None)

@@ -1,1 +1,0 @@
-"""Sequential quasi-Monte Carlo (Gerber and Chopin, 2015)."""
