@@ -130,7 +130,7 @@ class Engine(Protocol):
         """Of a state that `draw` has paused. They are not normalised."""
 
     def splice(self, states: Sequence[State], source: np.ndarray, slot: np.ndarray) -> State:
-        """From drawn copies of a state. Particle i and its parent are those at slot[i] of states[source[i]]."""
+        """From drawn copies of a state. Particle i and its parent are at slot[i] of states[source[i]]."""
 
     def field(self, state: State, name: str) -> np.ndarray:
         """What the particles carry, as (component, particle)."""

@@ -28,7 +28,7 @@ KEY = run_keys(0, 0, 1, np.arange(1)).T
 def point_sets(n, k, count):
     """(set, coordinate, point)."""
     sets = PointSets(n, k)
-    return np.array([np.vstack(sets.draw(KEY, step, k)) for step in range(count)])
+    return np.array([np.vstack([sets.first(KEY, step), sets.others(KEY, step, k)]) for step in range(count)])
 
 
 def test_the_sequence_is_sobols():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from fixtures.filters import compiled_filter
+from fixtures.filters import CompiledFilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import pfcore
@@ -50,7 +50,7 @@ def vector():
 
 def distances(case, **options):
     """In standard errors: the bias of the likelihood, of it times the last mean, and the drift of N MSE."""
-    prepared = compiled_filter(case.model, case.y, None, FilterOptions(**options))
+    prepared = CompiledFilter(case.model, case.y, None, FilterOptions(**options))
     few = prepared.run(8, range(12_000))
     ratio = np.exp(few.log_likelihood - case.log_likelihood)
     weighted_error = ratio * np.nan_to_num(few.estimate[:, -1, 0] - case.means[-1, 0])

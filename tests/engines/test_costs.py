@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fixtures.filters import compiled_filter
+from fixtures.filters import CompiledFilter
 
 import pfcore
 from pfcore.algorithms.particle.options import FilterOptions
@@ -23,7 +23,7 @@ class Dying(pfcore.Model):
 
 
 def prepared(model, **options):
-    return compiled_filter(model, np.full((50, 1), 500.0), None, FilterOptions(**options))
+    return CompiledFilter(model, np.full((50, 1), 500.0), None, FilterOptions(**options))
 
 
 def test_sub_steps_and_moves_multiply_the_time():

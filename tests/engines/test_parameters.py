@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from fixtures.filters import compiled_filter
+from fixtures.filters import CompiledFilter
 from scipy import stats
 
 import pfcore
@@ -42,7 +42,7 @@ class Drifting(pfcore.Model):
 
 
 def log_likelihood(model, **options):
-    return compiled_filter(model, Y, None, FilterOptions(**options)).run(20, [0]).log_likelihood[0]
+    return CompiledFilter(model, Y, None, FilterOptions(**options)).run(20, [0]).log_likelihood[0]
 
 
 def test_new_values_compile_nothing_and_take_effect(monkeypatch):
@@ -61,7 +61,7 @@ def test_values_that_simplify_the_code_give_the_right_answer(divisor):
 
 
 def test_a_prepared_filter_travels():
-    prepared = compiled_filter(Drifting(), Y, None, FilterOptions())
+    prepared = CompiledFilter(Drifting(), Y, None, FilterOptions())
     copy = pickle.loads(pickle.dumps(prepared))
     np.testing.assert_array_equal(copy.run(20, [0]).estimate, prepared.run(20, [0]).estimate)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fixtures.filters import compiled_filter
+from fixtures.filters import CompiledFilter
 from scipy import stats
 
 import pfcore
@@ -27,7 +27,7 @@ def _more_threads_than_cores(monkeypatch):
 
 
 def run(model, y, n, replications=(0, 1), **options):
-    return compiled_filter(model, y, None, FilterOptions(**options)).run(n, replications)
+    return CompiledFilter(model, y, None, FilterOptions(**options)).run(n, replications)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """A study's sizes, and the refusal of one that does not fit."""
 
 import pytest
-from fixtures.filters import compiled_filter
+from fixtures.filters import CompiledFilter
 
 from pfcore import PfcoreError
 from pfcore.machine import format_bytes
@@ -23,7 +23,7 @@ def test_a_plan_counts_every_run(desk):
 def test_the_bytes_of_a_replication_are_those_that_a_filter_returns(desk):
     study = desk.load(functionals=["x", "x**2"])
     record = make_records(study)["observation"].values[0]
-    prepared = compiled_filter(study.model, record, study.functionals, study.filters["bootstrap"])
+    prepared = CompiledFilter(study.model, record, study.functionals, study.filters["bootstrap"])
     runs = prepared.run(8, replications=[0])
     assert replication_bytes(study) == sum(getattr(runs, name).nbytes for name in REPLICATIONS)
 

@@ -188,7 +188,7 @@ class ErrorBars(Extension):
 
 
 class Lineage(Extension):
-    """A particle keeps its ancestor's index, and the state that it was predicted from. That gives its path."""
+    """A particle keeps its ancestor's index and the state that it was predicted from, which give its path."""
 
     def __init__(self, inner: FeynmanKac) -> None:
         super().__init__(inner, parent=inner.fields["x"], **{ANCESTOR: 1})

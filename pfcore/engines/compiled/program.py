@@ -188,9 +188,12 @@ class Program:
         times = {"start": 1, "share_start": 1, "estimate": reports, "before_resampling": resamplings}
         times["weigh"] = n_rows if self.weighs_apart else max(resamplings - reports, 0)
         times |= {f"refresh_{k}": n_rows * item.times for k, item in enumerate(self.filter.refreshments)}
-        means = dict(
-            zip(map(given, self.scalars["inputs"]), table[:, FIRST_INPUT:].mean(axis=0), strict=True)
-        )
+        usual = table[:, FIRST_INPUT:].mean(axis=0)
+        means = {
+            given(k): usual[j]
+            for name in ("inputs", "inputs_before")
+            for j, k in enumerate(self.scalars[name])
+        }
         for variant, n in zip(*np.unique(table[:, VARIANT], return_counts=True), strict=True):
             for name, kernel in self.kernels(int(variant)).items():
                 total = total.plus(

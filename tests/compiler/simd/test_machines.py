@@ -14,7 +14,7 @@ from llvmlite import binding
 SCRIPT = """
 import json, numpy as np, pfcore
 from pfcore.algorithms.particle.options import FilterOptions
-from fixtures.filters import compiled_filter
+from fixtures.filters import CompiledFilter
 from pfcore.compiler.resampling import COMPILED_SCHEMES as SCHEMES, scheme_routine
 from pfcore.models import Benes, Growth
 from pfcore.models.clock import Clock
@@ -24,10 +24,10 @@ from pfcore.compiler.numerics.variates import fill_normal
 y = 5 + 5 * np.sin(np.arange(12.0))[:, None]
 y[4] = np.nan
 everything = dict(proposal="auxiliary", move=2, mixing=0.5, ess_threshold=0.8, threshold=1e-3, max_redraws=5)
-filters = [compiled_filter(Growth(), y, ["x", "sin(x)"], FilterOptions(resampling=name)) for name in SCHEMES]
-filters.append(compiled_filter(Growth(), y, None, FilterOptions(resampling="branching", **everything)))
+filters = [CompiledFilter(Growth(), y, ["x", "sin(x)"], FilterOptions(resampling=name)) for name in SCHEMES]
+filters.append(CompiledFilter(Growth(), y, None, FilterOptions(resampling="branching", **everything)))
 clock = Clock(horizon=1, steps=12)
-filters.append(compiled_filter(Benes(), y / 50, ["x**2"], FilterOptions(alpha=0.5, resampling="tree"), clock))
+filters.append(CompiledFilter(Benes(), y / 50, ["x**2"], FilterOptions(alpha=0.5, resampling="tree"), clock))
 estimates = [f.run(n, range(3)).estimate.ravel() for f in filters for n in (1, 2, 15, 16, 17, 47, 1030)]
 estimates += [f.run(40_001, [0]).estimate.ravel() for f in (filters[0], filters[2], filters[-2])]
 kernels = filters[0].algorithm.engine(filters[0].record, 16).program.kernels(0)
