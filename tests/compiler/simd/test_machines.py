@@ -74,9 +74,10 @@ def test_a_generic_cpu_gives_the_same_estimates(native):
 def test_haswell_runs_vector_code(native):
     haswell = results(PFCORE_CPU="haswell")
     np.testing.assert_allclose(haswell["estimates"], native, rtol=1e-6, atol=1e-6)
-    for listing in haswell["listings"]:
+    # The model's own products, which the first listing holds, are never fused with a sum.
+    for listing, product in zip(haswell["listings"], ["vmulpd", *["vfmadd"] * 3], strict=True):
         assert "zmm" not in listing
-        assert sum("vfmadd" in line and "ymm" in line for line in listing.splitlines()) >= 8
+        assert sum(product in line and "ymm" in line for line in listing.splitlines()) >= 8
         assert "$exp" not in listing
         assert "$log" not in listing
     # cos(1.2 t) is computed once for a step, not once for each of a vector's lanes.
