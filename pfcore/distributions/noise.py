@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.dispatch import Value, shown_in
+from pfcore.dispatch import Value, as_scalar, shown_in
 
 _LARGEST_COUNT = 2.0**62
 """NumPy counts in 64 bits. Beyond this mean a count is normal, to within the spacing of floats."""
@@ -53,6 +53,12 @@ class Noise:
 
     def variate(self, kind: str, *parameters: Value) -> Value:
         raise NotImplementedError("pfcore supplies the noise; to draw from a law, call law.sample(rng)")
+
+    def each(self, draw: Callable[..., Value], shape: tuple[int, ...], *parameters: Any) -> Value:
+        """An array of draws, from a function of one element of each parameter."""
+        columns = [np.broadcast_to(np.array(item, dtype=object), shape).flat for item in parameters]
+        drawn = [draw(*(as_scalar(next(item)) for item in columns)) for _ in range(math.prod(shape))]
+        return self.array(drawn).reshape(shape) if shape else drawn[0]
 
     def run(self, draw: Callable[..., Value], law: Any) -> Value:
         """The result of a user's `draw`, which is written for one particle."""

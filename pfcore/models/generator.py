@@ -1,5 +1,6 @@
 """The `rng` of a simulator: NumPy's Generator, written over any Noise, so that it can be traced."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,10 +24,9 @@ def _elementwise(*names: str, **defaults: float) -> Callable[..., Any]:
             *parameters, size = (given[name] for name in order)
             if size is None and not any(isinstance(item, list | tuple | np.ndarray) for item in parameters):
                 return draw(self, *map(as_scalar, parameters))
-            arrays = [np.array(item, dtype=object) for item in parameters]
-            shape = np.broadcast_shapes(*(array.shape for array in arrays)) if size is None else _shape(size)
-            columns = [np.broadcast_to(array, shape).flat for array in arrays]
-            return self._repeated(lambda: draw(self, *(as_scalar(next(item)) for item in columns)), shape)
+            shapes = [np.array(item, dtype=object).shape for item in parameters]
+            shape = np.broadcast_shapes(*shapes) if size is None else _shape(size)
+            return self.noise.each(functools.partial(draw, self), shape, *parameters)
 
         return method
 

@@ -23,6 +23,7 @@ from pfcore.compiler.models.laws import (
     without_users_code,
 )
 from pfcore.compiler.models.methods import SymbolicCall, Traced
+from pfcore.compiler.tracing.arrays import holds_symbols
 from pfcore.compiler.tracing.branches import require, run_trace
 from pfcore.compiler.tracing.context import current_trace, digest_forms
 from pfcore.compiler.tracing.frozen import freeze
@@ -56,10 +57,24 @@ def _round(a: Value, digits: float) -> Value:
     return apply("rint", a * 10.0**digits) / 10.0**digits
 
 
+def _interpolation(at: Value, knots: Any, heights: Any) -> Value:
+    """np.interp as a sum over its cells, if they are few and none is empty. Otherwise None."""
+    is_rising = holds_symbols(knots) or (np.diff(knots) > 0).all()
+    if not (is_rising and 1 < len(knots) <= _MOST_KNOTS):
+        return None
+    result = heights[0]
+    for k in range(len(knots) - 1):
+        share = (np.clip(at, knots[k], knots[k + 1]) - knots[k]) / (knots[k + 1] - knots[k])
+        result = result + share * (heights[k + 1] - heights[k])
+    return result
+
+
+_MOST_KNOTS = 1024
 _NOT_TIMES = ("x", "y", "own_", "value", "parameter")
 _DIGEST_FORMS: dict[str, Callable[..., Value]] = {
     "remainder": functools.partial(_division, "remainder"),
     "floor_divide": functools.partial(_division, "floor_divide"),
+    "interp": _interpolation,
     "log2": lambda a: np.log(a) / np.log(2.0),
     "log10": lambda a: np.log(a) / np.log(10.0),
     "logarithm": lambda a, base: np.log(a) / np.log(base),

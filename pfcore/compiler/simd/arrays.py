@@ -5,7 +5,6 @@ loop that reads them, so a chain of elementwise operations makes one loop.
 """
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,20 +13,12 @@ import numpy as np
 from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.jit import has_wide_registers
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, minimum
+from pfcore.compiler.tracing.array_nodes import REDUCTIONS
 from pfcore.compiler.tracing.graph import Expr, Value
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, inputs
 
 _LONGEST_FUSED_CHAIN = 48
 """Instructions for a chain are written by recursion, which this bounds."""
-
-_NEUTRAL = {
-    "add": -0.0,
-    "multiply": 1.0,
-    "minimum": math.inf,
-    "maximum": -math.inf,
-    "logical_and": 1.0,
-    "logical_or": 0.0,
-}
 
 Operation = Callable[[str, Sequence[Register]], Register]
 """Writes an elementwise operation, given by its name, on registers."""
@@ -158,7 +149,7 @@ def _accumulate(code: Code, expr: Expr, array: Elements, result: Elements, opera
     op, rows = expr.data[0], expr.data[1] or 1
     size = array.length // rows
     with code.loop(rows, 1) as r:
-        total = code.variable(_NEUTRAL[op], width=array.width)
+        total = code.variable(REDUCTIONS[op], width=array.width)
         with code.loop(size, 1) as j:
             i = r * size + j
             total.set(operation(op, [total.get(), array.at(i)]).to(FLOAT))

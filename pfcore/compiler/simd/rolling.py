@@ -13,7 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.tracing.array_nodes import SHORTEST_LOOP, elements, operand, pack, reduced, table
+from pfcore.compiler.tracing.array_nodes import (
+    REDUCTIONS,
+    SHORTEST_LOOP,
+    elements,
+    operand,
+    pack,
+    reduced,
+    table,
+)
 from pfcore.compiler.tracing.draws import ELEMENTARY, local
 from pfcore.compiler.tracing.graph import Expr, Value, node, rewritten
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Draw, Loop, in_order, inputs, schedule
@@ -22,8 +30,7 @@ _LARGEST_LEFT_ALONE = 1000
 """A graph of scalars with no more nodes than this compiles quickly as it is."""
 
 _NUMBERED = ("row", "given", *ELEMENTARY)
-_CHAINS = {op: op for op in ("add", "multiply", "minimum", "maximum", "logical_and", "logical_or")}
-_CHAINS["subtract"] = "add"
+_CHAINS = {op: op for op in REDUCTIONS} | {"subtract": "add"}
 
 
 def rolled(values: Iterable[Value]) -> list[Value]:

@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols
+from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols, is_array_function
 from pfcore.compiler.tracing.branches import explore, run_trace
 from pfcore.compiler.tracing.context import Unjoinable, active, current_trace
 from pfcore.compiler.tracing.control.rewriting import rewritten_code
@@ -101,7 +101,7 @@ class _NumPy(View):
         value = getattr(self._target, name)
         if isinstance(value, ModuleType):
             return adapt(value)
-        if callable(value) and not isinstance(value, np.ufunc | type):
+        if is_array_function(value):
             return lambda *args, **options: call_function(value, args, options)
         return Float if value is np.float64 else value
 
@@ -126,7 +126,7 @@ def adapt(value: Any) -> Any:
     if isinstance(value, ModuleType):
         if value.__name__ in ("random", "numpy.random"):
             return _Random()
-        if value.__name__.partition(".")[0] == "numpy":
+        if value.__name__.partition(".")[0] in ("numpy", "scipy"):
             return _NumPy(value)
         own = value is math or not is_library(value.__name__, getattr(value, "__file__", None))
         return View(value) if own else value
@@ -141,8 +141,10 @@ def adapt(value: Any) -> Any:
         return functools.partial(adapt(value.func), *map(adapt, value.args), **named)
     if callable(value) and getattr(value, "__module__", None) == "math":
         return functools.partial(call_math, value)
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        view = value.view(Array)
+    if is_array_function(value):
+        return lambda *args, **options: call_function(value, args, options)
+    if isinstance(value, np.ndarray) and np.asarray(value).dtype.kind in "biuf":
+        view = np.asarray(value).view(Array)
         view.flags.writeable = False
         return view if value.ndim else value.item()
     if type(value) in (list, tuple) and all(isinstance(item, int | float | list | tuple) for item in value):

@@ -33,6 +33,16 @@ from pfcore.dispatch import Value, as_scalar, dot
 SHORTEST_LOOP = 16
 """Fewer numbers than this stay separate nodes, which run faster and are easier to analyse."""
 
+REDUCTIONS = {
+    "add": -0.0,
+    "multiply": 1.0,
+    "minimum": np.inf,
+    "maximum": -np.inf,
+    "logical_and": 1.0,
+    "logical_or": 0.0,
+}
+"""The operations of "reduce" and "scan", each with the number that it starts from."""
+
 
 class NotANumber(Exception):
     """Code that was written for numbers got array nodes, and did what only works on numbers."""

@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Iterable, Sequence
 
+from pfcore.compiler.tracing.array_nodes import pack, summary
+from pfcore.compiler.tracing.array_operations import is_large
 from pfcore.compiler.tracing.branches import guard
 from pfcore.compiler.tracing.context import PathDraw, Scope, active
 from pfcore.compiler.tracing.failures import LARGEST_CODE
@@ -58,9 +60,18 @@ def first_failure(requirements: Sequence[Requirement]) -> tuple[Value, Value, li
     for item in requirements:
         if isinstance(item.holds, Expr) or not item.holds:
             distinct.setdefault(item.holds, item)
-    problems = list(dict.fromkeys(item.problem for item in distinct.values()))
+    by_problem: dict[str, list[Requirement]] = {}
+    for item in distinct.values():
+        by_problem.setdefault(item.problem, []).append(item)
+    problems, items = list(by_problem), []
+    for item in distinct.values():
+        if not is_large(len(alike := by_problem[item.problem])):
+            items.append(item)
+        elif item is alike[0]:  # one loop tests them all
+            holds, value = summary(pack(one.holds for one in alike), pack(one.value for one in alike))
+            items.append(Requirement(holds, item.problem, value))
     code = value = 0.0
-    for item in reversed(distinct.values()):
+    for item in reversed(items):
         code = apply("where", item.holds, code, min(problems.index(item.problem) + 1, LARGEST_CODE))
         value = apply("where", item.holds, value, item.value)
     return code, value, problems

@@ -4,27 +4,64 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pfcore.compiler.tracing.adapting import call_method
-from pfcore.compiler.tracing.arrays import writable
+from pfcore.compiler.tracing.array_nodes import NotANumber, elements, pack
+from pfcore.compiler.tracing.array_operations import in_one_loop, is_large
+from pfcore.compiler.tracing.arrays import FLOAT, INT, array_of, storage, writable
 from pfcore.compiler.tracing.branches import require, run_trace
 from pfcore.compiler.tracing.context import Scope
 from pfcore.compiler.tracing.draws import ELEMENTARY, close_scope, first_failure, local, new_variate
 from pfcore.compiler.tracing.failures import with_causes
-from pfcore.compiler.tracing.graph import Expr, apply, node, rewritten, symbol
+from pfcore.compiler.tracing.graph import Expr, apply, is_condition, node, rewritten, symbol
 from pfcore.compiler.tracing.nodes import Draw, Loop
+from pfcore.compiler.tracing.number_types import typed, types_of
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution
 from pfcore.distributions.noise import Noise
 from pfcore.errors import ModelError
 
 _MOST_UNROLLED_TURNS = 4096
+_GIVE_WHOLE = ("floor", "rint", "poisson", "binomial")
+_KEEP_WHOLE = """
+    add subtract multiply negative absolute copysign minimum maximum where pack gather concatenate element
+"""
 
 
 class TracingNoise(Noise):
     """The noise inside traced code."""
 
+    #: While `each` draws a whole array at once: its size, and how many arrays of variates that has taken.
+    _length = _taken = 0
+
     def variate(self, kind: str, *parameters: Value) -> Value:
-        return new_variate(kind, *parameters)
+        if not self._length:
+            return new_variate(kind, *parameters)
+        self._taken += 1
+        if self._taken > 1:  # plain Python takes all the variates of one element before those of the next
+            raise NotANumber
+        columns = [elements(item, self._length) for item in parameters]
+        return pack([new_variate(kind, *(column[k] for column in columns)) for k in range(self._length)])
+
+    def each(self, draw: Callable[..., Value], shape: tuple[int, ...], *parameters: Any) -> Value:
+        kinds: set[type] = set()
+
+        def noting(*numbers: Value) -> Value:
+            drawn = draw(*numbers)
+            kinds.add(np.int64 if types_of(drawn) == {int} else np.float64)
+            return drawn
+
+        arrays, drawn = [np.broadcast_to(storage(item), shape) for item in parameters], None
+        if is_large(*shape):
+            self._length, self._taken = math.prod(shape), 0
+            try:
+                drawn = in_one_loop(noting, arrays, shape)
+            finally:
+                self._length = 0
+        if drawn is None:
+            drawn = storage(super().each(noting, shape, *arrays))
+        return array_of(drawn, INT if kinds == INT else FLOAT) if shape else drawn.item()
 
     def run(self, draw: Callable[..., Value], law: Any) -> Value:
         return call_method(draw, law, self)
@@ -34,10 +71,34 @@ class TracingNoise(Noise):
             require(holds, problem, value)
 
     def whole(self, value: Value) -> Value:
-        return value if isinstance(value, Expr) else super().whole(value)
+        if not isinstance(value, Expr):
+            return super().whole(value)
+        return typed(value, int) if _is_whole(value) else typed(value, int, float)
 
     def array(self, items: Sequence[Value]) -> Value:
-        return writable(items)
+        if all(types_of(item) == {int} for item in items) and len(items):
+            return writable(items, INT)
+        counts = any(isinstance(item, Expr) for item in items) and all(map(_is_whole, items))
+        return writable(items, INT | FLOAT if counts else FLOAT)
+
+
+def _is_whole(value: Value) -> bool:
+    """Whether a number, or each element of an array, is whole whatever the state."""
+    waiting, seen = [value], set()
+    while waiting:
+        if not isinstance(item := waiting.pop(), Expr):
+            if item % 1:
+                return False
+        elif id(item) not in seen:
+            seen.add(id(item))
+            name = item.data[1] if item.op == "local" else item.data if item.op == "symbol" else item.op
+            if name in _KEEP_WHOLE.split():
+                waiting += item.args[name == "where" :]
+            elif name == "table":
+                waiting += elements(item, item.length)
+            elif not (name.removeprefix("own_").partition(":")[0] in _GIVE_WHOLE or is_condition(item)):
+                return False
+    return True
 
 
 class Recipe(NamedTuple):

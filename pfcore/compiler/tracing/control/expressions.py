@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.tracing.arrays import Array, Indexable, holds_symbols, look_up, position_in
+from pfcore.compiler.tracing.array_operations import position_in
+from pfcore.compiler.tracing.arrays import Array, Indexable, holds_symbols, look_up
 from pfcore.compiler.tracing.branches import join, require
 from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active
 from pfcore.compiler.tracing.graph import Expr

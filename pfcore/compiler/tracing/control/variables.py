@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.tracing.arrays import Indexable, Unchanging, writable
+from pfcore.compiler.tracing.arrays import Indexable, Unchanging, like
 from pfcore.compiler.tracing.branches import NO_VALUE
 from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr
 from pfcore.dispatch import Value
@@ -21,7 +21,7 @@ def _items(value: Any) -> list[Any] | None:
     """The members of a container whose numbers may change."""
     if isinstance(value, np.ndarray):
         fixed = not value.flags.writeable and value.size > _LARGEST_CONSTANT
-        return None if fixed or value.dtype.kind not in "biufO" else list(np.asarray(value).flat)
+        return None if fixed or np.asarray(value).dtype.kind not in "biufO" else list(np.asarray(value).flat)
     if isinstance(value, Indexable | Unchanging) and len(value) > _LARGEST_CONSTANT:  # type: ignore[arg-type]
         return None
     if isinstance(value, Distribution):
@@ -43,7 +43,7 @@ def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
         return value.mapped(change)
     items = [mapped(item, change) for item in items]
     if isinstance(value, np.ndarray):
-        return writable(items).reshape(value.shape)
+        return like(value, items)
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(items)
     return dict(zip(value, items, strict=True)) if isinstance(value, dict) else items
@@ -74,8 +74,7 @@ def _is_mutable(value: Any) -> bool:
 
 def _overwrite(target: Any, items: Sequence[Any], keys: Any) -> None:
     if isinstance(target, np.ndarray):
-        for place, item in zip(np.ndindex(target.shape), items, strict=True):
-            target[place] = item
+        np.asarray(target)[...] = np.asarray(like(target, items))
     elif isinstance(target, list):
         target[:] = items
     else:
