@@ -1,4 +1,4 @@
-"""A small automatic study from start to finish in this process, with no cluster and no files."""
+"""A small study from start to finish in this process, with no cluster and no files."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import xarray as xr
 
 from pfcore.analysis.statistics.exact import truth_of
-from pfcore.analysis.summary import join_records, summarise_record
+from pfcore.analysis.summary import join_records, summarise, summarise_record
 from pfcore.analysis.sweeps import joint_summary
 from pfcore.design.choosing import design_study
 from pfcore.design.pilot import Request, accumulate_runs
+from pfcore.design.truth import run_on_each_record
 from pfcore.inputs.places import located
 from pfcore.storage.labels import labels_of
 from pfcore.study.automatic import part_names, with_design, with_parts
@@ -27,7 +28,7 @@ def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Datas
             with located(name):
                 parts.append(summary_in_process(part, run_tasks))
         designed = [
-            with_design(part, each.attrs["study"]["design"])
+            with_design(part, each.attrs["study"]["design"]) if part.automatic else part
             for part, each in zip(study.parts, parts, strict=True)
         ]
         return joint_summary(with_parts(study, designed).resolved(), parts)
@@ -39,8 +40,11 @@ def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Datas
         return (kept[task.key] for task in tasks)
 
     records = make_records(study)
-    study = with_design(study, design_study(study, records, run_tasks, run_reference))
+    if study.automatic:
+        study = with_design(study, design_study(study, records, run_tasks, run_reference))
     reference, labels = make_reference(study, records, run_reference), labels_of(study, records)
+    if study.against_truth:
+        return summarise(run_on_each_record(study, records, run_tasks), reference)
     summaries = []
     for record in range(study.n_records):
         truths = {name: truth_of(labels, reference, record, name) for name in study.algorithms}

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.true_errors import true_errors
+from pfcore.cluster.replications import run_rows
 from pfcore.design.pilot import TASK_SECONDS, Choice, Design, cost_of, pilot_filters
 from pfcore.inputs.durations import format_budget
 from pfcore.storage.labels import labels_of
@@ -44,19 +45,20 @@ def truth_design(
     # The first two rounds are always paid for, so they must fit.
     affordable = (allowed - spent) / sum(map(seconds, powers[:3:2]))
     count = int(max(min(study.n_records, _MOST_RECORDS, max(_MOST_VALUES // size, 8), affordable), 1))
-    small = replace(study, seed=seed, records=replace(study.records, count=count))
+    small = replace(study, seed=seed, replications=1, records=replace(study.records, count=count))
     small = replace(small, algorithms={name: study.algorithms[name] for name in names})
     records = records.isel(record=slice(count))
     reference = make_reference(study, records, run_reference)
-    rungs: dict[int, dict[str, np.ndarray]] = {}
+    rungs: list[xr.Dataset] = []
     gain, reached = 1.0, powers[0]
     for n_particles in powers[::2]:
         if len(rungs) > 1 and (gain <= 4 * _LAST_GAIN or spent + count * seconds(n_particles) > allowed):
             break
         spent += count * seconds(n_particles)
-        rungs[n_particles], reached = _run_once(small, records, n_particles, run_tasks), n_particles
+        rungs.append(run_on_each_record(replace(small, particles=[n_particles]), records, run_tasks))
+        reached = n_particles
         if len(rungs) > 1:
-            gain = _remaining_gain(small, records, reference, dict(list(rungs.items())[-2:]))
+            gain = _remaining_gain(xr.concat(rungs[-2:], "n_particles"), reference)
 
     # The gain falls as 1/N once it is small. While it is large, runs lose the track, and it says little.
     is_known = gain <= 4 * _LAST_GAIN
@@ -81,40 +83,39 @@ def truth_design(
     return Choice(design, spent, cost_of(study, design), sentences, not sentences, records=count)
 
 
-def _remaining_gain(
-    study: Study, records: xr.Dataset, reference: xr.Dataset, rungs: dict[int, dict[str, np.ndarray]]
-) -> float:
-    """The most that any filter would still gain in any functional, from the larger of these two N up."""
-    dims = {"estimate": (*RUN, "time", "functional"), "status": RUN}
-    runs = labels_of(replace(study, particles=list(rungs)), records).assign(
-        {name: (dims[name], np.stack([rung[name] for rung in rungs.values()], axis=2)) for name in dims}
-    )
+def _remaining_gain(runs: xr.Dataset, reference: xr.Dataset) -> float:
+    """The most that any filter would still gain in any functional, from the largest N up."""
     summary = true_errors(runs, reference, (), ())
     if summary["collapsed"].isel(n_particles=-1).any():
         return 1.0
     return float(summary["remaining_gain"].fillna(1.0).max())
 
 
-def _run_once(
-    study: Study, records: xr.Dataset, n_particles: int, run_tasks: RunTasks
-) -> dict[str, np.ndarray]:
-    """Each filter's run on each record, as arrays (record, filter, replication, ...). A task has many."""
-    algorithms = list(study.algorithms.values())
-    step = max(int(TASK_SECONDS / sum(each.cost(n_particles).seconds for each in algorithms)), 1)
-    tasks = []
-    for first in range(0, study.n_records, step):
-        some = [study.records.at(records, k) for k in range(first, min(first + step, study.n_records))]
-        key = checksum_of([each.fingerprint() for each in algorithms], n_particles, first, len(some))
-        shared = (algorithms, study.seed)
-        tasks.append(PureTask(f"truth {key}", _estimates, (some, n_particles), shared, f"N = {n_particles}"))
-    results = list(run_tasks(tasks))
-    return {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+def run_on_each_record(study: Study, records: xr.Dataset, run_tasks: RunTasks) -> xr.Dataset:
+    """The `estimate` and `status` of all of a study's replications, in memory. A task has many records."""
+    algorithms, rungs = list(study.algorithms.values()), []
+    shared = (algorithms, study.seed, study.replications)
+    identity = [[each.fingerprint() for each in algorithms], study.replications]
+    for n_particles in study.particles:
+        seconds = study.replications * sum(each.cost(n_particles).seconds for each in algorithms)
+        step, tasks = max(int(TASK_SECONDS / seconds), 1), []
+        for first in range(0, study.n_records, step):
+            some = [study.records.at(records, k) for k in range(first, min(first + step, study.n_records))]
+            key = f"truth {checksum_of(identity, n_particles, first, len(some))}"
+            tasks.append(PureTask(key, _estimates, (some, n_particles), shared, f"N = {n_particles}"))
+        rungs.append(list(run_tasks(tasks)))
+    stacked = {
+        name: (dims, np.stack([np.concatenate([part[name] for part in rung]) for rung in rungs], axis=2))
+        for name, dims in (("estimate", (*RUN, "time", "functional")), ("status", RUN))
+    }
+    return labels_of(study, records).assign(stacked)
 
 
 def _estimates(shared: tuple[Any, ...], records: Sequence[Any], n_particles: int) -> dict[str, np.ndarray]:
-    algorithms, seed = shared
+    algorithms, seed, replications = shared
+    indices = np.arange(replications)
     runs = [
-        [each.run(record, n_particles, np.arange(1), seed).values for each in algorithms]
+        [run_rows(each, record, n_particles, indices, seed).values for each in algorithms]
         for record in records
     ]
     return {name: np.array([[run[name] for run in row] for row in runs]) for name in ("estimate", "status")}
