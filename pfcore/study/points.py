@@ -32,7 +32,7 @@ class Point(NamedTuple):
     #: The first row that holds it, counted from 1, and how a message names that row.
     row: int
     place: str
-    repeats: int = 1
+    repeats: int
 
 
 def read_points(given: Any, folder: Path, source: ModelSource, base: Mapping[str, Any]) -> list[Point]:
@@ -50,11 +50,11 @@ def read_points(given: Any, folder: Path, source: ModelSource, base: Mapping[str
             place = f"row {number}{origin}"
             with located(place):
                 values = _parameters(cells, source, base)
-                if (key := repr(sorted(values.items()))) in points:
-                    points[key] = points[key]._replace(repeats=points[key].repeats + 1)
-                    continue
-                source.build({**base, **values})
-            points[key] = Point(values, number, place)
+                model = source.build({**base, **values})
+            # As the model holds them, so that 2 and 2.0 are one point.
+            values = {name: as_plain(getattr(model, name)) for name in values}
+            point = points.get(key := repr(sorted(values.items())), Point(values, number, place, 0))
+            points[key] = point._replace(repeats=point.repeats + 1)
             if len(points) > MAX_POINTS:
                 raise PfcoreError(
                     f"has more than {MAX_POINTS} different points, which is the limit. Each gets a study of "

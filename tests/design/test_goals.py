@@ -44,8 +44,8 @@ def test_the_terms_give_the_variance_far_more_precisely_than_the_totals():
     values, se = np.array(
         [[each[f"log_likelihood_variance{end}"] for end in ("", "_se")] for each in found]
     ).T
-    assert len(found) >= 36 and abs(values.mean() - 600) < 4 * se.mean() / len(found) ** 0.5 + 600 * 4 / 600
-    assert values.std() < 1.3 * se.mean() < 600 * np.sqrt(2 / 23) / 3
+    assert (abs(values - 600) < 2.5 * se).sum() >= 36  # of 40, each with a chance of 98%
+    assert np.median(se) < 600 * np.sqrt(2 / 23) / 4  # a quarter of the totals' standard error
 
 
 def test_terms_with_a_long_memory_are_not_cut_short():
@@ -94,9 +94,9 @@ def test_a_budget_holds_for_code_that_is_not_traced():
 
 
 def test_a_budget_that_timing_shows_too_small_is_refused():
-    with pytest.raises(pfcore.PfcoreError, match=r"budget: 0\.2s is too small.*timed") as caught:
-        pfcore.particles_for(Laborious(), Y * 3, likelihood_variance=1, budget="0.2s")
-    assert read_budget(str(caught.value).split()[-1]) > 0.2
+    with pytest.raises(pfcore.PfcoreError, match=r"budget: 0\.5s is too small.*timed") as caught:
+        pfcore.particles_for(Laborious(), Y * 3, likelihood_variance=1, budget="0.5s")
+    assert read_budget(str(caught.value).split()[-1]) > 0.5
 
 
 def test_the_count_for_a_table_serves_nine_rows_in_ten():

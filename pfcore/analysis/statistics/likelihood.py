@@ -84,14 +84,15 @@ def variance_from_terms(terms: np.ndarray) -> dict[str, Any]:
     def parts(lag: int) -> np.ndarray:
         return centred * _window_sums(centred, lag)
 
-    def chance(lag: int) -> float:
-        """The variance of one run's sum of parts, if the terms were independent and normal."""
-        return float(2 * variances @ _window_sums(variances, lag))
+    def chance(lag: int, memory: int) -> float:
+        """The variance of one run's sum of parts, for normal terms that are independent beyond `memory`."""
+        inflation = max(parts(memory).sum() / runs / variances.sum(), 1) ** 2
+        return float(2 * inflation * variances @ _window_sums(variances, lag))
 
     def misses_some(lag: int, longer: int) -> bool:
-        more = (parts(longer) - parts(lag)).sum(axis=1)
-        spread = max(more.var(ddof=1), chance(longer) - chance(lag))
-        return bool(abs(more.mean()) > 3 * np.sqrt(spread / runs))
+        # The runs' own spread would not do as a yardstick, since a long memory widens that too.
+        more = (parts(longer) - parts(lag)).sum() / runs
+        return bool(abs(more) > 3 * np.sqrt((chance(longer, lag) - chance(lag, lag)) / (runs - 1)))
 
     # The fewer independent stretches a record has, the more a run's sum of squares varies.
     squares = (centred**2).sum(axis=1)
@@ -116,7 +117,7 @@ def variance_from_terms(terms: np.ndarray) -> dict[str, Any]:
     return found | {
         "log_likelihood_lag": lag,
         "log_likelihood_variance": scores.mean(),
-        "log_likelihood_variance_se": np.sqrt(max(scores.var(ddof=1), chance(lag)) / (runs - 1)),
+        "log_likelihood_variance_se": np.sqrt(max(scores.var(ddof=1), chance(lag, lag)) / (runs - 1)),
     }
 
 
