@@ -13,6 +13,7 @@ from pfcore.models.covariates import flattened
 from pfcore.records.datasets import own_covariates, own_times
 from pfcore.records.record_set import Covariate
 from pfcore.records.tables.cells import Column, looks_like_value
+from pfcore.records.tables.packed import warn_if_packed_dates
 from pfcore.records.tables.roles import is_time_name
 from pfcore.records.tables.times import times_in_column
 from pfcore.records.times import DATE, Zone, as_times, zone_of
@@ -155,7 +156,11 @@ def given_times(given: Any, observations: Any = None) -> Timed:
         raise
     if times.dtype.kind == "M":
         return times, _zone(given, times)
-    return _as_in_a_table(times, name) if isinstance(name, str) and _may_be_packed(times) else (times, None)
+    if _may_be_packed(times) and isinstance(name, str):
+        return _as_in_a_table(times, name)
+    if _may_be_packed(times) and times[0] >= 1e5 and len(times) > 2:
+        warn_if_packed_dates(times)
+    return times, None
 
 
 def _may_be_packed(numbers: Any) -> bool:

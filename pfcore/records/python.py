@@ -18,7 +18,7 @@ from pfcore.records.arrays import as_covariates, as_numbers, given_times, index_
 from pfcore.records.datasets import own_covariates, own_start
 from pfcore.records.interpolation import checked_rule, interpolated, own_table
 from pfcore.records.record_set import Covariate, RecordSet
-from pfcore.records.sentinels import warn_of_sentinels
+from pfcore.records.tables.cells import warn_of_sentinels
 from pfcore.records.times import Zone, as_times
 
 _GAPS = ("refuse", "missing", "ignore")

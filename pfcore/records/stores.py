@@ -13,8 +13,8 @@ from pfcore.inputs.zarr_folder import zarr_folder
 from pfcore.records.datasets import own_covariates, own_start, own_times
 from pfcore.records.interpolation import own_table
 from pfcore.records.record_set import RecordSet
-from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.settings import RecordSettings
+from pfcore.records.tables.cells import warn_of_sentinels
 
 _NPY_MAGIC = b"\x93NUMPY"
 

@@ -1,8 +1,12 @@
 """A model that reads `dt` gets the right intervals however the times are written, or else a message."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -28,8 +32,8 @@ class Timed(pfcore.Model):
         return Normal(x, 1)
 
 
-def read(text, uneven=True, **settings):
-    return read_table(text.encode(), TableSettings.checked(settings), 1, uneven=uneven)
+def read(text, uneven=True, **keys):
+    return read_table(text.encode(), TableSettings.checked(keys), 1, uneven=uneven)
 
 
 def table(header, times):
@@ -37,8 +41,8 @@ def table(header, times):
     return f"{header},y\n" + "".join(f"{time},{row * row}.5\n" for row, time in enumerate(times))
 
 
-def intervals(header, times, **settings):
-    found = read(table(header, times), **settings).times
+def intervals(header, times, **keys):
+    found = read(table(header, times), **keys).times
     return np.diff(found) / np.timedelta64(1, "D") if found.dtype.kind == "M" else np.diff(found)
 
 
@@ -129,6 +133,9 @@ def test_every_spelling_of_uneven_instants_gives_those_instants(header, form):
             [0.025, 0.075],
         ),
         ("date", "45294.5 45294.54167 45294.625", [60, 120]),
+        ("time", "45294.5 45294.5416666667 45294.625", [60, 120]),
+        ("date,time", ["2024-01-31, 23:00", "2024-02-01, 01:00", "2024-02-01, 01:30"], [120, 30]),
+        ("date,year,month,hh", "2024-01-31,2024,1,23 2024-02-01,2024,2,1 2024-02-01,2024,2,2", [120, 60]),
         ("date", "2023365 2024001 2024003", [1440, 2880]),
         ("date", "240130 240131 240202", [1440, 2880]),
         ("date", "30012024 31012024 2022024", [1440, 2880]),
@@ -209,6 +216,33 @@ def test_serial_numbers_are_dates_and_so_may_the_start_be(desk):
         assert (record.start, list(record.times)) == (19721, [19725, 19726, 19731])
 
 
+def test_a_short_name_is_no_part_of_the_time_if_it_is_all_that_was_measured():
+    assert list(read("time,ms\n10:00:00,31\n10:00:01,28\n10:00:02,45\n").observations[:, 0]) == [31, 28, 45]
+
+
+def test_months_and_days_need_their_year():
+    with pytest.raises(PfcoreError, match="no date without a year"):
+        intervals("month,day", "1,5 1,9 2,12 2,20")
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(st.data())
+def test_any_parts_of_times_give_a_record_or_a_message(data):
+    names = ["date", "time", "year", "month", "day", "week", "hour", "minute", "mm", "sec", "hhmm", "tz"]
+    cells = ["0", "1", "5", "24", "53", "0930", "2024", "202401", "20240131", "45294", "9.55", "10:00"]
+    cells += ["2024-01-31", "2020W53", "EST", "NA", "Jan", "-1", "1e30"]
+    header = data.draw(st.lists(st.sampled_from(names), min_size=1, max_size=5, unique=True))
+    row = st.lists(st.sampled_from(cells), min_size=len(header), max_size=len(header)).map(",".join)
+    text = table(",".join(header), data.draw(st.lists(row, min_size=1, max_size=3)))
+    with warnings.catch_warnings(action="ignore", category=PfcoreWarning):
+        try:
+            times = read(text).times
+        except PfcoreError as error:
+            assert "\n" not in str(error)
+        else:
+            assert times is None or (np.diff(times).astype(float) > 0).all()
+
+
 def test_times_that_were_passed_over_are_named():
     with pytest.warns(PfcoreWarning, match="records.time_column to 1"):
         read("0.5,7\n1.25,3\n4,8\n4.5,1\n", columns=[2])
@@ -242,6 +276,12 @@ def test_a_second_table_is_called_one(below, empty):
 )
 def test_python_reads_the_same_spellings(described):
     assert list(rows_of(Timed(), as_record(Timed(), [1, 2, 3], **described)).dt) == [7, 7, 7]
+
+
+@pytest.mark.parametrize("times", [[201951, 201952, 202001], [20240130, 20240131, 20240201]])
+def test_a_bare_list_is_taken_as_it_is_with_a_warning_if_it_looks_like_dates(times):
+    with pytest.warns(PfcoreWarning, match="taken as plain numbers"):
+        assert list(as_record(Timed(), [1, 2, 3], times=times).times) == times
 
 
 def matched(y, covariate):
@@ -329,9 +369,7 @@ def test_an_extra_substep_is_never_taken_in_silence():
 def test_masked_values_are_missing_at_any_depth():
     rows = np.ma.array([[1, 2], [99, 1], [2, 99]], mask=[[0, 0], [1, 0], [0, 1]])
     model = pfcore.models.LinearGaussian(dimension=2)
-    for given in (list(rows), tuple(rows), [list(row) for row in rows], rows):
-        assert float(pfcore.exact_filter(model, given).log_predictive.sum()) == pytest.approx(
-            -6.990778, abs=1e-6
-        )
+    for y in (list(rows), tuple(rows), [list(row) for row in rows], rows):
+        assert float(pfcore.exact_filter(model, y).log_predictive.sum()) == pytest.approx(-6.990778, abs=1e-6)
     with pytest.raises(PfcoreError, match="time of row 2 is missing"):
         as_record(Timed(), [1, 2, 3], times=rows[:, 0])

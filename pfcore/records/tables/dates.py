@@ -76,7 +76,7 @@ def date_readings(column: Column, date_format: str | None) -> list[Reading]:
             return [_reading(_whole(column, {form or date_format: cells})[0][1], form or date_format)]
     cells, zones = _split_zones(column, cells)
     ends_day = np.array([False])
-    if "24:00" in "".join(cells):
+    if re.search("[ T]24:00", "\0".join(cells)):
         cells, counts = map(list, zip(*(_END_OF_DAY.subn("00", cell) for cell in cells), strict=True))
         ends_day = np.array(counts, bool)
     attempts = {"ISO8601": cells}
@@ -234,8 +234,11 @@ def likeliest(column: Column, readings: list[Reading], warns: bool) -> Reading:
 
 def _split_zones(column: Column, cells: list[str]) -> tuple[list[str], np.ndarray | None]:
     """The cells without their time zones, and the zones."""
-    if not _ZONE.search(cells[0]):
+    if not (first := _ZONE.search(cells[0])):
         return cells, None
+    ending = cells[0][first.end("clock") :]
+    if first.end() == len(cells[0]) and all(cell.endswith(ending) for cell in cells):  # the usual case
+        return [cell.removesuffix(ending) for cell in cells], np.full(len(cells), first["zone"])
     matches = list(map(_ZONE.search, cells))
     if None in matches:
         row = matches.index(None)

@@ -8,8 +8,9 @@ import re
 
 import numpy as np
 
+from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
-from pfcore.records.tables.cells import Column, as_number
+from pfcore.records.tables.cells import Column, as_number, plain
 from pfcore.records.tables.dates import (
     NUMBER,
     Reading,
@@ -53,7 +54,7 @@ def number_reading(column: Column, numbers: np.ndarray, date_format: str | None,
     if date_format == NUMBER or numbers.min() < 0:
         return as_they_are
     says_date = bool(DATE_WORDS & set(re.split(r"[\W_]+", name)))
-    if says_date and (dates := from_serial(numbers)) is not None:
+    if (says_date or _falls_on_seconds(numbers)) and (dates := from_serial(numbers)) is not None:
         return Reading(positions(dates), dates, "spreadsheet")
 
     evident, possible = _packed_readings(column, numbers, says_date)
@@ -75,6 +76,26 @@ def number_reading(column: Column, numbers: np.ndarray, date_format: str | None,
     if needed and plain_score and name not in CALENDAR["year"]:
         _warn_of_carries(column, numbers, possible if name in _MAYBE_CLOCK or says_date else [])
     return as_they_are
+
+
+def warn_if_packed_dates(numbers: np.ndarray) -> None:
+    """For a bare list of numbers, which is always taken as it is."""
+    cells = [f"{number:.0f}" for number in numbers]
+    evident, possible = _packed_readings(Column([], 0, cells, range(len(cells))), numbers, says_date=False)
+    lengths = np.diff(numbers)
+    for reading in evident + [each for each in possible if irregularity(each.line) < irregularity(numbers)]:
+        if is_dated(reading.times) and lengths.all() and np.ptp(np.diff(reading.line) / lengths) > 0:
+            warn(
+                f"the times {cells[0]} to {cells[-1]} are taken as plain numbers; if they are dates or "
+                "weeks, write them as 2024-01-31 or 2024-W05"
+            )
+            return
+
+
+def _falls_on_seconds(days: np.ndarray) -> bool:
+    """Whether the numbers have many decimals, and yet all are whole seconds if they count days."""
+    off_grid = [abs(days * scale - np.round(days * scale)).max() for scale in (1e4, 86400)]
+    return len(days) > 2 and off_grid[0] > 0.01 > off_grid[1]
 
 
 def _runs_one_way(line: np.ndarray) -> bool:
@@ -169,10 +190,12 @@ def _warn_of_carries(column: Column, numbers: np.ndarray, possible: list[Reading
 
 def joined_columns(columns: list[Column], date_format: str | None) -> list[Column]:
     """The columns of times, with those that hold parts of one time joined into one, which comes first."""
+    columns = [column._replace(cells=list(map(plain, column.cells))) for column in columns]
     parts = calendar_parts(columns)
     rest = [column for column in columns if column.position not in {part.position for part in parts.values()}]
     day, used = _day(parts, rest, date_format)
-    clock, more = _time_of_day(parts, rest, day is not None)
+    is_period = any(parts.get(part) is used[-1] for part in ("month", "quarter", "week")) if used else False
+    clock, more = (None, []) if is_period else _time_of_day(parts, rest, day is not None)
     if day is None and clock is not None and len(more) == 1:  # a whole timestamp, or a clock time alone
         day, clock = clock, None
     pieces = [piece for piece in (day, clock) if piece is not None]
@@ -182,7 +205,7 @@ def joined_columns(columns: list[Column], date_format: str | None) -> list[Colum
         pieces, more = [*pieces, zones[0].cells], [*more, zones[0]]
     if len(used := used + more) < 2:
         return rest
-    cells = [" ".join(cell.strip() for cell in row) for row in zip(*pieces, strict=True)]
+    cells = [" ".join(row) for row in zip(*pieces, strict=True)]
     joined = used[0]._replace(names=[" and ".join(column.label.strip('"') for column in used)], cells=cells)
     taken = {column.position for column in [*used, *parts.values()]}
     return [joined, *(column for column in rest if column.position not in taken)]
@@ -207,22 +230,16 @@ def _day(
 
     def spelt(pattern: str, *names: str) -> tuple[list[str], list[Column]]:
         used = [parts[name] for name in names]
-        rows = zip(
-            *([cell.strip().lstrip("QqWw").removesuffix(".0") for cell in c.cells] for c in used), strict=True
-        )
+        rows = zip(*([cell.lstrip("QqWw").removesuffix(".0") for cell in c.cells] for c in used), strict=True)
         return [pattern.format(*row) for row in rows], used
 
     def as_dates(found: tuple[list[str], list[Column]], form: str) -> tuple[list[str], list[Column]]:
         reading = date_readings(found[1][0]._replace(cells=found[0]), form)[0]
         return np.datetime_as_string(reading.times, unit="D").tolist(), found[1]
 
-    if "year" in parts and "month" in parts:
-        if "day" not in parts:
-            return spelt("{}-{}", "year", "month")
+    if {"year", "month", "day"} <= set(parts):
         found = spelt("{}-{}-{}", "year", "month", "day")
         return as_dates(found, "%y-%m-%d") if re.fullmatch(r"\d\d?-\d+-\d+", found[0][0]) else found
-    if "year" in parts and "quarter" in parts:
-        return spelt("{}Q{}", "year", "quarter")
     for column in others:
         first = column.cells[0]
         if ":" not in first and as_number(first, ".") is None and bare_name(column) not in ZONE_WORDS:
@@ -235,13 +252,24 @@ def _day(
             times = number_reading(column, numbers, date_format, needed=False).times
             if is_dated(times):
                 return np.datetime_as_string(times, unit="D").tolist(), [column]
-    if any(re.search(r"\d{4}.*:", column.cells[0]) for column in others):  # a timestamp says it all
+    if "year" in parts and "month" in parts:
+        return spelt("{}-{}", "year", "month")
+    if "year" in parts and "quarter" in parts:
+        return spelt("{}Q{}", "year", "quarter")
+    if any(bare_name(column) in DATE_WORDS for column in others) or any(
+        re.search(r"\d{4}.*:", column.cells[0]) for column in others
+    ):
         return None, []
     if "year" in parts and "week" in parts and _counts_within(parts["year"], parts["week"], 53):
         return spelt("{}W{}", "year", "week")
     counts_days = "year" in parts and "day" in parts and not (_values(parts["day"]) % 1).any()
     if counts_days and (_has_clock(parts, others) or _counts_within(parts["year"], parts["day"], 366)):
         return as_dates(spelt("{}-{}", "year", "day"), "%Y-%j")
+    if "month" in parts and "day" in parts and _counts_within(parts["month"], parts["day"], 31):
+        raise PfcoreError(
+            f"columns {parts['month'].label} and {parts['day'].label} make no date without a year; "
+            "add a column of years, or choose one column with records.time_column"
+        )
     return None, []
 
 
@@ -259,10 +287,10 @@ def _time_of_day(
     """Each row's clock time as text, and the columns that it comes from."""
     spelt = [c for c in others if ":" in (c.cells[0][:3] if has_day else c.cells[0])]
     if spelt:
-        cells, used = [cell.strip() for cell in spelt[0].cells], spelt[:1]
+        cells, used = spelt[0].cells, spelt[:1]
         for part, pattern in (("second", "{}:{:0>2}"), ("millisecond", "{}.{:0>3}")):
             if part in parts and "hour" not in parts:
-                cells = list(map(pattern.format, cells, map(str.strip, parts[part].cells)))
+                cells = list(map(pattern.format, cells, parts[part].cells))
                 used.append(parts[part])
         return cells, used
     units = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}

@@ -9,9 +9,8 @@ import numpy as np
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
 from pfcore.inputs.text import decode
-from pfcore.records.sentinels import warn_of_sentinels
 from pfcore.records.settings import TableSettings
-from pfcore.records.tables.cells import DASHES, Column, read_numbers
+from pfcore.records.tables.cells import DASHES, Column, read_numbers, warn_of_sentinels
 from pfcore.records.tables.layout import Table, parse_table
 from pfcore.records.tables.roles import Roles, choose_columns, choose_covariates, unused_times
 from pfcore.records.tables.rows import ABSENT

@@ -33,7 +33,7 @@ _SHORT_PARTS = (
     ("day", "month", {"dd", "dy"}, 31),
     ("hour", None, {"hh"}, 24),
     ("minute", "hour", {"mm", "mi", "mn", "min", "mins", "minutes"}, 59),
-    ("second", "minute", {"s", "ss", "sec", "secs", "second", "seconds"}, 60),
+    ("second", "minute", {"ss", "sec", "secs", "second", "seconds"}, 60),
     ("millisecond", "second", {"ms", "msec", "millis", "millisecond", "milliseconds"}, 999),
 )
 CLOCK_NAME = re.compile(r"(?i)hh\W?mm|\bhms\b|uhrzeit|hour[\W_]?min|time.of.day")
@@ -78,7 +78,7 @@ def calendar_parts(columns: list[Column]) -> dict[str, Column]:
             if part in parts or name not in spellings or (name == "min" and "max" in names):
                 continue
             if larger is None:
-                follows = column is not columns[-1]
+                follows = len(columns) > 1
             else:
                 follows = larger == ends_with or (larger in parts and parts[larger] is before)
             numbers = _numbers(column)
@@ -200,7 +200,9 @@ def _named(columns: list[Column], name: str, key: str) -> Column:
 def _time_columns(columns: list[Column], width: int) -> list[Column]:
     candidates = [c for c in columns if _sample(c) and not _OBSERVATION.fullmatch(bare_name(c))]
     certain = {column.position for column in candidates if _is_called_or_spelt_as_time(column)}
-    certain |= {column.position for column in calendar_parts(candidates).values()}
+    parts = {column.position for column in calendar_parts(candidates).values()}
+    # In "time,ms" the milliseconds are what was measured, since nothing else was.
+    certain |= parts - {width - 1} if len(certain | parts) == width else parts
     certain |= {column.position for column in candidates if certain and bare_name(column) in ZONE_WORDS}
     return [
         column
