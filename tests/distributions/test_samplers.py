@@ -5,7 +5,9 @@ import pytest
 from compiled import compile_function
 from scipy import special, stats
 
-from pfcore.compiler.numerics.counts import SEARCH_BELOW
+from pfcore.compiler.llvm.code import Code
+from pfcore.compiler.llvm.routine import Count, Reals, Routine
+from pfcore.compiler.numerics.counts import EXPAND_FROM, ROUGH_ERROR, SEARCH_BELOW, TINY_BELOW, rough_ndtri
 from pfcore.compiler.numerics.samplers import draw
 from pfcore.compiler.tracing.graph import apply, symbol
 
@@ -13,9 +15,10 @@ SIZE = 200_000
 
 
 def cases():
-    """Means on both sides of the switch in one vector, and uniforms far into both tails."""
+    """Means on both sides of each switch in one vector, and uniforms far into both tails."""
     rng = np.random.default_rng(0)
-    mean = SEARCH_BELOW * np.exp(rng.normal(size=SIZE) * rng.choice([0.02, 1, 3], SIZE))
+    centres = rng.choice([TINY_BELOW / 2, EXPAND_FROM, SEARCH_BELOW], SIZE // 100).repeat(100)
+    mean = centres * np.exp(rng.normal(size=SIZE) * rng.choice([0.02, 0.3, 3], SIZE // 50).repeat(50))
     tail = 10 ** rng.uniform(-9, -1, SIZE)
     return rng, mean, np.choose(rng.integers(4, size=SIZE), [tail, 1 - tail, *rng.random((2, SIZE))])
 
@@ -40,7 +43,7 @@ def test_a_binomial_draw_is_the_quantile_of_its_uniform():
     assert are_quantiles(draw("binomial", u, trials, p), u, stats.binom(trials, p)).all()
 
 
-@pytest.mark.parametrize("mean", [0.5, 23.9, 24, 57.3, 1000])
+@pytest.mark.parametrize("mean", [0.01, 0.2, 0.5, 12, 14.1, 24, 47.9, 57.3, 1000, 10**5])
 @pytest.mark.parametrize("p", [0, 0.1, 0.5])
 def test_counts_step_exactly_at_each_jump_of_the_distribution_function(mean, p):
     parameters = (np.ceil(mean / p), p) if p else (mean,)
@@ -48,6 +51,28 @@ def test_counts_step_exactly_at_each_jump_of_the_distribution_function(mean, p):
     counts = np.arange(law.ppf(1e-9), law.isf(1e-9))
     np.testing.assert_array_equal(draw(name, law.cdf(counts) - 1e-12, *parameters), counts)
     np.testing.assert_array_equal(draw(name, law.cdf(counts) + 1e-12, *parameters), counts + 1)
+
+
+def test_the_rough_normal_quantile_keeps_its_bound():
+    @Routine
+    def rough(code: Code, size: Count, values: Reals):
+        with code.loop(size) as i:
+            values[i] = rough_ndtri(values.load(i))
+
+    exact = np.linspace(-4.5, 4.5, 2**16)
+    rough(len(exact), found := special.ndtr(exact))
+    assert not np.isnan(found[abs(exact) < 4]).any()
+    assert np.nanmax(abs(found - exact)) < 0.6 * ROUGH_ERROR
+
+
+@pytest.mark.parametrize("shape", [0.355, 1, 2.5])
+def test_gamma_draws_have_the_right_tails(shape):
+    """The squeezes decide the tries far from the mode, so the bins are finest there."""
+    edges = special.ndtr(np.r_[-np.inf, np.linspace(-4, 4, 33), np.inf])
+    drawn = draw("gamma", np.random.default_rng(3).random(10 * SIZE), shape)
+    for factor, fits in ((1, True), (1.02, False)):
+        counts, _ = np.histogram(drawn, stats.gamma(shape * factor).ppf(edges))
+        assert (stats.chisquare(counts, np.diff(edges) * len(drawn)).pvalue > 1e-5) == fits
 
 
 def test_gamma_draws_of_mixed_shapes():

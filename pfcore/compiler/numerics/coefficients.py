@@ -1,7 +1,7 @@
 """Polynomials for the special functions, with the constant term first.
 
-The first four interpolate their functions at Chebyshev points, and were computed to 50 digits.
-The quantiles are the numerators and denominators of Wichura's algorithm AS 241 (1988).
+The first six interpolate their functions at Chebyshev points; the first four were computed to 50 digits.
+The last three are the numerators and denominators of Wichura's algorithm AS 241 (1988).
 """
 
 # fmt: off
@@ -38,6 +38,19 @@ ATANH = (
     0.06055084364034609, 0.0416225325593041, 0.08522081781390699,
 )
 """atanh(s) / s, in s^2, for |s| <= 1/3."""
+
+ROUGH_LOG = (
+    3.590229279843e-08, 1.00000422392, -0.5000142842638, 0.3329829970953,
+    -0.2490280275703, 0.2069003966687, -0.1873252200012, 0.1132421850037,
+)
+"""log(1 + f) to within 3e-7, for 1 + f between the square roots of 1/2 and 2."""
+
+ROUGH_QUANTILE = (
+    5.575204877668, -0.6251823440801, -0.02083793447532, 9.696413103299e-06,
+    0.0002331244225591, 3.77826309003e-05, 2.616850605714e-06, -1.872209290644e-07,
+    -7.49769877423e-08, -6.325143610808e-09, 5.267908265515e-10, 9.002446997039e-11,
+)
+"""ndtri(1/2 + q) / q to within 2e-7, in v = 4.5 + log(1 - 4 q^2), for |v| <= 4.5."""
 
 CENTRAL_QUANTILE = (
     3.3871328727963665, 133.14166789178438, 1971.5909503065513, 13731.69376550946,

@@ -1,26 +1,33 @@
-"""Poisson and binomial quantiles of vectors. A draw is the quantile of one uniform, so none is rejected.
+"""Poisson and binomial quantiles of vectors. A draw is the exact quantile of one uniform.
 
-A small mean is searched from zero, all lanes in step. For a large one the quantile is the floor of an
-expansion about the normal quantile, whose error has a bound (the idea is Giles's, ACM TOMS algorithm 955).
-The few lanes that fall within that bound of a whole number are settled by summing the probabilities.
+Cheap methods come first. Each either settles a lane or leaves it in doubt, for the next:
+
+1. If every mean is tiny, Bonferroni's inequalities tell whether the count is 0, 1 or 2.
+2. For a large mean, the quantile is the floor of an expansion about the normal quantile, whose error has a
+   bound (the idea is Giles's, ACM TOMS algorithm 955). A rough normal quantile serves, with its own bound.
+3. A moderate mean is searched from zero, all lanes in step.
+4. What is left takes the expansion with a precise normal quantile, or else a sum of the probabilities.
+
 The Poisson law is the binomial's limit at p = 0, and so one code serves both.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.outlined import outlined
 from pfcore.compiler.llvm.registers import FLOAT, INT, Register, maximum, minimum, where
-from pfcore.compiler.numerics.coefficients import ATANH
-from pfcore.compiler.numerics.elementary import clamped, moderate_exp, polynomial
+from pfcore.compiler.numerics.coefficients import ATANH, ROUGH_LOG, ROUGH_QUANTILE
+from pfcore.compiler.numerics.elementary import clamped, exponent_and_fraction, moderate_exp, polynomial
 from pfcore.compiler.numerics.special import ordinary_ndtri
 
-SEARCH_BELOW = 24.0
-"""The mean from which the expansion is the faster method."""
+TINY_BELOW, EXPAND_FROM, SEARCH_BELOW = 0.25, 12.0, 48.0
+"""The means for which the first three methods may be used."""
+ROUGH_ERROR = 4e-7
+"""It bounds the error of `rough_ndtri`, which is found to be under 0.6 of this."""
 _ERROR_BOUND = (0.02, 0.0, 0.01, 0.001)
 """A polynomial in the square of the normal quantile. Over sd^3, it bounds the error of the expansion.
 
@@ -28,73 +35,103 @@ At every jump of the distribution function, for means from 12 and quantiles with
 to be under 0.6 of this.
 """
 _STEPS_PER_TEST = 4
-_RECIPROCALS = 1 / np.arange(1.0, 97.0)
+_RECIPROCALS = 1 / np.arange(1.0, 129.0)
+_IN_DOUBT = -1.0
+"""The count of a lane that is not settled yet."""
 
 
 class _Law(NamedTuple):
-    """p is at most 1/2. P(k) / P(k - 1) = growth / k - odds."""
+    """A binomial law with p at most 1/2. The Poisson law has p = 0 and no `largest` count."""
 
     mean: Register
     p: Register
-    growth: Register
-    odds: Register
     largest: Register
+
+    @property
+    def sd(self) -> Register:
+        return (self.mean * (1.0 - self.p)).intrinsic("sqrt")
+
+    def ratios(self) -> tuple[Register, Register]:
+        """(growth, odds), with P(k) / P(k - 1) = growth / k - odds."""
+        inverse = 1.0 / (1.0 - self.p)
+        return (self.mean + self.p) * inverse, self.p * inverse
 
 
 def poisson(u: Register, rate: Register) -> Register:
     valid = (rate >= 0.0) & (rate < math.inf)
-    rate, zero = where(valid, rate, 0.0), rate.like(0.0)
-    law = _Law(rate, zero, rate, zero, rate.like(math.inf))
-    return where(valid, _quantile(u, law, lambda: -rate), math.nan)
+    law = _Law(where(valid, rate, 0.0), rate.like(0.0), rate.like(math.inf))
+    return where(valid, _quantile(u, law), math.nan)
 
 
 def binomial(u: Register, trials: Register, probability: Register) -> Register:
-    valid = (trials >= 0.0) & (trials < math.inf) & (probability >= 0.0) & (probability <= 1.0)
-    mirrored, trials = probability > 0.5, where(valid, trials, 0.0)
-    p = where(valid, minimum(probability, 1.0 - probability), 0.0)
-    odds = p / (1.0 - p)
-
-    def log_of_none() -> Register:
-        s = p / (2.0 - p)
-        return trials * s * -2.0 * polynomial(ATANH, s * s)
-
-    law = _Law(trials * p, p, (trials + 1.0) * odds, odds, trials)
-    count = _quantile(where(mirrored, 1.0 - u, u), law, log_of_none)
+    p, mirrored = minimum(1.0 - probability, probability), probability > 0.5
+    valid = (trials >= 0.0) & (trials < math.inf) & (p >= 0.0)
+    count = _quantile(
+        where(mirrored, 1.0 - u, u), _Law(where(valid, trials * p, 0.0), where(valid, p, 0.0), trials)
+    )
     return where(valid, where(mirrored, trials - count, count), math.nan)
 
 
-def _quantile(u: Register, law: _Law, log_of_none: Callable[[], Register]) -> Register:
-    code, small = Code(u.builder), law.mean < SEARCH_BELOW
-    count = code.variable(0.0, width=LANES)
-    with code.when((small & (law.mean > 0.0)).any()):
-        count.set(_searched(code, where(small, u, 0.0), law, moderate_exp(where(small, log_of_none(), 0.0))))
-    with code.when((~small).any()):
-        count.set(where(small, count.get(), _expanded(code, u, law, ~small)))
+def _quantile(u: Register, law: _Law) -> Register:
+    code = Code(u.builder)
+    count = code.variable(_IN_DOUBT, width=LANES)
+
+    def expand() -> None:
+        # The search costs less than the expansion, until it would take some more steps.
+        with code.when((law.mean >= EXPAND_FROM + 2.0).any()):
+            count.set(_expanded_roughly(u, law))
+
+    code.either((law.mean >= TINY_BELOW).any(), expand, lambda: count.set(_bounded(u, law)))
+    with code.when((count.get() < 0.0).any()):
+        wanted = (count.get() < 0.0) & (law.mean < SEARCH_BELOW)
+        with code.when(wanted.any()):
+            count.set(where(wanted, _searched(code, u, law, wanted), count.get()))
+        with code.when((count.get() < 0.0).any(), likely=False):
+            count.set(_last_resort(count.get(), u, *law))
     return minimum(count.get(), law.largest)
 
 
-def _searched(code: Code, u: Register, law: _Law, first: Register) -> Register:
+def _bounded(u: Register, law: _Law) -> Register:
+    """A count of 0, 1 or 2, from the sums S_k = E choose(X, k).
+
+    P(X > 0) is S_1 - S_2 plus at most S_3, P(X > 1) is S_2 less at most 2 S_3, and P(X > 2) is at most S_3.
+    """
+    tail, second = 1.0 - u, law.mean * (law.mean - law.p) * 0.5
+    third = abs(second * (law.mean - 2.0 * law.p)) * (1 / 3)
+    above_none, above_one = tail - (law.mean - second), tail - second
+    is_one = (above_none < 0.0) & (above_one >= 0.0)
+    is_two = (above_one < -2.0 * third) & (tail >= third)
+    return where(above_none >= third, 0.0, where(is_one, 1.0, where(is_two, 2.0, _IN_DOUBT)))
+
+
+def _searched(code: Code, u: Register, law: _Law, wanted: Register) -> Register:
     """The number of values whose distribution function is below u."""
+    log_of_none = -law.mean
+    if law.p.width > 1:
+        inverse = 1.0 / (2.0 - law.p)
+        log_of_none = -2.0 * law.mean * inverse * polynomial(ATANH, (law.p * inverse) * (law.p * inverse))
+    # A lane with nothing to find stands still: its ratios could overflow.
+    first = moderate_exp(where(wanted, log_of_none, 0.0))
+    growth, odds = (where(wanted, ratio, 0.0) for ratio in law.ratios())
     reciprocals = code.table(_RECIPROCALS.tobytes())
     mass, excess = code.variable(first, width=LANES), code.variable(first - u, width=LANES)
     count, k = code.variable(0, INT, LANES), code.variable(0, INT)
-    # A lane with nothing to find stands still: its ratios could overflow.
-    growth, odds = where(u > 0.0, law.growth, 0.0), where(u > 0.0, law.odds, 0.0)
-
-    def unfinished() -> Register:
-        return (excess.get().bits_as(INT) < 0).any()
-
-    with code.as_long_as(lambda: unfinished() & (k.get() < len(_RECIPROCALS))):
+    with code.forever() as leave_if:
         for step in range(_STEPS_PER_TEST):
             count.set(count.get() + (excess.get().bits_as(INT) >> 63))
             mass.set(mass.get() * (growth * reciprocals[k.get() + step] - odds))
             excess.set(excess.get() + mass.get())
         k.set(k.get() + _STEPS_PER_TEST)
-    found = code.variable((count.get() | (0x433 << 52)).bits_as(FLOAT) - 2.0**52, width=LANES)
+        leave_if(~(excess.get() < 0.0).any() | (k.get() >= len(_RECIPROCALS)))
     # Rounding may leave the sum of all the probabilities short of a u within 1e-14 of 1.
-    with code.when(k.get() >= len(_RECIPROCALS), likely=False):
-        found.set(_settled(code, excess.get() < 0.0, found.get(), u, law))
-    return found.get()
+    return where(excess.get() < 0.0, _IN_DOUBT, (count.get() | (0x433 << 52)).bits_as(FLOAT) - 2.0**52)
+
+
+def rough_ndtri(u: Register) -> Register:
+    """The normal quantile to within ROUGH_ERROR, or NaN in the last 3e-5 of either tail."""
+    k, f = exponent_and_fraction(u - u * u)
+    v = k * math.log(2) + (4.5 + math.log(4)) + polynomial(ROUGH_LOG, f)
+    return where(v > -4.5, u - 0.5, math.nan) * polynomial(ROUGH_QUANTILE, v)
 
 
 def expansion(w: Register, sd: Register, p: Register) -> tuple[Register, Register]:
@@ -107,25 +144,35 @@ def expansion(w: Register, sd: Register, p: Register) -> tuple[Register, Registe
     return sd * w + (constant + inverse * (first + inverse * second)), bound * (inverse * inverse * inverse)
 
 
-def _expanded(code: Code, u: Register, law: _Law, wanted: Register) -> Register:
-    sd, whole = (law.mean * (1.0 - law.p)).intrinsic("sqrt"), law.mean.intrinsic("floor")
-    offset, bound = expansion(ordinary_ndtri(clamped(u, 2.0**-53, 1 - 2.0**-53)), sd, law.p)
-    offset = offset + (law.mean - whole)
+def _floor_if_clear(mean: Register, offset: Register, bound: Register) -> Register:
+    """The floor of mean + offset, unless that sum is NaN or within the bound of a whole number."""
+    whole = mean.intrinsic("floor")
+    offset = offset + (mean - whole)
+    is_clear = abs(offset - offset.intrinsic("rint")) >= bound
+    return where(is_clear, whole + offset.intrinsic("floor"), _IN_DOUBT)
+
+
+def _expanded_roughly(u: Register, law: _Law) -> Register:
+    offset, bound = expansion(rough_ndtri(u), sd := law.sd, law.p)
+    # The expansion's slope in the normal quantile is less than sd + 2.
+    count = _floor_if_clear(law.mean, offset, bound + (sd * ROUGH_ERROR + 2 * ROUGH_ERROR))
+    return where(law.mean >= EXPAND_FROM, count, _IN_DOUBT)
+
+
+@outlined
+def _last_resort(count: Register, u: Register, mean: Register, p: Register, largest: Register) -> Register:
+    """`count`, with the lanes that are in doubt settled."""
+    code, law = Code(u.builder), _Law(mean, p, largest)
+    offset, bound = expansion(ordinary_ndtri(clamped(u, 2.0**-53, 1 - 2.0**-53)), sd := law.sd, p)
     # Past this sd the bound is below the rounding of the offset.
-    doubtful = wanted & (abs(offset - offset.intrinsic("rint")) < bound) & (sd < 1e4)
-    count = code.variable(whole + offset.intrinsic("floor"), width=LANES)
-    with code.when(doubtful.any(), likely=False):
-        count.set(_settled(code, doubtful, count.get(), u, law))
-    return count.get()
-
-
-def _settled(code: Code, doubtful: Register, count: Register, u: Register, law: _Law) -> Register:
-    """`count`, with the doubtful lanes found again one by one."""
-    rows = [where(doubtful, -1.0, count), u, *law]
+    whole = mean.intrinsic("floor")
+    plain = whole + (offset + (mean - whole)).intrinsic("floor")
+    expanded = where(sd < 1e4, _floor_if_clear(mean, offset, bound), plain)
+    rows = [where((count < 0.0) & (mean >= SEARCH_BELOW), expanded, count), u, *law]
     stored = code.stack(len(rows) * LANES)
     for position, row in enumerate(rows):
-        stored[position * LANES] = row.broadcast(LANES)
-    with code.loop(LANES, 1) as lane, code.when(stored[lane].equals(-1.0), likely=False):
+        stored[position * LANES] = row
+    with code.loop(LANES, 1) as lane, code.when(stored[lane] < 0.0, likely=False):
         own_u, *own_law = (stored[lane + position * LANES] for position in range(1, len(rows)))
         stored[lane] = _summed(code, own_u, _Law(*own_law))
     return stored.load(0)
@@ -133,14 +180,14 @@ def _settled(code: Code, doubtful: Register, count: Register, u: Register, law: 
 
 def _summed(code: Code, u: Register, law: _Law) -> Register:
     """One quantile, from unnormalised probabilities over a range that leaves out less than 1e-24."""
-    reach = 11.0 * (law.mean * (1.0 - law.p)).intrinsic("sqrt")
+    reach, (growth, odds) = 11.0 * law.sd, law.ratios()
     low = maximum((law.mean - reach - 20.0).intrinsic("floor"), 0.0)
     high = minimum((law.mean + reach + 36.0).intrinsic("floor"), law.largest)
     k, mass, total = code.variable(low), code.variable(1.0), code.variable(1.0)
 
     def step_up() -> None:
         k.set(k.get() + 1.0)
-        mass.set(mass.get() * (law.growth / k.get() - law.odds))
+        mass.set(mass.get() * (growth / k.get() - odds))
         total.set(total.get() + mass.get())
 
     with code.as_long_as(lambda: (k.get() < high) & (mass.get() > 1e-30 * total.get())):
@@ -156,7 +203,7 @@ def _summed(code: Code, u: Register, law: _Law) -> Register:
     def from_above() -> None:
         total.set(mass.get())
         with code.as_long_as(lambda: (total.get() <= (1.0 - u) * everything) & (k.get() > low)):
-            mass.set(mass.get() * (1.0 / (law.growth / k.get() - law.odds)))
+            mass.set(mass.get() * (1.0 / (growth / k.get() - odds)))
             total.set(total.get() + mass.get())
             k.set(k.get() - 1.0)
 

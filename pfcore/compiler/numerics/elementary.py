@@ -127,11 +127,16 @@ def tanh(x: Register) -> Register:
     return (m / (m + 2.0)).intrinsic("copysign", x)
 
 
-def _log_parts(x: Register) -> tuple[Register, Register, Register]:
-    """(k, f, c), with x = 2^k (1 + f) and log(x) = k LOG_TWO[0] + f + c. The first two terms are exact."""
+def exponent_and_fraction(x: Register) -> tuple[Register, Register]:
+    """(k, f), with x = 2^k (1 + f) exactly, and 1 + f between the square roots of 1/2 and 2."""
     bits = x.bits_as(INT) + (_ONE_BITS - _ROOT_HALF_BITS)
     k = ((bits >> 52) | _TWO_TO_52_BITS).bits_as(FLOAT) - (2.0**52 + 1023)
-    f = ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).bits_as(FLOAT) - 1.0
+    return k, ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).bits_as(FLOAT) - 1.0
+
+
+def _log_parts(x: Register) -> tuple[Register, Register, Register]:
+    """(k, f, c), with x = 2^k (1 + f) and log(x) = k LOG_TWO[0] + f + c. The first two terms are exact."""
+    k, f = exponent_and_fraction(x)
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f, which keeps the rounding of s out of the leading term.
     s = f / (2.0 + f)
     z = s * s

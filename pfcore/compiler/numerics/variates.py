@@ -16,6 +16,19 @@ def unit(bits: Register) -> Register:
     return ((bits >> 12) | (0x3FF << 52)).bits_as(FLOAT) - (1 - 2.0**-53)
 
 
+def normal_pair(uniform: Register, bits: Register) -> tuple[Register, Register]:
+    """Two independent normals, by Box and Muller's method."""
+    return _on_circle(-2.0 * ordinary_log(uniform), bits)
+
+
+def _on_circle(squared_radius: Register, bits: Register) -> tuple[Register, Register]:
+    sin, cos = small_sin_cos((unit(bits) - 0.5) * (math.pi / 2))
+    # The angle covers a quarter of the circle. Two spare bits reflect it onto the other three.
+    radius = (squared_radius.intrinsic("sqrt").bits_as(INT) | (bits << 63)).bits_as(FLOAT)
+    swap = (bits & 2).differs(0)
+    return radius * where(swap, sin, cos), radius * where(swap, cos, sin)
+
+
 class Generator:
     """A stream held in registers. Every call gives a vector."""
 
@@ -35,6 +48,27 @@ class Generator:
 
     def exponential(self) -> Register:
         return -ordinary_log(self.uniform())
+
+
+class SplitMix:
+    """A SplitMix64 sequence in each lane, seeded by the bits of that lane's uniform."""
+
+    _STEP, _FIRST, _SECOND = (
+        word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+    )
+
+    def __init__(self, code: Code, seed: Register) -> None:
+        self._state = code.variable(seed.bits_as(INT), INT, seed.width)
+
+    def bits(self) -> Register:
+        self._state.add(self._STEP)
+        word = self._state.get()
+        word = (word ^ (word >> 30)) * self._FIRST
+        word = (word ^ (word >> 27)) * self._SECOND
+        return word ^ (word >> 31)
+
+    def uniform(self) -> Register:
+        return unit(self.bits())
 
 
 @contextmanager
@@ -60,13 +94,7 @@ def fill_normal(code: Code, stream: Bits, size: Count, out: Reals) -> None:
     with code.loop(size, 2 * LANES) as i:
         out[i] = -2.0 * ordinary_log(out.load(i))
     with code.loop(size, 2 * LANES) as i:
-        bits = out.load(i + LANES).bits_as(INT)
-        sin, cos = small_sin_cos((unit(bits) - 0.5) * (math.pi / 2))
-        # The angle covers a quarter of the circle. Two spare bits reflect it onto the other three.
-        radius = (out.load(i).intrinsic("sqrt").bits_as(INT) | (bits << 63)).bits_as(FLOAT)
-        swap = (bits & 2).differs(0)
-        out[i] = radius * where(swap, sin, cos)
-        out[i + LANES] = radius * where(swap, cos, sin)
+        out[i], out[i + LANES] = _on_circle(out.load(i), out.load(i + LANES).bits_as(INT))
 
 
 FILLS = {"normal": fill_normal, "uniform": fill_uniform}
