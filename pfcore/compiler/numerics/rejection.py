@@ -38,9 +38,9 @@ def gamma(seed: Register, shape: Register) -> Register:
         for z in normal_pair(tries.uniform(), tries.bits()):
             s, chance = z * scale, tries.uniform()
             root = 1.0 + s
-            # A try is rejected with the chance 1 - exp(-g), which lies between g / (1 + g) and g / (1 + g / 2).
-            # g is `leading` times the mean of 1 / (1 + s t) for t with the density 4 t^3 on (0, 1). By
-            # convexity that mean lies between 1 / (1 + 0.8 s) and (1 + 0.2 s) / (1 + s).
+            # A try is rejected with the chance 1 - exp(-g), between g / (1 + g) and g / (1 + g / 2).
+            # g is `leading` times the mean of 1 / (1 + s t), for t with the density 4 t^3 on (0, 1).
+            # By convexity that mean lies between 1 / (1 + 0.8 s) and (1 + 0.2 s) / (1 + s).
             leading = (z * s) * (z * s) * (1 / 12)
             is_accepted = chance * root > leading * (1.0 + 0.2 * s) * (1.0 - 0.5 * chance)
             is_rejected = (chance * (1.0 + 0.8 * s) < leading * (1.0 - chance)) | (root <= 0.0)
