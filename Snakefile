@@ -1,4 +1,4 @@
-# Convergence studies for particle filters: records -> reference and replications -> summary -> report.
+# Convergence studies for particle filters: records -> reference -> replications -> summary -> report.
 #
 #   snakemake --cores 8
 #   snakemake --cores 8 --config study=my.yaml results=out
@@ -10,19 +10,19 @@
 
 from pathlib import Path
 
-from pfcore.pipeline.jobs import Jobs
+from pfcore.pipeline.hosted import jobs_for
 
 
 configfile: Path(workflow.basedir, "config", "config.yaml")
 
 
 # Checks the studies and what is stored of them. A bad file stops the run here.
-jobs = Jobs.of(workflow, config)
+jobs = jobs_for(workflow, config)
 
 
 rule all:
     input:
-        jobs.targets(),
+        jobs.everything(),
     message:
         "every step is done"
 

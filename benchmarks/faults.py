@@ -33,12 +33,14 @@ from pathlib import Path
 
 import dask.array  # noqa: F401 - xarray would import it in every driver
 import distributed
+import snakemake.api  # noqa: F401
 import xarray as xr
 
 import pfcore
 import pfcore.report.writing
 from pfcore.cluster import dispatch, driver, tasks  # noqa: F401
 from pfcore.pipeline import summaries  # noqa: F401
+from pfcore.pipeline.launch import run_workflow
 from pfcore.pipeline.run import Run
 from pfcore.storage import accumulators, chunks, layout
 
@@ -63,7 +65,14 @@ STUDY = {
     "replications": 4 * ROWS + 5,
     "moments": [2],
 }
-STEPS = ("records", "reference", "replications", "summary", "report")
+RULES = {
+    "records": "make_records",
+    "reference": "compute_reference",
+    "replications": "run_replications",
+    "summary": "summarise_errors",
+    "report": "write_report",
+}
+STEPS = tuple(RULES)
 STORES = ("records", "reference", "replications", "summary")
 DAMAGE = {
     "deleted": lambda data, _: None,
@@ -156,9 +165,9 @@ def drive(cluster, study, until, fault):
         if kind == "disk full" and event == "open" and counts[step] >= number:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    def perform(self, job, plain=Run.perform):
+    def perform(self, job, needs, plain=Run.perform):
         now[0] = job.step
-        plain(self, job)
+        plain(self, job, needs)
 
     Run.perform, sys.stderr = perform, Path(os.devnull).open("w")  # noqa: SIM115
     sys.addaudithook(watch)
@@ -168,7 +177,7 @@ def drive(cluster, study, until, fault):
             time.sleep(0.01)  # the tasks of a killed driver
         cluster.log.unlink(missing_ok=True)
         try:
-            Run([study], "results", client).perform_all(until=until)
+            run_workflow(Run([study], "results", client), until=RULES[until])
         except pfcore.PfcoreError as error:
             if kind not in ("disk full", "quota reached") or "make room" not in str(error):
                 raise

@@ -18,7 +18,9 @@ print(pfcore.__file__, float(results["summary"]["rms_error"].max()))
 
 
 def test_one_file_and_one_line_add_an_algorithm_and_a_scheme(tmp_path):
-    shutil.copytree(ROOT / "pfcore", tmp_path / "pfcore")
+    for name in ("pfcore", "workflow", "config"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    shutil.copy(ROOT / "Snakefile", tmp_path)
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     for name, code in re.findall(r'```python title="(.*?)"\n(.*?)```', page, re.DOTALL):
         (tmp_path / name).write_text(code)

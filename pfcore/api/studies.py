@@ -48,6 +48,7 @@ def run_study(
     50
     """
     from pfcore.cluster.settings import ClusterSettings
+    from pfcore.pipeline.launch import run_workflow
     from pfcore.pipeline.run import Run
 
     if client is not None:
@@ -58,7 +59,7 @@ def run_study(
                 f"client: must be a distributed.Client, not {client!r:.60}; wrap it in Client(...)"
             )
     run = Run([study], results, ClusterSettings() if client is None else client, announce=True)
-    run.perform_all()
+    run_workflow(run)
     return open_results(run.site.folder(run.studies[0]))
 
 

@@ -1,6 +1,6 @@
 """`pfcore plan`: how large a study is, and how much of it is done."""
 
-from pfcore.cli.checks import checked_run
+from pfcore.cli.run import checked_run
 from pfcore.cluster.progress import format_duration
 from pfcore.cluster.tasks import count_tasks
 from pfcore.inputs.durations import format_budget
@@ -17,6 +17,7 @@ from pfcore.study.study import Study
 def plan(study_file: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> str:
     """Make every check that `pfcore run` makes, and describe the work. Nothing is written or started."""
     run = checked_run(study_file, results, cluster, scheduler)
+    run.check_sizes()
     study = designed(run.studies[0], run.site)
     size, done = plan_study(study), run.replications_done(study)
     seconds = size.cpu_seconds + sum(map(reference_seconds, study.substudies()))
@@ -27,7 +28,7 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
         name for name, each in study.algorithms.items() if not each.cost(study.particles[0]).is_firm
     ]:
         time += f"; {', '.join(unknown)} may take much longer"
-    steps = dict.fromkeys(job.step.replace("_", " ") for job in run.work.left)
+    steps = dict.fromkeys(job.step.replace("_", " ") for job in run.left)
     rows = {
         "study": f"{study.name} ({study_file}) is valid",
         "model": f"{study.resolved()['model']['name']}, {study.steps:,} steps",

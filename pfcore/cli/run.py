@@ -1,50 +1,49 @@
-"""`pfcore run`: the bundled Snakefile, from any folder."""
+"""`pfcore run`: the bundled workflow, from any folder."""
 
-import contextlib
-import io
-import logging
 import os
-import tempfile
-from pathlib import Path
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from pfcore.cli.checks import checked_run
-from pfcore.machine import available_cores
-from pfcore.pipeline.bundle import PROFILE, SNAKEFILE
-from pfcore.pipeline.jobs import SNAKEMAKE_LOG, Jobs
+from pfcore.cluster.progress import say
+from pfcore.cluster.settings import choose_cluster
+from pfcore.cluster.signals import Interrupts
+from pfcore.errors import PfcoreError
+from pfcore.pipeline.bundle import examples
+from pfcore.pipeline.launch import run_workflow
+from pfcore.pipeline.output import INTERRUPTED, show
+from pfcore.pipeline.run import Run
+
+
+def checked_run(study: str, results: str, cluster: str | None, scheduler: str | None) -> Run:
+    """The run that a command line asks for."""
+    name = study.removeprefix("config/studies/").removesuffix(".yaml")
+    if name in examples() and not os.path.lexists(study):
+        raise PfcoreError(
+            f"{study}: no such file; copy the shipped study here with: pfcore init . --example {name}"
+        )
+    return Run([study], results, choose_cluster(cluster, scheduler), announce=True)
 
 
 def run(study: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> int:
-    """Run a study through Snakemake, in this process, and return its exit status."""
-    cores = cores or available_cores()
-    Jobs.handed_over = checked_run(study, results, cluster, scheduler)
-    Jobs.handed_over.prepare(cores)  # the workers start while Snakemake loads
-
-    from snakemake.cli import args_to_api, parse_args
-
-    # The run names its own steps. Unlike `--quiet all`, this leaves Snakemake's errors to be seen.
-    SNAKEMAKE_LOG.addFilter(lambda record: record.levelno >= logging.ERROR)
-    # Snakemake's own bookkeeping would otherwise litter the user's folder.
-    with tempfile.TemporaryDirectory(prefix="pfcore-", ignore_cleanup_errors=True) as scratch:
-        if not _has_cache_folder():  # Snakemake would stop, as on a node whose home folder is read-only
-            os.environ["XDG_CACHE_HOME"] = scratch
-        settings = {
-            "--snakefile": SNAKEFILE,
-            "--directory": scratch,
-            "--cores": cores,
-            "--profile": "none",
-            "--workflow-profile": PROFILE,
-        }
-        with contextlib.redirect_stderr(io.StringIO()):  # it announces the profile
-            parser, arguments = parse_args(
-                ["--drop-metadata", *(f"{flag}={value}" for flag, value in settings.items())]
-            )
-        return 0 if args_to_api(arguments, parser) else 1
-
-
-def _has_cache_folder() -> bool:
+    """Run a study, print its findings, and return the exit status."""
+    checked, interrupts = checked_run(study, results, cluster, scheduler), Interrupts()
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # the second, for a user without a home
-        return False
-    return os.access(folder, os.W_OK)
+        with _signals_restored(), interrupts.welcome():
+            interrupts.listen()
+            had_work = run_workflow(checked, cores)
+    except KeyboardInterrupt:
+        say(f"\n{INTERRUPTED}")
+        return 128 + (interrupts.signal or signal.SIGINT)
+    show(("" if had_work else "\nNothing to be done: the results are up to date.\n") + checked.closing_text())
+    return 0
+
+
+@contextmanager
+def _signals_restored() -> Iterator[None]:
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -1,4 +1,4 @@
-"""Where the Snakefile, its profile and the example studies are."""
+"""Where the Snakefile and the example studies are."""
 
 from pathlib import Path
 
@@ -7,7 +7,6 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries them inside the package; a checkout has them beside it.
 BUNDLE = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 SNAKEFILE = BUNDLE / "Snakefile"
-PROFILE = BUNDLE / "profiles" / "default"
 
 
 def examples() -> dict[str, Path]:

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pfcore.storage.layout import layout_of
-from pfcore.storage.stores import open_store
+from pfcore.storage.stores import open_store, write_store
 from pfcore.storage.task_results import TaskResults
-from pfcore.version import __version__
+from pfcore.study.revisions import source_digest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,6 +45,9 @@ class RunContext(NamedTuple):
     def read(self, study: Study, name: str) -> xr.Dataset:
         return open_store(self.store(study, name)).compute(scheduler="synchronous")
 
+    def write(self, study: Study, name: str, dataset: xr.Dataset) -> None:
+        write_store(dataset, self.store(study, name), study)
+
     def keeping(
         self, study: Study, step: str, records: xr.Dataset | None = None, least_seconds: float = 0.0
     ) -> RunTasks:
@@ -54,12 +57,13 @@ class RunContext(NamedTuple):
         `records`. One that took less than `least_seconds` is not worth a file.
         """
         kept, identity = TaskResults(self.folder(study), step), layout_of(study).identity
+        code = source_digest("filters" if step in ("records", "reference") else "analysis")
         observations = () if records is None else records["observation"].values
         digests = [hashlib.sha256(record.tobytes()).hexdigest() for record in observations]
 
         def run_tasks(tasks: Sequence[PureTask]) -> Iterator[Any]:
             keys = [
-                json.dumps([identity, __version__, task.key, task.record is None or digests[task.record]])
+                json.dumps([identity, code, task.key, task.record is None or digests[task.record]])
                 for task in tasks
             ]
             results = [kept.get(key) for key in keys]

@@ -1,20 +1,15 @@
 """The design of an automatic study, which lies beside its results in design.json."""
 
-from __future__ import annotations
-
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pfcore.pipeline.ledger import fingerprint_of
+from pfcore.pipeline.context import RunContext
 from pfcore.storage.files import read_json, update_file
-from pfcore.storage.layout import layout_of
+from pfcore.storage.layout import checksum_of, layout_of
 from pfcore.study.automatic import with_design, with_parts
 from pfcore.study.plan import check_disk
-from pfcore.version import STREAM_VERSION, __version__
-
-if TYPE_CHECKING:
-    from pfcore.pipeline.context import RunContext
-    from pfcore.study.study import Study
+from pfcore.study.revisions import source_digest
+from pfcore.study.study import Study
 
 DESIGN_FILE = "design.json"
 
@@ -26,7 +21,8 @@ def design_inputs(study: Study, _: RunContext | None = None) -> Any:
         *(layout.identity, layout.records, layout.filter_names, layout.filter_keys),
         *(study.particles, study.replications, study.automatic, study.reference.described()),
         *(study.moments, study.target_errors, study.target_likelihood_variances, study.verdicts),
-        *(__version__, STREAM_VERSION),
+        study.goal,
+        source_digest("analysis"),
     ]
 
 
@@ -53,4 +49,4 @@ def designed(study: Study, site: RunContext) -> Study:
 
 
 def _checksum(study: Study, design: dict[str, Any]) -> str:
-    return fingerprint_of([design_inputs(study), design])
+    return checksum_of(design_inputs(study), design)

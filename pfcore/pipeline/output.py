@@ -3,6 +3,8 @@
 import os
 import sys
 
+INTERRUPTED = "Interrupted. What is finished is stored, and the same command resumes."
+
 
 def show(text: str) -> None:
     """Print, also a name that the terminal cannot encode, and also when the reader has gone."""

@@ -2,11 +2,13 @@
 
 import html
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from pfcore.errors import PfcoreError
-from pfcore.pipeline.ledger import Ledger
+from pfcore.pipeline.folders import stored_identities
+from pfcore.pipeline.receipts import digest_at, read_receipt, receipt_name
 from pfcore.storage.attributes import read_attributes
 from pfcore.storage.inventory import take_inventory
 from pfcore.storage.layout import stored_layout
@@ -46,12 +48,11 @@ def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
     if not _holds_a_study(folder):
         raise PfcoreError(f"{folder}: {_why_no_study(folder)}")
     parts = _sweep_folders(folder)
-    # For each node: its store, and the step that makes it.
-    wanted = {"summary": (folder / "summary.zarr", "joint_summary")} if parts else {}
+    wanted = {"summary": folder / "summary.zarr"} if parts else {}
     for part in parts or [""]:
-        wanted |= {f"{part}/{name}".lstrip("/"): (folder / part / f"{name}.zarr", name) for name in _STORES}
+        wanted |= {f"{part}/{name}".lstrip("/"): folder / part / f"{name}.zarr" for name in _STORES}
 
-    lacking = [node for node, (store, step) in wanted.items() if not _is_current(store, step)]
+    lacking = [node for node, store in wanted.items() if not is_whole(store) or _is_outdated(store, parts)]
     if lacking and not unfinished:
         raise PfcoreError(
             f"{folder}: the study is unfinished, or its {lacking[0]}.zarr is damaged; "
@@ -59,8 +60,8 @@ def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
         )
     datasets = {
         node: open_store(store.absolute())
-        for node, (store, step) in wanted.items()
-        if node not in lacking or (step == "replications" and _marks_its_gaps(store))
+        for node, store in wanted.items()
+        if node not in lacking or (store.stem == "replications" and _marks_its_gaps(store))
     }
     attrs = {"unfinished": bool(lacking), "incomplete": lacking}
     tree = StudyTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets}, name=folder.resolve().name or None)
@@ -69,7 +70,7 @@ def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
 
 
 def _holds_a_study(folder: Path) -> bool:
-    return bool(Ledger(folder).identities) or any((folder / f"{name}.zarr").is_dir() for name in _STORES)
+    return bool(stored_identities(folder)) or any((folder / f"{name}.zarr").is_dir() for name in _STORES)
 
 
 def _why_no_study(folder: Path) -> str:
@@ -83,18 +84,33 @@ def _why_no_study(folder: Path) -> str:
 
 
 def _sweep_folders(folder: Path) -> list[str]:
-    if places := Ledger(folder).identities:
+    if places := stored_identities(folder):
         return [place for place in places if place != "."]
-    sweep = read_attributes(folder / "summary.zarr").get("study", {}).get("sweep") or {}
+    return _labels(read_attributes(folder / "summary.zarr").get("study", {}))
+
+
+def _labels(study: dict[str, Any]) -> list[str]:
+    sweep = {"at": study["points"]["values"]} if "points" in study else study.get("sweep") or {}
     return [label(key, value) for key, values in sweep.items() for value in values]
 
 
-def _is_current(store: Path, step: str) -> bool:
-    """Whole, and not left over from before an edit. Stores that were copied without their ledger count."""
-    ledger = Ledger(store.parent)
-    # A sweep's replications are in the ledger of the whole sweep; the store itself says if it is done.
-    outdated = ledger.identities and step != "replications" and step not in ledger.finished
-    return not outdated and is_whole(store)
+def _is_outdated(store: Path, parts: list[str]) -> bool:
+    """Whether a summary is left over from before an edit. The other stores say themselves what they hold."""
+    if store.stem != "summary":
+        return False
+    folder, study = store.parent, read_attributes(store)["study"]
+    is_joint = bool(_labels(study))
+    receipt = read_receipt(folder / receipt_name("joint_summary" if is_joint else "summary"))
+    # Stores that were copied without their receipts still count.
+    for name, digest in receipt.after.items() if receipt else ():
+        if digest_at(folder / name) not in (digest, None):
+            return True
+    if is_joint:
+        summaries = [folder / part / "summary.zarr" for part in parts]
+        return _labels(study) != parts or any(
+            not read_attributes(each) or _is_outdated(each, []) for each in summaries
+        )
+    return any(read_attributes(folder / f"{name}.zarr").get("study", study) != study for name in _STORES)
 
 
 def _marks_its_gaps(store: Path) -> bool:

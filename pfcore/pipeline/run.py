@@ -1,4 +1,4 @@
-"""One run of one or more studies: checked, surveyed, claimed, and performed a job at a time."""
+"""One run of one or more studies. It checks them, locks their results, and does the jobs of the rules."""
 
 from __future__ import annotations
 
@@ -7,25 +7,34 @@ import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pfcore.cluster.progress import say
-from pfcore.cluster.session import ClusterSession
 from pfcore.cluster.settings import ClusterSettings
-from pfcore.cluster.signals import heed_stop, orderly_stop
+from pfcore.cluster.signals import heed_stop
 from pfcore.errors import PfcoreError
 from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import designed
-from pfcore.pipeline.folders import identities, make_room
-from pfcore.pipeline.graph import Job, Work, survey
-from pfcore.pipeline.ledger import Ledger
-from pfcore.pipeline.steps import STEPS, restate_study
-from pfcore.pipeline.workers import session_for
+from pfcore.pipeline.folders import make_room
+from pfcore.pipeline.receipts import (
+    Receipt,
+    are_unchanged,
+    checksums,
+    digest_at,
+    read_receipt,
+    receipt_name,
+    write_receipt,
+)
+from pfcore.pipeline.resources import session_for
+from pfcore.pipeline.steps import STEPS, Job, jobs_of
 from pfcore.storage.files import refuse_url, replace_file, writing
 from pfcore.storage.inventory import progress
-from pfcore.storage.lock import hold_results
+from pfcore.storage.layout import checksum_of
+from pfcore.storage.lock import check_platform, hold_results
 from pfcore.study.loading import load_study
 from pfcore.study.plan import check_disk, check_memory, plan_study
 from pfcore.study.study import Study
@@ -34,11 +43,9 @@ from pfcore.version import __version__
 if TYPE_CHECKING:
     from distributed import Client
 
-_MEASURES = ("records", "reference")  # the steps that an accumulator depends on
-
 
 class Run:
-    """Making one refuses whatever can be refused before any work, and writes nothing."""
+    """Making one reads the studies and refuses bad ones. It writes nothing."""
 
     def __init__(
         self,
@@ -48,142 +55,149 @@ class Run:
         *,
         announce: bool = False,
     ) -> None:
-        #: The folder to which the user's paths are relative.
-        self.origin = Path.cwd()
+        check_platform()
         self.studies = [load_study(study) for study in studies]
         _refuse_namesakes(self.studies)
         self.site = RunContext(_results_folder(results, self.studies), cluster)
+        self.jobs = [job for study in self.studies for step in STEPS for job in jobs_of(step, study)]
         self._announce = announce
-        self.work = self._survey()
-        self._now = Work({}, [])
-        self._spared: set[Job] = set()
-        self._session: ClusterSession | None = None
-        self._lacks_replications = False
+        self._is_current: dict[Path, bool] = {}  # by receipt
+
+    @cached_property
+    def _job_at(self) -> dict[Path, Job]:
+        return {self.receipt(job): job for job in self.jobs}
+
+    def receipt(self, job: Job) -> Path:
+        return self.site.folder(job.study) / receipt_name(job.step)
+
+    def is_current(self, job: Job) -> bool:
+        """Whether a job's receipt still holds: its settings, its products and its inputs are unchanged."""
+        if STEPS[job.step].is_pooled and job.study.sweep:
+            return all(map(self.is_current, jobs_of(job.step, job.study)))
+        if (path := self.receipt(job)) not in self._is_current:
+            self._is_current[path] = False  # in case a damaged receipt names itself as an input
+            self._is_current[path] = self._holds(job, read_receipt(path))
+        return self._is_current[path]
+
+    def _holds(self, job: Job, receipt: Receipt | None) -> bool:
+        step, folder, study = STEPS[job.step], self.site.folder(job.study), self.subject(job)
+        return (
+            receipt is not None
+            and all(self._is_input_current(folder / name, digest) for name, digest in receipt.after.items())
+            and receipt.settings == checksum_of(step.settings(study, self.site))
+            and are_unchanged(folder, receipt.wrote)
+            and step.is_intact(study, folder)
+        )
+
+    def _is_input_current(self, path: Path, digest: str | None) -> bool:
+        return path in self._job_at and digest_at(path) == digest and self.is_current(self._job_at[path])
+
+    @property
+    def left(self) -> list[Job]:
+        """The jobs whose results are missing or out of date."""
+        return [job for job in self.jobs if not self.is_current(job)]
+
+    def subject(self, job: Job) -> Study:
+        """The study as a job sees it. Every step but `design` sees the keys that the pilot has chosen."""
+        return job.study if job.step == "design" else designed(job.study, self.site)
+
+    def check_sizes(self) -> bool:
+        """Refuse work that is too large for the disk or a worker. True if any replication is missing."""
+        cluster, any_missing = self.site.cluster, False
         for study in self.studies:
-            if Job("replications", study) in self.work.left:
-                self._check_size(designed(study, self.site))
+            if self.is_current(Job("replications", study)):
+                continue
+            done, study = self.replications_done(study), designed(study, self.site)
+            check_disk(study, self.site.results, done)
+            if done == plan_study(study).replications:
+                continue
+            any_missing = True
+            # Workers that are already running are asked for their memory once they are reached.
+            if isinstance(cluster, ClusterSettings) and (cluster.kind == "local" or cluster.worker_bytes):
+                check_memory(study, cluster.worker_bytes)
+        return any_missing
 
     def replications_done(self, study: Study) -> int:
-        """Those that need not be computed, nor computed again for want of their paths."""
+        """Those that need not be computed, nor computed again because their paths were not kept."""
         return sum(self._done(part) for part in designed(study, self.site).substudies())
 
     def _done(self, part: Study) -> int:
         folder = self.site.folder(part)
         done = progress(part, folder).done
-        if part.keep_paths is None or not done:
+        # Whether a new reference differs from the old one shows only once it is computed.
+        if part.keep_paths is None or not done or not self.is_current(Job("reference", part)):
             return done
-        if all(Ledger(folder).is_up_to_date(s, Job(s, part).fingerprint(self.site)) for s in _MEASURES):
-            from pfcore.pipeline.summaries import order_for
+        from pfcore.pipeline.summaries import order_for
 
-            return progress(part, folder, order_for(part, self.site).fingerprints).done
-        return done  # whether a new reference differs shows only once it is computed
+        return progress(part, folder, order_for(part, self.site).fingerprints).done
 
     @contextmanager
-    def claim(self, cores: int | None) -> Iterator[None]:
-        """Lock the studies' folders, and set aside what does not belong in them."""
-        with ExitStack() as locks:
-            for study in self.studies:
-                locks.enter_context(hold_results(self.site.folder(study)))
-            for study in self.studies:
+    def claim(self, cores: int | None, studies: Sequence[Study] = ()) -> Iterator[None]:
+        """Lock the folders of these studies, or of all, and set aside what does not belong in them."""
+        studies = studies or self.studies
+        with ExitStack() as stack:
+            for study in studies:
+                stack.enter_context(hold_results(self.site.folder(study)))
+            for study in studies:
                 with writing(self.site.folder(study)):
                     for line in make_room(study, self.site):
                         say(line)
-            # The first survey was made without the lock, and before any folder was moved.
-            self._now = self._survey()
-            self._spared = set(self.work.left) - set(self._now.left)
-            for study in dict.fromkeys(job.study for job in self.work.needs):
-                with writing(folder := self.site.folder(study)):
-                    steps = [job.step for job in self._now.left if job.study is study]
-                    Ledger(folder).begin(identities(study), steps)
-                    (folder / "logs").mkdir(exist_ok=True)
-            session = self._session or session_for(self._now.left, self.site.cluster, cores)
-            locks.callback(session.close)
-            self._session = None
+            self._is_current.clear()  # it was found without the lock, and before any folder was moved
+            self.jobs = [job for study in studies for step in STEPS for job in jobs_of(step, study)]
+            session = session_for(self.left, self.site.cluster, cores)
+            stack.callback(session.close)
             self.site = self.site._replace(claimed_session=session)
             yield
 
-    def prepare(self, cores: int | None) -> None:
-        """Start local workers that are sure to be needed, so that they load their libraries meanwhile."""
-        if self._lacks_replications and not self._session:
-            self._session = session_for(self.work.left, self.site.cluster, cores)
-            self._session.connection.prepare()
-
-    def perform(self, job: Job) -> None:
-        """Do a job, under `claim`, and enter it in the ledger."""
+    def perform(self, job: Job, needs: Sequence[str] = ()) -> None:
+        """Do a job, under `claim`, and write its receipt. `needs` names the steps that were its inputs."""
         heed_stop()
-        step, folder = STEPS[job.step], self.site.folder(job.study)
-        # Snakemake deletes a job's files just before it, also of one that has turned out to be done.
-        if job in self._spared and Ledger(folder).is_up_to_date(job.step, job.fingerprint(self.site)):
-            return
-        for need in self._now.needs[job]:
-            if need in self._now.left:  # only if its results were set aside after the first survey
-                self.perform(need)
-                self._spared.add(need)
+        step, folder, study = STEPS[job.step], self.site.folder(job.study), self.subject(job)
+        served = jobs_of(job.step, job.study) if step.is_pooled else [job]
+        if step.is_pooled and study.sweep:
+            served = [each for each in served if not self.is_current(each)] or served
+            study = replace(study, parts=tuple(map(self.subject, served)))
         if self._announce:
-            say(f"{job.study.folder}: {job.step.replace('_', ' ')}")
-        with _logged(self.log(job)), writing(folder):
-            step.perform(job.subject(self.site), self.site)
-            Ledger(folder).enter(job.step, job.fingerprint(self.site), step.products)
-            if job.step == "summary":
-                for kept in ("records", "reference"):
-                    if restate_study(self.site.store(job.study, kept), job.subject(self.site)):
-                        fingerprint = Job(kept, job.study).fingerprint(self.site)
-                        Ledger(folder).enter(kept, fingerprint, STEPS[kept].products)
-        if job in self._now.left:
-            self._now.left.remove(job)
-        session, left = self.site.session, self._now.left
+            say(f"{study.folder}: {job.step.replace('_', ' ')}")
+        with writing(folder):
+            (folder / "logs").mkdir(exist_ok=True)
+        with _logged(folder / "logs" / f"{job.step}.log"), writing(folder):
+            for each in served:
+                self.receipt(each).unlink(missing_ok=True)
+            step.perform(study, self.site)
+            for each in served:
+                self._sign(each, needs)
+            if job not in served:
+                self._sign(job, [job.step])
+        session, left = self.site.session, self.left
         helps_report = bool(left) and session.connection.has_spare_cores()
         if not helps_report and not any(STEPS[each.step].uses_cluster for each in left):
-            session.close()  # no batch job idles while the report is drawn
+            session.close()  # so that no batch job idles while the report is drawn
 
-    def perform_all(self, cores: int | None = None, until: str | None = None) -> None:
-        """Claim the results and do what is left, without Snakemake. `until` names the last step to do."""
-        steps = list(STEPS)[: list(STEPS).index(until) + 1 if until else None]
-        if jobs := [job for job in self.work.left if job.step in steps]:
-            with orderly_stop() as cleaning_up, self.claim(cores):
-                try:
-                    for job in jobs:
-                        self.perform(job)
-                finally:
-                    cleaning_up()
-
-    def log(self, job: Job) -> Path:
-        return self.site.folder(job.study) / "logs" / f"{job.step}.log"
+    def _sign(self, job: Job, needs: Sequence[str]) -> None:
+        step, folder = STEPS[job.step], self.site.folder(job.study)
+        inputs = [self.receipt(each) for name in needs for each in jobs_of(name, job.study)]
+        receipt = Receipt(
+            checksum_of(step.settings(self.subject(job), self.site)),
+            checksums(folder, step.products),
+            {path.relative_to(folder).as_posix(): digest_at(path) for path in inputs},
+        )
+        write_receipt(self.receipt(job), receipt)
+        self._is_current[self.receipt(job)] = True
 
     def closing_text(self) -> str:
-        """Each study's slopes and intervention counts, and where its results are."""
+        """Each study's findings, and where its results are."""
         from pfcore.report.console import closing_text, recap
 
-        texts = (
-            []
-            if self.work.left or not self._announce
-            else ["Nothing to be done: the results are up to date."]
-        )
-        summaries = []
+        texts, summaries = [], []
         for study in self.studies:
             folder = self.site.folder(study)
-            if ("joint_report" if study.sweep else "report") in Ledger(folder).finished:
+            if self.is_current(Job("joint_report" if study.sweep else "report", study)):
                 summaries.append(self.site.read(study, "summary"))
                 texts.append(closing_text(summaries[-1], folder).strip("\n"))
             else:
                 texts.append(f"{folder}: some steps are left; run the whole workflow to finish them")
         return "\n" + "\n\n".join(filter(None, [*texts, recap(summaries)]))
-
-    def _survey(self) -> Work:
-        works = [survey(study, self.site) for study in self.studies]
-        needs = {job: needs for work in works for job, needs in work.needs.items()}
-        return Work(needs, [job for work in works for job in work.left])
-
-    def _check_size(self, study: Study) -> None:
-        done = self.replications_done(study)
-        check_disk(study, self.site.results, done)
-        cluster, is_done = self.site.cluster, done == plan_study(study).replications
-        self._lacks_replications |= not is_done
-        # Workers that are already running are asked for their memory once they are reached.
-        if not isinstance(cluster, ClusterSettings) or is_done:
-            return
-        if cluster.kind == "local" or cluster.worker_bytes:
-            check_memory(study, cluster.worker_bytes)
 
 
 @contextmanager

@@ -1,4 +1,8 @@
-"""What each step reads and writes. Libraries are imported by the step that needs them."""
+"""What each step does, and which settings its results depend on.
+
+The order of the steps is not here: the rules in workflow/rules/steps.smk give it. Each step imports the
+libraries that it needs, so that checking a study stays quick.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +16,14 @@ from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import DESIGN_FILE, design_inputs, make_design
 from pfcore.storage.attributes import read_attributes
 from pfcore.storage.files import read_json, update_file
-from pfcore.storage.layout import layout_of
-from pfcore.storage.stores import is_whole, write_store
+from pfcore.storage.inventory import shows_study
+from pfcore.storage.layout import PROVENANCE, STORE, layout_of
+from pfcore.storage.stores import is_whole
 from pfcore.storage.task_results import TaskResults
 from pfcore.study import records
 from pfcore.study.reference import make_reference, reference_size
+from pfcore.study.revisions import source_digest
 from pfcore.study.study import Study
-from pfcore.version import FORMAT_VERSION, __version__
 
 # A record that is simulated faster than this is not kept on its own until records.zarr is written.
 _WORTH_KEEPING_SECONDS = 0.01
@@ -29,14 +34,14 @@ def make_records(study: Study, site: RunContext) -> None:
     is_kept = read_attributes(store).get("identity") == study.identity and is_whole(store)
     run_tasks = site.keeping(study, "records", least_seconds=_WORTH_KEEPING_SECONDS)
     made = records.make_records(study, run_tasks, site.read(study, "records") if is_kept else None)
-    write_store(made.assign_attrs(identity=study.identity), store, study)
+    site.write(study, "records", made.assign_attrs(identity=study.identity))
     TaskResults(site.folder(study), "records").clear()
 
 
 def compute_reference(study: Study, site: RunContext) -> None:
     stored = site.read(study, "records")
     reference = make_reference(study, stored, site.keeping(study, "reference", stored))
-    write_store(reference, site.store(study, "reference"), study)
+    site.write(study, "reference", reference)
 
 
 def run_replications(study: Study, site: RunContext) -> None:
@@ -50,6 +55,8 @@ def summarise_errors(study: Study, site: RunContext) -> None:
     from pfcore.pipeline.summaries import write_summary
 
     write_summary(study, site)
+    for name in ("records", "reference"):
+        _restate_study(site.store(study, name), study)
 
 
 def write_report(study: Study, site: RunContext) -> None:
@@ -62,9 +69,8 @@ def write_report(study: Study, site: RunContext) -> None:
 def join_summaries(study: Study, site: RunContext) -> None:
     from pfcore.analysis import sweeps
 
-    assert study.sweep is not None
     summaries = [site.read(part, "summary") for part in study.substudies()]
-    write_store(sweeps.join_summaries(*study.sweep, summaries), site.store(study, "summary"), study)
+    site.write(study, "summary", sweeps.joint_summary(study.resolved(), summaries))
 
 
 def write_joint_report(study: Study, site: RunContext) -> None:
@@ -75,78 +81,91 @@ def write_joint_report(study: Study, site: RunContext) -> None:
     writing.write_sweep_report(site.read(study, "summary"), site.folder(study), parts, run_tasks)
 
 
-def restate_study(store: Path, study: Study) -> bool:
-    """Make a store that did not need remaking name the study as it now is. True if that changed it."""
+def _restate_study(store: Path, study: Study) -> None:
+    """Update the `study` attribute of a store that did not have to be made again."""
     root = read_json(store / "zarr.json")
-    if root["attributes"]["study"] == study.resolved():
-        return False
-    root["attributes"]["study"] = study.resolved()
-    update_file(store / "zarr.json", json.dumps(root, indent=2).encode(), durable=True)
-    return True
+    if root["attributes"]["study"] != study.resolved():
+        root["attributes"]["study"] = study.resolved()
+        update_file(store / "zarr.json", json.dumps(root, indent=2).encode(), durable=True)
 
 
-def _labels(study: Study) -> list[str]:
-    """The records' own times, which may change while every number stays."""
-    return [digest for part in study.substudies() if (digest := part.records.labels_digest())]
+def _records_settings(study: Study, _: RunContext) -> Any:
+    # The labels are the records' own times, which may change while every number stays the same.
+    return [layout_of(study).identity, study.n_records, study.records.labels_digest()]
 
 
-def _records_inputs(study: Study, _: RunContext) -> Any:
-    return [layout_of(study).identity, study.n_records, *_labels(study)]
-
-
-def _reference_inputs(study: Study, site: RunContext) -> Any:
+def _reference_settings(study: Study, site: RunContext) -> Any:
     # A pool that stands in for an exact filter depends on the ladder, as any pool does.
     is_pooled = read_attributes(site.store(study, "reference")).get("method") == "particle"
     size = reference_size(study, is_pooled)
-    return [_records_inputs(study, site), study.functionals, study.reference.described(), size, __version__]
+    return [study.functionals, study.reference.described(), size, source_digest("filters")]
 
 
-def _everything(study: Study, _: RunContext) -> Any:
-    identities = [part.identity for part in study.substudies()]
-    filters = [layout_of(part).filter_keys for part in study.substudies()]  # they hash a user's code
-    return [identities, filters, study.resolved(), __version__, FORMAT_VERSION, *_labels(study)]
+def _whole_study(code: str) -> Callable[[Study, RunContext], Any]:
+    """Every key of the study, the user's code, and a part of pfcore's own code."""
+
+    def settings(study: Study, _: RunContext) -> Any:
+        layouts = [layout_of(part) for part in study.substudies()]
+        return [
+            [(each.identity, each.filter_keys) for each in layouts],
+            study.resolved(),
+            source_digest(code),
+        ]
+
+    return settings
 
 
-class PipelineStep(NamedTuple):
+class Step(NamedTuple):
     perform: Callable[[Study, RunContext], None]
-    #: All that the products depend on, as JSON values.
-    inputs: Callable[[Study, RunContext], Any]
-    #: Glob patterns in the study's folder.
+    #: What the products depend on, apart from the products of earlier steps, as JSON values.
+    settings: Callable[[Study, RunContext], Any]
+    #: Glob patterns in the study's folder. If one of these files changes, the step is done again.
     products: tuple[str, ...]
-    needs: tuple[str, ...] = ()
-    #: Done once for a whole sweep, not for each of its values.
-    shared: bool = False
-    #: Steps that it reads when it has work to do, but whose being done again does not outdate it.
-    after: tuple[str, ...] = ()
+    #: Whether a study has this step. It is asked of a sweep and of each of its values.
+    applies: Callable[[Study], bool] = lambda study: not study.sweep
     #: Whether it may start the cluster. Once no such step is left, only local workers are kept.
-    uses_cluster: bool = False
+    uses_cluster: bool = True
+    #: Whether one job serves all the values of a sweep, so that their tasks fill the cluster together.
+    is_pooled: bool = False
+    #: A further check, for products that are too large to be checksummed as a whole.
+    is_intact: Callable[[Study, Path], bool] = lambda study, folder: True
 
 
-_REPORT = ("report.html", "*.csv", "figures")
+def _is_sweep(study: Study) -> bool:
+    return bool(study.sweep)
 
-# In an order in which they can run.
+
+_REPORT = ("report.html", "*.csv", "figures/*")
+
 STEPS = {
-    "records": PipelineStep(make_records, _records_inputs, ("records.zarr",), uses_cluster=True),
-    "design": PipelineStep(make_design, design_inputs, (DESIGN_FILE,), ("records",), uses_cluster=True),
-    "reference": PipelineStep(
-        compute_reference, _reference_inputs, ("reference.zarr",), ("records", "design"), uses_cluster=True
+    "records": Step(make_records, _records_settings, ("records.zarr",)),
+    "design": Step(
+        make_design, design_inputs, (DESIGN_FILE,), lambda study: bool(study.automatic) and not study.sweep
     ),
-    # replications.zarr checks its own chunks, so that damage to one costs only that one.
-    "replications": PipelineStep(
+    "reference": Step(compute_reference, _reference_settings, ("reference.zarr",)),
+    "replications": Step(
         run_replications,
-        _everything,
-        (),
-        ("records", "design"),
-        shared=True,
-        after=("reference",),
-        uses_cluster=True,
+        _whole_study("filters"),
+        (f"{STORE}/{PROVENANCE}",),
+        is_pooled=True,
+        is_intact=shows_study,
     ),
-    "summary": PipelineStep(
-        summarise_errors, _everything, ("summary.zarr",), ("reference", "replications"), uses_cluster=True
+    "summary": Step(summarise_errors, _whole_study("analysis"), ("summary.zarr",)),
+    "report": Step(write_report, _whole_study("report"), _REPORT, uses_cluster=False),
+    "joint_summary": Step(
+        join_summaries, _whole_study("analysis"), ("summary.zarr",), _is_sweep, uses_cluster=False
     ),
-    "report": PipelineStep(write_report, _everything, _REPORT, ("summary",)),
-    "joint_summary": PipelineStep(join_summaries, _everything, ("summary.zarr",), ("summary",), shared=True),
-    "joint_report": PipelineStep(
-        write_joint_report, _everything, _REPORT, ("joint_summary", "report"), shared=True
-    ),
+    "joint_report": Step(write_joint_report, _whole_study("report"), _REPORT, _is_sweep, uses_cluster=False),
 }
+
+
+class Job(NamedTuple):
+    """One step of a study, or of one value of a sweep."""
+
+    step: str
+    study: Study
+
+
+def jobs_of(step: str, study: Study) -> list[Job]:
+    """The jobs of a step within a study. For a pooled step, there is one for each value of a sweep."""
+    return [Job(step, each) for each in (*study.parts, study) if STEPS[step].applies(each)]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from pfcore.analysis.statistics.exact import truth_of
-from pfcore.analysis.summary import join_records
+from pfcore.analysis.summary import join_records, summarise
 from pfcore.cluster.driver import Order, replicate
 from pfcore.cluster.replications import merge_arrays, summarise_arrays
 from pfcore.storage.accumulators import AccumulatorFiles
@@ -16,7 +16,7 @@ from pfcore.storage.attributes import read_attributes
 from pfcore.storage.costs import read_costs
 from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import layout_of, stored_layout
-from pfcore.storage.stores import write_store
+from pfcore.storage.stores import open_store
 from pfcore.study.tasks import PureTask
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ def order_for(study: Study, site: RunContext) -> Order:
 
 
 def _order(study: Study, site: RunContext, records: xr.Dataset, reference: xr.Dataset) -> Order:
+    if study.against_truth:  # its summary reads the stored paths, so nothing is accumulated
+        return Order(study, records, site.folder(study))
     labels = labels_of(study, records)
     truths: dict[tuple[int, str], Truth] = {}
     # Filters that estimate the same thing are measured against the same truth.
@@ -51,6 +53,10 @@ def write_summary(study: Study, site: RunContext) -> None:
         site.read(study, "records"),
         site.read(study, "reference"),
     )
+    if study.against_truth:
+        runs = open_store(site.store(study, "replications"))
+        site.write(study, "summary", summarise(runs, reference, costs=read_costs(folder)))
+        return
     order, layout = _order(study, site, records, reference), layout_of(study, stored_layout(folder))
     files = AccumulatorFiles(folder, layout, order.fingerprints)
     if not all(map(files.covers, layout.cells())):
@@ -77,5 +83,5 @@ def write_summary(study: Study, site: RunContext) -> None:
 
     is_brief = layout.total <= _BRIEF_CELLS * layout.replications
     summaries = list(site.session.run("summary", Tasks(), is_brief))
-    write_store(join_records(summaries, read_costs(folder)), site.store(study, "summary"), study)
+    site.write(study, "summary", join_records(summaries, read_costs(folder)))
     files.drop_redundant()

@@ -1,9 +1,9 @@
 """One run at a time on a study's results."""
 
 import errno
-import fcntl
 import os
 import socket
+import sys
 import threading
 import time
 import warnings
@@ -22,6 +22,12 @@ _PATIENCE_SECONDS = 2.0
 _NODE_LOCAL = frozenset({"localflock", "local_lock=flock", "local_lock=all", "nolock"})
 _RENEW_SECONDS = 10.0
 _LEASE_SECONDS = 120.0  # NFS may show a file's time a minute late
+
+
+def check_platform() -> None:
+    """Refuse a system that lacks the locks and signals on which a study relies."""
+    if sys.platform == "win32":
+        raise PfcoreError("pfcore runs studies only on Linux and macOS; on Windows, install it under WSL")
 
 
 @contextmanager
@@ -62,6 +68,8 @@ def _not_through_a_link(path: str, flags: int) -> int:
 
 def _acquire(file: IO[bytes], folder: Path) -> str | None:
     """Take the lock, or return why the file system has none to give."""
+    import fcntl  # Windows has none, and must get as far as `check_platform`
+
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
         try:

@@ -51,6 +51,8 @@ def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
         dataset.to_zarr(
             files, mode="w", zarr_format=3, consolidated=True, encoding=encoding, write_empty_chunks=True
         )
+    if all(read_file(path / name) == content.to_bytes() for name, content in files.items()):
+        return  # a step that is run again leaves an equal store as it is
     partial, replaced = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "replaced"))
 
     def clear() -> None:

@@ -1,7 +1,8 @@
-"""The code of a built-in model as part of a study's identity, so that a correction sets old results aside."""
+"""pfcore's own code as part of what results depend on, so that a correction outdates them."""
 
 import hashlib
-from functools import lru_cache
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from pfcore.backends.traced_model import graph_fingerprint
@@ -23,7 +24,7 @@ AS_FIRST_RELEASED = {
 }
 
 
-@lru_cache
+@cache
 def behaviour_of(model_type: Any) -> str:
     """A digest of its graphs, at the default parameters and at others, which no default of 0 or 1 hides."""
     defaults = parameters_of(model_type())
@@ -34,3 +35,30 @@ def behaviour_of(model_type: Any) -> str:
 
 def is_as_first_released(name: str, model_type: Any) -> bool:
     return AS_FIRST_RELEASED.get(name) == behaviour_of(model_type)
+
+
+# Each layer of results depends on the packages of its own line and of the lines above it.
+_PACKAGES = {
+    "filters": None,  # every package that is not named below
+    "analysis": ("analysis", "design", "variables", "pipeline"),
+    "report": ("report",),
+    "none": ("api", "cli", "cluster", "storage", "inputs", "records", "bundled"),
+}
+
+
+@cache
+def source_digest(layer: str) -> str:
+    """A hash of the files of pfcore that compute the "filters", the "analysis" or the "report"."""
+    root, layers = Path(__file__).parents[1], list(_PACKAGES)
+    later = {name for each in layers[layers.index(layer) + 1 :] for name in _PACKAGES[each] or ()}
+    digest = hashlib.sha256()
+    for top in sorted(path for path in root.iterdir() if path.name not in later):
+        for path in sorted([top, *top.rglob("*")]):
+            if path.suffix in (".py", ".jinja", ".css", ".js") and not path.name.startswith("."):
+                digest.update(_file_digest(path))
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _file_digest(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).digest()

@@ -90,6 +90,18 @@ def test_a_url_is_no_results_folder(write_study, tmp_path, capsys, url):
     assert "is a URL" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("command", ["plan", "run"])
+def test_windows_gets_one_sentence(write_study, tmp_path, command):
+    write_study(tmp_path)
+    code = (
+        "import sys; sys.modules['fcntl'] = None; import pfcore.cli.plan; sys.platform = 'win32'; "
+        f"sys.exit(pfcore.cli.main(['{command}', 'study.yaml']))"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr == "pfcore runs studies only on Linux and macOS; on Windows, install it under WSL\n"
+
+
 def test_a_warning_is_one_plain_line(write_study, tmp_path, capsys):
     write_study(tmp_path)
     with (tmp_path / "model.py").open("a") as model:

@@ -1,6 +1,10 @@
 """What an edit or an accident makes a run do again, and what `open_results` says meanwhile."""
 
+import asyncio
+import os
 import shutil
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +12,7 @@ import xarray as xr
 
 import pfcore
 from pfcore.cluster.settings import ClusterSettings
-from pfcore.pipeline.graph import Job
+from pfcore.pipeline.launch import run_workflow
 from pfcore.pipeline.run import Run
 from pfcore.storage.stores import write_store
 from pfcore.study.loading import load_study
@@ -33,15 +37,17 @@ def folder(finished, tmp_path, monkeypatch):
 
 
 def steps_left() -> list[str]:
-    return [job.step for job in Run(["study.yaml"], "results", ClusterSettings()).work.left]
+    return [job.step for job in Run(["study.yaml"], "results", ClusterSettings()).left]
 
 
-def run_steps(client, *steps: str) -> None:
-    """Begin a run and do only these steps of it."""
+def run_steps(client, until: str | None = None) -> None:
+    """Begin a run, and stop after this rule, or before the first."""
     run = Run(["study.yaml"], "results", client)
-    with run.claim(cores=1):
-        for step in steps:
-            run.perform(Job(step, run.studies[0]))
+    if until:
+        run_workflow(run, cores=1, until=until)
+    else:
+        with run.claim(cores=1):
+            pass
 
 
 @pytest.mark.parametrize(
@@ -77,7 +83,7 @@ def test_an_edit_outdates_just_what_depends_on_it(folder, write_study, tmp_path,
         ("report.html", ["report"]),
         ("rates.csv", ["report"]),
         ("figures/*.png", ["report"]),
-        ("steps.json", EVERYTHING),
+        ("steps/records.json", EVERYTHING),
     ],
 )
 def test_a_harmed_file_is_noticed(folder, pattern, expected, harm):
@@ -130,7 +136,7 @@ def test_an_edited_model_sets_the_whole_folder_aside_until_the_edit_is_undone(
     before, model = stamps(folder), tmp_path / "model.py"
     source = model.read_text()
     model.write_text(source.replace("0.9", "0.5"))
-    run_steps(client, "records", "replications")
+    run_steps(client, "run_replications")
     aside = folder.with_name("walk.aside-1")
     assert stamps(aside) == before
     old, new = pfcore.open_results(aside), pfcore.open_results(folder, unfinished=True)
@@ -180,7 +186,7 @@ def test_more_records_keep_those_that_another_machine_simulated(folder, write_st
     foreign["observation"] += 1e-13
     study = load_study(write_study(tmp_path, records={"simulate": 2, "steps": 20}))
     write_store(foreign, folder / "records.zarr", study)
-    run_steps(client, "records")
+    run_steps(client, "make_records")
     observations = xr.load_dataset(folder / "records.zarr")["observation"]
     np.testing.assert_array_equal(observations[0], foreign["observation"][0])
     np.testing.assert_array_equal(observations[1], make_records(study)["observation"][1])
@@ -188,15 +194,16 @@ def test_more_records_keep_those_that_another_machine_simulated(folder, write_st
 
 def test_an_outdated_summary_is_never_passed_off_as_the_grown_study_s(folder, write_study, tmp_path, client):
     write_study(tmp_path, replications=50)
-    run_steps(client, "replications")
+    run_steps(client, "run_replications")
     with pytest.raises(pfcore.PfcoreError, match="unfinished"):
         pfcore.open_results(folder)
     tree = pfcore.open_results(folder, unfinished=True)
     assert tree.attrs["unfinished"] and set(tree.children) == {"records", "reference", "replications"}
 
 
-def test_stores_copied_without_the_ledger_still_open(folder):
+def test_stores_copied_without_their_receipts_still_open(folder):
     (folder / "steps.json").unlink()
+    shutil.rmtree(folder / "steps")
     tree = pfcore.open_results(folder)
     assert not tree.attrs["unfinished"] and list(tree.children) == EVERYTHING[:4]
 
@@ -251,6 +258,16 @@ def test_a_continuous_time_study_of_a_class_that_no_file_holds(tmp_path, client)
     assert (tmp_path / "reverting" / "report.html").exists()
 
 
+def test_run_study_works_inside_an_event_loop_and_leaves_the_process_as_it_was(folder, client, tmp_path):
+    async def cell():
+        return pfcore.run_study("study.yaml", client=client)
+
+    (folder / "steps" / "reference.json").unlink()
+    before = Path.cwd(), list(sys.path), dict(os.environ), sorted(tmp_path.iterdir())
+    assert "summary" in asyncio.run(cell())
+    assert (Path.cwd(), sys.path, os.environ, sorted(tmp_path.iterdir())) == before
+
+
 def test_run_study_refuses_what_is_no_client(folder):
     with pytest.raises(pfcore.PfcoreError, match=r"distributed\.Client"):
         pfcore.run_study("study.yaml", client="tcp://127.0.0.1:1")
@@ -273,7 +290,7 @@ def test_plan_counts_what_is_done_and_warns_of_setting_aside(folder, write_study
 def test_only_the_references_that_are_missing_are_computed(folder, write_study, stamps, tmp_path, client):
     before = stamps(folder / "shelf" / "reference")
     write_study(tmp_path, records={"simulate": 3, "steps": 20})
-    run_steps(client, "reference")
+    run_steps(client, "compute_reference")
     after = stamps(folder / "shelf" / "reference")
     assert len(after) == 3 * len(before) and before.items() <= after.items()
 
@@ -281,7 +298,7 @@ def test_only_the_references_that_are_missing_are_computed(folder, write_study, 
 def test_a_summary_without_the_paths_is_the_same(finished, folder, write_study, tmp_path, client):
     shutil.rmtree(folder / "replications.zarr")
     write_study(tmp_path, keep_paths=3)
-    run_steps(client, "summary")
+    run_steps(client, "summarise_errors")
     found, wanted = (xr.load_dataset(each / "results/walk/summary.zarr") for each in (tmp_path, finished))
     xr.testing.assert_equal(found.drop_vars("cpu_seconds"), wanted.drop_vars("cpu_seconds"))
     assert not (finished / "results/walk/accumulators").exists()

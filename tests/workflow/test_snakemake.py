@@ -161,9 +161,10 @@ def test_a_sweep_runs_on_an_existing_scheduler_as_one_job(folder, write_study, s
 
     # Another value adds its own work, and redoes none of the others'.
     write_study(tmp_path, sweep={"model.parameters.sd": [2, 1, 3]})
+    (tmp_path / "results" / "walk" / "sd=2" / "report.html").write_text("damaged")
     dry = start(tmp_path, "snakemake", "--dry-run", *config).ends_with(0)
-    assert "sd=3: report" in dry.stdout
-    assert "sd=1" not in dry.stdout
+    assert "sd=3: report" in dry.stdout and "sd=2: report" in dry.stdout
+    assert "sd=1" not in dry.stdout and "sd=2: summary" not in dry.stdout
 
 
 def test_a_bad_study_gets_one_line_before_any_work(write_study, start, tmp_path):
