@@ -10,6 +10,8 @@ from pfcore.version import __version__
 if TYPE_CHECKING:
     from pfcore.api.exact import exact_filter
     from pfcore.api.filtering import resample, run_filter
+    from pfcore.api.likelihood import Likelihood
+    from pfcore.api.online import Filter
     from pfcore.api.particles import particles_for
     from pfcore.api.simulation import simulate
     from pfcore.api.studies import open_results, run_study
@@ -20,6 +22,8 @@ __all__ = [
     "SNAKEFILE",
     "ArrayModel",
     "Diffusion",
+    "Filter",
+    "Likelihood",
     "Model",
     "PfcoreError",
     "PfcoreWarning",
@@ -38,6 +42,8 @@ _HOMES = {
     "SNAKEFILE": "pipeline.bundle",
     "ArrayModel": "models",
     "Diffusion": "models",
+    "Filter": "api.online",
+    "Likelihood": "api.likelihood",
     "Model": "models",
     "exact_filter": "api.exact",
     "open_results": "api.studies",

@@ -63,6 +63,14 @@ def option_names() -> set[str]:
     return {name for kind in _registered() for name in kind.options_type.model_fields}
 
 
+def option_names_of(algorithm: Any) -> set[str]:
+    """Those of one algorithm. There are none for a name that `read_options` will refuse."""
+    try:
+        return set(_named(algorithm)[0].options_type.model_fields)
+    except KeyProblem:
+        return set()
+
+
 def options_schema() -> dict[str, Any]:
     """A JSON schema that admits the options of every algorithm."""
     properties: dict[str, Any] = {}
@@ -77,13 +85,19 @@ def make_algorithm(
     functionals: Iterable[str] | None,
     options: Options,
     files: PythonFiles | None = None,
+    is_open_ended: bool = False,
 ) -> Algorithm:
     """Check everything, and compile nothing."""
     believed, wrong = _belief(model, sample, options.parameters or {})
     if getattr(options, "proposal", "bootstrap") != "bootstrap":
         believed = believed.for_guided_filters()
     problem = Problem(
-        believed, sample, parse_functionals(functionals, believed), wrong, files or PythonFiles()
+        believed,
+        sample,
+        parse_functionals(functionals, believed),
+        wrong,
+        files or PythonFiles(),
+        is_open_ended,
     )
     for kind in _named(options.algorithm):
         if kind.serves(believed):

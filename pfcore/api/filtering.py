@@ -5,24 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pfcore.algorithms.particle.keeping import bytes_kept, run_and_keep
+from pfcore.algorithms.protocol import Steppable
 from pfcore.algorithms.registry import make_algorithm, read_options
-from pfcore.api.arguments import Arguments
+from pfcore.api.arguments import Arguments, refuse_beyond_memory
 from pfcore.backends.loading import check_is_model, load_model
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.resampling import COMPILED_SCHEMES, draw_parents
-from pfcore.errors import PfcoreError
+from pfcore.errors import PfcoreError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
-from pfcore.machine import machine_memory
 from pfcore.models import ArrayModel, Diffusion, Model
 from pfcore.records.python import as_clock, as_record_set
 from pfcore.resampling import SCHEMES
 from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, make_dataset
+from pfcore.variables.replications import KEPT
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_SURELY_AVAILABLE = 10**8
-"""Asking the machine for its memory takes as long as a small filter."""
+_KEPT = ("log_predictive", "trajectory", "particles")
 
 
 def run_filter(
@@ -41,6 +42,7 @@ def run_filter(
     gaps: str | None = None,
     horizon: float | None = None,
     report_every: float | None = None,
+    keep: Iterable[str] | str = (),
     **options: Any,
 ) -> "xr.Dataset":
     """Independent runs of one filter on one record, in this process.
@@ -67,6 +69,9 @@ def run_filter(
         ``"linear"`` or ``"previous"`` lets the covariates have their own times, and reads between those.
     horizon, report_every
         For a diffusion: the time that the record spans, and the time between estimates.
+    keep
+        What else to return: ``"log_predictive"``, each row's term of the log-likelihood; ``"trajectory"``,
+        one ancestral path, drawn by the final weights; and ``"particles"``, the clouds with their ``weights``.
     **options
         The filter's options, as in a study file: ``algorithm``, ``backend``, ``resampling`` and the rest.
 
@@ -84,7 +89,7 @@ def run_filter(
     0.6
     """
     given = Arguments.checked({"n_particles": n_particles, "seed": seed, "record": record})
-    indices = _as_indices(replications)
+    indices, kept = _as_indices(replications), _as_kept(keep)
     check_is_model(model)
     rows = as_record_set(
         model,
@@ -98,21 +103,46 @@ def run_filter(
     data = rows.record(0, as_clock(model, rows.steps, horizon, report_every), given.record)
     loaded = load_model(model, data)
     algorithm = make_algorithm(loaded, data, functionals, read_options(options))
-    texts = [functional.text for functional in algorithm.functionals]
-    results = len(indices) * len(data.report_times) * (8 * len(texts) + 20)
-    needed = algorithm.cost(given.n_particles).bytes + results
-    if needed > _SURELY_AVAILABLE and needed > (memory := machine_memory()):
-        raise PfcoreError(
-            f"these runs need {needed / 1e9:.3g} GB, and this machine's memory is {memory / 1e9:.3g} GB; "
-            "use fewer particles or replications, or a study, which keeps its results on disk"
-        )
-    runs = algorithm.run(data, given.n_particles, indices, given.seed).values
+    texts, n = [functional.text for functional in algorithm.functionals], given.n_particles
+    looks_inside = sorted(kept - {"log_predictive"})
+    if looks_inside and not isinstance(algorithm, Steppable):
+        raise PfcoreError(f"keep: only a particle filter has {' and '.join(looks_inside)} to keep")
+    needed = algorithm.cost(n).bytes + len(indices) * len(data.report_times) * (8 * len(texts) + 48)
+    needed += bytes_kept(algorithm, data, n, len(indices), looks_inside)
+    advice = "keep less" if looks_inside else "use a study, which keeps its results on disk"
+    refuse_beyond_memory(needed, "these runs need", f"use fewer particles or replications, or {advice}")
+    if looks_inside:
+        runs = run_and_keep(algorithm, data, n, indices, given.seed, looks_inside)
+    else:
+        runs = algorithm.run(data, n, indices, given.seed).values
+    if not kept <= set(runs):
+        raise PfcoreError("keep: this algorithm does not give each row's term of the log-likelihood")
     coords = {"replication": indices, "time": data.report_times, "functional": texts}
-    values = {name: runs[name] for name in algorithm.outputs}
-    dataset = make_dataset(REPLICATIONS | OPTIONAL, values, coords, without=RUN[:3])
+    values = {
+        name: runs[name] for name in (*algorithm.outputs, *sorted(kept), *["weights"] * ("particles" in kept))
+    }
+    registry = REPLICATIONS | OPTIONAL | KEPT
+    if "particles" in kept and not loaded.vector_state:
+        values["particles"] = values["particles"][..., 0]
+        registry["particles"] = registry["particles"]._replace(dims=registry["weights"].dims)
+    if any("component" in registry[name].dims for name in values):
+        coords["component"] = list(loaded.state_names or range(loaded.dimension))
+    dataset = make_dataset(registry, values, coords, without=RUN[:3])
     if rows.times is not None:
         dataset = dataset.assign_coords(record_time=("time", rows.times[0]))
     return dataset.assign_attrs(backend=algorithm.backend)
+
+
+def _as_kept(keep: Any) -> set[str]:
+    names = (
+        list(keep)
+        if isinstance(keep, Iterable) and not isinstance(keep, str)
+        else [keep] * (keep is not None)
+    )
+    for name in names:
+        if not isinstance(name, str) or name not in _KEPT:
+            raise PfcoreError(f"keep: unknown value {name!r:.40}; {suggest(name, _KEPT)}")
+    return set(names)
 
 
 def _as_indices(replications: Any) -> np.ndarray:

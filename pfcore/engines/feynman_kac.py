@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import Expr
 from pfcore.dispatch import Value
+from pfcore.errors import PfcoreError
 
 Particle: TypeAlias = dict[str, Value]
 """What particles carry, by name. Each field is an array (component, particle). The state is the field "x"."""
@@ -238,7 +239,7 @@ class Policy(NamedTuple):
     ess_threshold: float | None = None
     mixing: float = 0.0
     #: One threshold, or one for each row.
-    threshold: float | Sequence[float] | None = None
+    threshold: float | list[float] | None = None
     threshold_on: str = "mean"
     max_redraws: int = 0
     estimate: str = "weighted"
@@ -246,7 +247,11 @@ class Policy(NamedTuple):
 
     def log_threshold(self, row: int, n_particles: int) -> float:
         """What the log of the mean likelihood must reach at a row where something is observed."""
-        gamma = self.threshold[row] if isinstance(self.threshold, Sequence) else self.threshold
+        gamma = self.threshold
+        if isinstance(gamma, list):
+            if row >= len(gamma):
+                raise PfcoreError(f"threshold: lists {len(gamma)} values, and this is step {row + 1}")
+            gamma = gamma[row]
         return math.log(gamma) - math.log(n_particles) * (self.threshold_on == "sum") if gamma else -math.inf
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol, Self
 
@@ -85,7 +85,10 @@ class Arrival(Protocol):
     def y(self) -> Sequence[float]: ...
 
     def piece(self) -> Record:
-        """A short record that ends with this row. It is made only if the engine needs more than y."""
+        """A short record that ends with this row."""
+
+    def inputs(self, names: Iterable[tuple[str, str]]) -> list[float] | None:
+        """The values of row symbols, each named by its kind and its name. None if only the piece has them."""
 
 
 class Report(NamedTuple):

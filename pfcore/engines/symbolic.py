@@ -128,6 +128,15 @@ class SymbolicStep:
             self.require(next(found), self.traced.labels["observation"], self.t, item.problem, next(found))
         return list(found)
 
+    def observe(self, x: Value, previous: Value) -> Value:
+        """Draw the observation."""
+        at, method = self.arguments(x, self.t, previous), self.traced.methods["observation"]
+        for item in method.draw_requirements:
+            holds, value = substitute([item.holds, item.value], at)
+            self.require(holds, self.traced.labels["observation"], self.t, item.problem, value)
+        label = "observe" if "observe" in self.traced.labels else "observation"
+        return self._draw(self.law("observation", x, self.t, previous), label, self.t)
+
     def lookahead(self, x: Value) -> Value:
         at, has_gap = self.arguments(x, self.t - 1), sum(self.missing) > 0
         (value,) = substitute([self.traced.lookahead], at)
@@ -172,8 +181,8 @@ class SymbolicStep:
             at |= dict(zip(getattr(traced, name, ()), values, strict=False))
         return at
 
-    def law(self, method: str, x: Iterable[Value], t: Value) -> Distribution:
-        at = self.arguments(x, t)
+    def law(self, method: str, x: Iterable[Value], t: Value, previous: Iterable[Value] = ()) -> Distribution:
+        at = self.arguments(x, t, previous)
         self.check(method_checks(self.traced, method, t, at))
         law = getattr(self.traced, method)
         numbers = iter(substitute(law.numbers(), at))

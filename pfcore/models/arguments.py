@@ -107,6 +107,16 @@ def takes_uneven_times(model: object) -> bool:
     return False
 
 
+def asks_for_interval(model: object) -> bool:
+    """Whether a method reads the start or the length of the interval that leads to a row."""
+    methods = filter(
+        callable, (getattr(model, name, None) for name in ("transition", "proposal", "lookahead"))
+    )
+    return moving_method(model) == "step" or any(
+        {"time", "dt"} & set(inspect.signature(each).parameters) for each in methods
+    )
+
+
 class Rows(NamedTuple):
     """For each row of a record, the interval that leads to it and what its observation may ask for."""
 
@@ -121,14 +131,18 @@ class Rows(NamedTuple):
     y_previous: np.ndarray
 
 
+def substep_counts(start: Any, end: Any, max_dt: Any) -> Any:
+    """How many equal sub-steps an interval takes, for numbers or arrays."""
+    # A difference of times carries their rounding, and 1 / (1 / 7) is 7.
+    slack = 1e-9 * (end - start) + 4 * np.spacing(np.maximum(abs(end), abs(start)))
+    return np.maximum(np.ceil((end - start - slack) / max_dt), 1)
+
+
 def rows_of(model: object, record: Record) -> Rows:
     times, first = record.row_times, int(not observes_initial(model))
     start = np.concatenate([[record.start_time if first else times[0]], times[:-1]])
     dt, max_dt = times - start, max_dt_of(model)
-    substeps = np.ones(len(record))
-    if max_dt and moving_method(model) == "step":
-        # A difference of times carries their rounding, and 1 / (1 / 7) is 7.
-        slack = 1e-9 * dt + 4 * np.spacing(np.maximum(abs(times), abs(start)))
-        substeps = np.maximum(np.ceil((dt - slack) / max_dt), 1)
+    has_substeps = max_dt and moving_method(model) == "step"
+    substeps = substep_counts(start, times, max_dt) if has_substeps else np.ones(len(record))
     previous = np.concatenate([np.full((1, record.channels), np.nan), record.observations[:-1]])
     return Rows(record.first_row + first + np.arange(len(record)), start, dt, times, substeps, previous)

@@ -1,6 +1,7 @@
 """What a user subclasses: a model is its parameters and its laws, written for one particle."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, TypeVar, dataclass_transform
 
 from pfcore.errors import PfcoreError, suggest
@@ -25,10 +26,7 @@ class Parametrised:
             if name not in given and not hasattr(self, name):
                 raise PfcoreError(f"{name}: {type(self).__name__} needs a value for this parameter")
             setattr(self, name, given[name] if name in given else getattr(self, name))
-        try:
-            self.check()
-        except (ValueError, AssertionError) as error:
-            raise PfcoreError(str(error)) from None
+        _check(self)
 
     def check(self) -> None:
         """Override it to refuse a combination of parameters, by raising ValueError."""
@@ -122,5 +120,28 @@ def parameters_of(model: Parametrised) -> dict[str, Any]:
 
 
 def with_parameters(model: AnyModel, overrides: Mapping[str, Any] | None) -> AnyModel:
-    """A checked copy with some parameters changed."""
-    return type(model)(**{**parameters_of(model), **overrides}) if overrides else model
+    """A checked copy with some parameters changed. It keeps public attributes that a `Model` gained."""
+    if not overrides:
+        return model
+    kind, own = type(model), vars(model)
+    names = parameter_checks(kind)
+    if kind.__init__ is not Parametrised.__init__ or not overrides.keys() <= names.keys():
+        changed = kind(**{**parameters_of(model), **{str(name): value for name, value in overrides.items()}})
+    else:  # Only the new values are checked, since a sampler comes here at every step.
+        changed = object.__new__(kind)
+        vars(changed).update({name: own[name] for name in names})
+        for name, value in overrides.items():
+            setattr(changed, name, value)
+        _check(changed)
+    if len(own) > len(names) and isinstance(model, Model | Diffusion):
+        for name, value in own.items():
+            if not name.startswith("_") and not isinstance(getattr(kind, name, None), cached_property):
+                vars(changed).setdefault(name, value)
+    return changed
+
+
+def _check(model: Parametrised) -> None:
+    try:
+        model.check()
+    except (ValueError, AssertionError) as error:
+        raise PfcoreError(str(error)) from None

@@ -158,19 +158,21 @@ def check_covariates(model: object, record: Record, reads: Mapping[str, Iterable
             if absent.any() and (absent := absent & _rows_used(model, record, method)).any():
                 more = f" and {absent.sum() - 1} more" if absent.sum() > 1 else ""
                 may_skip = method in _NEED_AN_OBSERVATION and not record.blank
+                step = record.first_row + absent.argmax() + 1
                 raise ModelError(
-                    f'{label} reads the covariate "{name}", which is missing at step {absent.argmax() + 1}'
+                    f'{label} reads the covariate "{name}", which is missing at step {step}'
                     f"{more}; fill it in{', or mark the observation there as missing' * may_skip}"
                 )
 
 
 def _rows_used(model: object, record: Record, method: str) -> np.ndarray:
     if method == "initial":
-        return np.arange(len(record)) == 0
+        return record.first_row + np.arange(len(record)) == 0
     used = np.ones(len(record), bool)
     if method in _NEED_AN_OBSERVATION and not record.blank:
         used = ~np.isnan(record.observations).all(axis=1)
-    if method in _LEAD_TO_A_ROW and getattr(model, "observe_initial", False):
+    # The first row of a later piece is only there for the next row to look back on.
+    if record.first_row or (method in _LEAD_TO_A_ROW and getattr(model, "observe_initial", False)):
         used[0] = False
     return used
 

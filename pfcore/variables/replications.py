@@ -30,3 +30,11 @@ OPTIONAL = {
     ),
     "log_predictive": Variable((*RUN, "time"), "this observation's term of the log-likelihood estimate"),
 }
+
+
+#: What `run_filter` can keep beside those. No study stores them.
+KEPT = {
+    "trajectory": Variable((*RUN, "time", "component"), "one ancestral path, drawn by the final weights"),
+    "particles": Variable((*RUN, "time", "particle", "component"), "the particles behind the estimate"),
+    "weights": Variable((*RUN, "time", "particle"), "normalised weight of the particle"),
+}

@@ -1,5 +1,6 @@
 """The particle filters as algorithms: from a filter's options to a Feynman-Kac model and an engine."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
@@ -105,6 +106,17 @@ class ParticleFamily(ABC):
 
         program = self._program(record, with_lineage)
         return CompiledEngine(program, self.rows(record), int(n_particles), not self.is_open_ended)
+
+    def engine_with_parameters(self, traced: Any, record: Record, n_particles: int) -> Engine:
+        """A compiled engine for the same model, traced with the symbols `traced.parameters`."""
+        general = copy.copy(self)
+        general.model = copy.copy(self.model)
+        general.model.traced = traced
+        return general.engine(record, n_particles)
+
+    def uses_threads(self, n_particles: int) -> bool:
+        """Whether one compiled run is shared among several threads."""
+        return Layout(self._program(self.sample), n_particles, len(self.sample)).n_threads > 1
 
     def fingerprint(self) -> dict[str, Any]:
         code = {"model": self.model.fingerprint()} if self.model.stands_in else {}

@@ -57,6 +57,7 @@ class UserFilter:
         self._digest = code_digest(self._function)
         self._model = problem.model.model if "model" in self._asked else None
         self._steps, self._wrong = len(problem.sample), problem.wrong_parameters
+        self._compiles = options.backend == "auto" and not problem.model.obstacle
         self._shares_generator = "seed" in self._asked
         if self._model is not None:
             problem.model.warn_of_slowdown(unless_traced=True)
@@ -94,7 +95,7 @@ class UserFilter:
             "functionals": Functionals(self.functionals, self._loaded.dimension),
         }
         if self._model is not None:
-            shared["model"] = ModelAsArrays(self._loaded, self._model, record)
+            shared["model"] = ModelAsArrays(self._loaded, self._model, record, self._compiles)
         seeds, started = plain_seeds(seed, record.number, n_particles, replications), time.thread_time()
         # Three loops and not one: between calls that wait, caches go cold and all else costs more.
         streams = [generator(Use.FILTER, seed, record.number, n_particles, each) for each in replications]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pfcore.algorithms.replicating import values_of
+from pfcore.backends.euler_space import EulerSpace
 from pfcore.backends.loading import LoadedModel
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.formulas.functionals import Functional
@@ -19,7 +20,14 @@ def _by_component(x: Any, dimension: int, name: str) -> np.ndarray:
     if x.ndim not in (1, 2) or x.shape[1:] not in ((dimension,), () if dimension == 1 else None):
         wanted = "(n,)" if dimension == 1 else f"(n, {dimension})"
         raise PfcoreError(f"{name} takes particles of shape {wanted}, not {x.shape}")
-    return np.ascontiguousarray(x.reshape(len(x), dimension).T)
+    return x.reshape(len(x), dimension).T
+
+
+def _compiled_space(loaded: LoadedModel, record: Record) -> Any:
+    from pfcore.engines.compiled.methods import CompiledSpace  # LLVM is slow to load.
+
+    space = CompiledSpace(loaded.traced, record)
+    return EulerSpace(space, loaded.name) if loaded.is_diffusion else space
 
 
 class Functionals:
@@ -40,8 +48,9 @@ class ModelAsArrays:
     Any other attribute is the model's own, so its parameters are at hand.
     """
 
-    def __init__(self, loaded: LoadedModel, model: Any, record: Record) -> None:
-        self._loaded, self._model, self._space = loaded, model, loaded.as_discrete(record)
+    def __init__(self, loaded: LoadedModel, model: Any, record: Record, compiles: bool = False) -> None:
+        self._loaded, self._model = loaded, model
+        self._space: Any = _compiled_space(loaded, record) if compiles else loaded.as_discrete(record)
         if loaded.traced is None:  # it learns the layout of its states from `initial`
             self._space.initial(1, generator(Use.PROBE, 0))
 
@@ -51,6 +60,8 @@ class ModelAsArrays:
         return getattr(self._model, name)
 
     def initial(self, n: int, rng: Generator) -> np.ndarray:
+        if n < 1:
+            raise PfcoreError(f"model.initial takes at least one particle, not {n}")
         return self._given(self._space.initial(int(n), rng))
 
     def transition(self, x: Any, t: int, rng: Generator) -> np.ndarray:
@@ -74,7 +85,7 @@ class ModelAsArrays:
         x, row = self._taken(x, method), self._row(t, method, 0)
         if previous is None and t > 0 and self._loaded.provides("x_previous"):
             raise PfcoreError(f"this model's observation reads x_previous; pass it to model.{method} by name")
-        return x, np.full_like(x, np.nan) if previous is None else self._taken(previous, method), row
+        return x, np.broadcast_to(np.nan, x.shape) if previous is None else self._taken(previous, method), row
 
     def _row(self, t: int, method: str, ahead: int) -> int:
         first, last = max(int(self._space.rows.t[0]) - ahead, 0), int(self._space.rows.t[-1]) - ahead
@@ -83,7 +94,9 @@ class ModelAsArrays:
         return int(t) + ahead - int(self._space.rows.t[0])
 
     def _taken(self, x: Any, method: str) -> np.ndarray:
-        return _by_component(x, self._loaded.dimension, f"model.{method}")
+        if not (x := _by_component(x, self._loaded.dimension, f"model.{method}")).size:
+            raise PfcoreError(f"model.{method} takes at least one particle")
+        return x
 
     def _given(self, x: np.ndarray) -> np.ndarray:
         return np.array(x.T if self._loaded.vector_state else x[0], order="C")

@@ -101,15 +101,14 @@ class CompiledEngine:
         self._n_threads = min(layout.n_threads, available_cores()) if layout.n_threads > 1 else 1
         self._n_values = len(self.design.functionals)
         self._blank = self._outputs(1).tobytes()
-        #: Whether a row's table entry follows from y alone.
-        self._needs_y_alone = program.width == record.channels and not self.design.points
+        self._row_names = [symbol.data.partition(":")[::2] for symbol in program.row_symbols]
 
     def start(self, seed: int, replication: int, parameters: Sequence[float] = ()) -> CompiledState:
         """`parameters` are the values of the program's parameters."""
         state = empty_state(self._layout, RunKey(seed, self.record.number, self.n, int(replication)))
-        state.reseed()
-        places = self.program.scalars["parameters"]
-        state.scalars[places.start : places.stop] = parameters
+        if parameters:
+            places = self.program.scalars["parameters"]
+            state.scalars[places.start : places.stop] = parameters
         return state
 
     def restart(self, row: int, particles: np.ndarray, seed: Key) -> CompiledState:
@@ -160,13 +159,18 @@ class CompiledEngine:
             for k, replication in enumerate(replications):
                 seconds += self._advance(self.start(seed, replication), n_rows, outputs, count, k * each)
             return self._reports(outputs, (len(replications), each)), seconds
-        state = empty_state(self._layout, RunKey(seed, self.record.number, self.n, 0))
+        state = self.start(seed, 0)
         for first in range(0, len(replications), size):
-            indices = replications[first : first + size]
-            streams = self._layout.streams(state.key, indices)
+            indices = np.ascontiguousarray(replications[first : first + size], np.int64)
             place = self._table_address, n_rows, outputs.ctypes.data, count, first * each
-            seconds += self._call(state, *place, runs=(indices, streams), keep=outputs)
+            seconds += self._call(state, *place, runs=indices, keep=outputs)
         return self._reports(outputs, (len(replications), each)), seconds
+
+    def log_likelihood(self, seed: int, replication: int, parameters: Sequence[float]) -> float:
+        """Of one whole run. It does no more than that needs, since a sampler may call it a million times."""
+        outputs = self._outputs(count := len(self._table) // self.design.timing.report_every)
+        self._advance(self.start(seed, replication, parameters), len(self._table), outputs, count, 0)
+        return float(outputs[count : 2 * count].cumsum()[-1])
 
     def resample(self, state: CompiledState) -> None:
         self._pause(state, Phase.SELECTED)
@@ -224,18 +228,15 @@ class CompiledEngine:
         return self.design.reports_variance
 
     def _table_row(self, row: int, arrival: Arrival) -> Sequence[float]:
-        if not self._needs_y_alone:
+        y, inputs = arrival.y, arrival.inputs(self._row_names) if self._row_names else []
+        if inputs is None or (self.design.points and self.program.traced.max_dt):
             return self.program.table(arrival.piece(), self.n)[-1].tolist()
-        y = arrival.y
-        n_missing = sum(map(math.isnan, y))
-        stage = (
-            Stage.FIRST
-            if row == 0 and self.program.observes_start
-            else Stage.GAP
-            if n_missing
-            else Stage.OBSERVED
+        n_missing, is_first = sum(map(math.isnan, y)), row == 0 and self.program.observes_start
+        variant = self.program.variant(
+            Stage.FIRST if is_first else Stage.GAP if n_missing else Stage.OBSERVED, 1
         )
-        return [stage, self.design.policy.log_threshold(row, self.n) if n_missing < len(y) else -math.inf, *y]
+        log_threshold = self.design.policy.log_threshold(row, self.n) if n_missing < len(y) else -math.inf
+        return [variant, log_threshold, *y, *inputs]
 
     def _log_weights(self, state: CompiledState) -> np.ndarray:
         slot = self.program.log_weight
@@ -282,11 +283,17 @@ class CompiledEngine:
         stop: int,
         *outputs: int,
         pause: int = 0,
-        runs: tuple[np.ndarray, np.ndarray] | None = None,
+        runs: np.ndarray | None = None,
         keep: Any = None,
     ) -> float:
-        """Make a `loop.Call`, and give its CPU time. `runs` holds several replications and their streams."""
-        several = (len(runs[0]), runs[1].ctypes.data) if runs else (1, 0)
+        """Make a `loop.Call`, and give its CPU time. `runs` holds the indices of whole runs to make."""
+        seed, record, _, replication = state.key
+        several = (
+            seed - (seed >> 63 << 64),
+            record,
+            replication,
+            *((1, 0) if runs is None else (len(runs), runs.ctypes.data)),
+        )
         common = self._settings_address, state.address, *self._kernels.place, table, state.row, stop, *outputs
         calls = [
             array.array("q", (*common, pause, *several, k, self._n_threads)) for k in range(self._n_threads)
@@ -297,7 +304,7 @@ class CompiledEngine:
         )
         if has_failed:
             fault = KernelFault(*state["fault"][: len(KernelFault._fields)].tolist())
-            key = state.key._replace(replication=int(runs[0][fault.run])) if runs else state.key
+            key = state.key if runs is None else state.key._replace(replication=int(runs[fault.run]))
             raise ModelError(self._explain(state, fault, key))
         return seconds
 

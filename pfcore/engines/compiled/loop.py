@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 from pfcore.compiler.llvm.arguments import Layout, unpack
 from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import BOOL, BYTE, FLOAT, INDEX, INT, Operand, Register, maximum, where
 from pfcore.compiler.llvm.routine import Count, Routine
 from pfcore.compiler.numerics.elementary import from_c_library
+from pfcore.compiler.numerics.streams import STREAM_WORDS, Purpose, first_words
 from pfcore.compiler.resampling.offspring import mix
 from pfcore.engines.compiled.collectives import IMPLEMENTATIONS, number_particles, weighted_sum
 from pfcore.engines.compiled.execution import KERNEL_WORDS, InOnePiece, InPieces, KernelCall, OnPoints
@@ -69,9 +71,13 @@ class Call(NamedTuple):
     n_earlier: int
     #: A phase at which to pause in the first row, or 0.
     pause: int = 0
-    #: To make several whole runs: their number and their random streams. Otherwise it goes on from the state.
+    #: The key of the random streams. The seed's bits are read as a signed number.
+    seed: int = 0
+    record: int = 0
+    replication: int = 0
+    #: To make whole runs: their number, and the address of their indices. With 0 it goes on from the state.
     n_runs: int = 1
-    streams: int = 0
+    replications: int = 0
     thread: int = 0
     n_threads: int = 1
 
@@ -144,7 +150,10 @@ class FilterLoop:
         with code.loop(call.n_runs, 1) as run:
             self.run.set(run)
             self.report.set(call.n_earlier + run * each)
-            with code.when(call.streams.differs(0) | self.phase.get().equals(Phase.UNSTARTED)):
+            is_whole = call.replications.differs(0)
+            with code.when(is_whole | self.scalars[Scalar.IS_SEEDED].equals(0.0)):
+                self.seed()
+            with code.when(is_whole | self.phase.get().equals(Phase.UNSTARTED)):
                 self.start()
             with code.block() as leave_if, code.loop(call.stop - call.first, 1) as k:
                 leave_if(self.phase.get().equals(Phase.COLLAPSED))
@@ -176,17 +185,31 @@ class FilterLoop:
             self._output("exhausted", exhausted.get())
         self.estimate(reports)
 
+    def seed(self) -> None:
+        """Start the streams of each piece, and then any second streams."""
+        code, work, call = self.code, self.work, self.call
+        replication = code.variable(call.replication)
+        with code.when(call.replications.differs(0)):
+            replication.set(code.array_at(call.replications, call.n_runs, INT)[self.run.get()])
+        key, lanes = (
+            (call.seed, (call.record << 32) | work.n_particles),
+            code.lane_numbers(code.constant(0, INT)),
+        )
+        with self.on_one_thread(), code.loop(work.streams.size / STREAM_WORDS, 1) as k:
+            is_second = k >= work.n_blocks
+            run = (replication.get() << 16) | where(
+                is_second, code.constant(Purpose.SMOOTHING << 8, INT), Purpose.FILTER << 8
+            )
+            words = first_words(*key, run, where(is_second, k - work.n_blocks, k), lanes.to(INT))
+            for position, word in enumerate(words):
+                work.streams[k * STREAM_WORDS + position * LANES] = word.broadcast(LANES)
+        self.scalars[Scalar.IS_SEEDED] = 1.0
+
     def start(self) -> None:
         code, work, call = self.code, self.work, self.call
-        with code.when(call.streams.differs(0)), self.on_one_thread():
-            size = work.streams.size
-            _copy(
-                code,
-                code.array_at(call.streams, size * call.n_runs, INT).row(self.run.get(), size),
-                work.streams,
-            )
         with code.loop(work.parameters_at, 1) as k:
             self.scalars[k] = 0.0
+        self.scalars[Scalar.IS_SEEDED] = 1.0
         self.scalars[Scalar.N_PARTICLES] = work.n_particles.to(FLOAT)
         self.n.set(work.n_particles)
         self._enter(call.first, self._table_row(0))

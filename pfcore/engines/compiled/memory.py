@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pfcore.compiler.llvm.memory import LANES, aligned_zeros, padded
-from pfcore.compiler.numerics.streams import STREAM_WORDS, Purpose, start_streams
+from pfcore.compiler.numerics.streams import STREAM_WORDS
 from pfcore.compiler.resampling import capacity
 from pfcore.compiler.sqmc.sequence import (
     LANE_BITS,
@@ -74,12 +74,12 @@ class Layout:
         self.room = room = capacity(policy.resampling, n_particles)
         self.pieces = Pieces(room, 1) if design.points else Pieces.of(policy.resampling, n_particles)
         self.n_threads = min(policy.threads, self.pieces.number)
-        self.purposes = (Purpose.FILTER, Purpose.SMOOTHING)[: 1 + any(each.draws for each in fk.collectives)]
+        n_streams = self.pieces.number * (1 + any(each.draws for each in fk.collectives))
         _, summed_slots, places = program.averages
         n_sums = N_TOTALS + len(places)
         arrays: Arrays = {
             "scalars": (self.n_threads * padded(program.n_scalars), "f8"),
-            "streams": (len(self.purposes) * self.pieces.number * STREAM_WORDS, "i8"),
+            "streams": (n_streams * STREAM_WORDS, "i8"),
             "clouds": (2 * program.n_slots * room, "f8"),
             "weights": (room, "f8"),
             "parents": (room, "i4"),
@@ -133,12 +133,6 @@ class Layout:
     def view(self, block: np.ndarray, name: str) -> np.ndarray:
         offset, size, kind = self.arrays[name]
         return np.ndarray(size, kind, block.data, offset)
-
-    def streams(self, key: RunKey, replications: Any) -> np.ndarray:
-        """(replication, word)."""
-        found = [start_streams(use, *key[:3], replications, self.pieces.number) for use in self.purposes]
-        found = [each.reshape(len(replications), -1) for each in found]
-        return (found[0] if len(found) == 1 else np.hstack(found)).view(np.int64)
 
 
 Needs = tuple[Arrays, Mapping[str, Any]]
@@ -231,7 +225,7 @@ class CompiledState(State):
         return self["parents"][: self.size] if self.scalars[Scalar.HAS_PARENTS] else np.arange(self.size)
 
     def reseed(self) -> None:
-        self["streams"][:] = self.layout.streams(self.key, [self.key.replication])[0]
+        self.scalars[Scalar.IS_SEEDED] = 0.0  # The loop starts the streams when it is next called.
 
     def _duplicate(self) -> Self:
         return replace(self, block=_aligned(self.block))

@@ -17,7 +17,7 @@ from pfcore.compiler.kernels.checks import Checks, all_hold
 from pfcore.compiler.kernels.costs import Price, price_of
 from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, given, plan_pass, row
 from pfcore.compiler.tracing.arrays import vector
-from pfcore.compiler.tracing.graph import Expr, apply, node
+from pfcore.compiler.tracing.graph import apply, node
 from pfcore.dispatch import Value, as_scalar
 from pfcore.engines.feynman_kac import Design, Encounters, Particle, Refreshment
 from pfcore.engines.protocol import LEAST_LOG_WEIGHT
@@ -62,6 +62,7 @@ class Scalar(IntEnum):
     LOG_MEAN = 13
     #: The log-likelihood since the last report.
     UNREPORTED = 14
+    IS_SEEDED = 15
 
 
 ROW, N_PARTICLES, MAX_LOG_WEIGHT, RESAMPLED, SHIFT = map(given, range(5))
@@ -87,8 +88,9 @@ def _ranges(sizes: Mapping[str, int], first: int = 0) -> dict[str, range]:
 class Program:
     """The kernels that depend on a row's stage are written when a row of that stage is first met."""
 
-    def __init__(self, design: Design, traced: Any, channels: int, parameters: Sequence[Expr] = ()) -> None:
-        """`parameters` are symbols in the model's graphs, whose values each run is given."""
+    def __init__(self, design: Design, traced: Any, channels: int) -> None:
+        """If the model has `parameters`, they are symbols whose values each run is given."""
+        parameters = getattr(traced, "parameters", ())
         self.design, self.traced, self.filter = design, traced, (fk := design.filter)
         policy, own = design.policy, {name: n for name, n in fk.fields.items() if name not in fk.shared}
         self.slots = _ranges(own)
@@ -100,9 +102,9 @@ class Program:
         self._dowry = next(free) if fk.looks_ahead else None
         self.n_slots = next(free)
 
-        self._row_symbols = getattr(traced, "row_symbols", ())
+        self.row_symbols = getattr(traced, "row_symbols", ())
         self._channels = channels
-        self.width = self._channels + len(self._row_symbols)
+        self.width = self._channels + len(self.row_symbols)
         shared = {name: n for name, n in fk.fields.items() if name in fk.shared}
         sizes = {"shared": sum(shared.values()), "shared_before": sum(shared.values())}
         sizes |= {"settled": len(design.functionals) * fk.settles, "parameters": len(parameters)}
@@ -134,7 +136,7 @@ class Program:
         table[:, FIRST_INPUT:][:, : self._channels] = y = record.observations
         t = record.first_row + np.arange(len(record)) + (not self.observes_start)
         table[:, VARIANT], table[:, LOG_THRESHOLD] = Stage.of(y, t), -math.inf
-        if self._row_symbols:
+        if self.row_symbols:
             table[:, FIRST_INPUT + self._channels :] = self.traced.row_values(record)
         if self.design.points is not None:
             counts, places = np.unique(self.design.points.substeps(record), return_inverse=True)
@@ -296,7 +298,7 @@ class Program:
             values = map(given, self.scalars[name])
             y = list(islice(values, self._channels))
             return RowInputs(
-                row, y, dict(zip(self._row_symbols, values, strict=True)) | self._parameters, stage
+                row, y, dict(zip(self.row_symbols, values, strict=True)) | self._parameters, stage
             )
 
         traced = self.traced
