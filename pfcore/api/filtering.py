@@ -71,7 +71,7 @@ def run_filter(
         For a diffusion: the time that the record spans, and the time between estimates.
     keep
         What else to return: ``"log_predictive"``, each row's term of the log-likelihood; ``"trajectory"``,
-        one ancestral path, drawn by the final weights; and ``"particles"``, the clouds with their ``weights``.
+        one ancestral path, drawn by the final weights; and ``"particles"``, the clouds and ``weights``.
     **options
         The filter's options, as in a study file: ``algorithm``, ``backend``, ``resampling`` and the rest.
 

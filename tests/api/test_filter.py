@@ -182,7 +182,7 @@ def test_a_step_that_raises_leaves_the_filter_as_it_was(backend):
             ([0, 0], t, [1], "u: must map names to values"),
             ([0, 0], math.nan, {"sd": 1}, "time: "),
             ([0, 0, 0], t, {"sd": 1}, "3"),
-            ([0, 0], t - 1.5, {"sd": 1}, "must be later|before"),
+            ([0, 0], t - 1.5, {"sd": 1}, "must be later|is after the first row"),
         ] * (t in (1, 2, 34)):
             with pytest.raises(pfcore.PfcoreError, match=message):
                 f.step(y, time, u)
