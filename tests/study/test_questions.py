@@ -1,6 +1,8 @@
 """The keys that state a question: `goal`, `at`, a filter's own `model`, and the notices of a study."""
 
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -192,3 +194,13 @@ def test_an_own_model_can_be_swept(desk):
 def test_an_own_model_that_does_not_fit_is_refused(desk, keys, own, problem):
     with pytest.raises(pfcore.PfcoreError, match=f"^filters.reduced.{problem}"):
         desk.mapping(model=Full, filters={"reduced": {"model": Reduced} | own}, **keys)
+
+
+@pytest.mark.parametrize(
+    "page", ["particles-for-an-error", "particles-for-a-likelihood", "comparing-filters"]
+)
+def test_the_study_files_of_the_guides_are_valid(desk, page):
+    text = (Path(__file__).parents[2] / f"docs/{page}.md").read_text(encoding="utf-8")
+    files = [desk.write(*found) for found in re.findall(r'```\w+ title="(.+)"\n([^`]*)```', text)]
+    studies = [load_study(path) for path in files if path.suffix == ".yaml"]
+    assert studies and all(study.goal != "rate" for study in studies)
