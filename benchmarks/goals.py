@@ -6,8 +6,8 @@ Each case is a new simulated record, and the models take turns. A study with onl
 then tried on fresh runs of another seed. For `truth` a case is a study of 300 records, and its N is tried on
 1000 other records. `expensive` is the likelihood of a long record, with the design of a few runs.
 
-An N is an estimate, so the fresh figure lies above the target in about half of the cases. It counts as meeting
-the target within the tolerance that is printed. The upper end of its interval is tried with none.
+An N is an estimate, so the fresh figure lies above the target in about half of the cases. It counts as
+meeting the target within the tolerance that is printed. The upper end of its interval is tried with none.
 """
 
 import argparse
@@ -121,8 +121,9 @@ def main() -> None:
         named, high = np.array([run_case(name, model, seed) for seed, model in cases]).T
         print(
             f"{name}: the named N is within {GOALS[name].tolerance} times its target in "
-            f"{(named <= GOALS[name].tolerance).sum()} of {len(named)} cases, and within the target itself in "
-            f"{(named <= 1).sum()}; the upper end of its interval is within the target in {(high <= 1).sum()}\n"
+            f"{(named <= GOALS[name].tolerance).sum()} of {len(named)} cases, and within the target itself "
+            f"in {(named <= 1).sum()}; the upper end of its interval is within the target "
+            f"in {(high <= 1).sum()}\n"
         )
 
 

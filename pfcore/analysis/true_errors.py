@@ -135,7 +135,8 @@ def _read(
     width, lower = with_norm(truth[0, 0], components).size, _lower_rung(runs["n_particles"].values)
     scores = _Scores(
         np.zeros((records, rungs)),
-        *np.zeros((2, records, rungs, width)),
+        np.zeros((records, rungs, width)),
+        np.zeros((records, rungs, width)),
         np.zeros((records, rungs, replications, width)),
         np.zeros((records, width)),
         np.zeros((records, 1)),
@@ -245,7 +246,11 @@ def _sizes(
 def _needed(ladder: np.ndarray, draws: np.ndarray, goal: float, law: Law | None, theory: Theory) -> Needed:
     if not theory.uses_particles:
         meets = draws[0, -1] <= goal
-        return Needed(1, 1, 1, Basis.ANY.value) if meets else Needed(*[np.inf] * 3, Basis.OUT_OF_REACH.value)
+        return (
+            Needed(1, 1, 1, Basis.ANY.value)
+            if meets
+            else Needed(np.inf, np.inf, np.inf, Basis.OUT_OF_REACH.value)
+        )
     # The error at the first count that meets a goal may be all noise, so its own spread is left out.
     log_se = np.nan_to_num(np.log(np.maximum(draws[1:], goal / 2)).std(axis=0))
     return crossing(Measured(ladder, draws, log_se), goal, law, _ROUGH_ABOVE)

@@ -214,7 +214,8 @@ def _meeting_all(asked: Sequence[tuple[str, xr.Dataset, str]]) -> Needed:
     if not counts:
         return Needed()
     numbers = np.array([count[:3] for count in counts], float)
-    return Needed(*numbers.max(axis=0).tolist(), counts[numbers[:, 0].argmax()].basis)
+    value, low, high = numbers.max(axis=0).tolist()
+    return Needed(value, low, high, counts[numbers[:, 0].argmax()].basis)
 
 
 def _count(found: Needed, sentences: Iterable[str], summary: xr.Dataset) -> ParticleCount:

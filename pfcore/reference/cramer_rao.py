@@ -102,7 +102,7 @@ def _informed(covariance: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> 
     root = spread[:, None] * axes * np.sqrt(np.maximum(variances, 0))
     whitened = (whitening @ slopes @ root).reshape(-1, len(root)) / math.sqrt(len(slopes))
     # The triangle of this stack is a root of I + whitened' whitened, and loses half as many digits.
-    triangle = np.linalg.qr(np.vstack([whitened, np.eye(len(root))]), mode="r")
+    triangle: Any = np.linalg.qr(np.vstack([whitened, np.eye(len(root))]), mode="r")
     informed = np.linalg.solve(triangle.T, root.T)
     return informed.T @ informed
 

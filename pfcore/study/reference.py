@@ -92,7 +92,9 @@ def _true_values(study: Study, records: "xr.Dataset", run_tasks: RunTasks) -> "x
     stride = len(sample) // len(sample.report_times)  # a diffusion reports at some of its steps only
     state = records["state"].transpose("component", "record", "time").values[..., stride - 1 :: stride]
     with np.errstate(all="ignore"):
-        true = np.stack([each(state) for each in parse_functionals(study.functionals, study.loaded)], axis=-1)
+        true = np.stack(
+            [each(list(state)) for each in parse_functionals(study.functionals, study.loaded)], axis=-1
+        )
     for record, row, place in np.argwhere(~np.isfinite(true))[:1]:
         raise PfcoreError(
             f'functionals: "{study.functionals[place]:.80}" is not finite at the true state of record '
