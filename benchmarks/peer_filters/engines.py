@@ -66,17 +66,19 @@ class Engines(ExitStack):
             if engine.checkout != Engine("").checkout and (engine.checkout / ".venv/bin/python").exists():
                 python = engine.checkout / ".venv/bin/python"
         elif engine.peer != "numpy":
-            python = self._install_peers()
+            python = install_peers(self._environment)
         command = [python, HERE / "serve.py", engine.peer, str(engine.cores)]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         return self.enter_context(subprocess.Popen(command, **pipes, text=True, env=os.environ | settings))
 
-    def _install_peers(self) -> Path:
-        folder, requirements = self._environment, HERE / "requirements.txt"
-        python, done = folder / "bin/python", folder / "installed.txt"
-        if not done.exists() or done.read_text() != requirements.read_text():
-            print(f"Installing the peers in {folder}", flush=True)
-            subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-            subprocess.run([python, "-m", "pip", "install", "--quiet", "-r", requirements], check=True)
-            done.write_text(requirements.read_text())
-        return python
+
+def install_peers(folder: Path) -> Path:
+    """The Python of an environment that has the peers."""
+    requirements = HERE / "requirements.txt"
+    python, done = folder / "bin/python", folder / "installed.txt"
+    if not done.exists() or done.read_text() != requirements.read_text():
+        print(f"Installing the peers in {folder}", flush=True)
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "-r", requirements], check=True)
+        done.write_text(requirements.read_text())
+    return python

@@ -1,5 +1,7 @@
 """Numbers in registers. Arithmetic on them writes LLVM instructions."""
 
+import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -29,6 +31,9 @@ def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Ca
 def _comparison(symbol: str) -> Callable[..., "Register"]:
     def method(self: "Register", other: Operand) -> "Register":
         builder = self.builder
+        if symbol == "<" and getattr(self.like(other).value, "constant", None) == math.inf:
+            # The same test. LLVM would join the one with infinity to its neighbours, in slower integer code.
+            return self <= sys.float_info.max
         on_floats = builder.fcmp_unordered if symbol == "!=" else builder.fcmp_ordered
         return self.new(
             (on_floats if self.element == FLOAT else builder.icmp_signed)(symbol, *self.alongside(other))
