@@ -44,7 +44,7 @@ LORENZ_START = 8 + 3 * np.sin(np.arange(LORENZ) ** 1.3)
 class Towns(pfcore.Model):
     """After Park and Ionides (2020). A row is a week."""
 
-    state_names = {"S": TOWNS, "E": TOWNS, "I": TOWNS, "C": TOWNS}  # noqa: RUF012
+    state_names = {"S": TOWNS, "E": TOWNS, "I": TOWNS, "C": TOWNS}
     accumulators = ("C",)
     max_dt: float = 1 / 7
 
@@ -54,13 +54,17 @@ class Towns(pfcore.Model):
     def step(self, x, t, time, dt, rng):
         S, E, I, C = x.reshape(4, -1)
         share, beta = I / POPULATION, 17 * (1 + 0.25 * np.cos(2 * np.pi * time / 52))
-        force = beta * np.maximum((I + 2) ** 0.97 / POPULATION + 10 * (GRAVITY @ share - GRAVITY.sum(1) * share) / POPULATION, 0)
+        force = beta * np.maximum(
+            (I + 2) ** 0.97 / POPULATION + 10 * (GRAVITY @ share - GRAVITY.sum(1) * share) / POPULATION, 0
+        )
         noise = rng.gamma(dt / 0.04, 0.04, size=TOWNS)
         born = rng.poisson(POPULATION * 4e-4 * dt)
         exposed = rng.binomial(S.astype(int), 1 - np.exp(-force * noise))
         infectious = rng.binomial(E.astype(int), 1 - np.exp(-0.55 * dt))
         recovered = rng.binomial(I.astype(int), 1 - np.exp(-0.58 * dt))
-        return np.concatenate([S + born - exposed, E + exposed - infectious, I + infectious - recovered, C + recovered])
+        return np.concatenate(
+            [S + born - exposed, E + exposed - infectious, I + infectious - recovered, C + recovered]
+        )
 
     def observation(self, x, t):
         return NegativeBinomial(0.5 * x[3 * TOWNS :] + 1, 1.0)
@@ -70,9 +74,14 @@ def move_towns(x: np.ndarray, row: int, rng: np.random.Generator) -> np.ndarray:
     (S, E, I, _), C, dt = x.astype(int).reshape(len(x), 4, -1).swapaxes(0, 1), 0, 1 / 7
     for day in range(7):
         share, beta = I / POPULATION, 17 * (1 + 0.25 * np.cos(2 * np.pi * (row + day * dt) / 52))
-        force = beta * np.maximum((I + 2) ** 0.97 / POPULATION + 10 * (share @ GRAVITY.T - GRAVITY.sum(1) * share) / POPULATION, 0)
+        force = beta * np.maximum(
+            (I + 2) ** 0.97 / POPULATION + 10 * (share @ GRAVITY.T - GRAVITY.sum(1) * share) / POPULATION, 0
+        )
         exposed = rng.binomial(S, 1 - np.exp(-force * rng.gamma(dt / 0.04, 0.04, size=S.shape)))
-        infectious, recovered = rng.binomial(E, 1 - np.exp(-0.55 * dt)), rng.binomial(I, 1 - np.exp(-0.58 * dt))
+        infectious, recovered = (
+            rng.binomial(E, 1 - np.exp(-0.55 * dt)),
+            rng.binomial(I, 1 - np.exp(-0.58 * dt)),
+        )
         S = S + rng.poisson(POPULATION * 4e-4 * dt, S.shape) - exposed
         E, I, C = E + exposed - infectious, I + infectious - recovered, C + recovered
     return np.hstack([S, E, I, C], dtype=float)
@@ -190,7 +199,11 @@ def in_numpy(case: Case, y: np.ndarray, n: int, seed: int) -> float:
         weights = np.exp(logs - logs.max())
         total += logs.max() + np.log(weights.mean())
         means.append(weights @ x / weights.sum())
-        x = x[np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(n)) / n * weights.sum()).clip(max=n - 1)]
+        x = x[
+            np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(n)) / n * weights.sum()).clip(
+                max=n - 1
+            )
+        ]
     return total
 
 
@@ -210,7 +223,9 @@ def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
     y, run_filter = record_of(case), pfcore.run_filter
 
     def ours(size: int, rows: Any = y, **options: Any) -> Any:
-        return run_filter(case.model, rows, size, resampling="systematic", backend="compiled", threads=1, **options)
+        return run_filter(
+            case.model, rows, size, resampling="systematic", backend="compiled", threads=1, **options
+        )
 
     seconds, _ = timed(lambda: ours(16))
     print(f"{name}: first call {seconds:.2f} s; a later one {timed(lambda: ours(16))[0]:.2f} s")
@@ -218,9 +233,14 @@ def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
 
     # The cloud is large enough to stand far above the peak so far.
     size = case.start(1, np.random.default_rng(0)).size
-    many, resident = 2**24 // size, int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    many, resident = (
+        2**24 // size,
+        int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize(),
+    )
     ours(many, y[:2])
-    print(f"{name}: {(copies := (peak_bytes() - resident) / (8 * size * many)):.2f} copies of {many:,} particles")
+    print(
+        f"{name}: {(copies := (peak_bytes() - resident) / (8 * size * many)):.2f} copies of {many:,} particles"
+    )
     missed += ["memory"] * (copies > MOST_COPIES)
 
     ratios, found, expected = [], [], []
@@ -231,16 +251,23 @@ def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
         found += result.log_likelihood.values.ravel().tolist()
         expected += totals
         each = 1e9 / (n * runs * len(y))
-        print(f"{name}: ns for a particle and a row: pfcore {own * each:,.0f}, NumPy {other * each:,.0f}; ratio {ratios[-1]:.2f}")
+        print(
+            f"{name}: ns for a particle and a row: pfcore {own * each:,.0f}, NumPy {other * each:,.0f}; ratio {ratios[-1]:.2f}"
+        )
     missed += ["speed"] * bool(case.least_ratio and np.median(ratios) < case.least_ratio)
 
     error = np.sqrt((np.var(found, ddof=1) + np.var(expected, ddof=1)) / len(found))
-    print(f"{name}: log-likelihood: pfcore {np.mean(found):.2f}, NumPy {np.mean(expected):.2f}, ± {error:.2f}")
+    print(
+        f"{name}: log-likelihood: pfcore {np.mean(found):.2f}, NumPy {np.mean(expected):.2f}, ± {error:.2f}"
+    )
     missed += ["agreement"] * bool(abs(np.mean(found) - np.mean(expected)) > 4 * error)
     if name == "dense":
         exact = pfcore.exact_filter(case.model, y).log_likelihood.item()
         # The log of an unbiased estimate lies below the truth by half its variance.
-        unbiased, error = np.mean(found) + np.var(found, ddof=1) / 2, np.std(found, ddof=1) / np.sqrt(len(found))
+        unbiased, error = (
+            np.mean(found) + np.var(found, ddof=1) / 2,
+            np.std(found, ddof=1) / np.sqrt(len(found)),
+        )
         print(f"{name}: Kalman's filter {exact:.2f}; pfcore without its bias {unbiased:.2f} ± {error:.2f}")
         missed += ["agreement with Kalman's filter"] * bool(abs(unbiased - exact) > 4 * error)
     return missed

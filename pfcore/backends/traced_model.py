@@ -17,12 +17,14 @@ from pfcore.backends.streams import Use, generator
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.check import check_against_python
 from pfcore.compiler.tracing.graph import in_order
+from pfcore.compiler.tracing.nodes import operations_in
 from pfcore.distributions import Independent
 from pfcore.models.arguments import rows_of
 from pfcore.models.record import Record
 
 _SECONDS_PER_NODE, _SECONDS_PER_VALUE = 1.5e-6, 1.5e-9
 _DEAR_VALUES = {
+    "matmul": 5e-11,
     "sample": 6e-8,
     "exp": 6e-9,
     "log": 6e-9,
@@ -139,7 +141,9 @@ class LoadedTracedModel(LoadedModel):
                 repeats = float(self._substeps) if moves else 1.0
                 nodes = in_order(method.numbers())
                 fixed += repeats * _SECONDS_PER_NODE * len(nodes)
-                each += repeats * sum(_DEAR_VALUES.get(expr.op, _SECONDS_PER_VALUE) for expr in nodes)
+                each += repeats * sum(
+                    _DEAR_VALUES.get(expr.op, _SECONDS_PER_VALUE) * operations_in(expr) for expr in nodes
+                )
         return fixed, each
 
     def simulate(self, blank: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.tracing.array_nodes import unrolled
 from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order
 from pfcore.distributions import Distribution, Independent
 from pfcore.reference.densities import Densities, Draws
@@ -87,7 +88,7 @@ def fixed_support(law: Distribution) -> tuple[float, float]:
 def poles(values: Sequence[Value], component: Expr) -> np.ndarray:
     """Where a divisor, or the argument of a logarithm or a power, may vanish, and 0 if there is any."""
     operands = {"divide": 1, "log": 0, "log2": 0, "log10": 0, "logarithm": 0, "power": 0}
-    suspects = [expr.args[operands[expr.op]] for expr in in_order(values) if expr.op in operands]
+    suspects = [expr.args[operands[expr.op]] for expr in in_order(unrolled(values)) if expr.op in operands]
     suspects = [item for item in suspects if depends_on([item], [component])]
     alone = [
         apply("less", expr, 0.0)

@@ -1,11 +1,16 @@
 """Examine a traced expression: whether it is affine in the state, and where it is not smooth."""
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from itertools import accumulate
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from pfcore.compiler.tracing.array_nodes import elements, unrolled, written_out
+from pfcore.compiler.tracing.arrays import as_array
 from pfcore.compiler.tracing.graph import Expr, Value, apply, in_order, substitute
+from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS
+from pfcore.compiler.tracing.operations import STRUCTURE
 
 Affine: TypeAlias = dict[int, Value]
 """The coefficient of each component of the state, and under OFFSET the constant term."""
@@ -18,35 +23,87 @@ def depends_on(values: Iterable[Value], symbols: Iterable[Expr]) -> bool:
     return not set(symbols).isdisjoint(in_order(values))
 
 
-def affine_parts(values: Iterable[Value], x: Sequence[Expr]) -> dict[Expr, Affine | None]:
-    """Each subexpression that depends on `x`: its affine form, or None. Coefficients may vary in time."""
-    known: dict[Expr, Affine | None] = {component: {index: 1.0} for index, component in enumerate(x)}
+def affine_parts(values: Iterable[Value], x: Sequence[Expr]) -> dict[Expr, Any]:
+    """Each subexpression that depends on `x`: its affine form, or None. Coefficients may vary in time.
+
+    An array has a list with the form of each element.
+    """
+    known: dict[Expr, Any] = {component: {index: 1.0} for index, component in enumerate(x)}
+
+    def form_of(arg: Value) -> Any:
+        if isinstance(arg, Expr) and arg.length and arg not in known:
+            return [{OFFSET: item} for item in elements(arg, arg.length)]
+        return known.get(arg, {OFFSET: arg})
+
     for expr in in_order(values):
         varying = [arg in known for arg in expr.args]
-        if any(varying):
-            forms = [known.get(arg, {OFFSET: arg}) for arg in expr.args]  # type: ignore[arg-type]
-            present = [form for form in forms if form is not None]
-            known[expr] = _combine(expr, present, varying) if len(present) == len(forms) else None
+        if not any(varying):
+            continue
+        if expr.op == "matmul":
+            known[expr] = _product(expr, known[expr.args[varying[1]]], varying)
+        elif expr.op in ARRAY_OPERATIONS:
+            known[expr] = _arranged(expr, list(map(form_of, expr.args)))
+        elif expr.length:
+            forms = [
+                form if isinstance(form, list) else [form] * expr.length for form in map(form_of, expr.args)
+            ]
+            known[expr] = [_combine(expr.op, column) for column in zip(*forms, strict=True)]
+        else:
+            known[expr] = _combine(expr.op, list(map(form_of, expr.args)))
     return known
 
 
-def _combine(expr: Expr, forms: list[Affine], varying: list[bool]) -> Affine | None:
-    match expr.op, varying:
+def _combine(op: str, forms: Sequence[Any]) -> Affine | None:
+    if None in forms:
+        return None
+    match op, [len(form) > (OFFSET in form) for form in forms]:
         case "add" | "subtract", _:
             left, right = forms
-            return left | {key: apply(expr.op, left.get(key, 0.0), value) for key, value in right.items()}
+            return left | {key: apply(op, left.get(key, 0.0), value) for key, value in right.items()}
         case "negative", _:
             return {key: -value for key, value in forms[0].items()}
-        case "multiply" | "divide", [True, False]:
-            return {key: apply(expr.op, value, expr.args[1]) for key, value in forms[0].items()}
+        case "multiply" | "divide", [_, False]:
+            return {key: apply(op, value, forms[1][OFFSET]) for key, value in forms[0].items()}
         case "multiply", [False, True]:
-            return {key: expr.args[0] * value for key, value in forms[1].items()}
+            return {key: forms[0][OFFSET] * value for key, value in forms[1].items()}
         case "where", [False, _, _]:
-            _, yes, no = forms
+            condition, yes, no = forms
             return {
-                key: apply("where", expr.args[0], yes.get(key, 0.0), no.get(key, 0.0)) for key in yes | no
+                key: apply("where", condition[OFFSET], yes.get(key, 0.0), no.get(key, 0.0))
+                for key in yes | no
             }
+        case _, varying if not any(varying) and op not in STRUCTURE:  # a constant among an array's elements
+            return {OFFSET: apply(op, *(form[OFFSET] for form in forms))}
     return None
+
+
+def _arranged(expr: Expr, forms: list[Any]) -> Any:
+    """The forms of a node that moves or adds the elements of arrays."""
+    if expr.op in ("pack", "gather", "concatenate", "element"):
+        return written_out(expr, forms)
+    if expr.op == "pick" or expr.data[0] != "add":
+        return [None] * expr.length or None
+    size = len(forms[0]) // (expr.data[1] or 1)
+    rows = (forms[0][start : start + size] for start in range(0, len(forms[0]), size))
+    sums = [form for row in rows for form in accumulate(row, lambda *pair: _combine("add", pair))]
+    return sums if expr.op == "scan" else sums[size - 1 :: size] if expr.length else sums[-1]
+
+
+def _product(expr: Expr, forms: list[Any], varying: list[bool]) -> list[Affine | None]:
+    """A matrix product of which one factor has these forms. Its coefficients are a product too."""
+    if all(varying) or None in forms:
+        return [None] * expr.length
+    (batches, m, n), other = expr.data, expr.args[varying[0]]
+    keys = sorted({OFFSET}.union(*forms))
+    coefficients = as_array([[form.get(key, 0.0) for form in forms] for key in keys])
+    fixed = as_array(np.frombuffer(other.data) if other.op == "table" else elements(other, other.length))
+    left, right = (coefficients, fixed) if varying[0] else (fixed, coefficients)
+    left, right = (
+        left.reshape(*left.shape[:-1], batches, m, -1),
+        right.reshape(*right.shape[:-1], batches, n, -1),
+    )
+    products = np.asarray(left @ right.mT).reshape(len(keys), -1)
+    return [dict(zip(keys, column, strict=True)) for column in products.T.tolist()]
 
 
 def affine_rows(values: Sequence[Value], x: Sequence[Expr]) -> list[list[Value]] | None:
@@ -62,7 +119,7 @@ def affine_rows(values: Sequence[Value], x: Sequence[Expr]) -> list[list[Value]]
 
 def directions(values: Sequence[Value], x: Sequence[Expr]) -> np.ndarray:
     """Orthonormal rows that span the combinations of the state through which `values` depend on it."""
-    known = affine_parts(values, x)
+    known = affine_parts(values := unrolled(values), x)
     inputs = [*values, *(arg for expr, form in known.items() if form is None for arg in expr.args)]
     rows = [np.zeros(len(x))]
     for form in filter(None, (known.get(value) for value in inputs if isinstance(value, Expr))):
@@ -78,7 +135,7 @@ def directions(values: Sequence[Value], x: Sequence[Expr]) -> np.ndarray:
 def switches(values: Iterable[Value], x: Iterable[Expr]) -> list[Expr]:
     """Expressions with whole values that change wherever `values` have a jump or a kink in `x`."""
     symbols = list(x)
-    return _switches(_without_guards(list(values), symbols), symbols)
+    return _switches(_without_guards(unrolled(values), symbols), symbols)
 
 
 def _without_guards(values: list[Value], x: list[Expr]) -> list[Value]:

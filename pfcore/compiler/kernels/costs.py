@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.tracing.graph import Expr
-from pfcore.compiler.tracing.nodes import Loop, inputs, schedule
+from pfcore.compiler.tracing.nodes import Loop, inputs, operations_in, schedule
 from pfcore.dispatch import Value, is_constant
 
 # Nanoseconds for one particle. A name stands for an operation, a kind of symbol, or a sampler.
 _BY_PRICE = {
+    0.04: "matmul",
     0.3: "divide uniform",
-    0.5: "sqrt lookup row hypot",
+    0.5: "sqrt lookup pick row hypot",
     0.8: "exp expm1 moderate_exp log log1p",
     1.4: "normal sin cos tan tanh arctan arctan2",
     4.0: "power erf erfc ndtri lgamma",
@@ -60,7 +61,7 @@ def _cost_of(nodes: Iterable[Expr], varying: set[int], means: Mapping[Expr, floa
             loop = Loop.of(node)
             price = _cost_of(loop.body()[0], varying, means).per_particle * _turns(loop, means)
         else:
-            price = _NANOSECONDS.get(name, _ARITHMETIC)
+            price = _NANOSECONDS.get(name, _ARITHMETIC) * operations_in(node)
         if id(node) in varying:
             per_particle += price
         else:

@@ -29,7 +29,6 @@ from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Draw, Loop, in_order
 _LARGEST_LEFT_ALONE = 1000
 """A graph of scalars with no more nodes than this compiles quickly as it is."""
 
-_NUMBERED = ("row", "given", *ELEMENTARY)
 _CHAINS = {op: op for op in REDUCTIONS} | {"subtract": "add"}
 
 
@@ -82,7 +81,7 @@ class _Scope:
     def _form(self, expr: Expr) -> Hashable:
         if expr.op == "symbol":
             kind, _, number = expr.data.partition(":")
-            return kind if kind in _NUMBERED and number.isdigit() else id(expr)
+            return kind if number.isdigit() else id(expr)
         if expr.op == "local":
             return expr.data[:2] if expr.data[1] in ELEMENTARY else id(expr)
         if expr.op in ("element", "result"):

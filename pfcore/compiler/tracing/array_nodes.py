@@ -238,13 +238,13 @@ def unrolled(values: Iterable[Value]) -> list[Value]:
     for expr in nodes:
         if expr.length or expr.op in ARRAY_OPERATIONS:
             args = [known[id(arg)] if isinstance(arg, Expr) else arg for arg in expr.args]
-            known[id(expr)] = _written_out(expr, args)
+            known[id(expr)] = written_out(expr, args)
         else:
             rewritten([expr], known)
     return [known[id(value)] if isinstance(value, Expr) else value for value in values]
 
 
-def _written_out(expr: Expr, args: list[Any]) -> Any:
+def written_out(expr: Expr, args: list[Any]) -> Any:
     """A node whose array arguments are lists. It gives a list too, unless it is a number."""
 
     def rows(items: list[Value], count: int) -> list[list[Value]]:

@@ -58,6 +58,15 @@ _OWN_LENGTH: dict[str, Callable[[Any, Any], int]] = {
 }
 
 
+def operations_in(node: Node) -> int:
+    """How many operations on numbers a node stands for. Those that only name numbers stand for none."""
+    if node.op in ("table", "gather", "element"):
+        return 0
+    if node.op == "matmul":
+        return node.args[0].length * node.data[2]
+    return node.args[0].length if node.op == "reduce" else node.length or 1
+
+
 class Draw(NamedTuple):
     """A variate, or a loop that draws, and the condition under which plain Python would reach it."""
 
