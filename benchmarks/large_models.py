@@ -152,7 +152,7 @@ class Case(NamedTuple):
 CASES = {
     "towns": Case(
         Towns(),
-        12,
+        26,
         5,
         lambda n, _: np.tile(TOWNS_START, (n, 1)),
         move_towns,
@@ -161,7 +161,7 @@ CASES = {
     ),
     "dense": Case(
         Dense(),
-        40,
+        60,
         1,
         lambda n, rng: rng.standard_normal((n, DENSE)),
         lambda x, _, rng: x @ MATRIX.T + rng.standard_normal(x.shape),
@@ -213,11 +213,15 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - started, result
 
 
+def resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
 def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
-def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
+def measure(name: str, rounds: int, n: int = 2000, runs: int = 3) -> list[str]:
     """It prints each figure, and returns the targets that were missed."""
     case, missed = CASES[name], []
     y, run_filter = record_of(case), pfcore.run_filter
@@ -233,14 +237,10 @@ def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
 
     # The cloud is large enough to stand far above the peak so far.
     size = case.start(1, np.random.default_rng(0)).size
-    many, resident = (
-        2**24 // size,
-        int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize(),
-    )
+    many, before = 2**24 // size, resident_bytes()
     ours(many, y[:2])
-    print(
-        f"{name}: {(copies := (peak_bytes() - resident) / (8 * size * many)):.2f} copies of {many:,} particles"
-    )
+    copies = (peak_bytes() - before) / (8 * size * many)
+    print(f"{name}: memory of {copies:.2f} copies of {many:,} particles")
     missed += ["memory"] * (copies > MOST_COPIES)
 
     ratios, found, expected = [], [], []
@@ -252,7 +252,8 @@ def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
         expected += totals
         each = 1e9 / (n * runs * len(y))
         print(
-            f"{name}: ns for a particle and a row: pfcore {own * each:,.0f}, NumPy {other * each:,.0f}; ratio {ratios[-1]:.2f}"
+            f"{name}: ns for a particle and a row: pfcore {own * each:,.0f}, NumPy {other * each:,.0f}; "
+            f"ratio {ratios[-1]:.2f}"
         )
     missed += ["speed"] * bool(case.least_ratio and np.median(ratios) < case.least_ratio)
 
@@ -262,7 +263,7 @@ def measure(name: str, rounds: int, n: int = 1000, runs: int = 4) -> list[str]:
     )
     missed += ["agreement"] * bool(abs(np.mean(found) - np.mean(expected)) > 4 * error)
     if name == "dense":
-        exact = pfcore.exact_filter(case.model, y).log_likelihood.item()
+        exact = pfcore.exact_filter(case.model, y).log_predictive.sum().item()
         # The log of an unbiased estimate lies below the truth by half its variance.
         unbiased, error = (
             np.mean(found) + np.var(found, ddof=1) / 2,

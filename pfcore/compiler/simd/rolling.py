@@ -29,6 +29,14 @@ from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Draw, Loop, in_order
 _LARGEST_LEFT_ALONE = 1000
 """A graph of scalars with no more nodes than this compiles quickly as it is."""
 
+_LARGEST_COMPILED = 22_000
+"""LLVM takes 6 s for 6000 additions and products on a Zen 5, and the time grows almost as their square."""
+
+_SIZES = dict.fromkeys(["symbol", "local", "element", "result"], 0)
+_SIZES |= dict.fromkeys(["exp", "expm1", "log", "log1p", "power", "sin", "cos", "tan", "tanh", "lookup"], 15)
+_SIZE_OF_LOOP = 3
+"""In additions. The dear functions that are not listed are calls, which are short."""
+
 _CHAINS = {op: op for op in REDUCTIONS} | {"subtract": "add"}
 
 
@@ -39,6 +47,21 @@ def rolled(values: Iterable[Value]) -> list[Value]:
     if len(nodes) <= _LARGEST_LEFT_ALONE and not any(expr.length for expr in nodes):
         return values
     return _Scope(-1, {}, {}, {}).rewrite(values)
+
+
+def why_too_long(values: Iterable[Value]) -> str | None:
+    """Why these values would take more than about a minute to compile, or None if they would not."""
+    values = list(values)
+    if _size_of(values) <= _LARGEST_COMPILED or (size := _size_of(rolled(values))) <= _LARGEST_COMPILED:
+        return None
+    return (
+        f"it is as long as {size:,} separate operations, which would take over a minute to compile; "
+        "write it with operations on whole arrays"
+    )
+
+
+def _size_of(values: Sequence[Value]) -> int:
+    return sum(_SIZES.get(expr.op, 1) + _SIZE_OF_LOOP * bool(expr.length) for expr in in_order(values))
 
 
 class _Scope:
