@@ -63,6 +63,7 @@ def many_ifs(x, t):
     "mean",
     [
         lambda x, t: x + np.isscalar(x) + isinstance(x + 0.5, float) + hasattr(x, "__iter__"),
+        lambda x, t: x + (x.__class__.__name__ == "float"),
         lambda x, t: x + (type(t) == int) + (type(t) is float) + (int is int),  # noqa: E721
         lambda x, t: special.expit(x) + special.ndtr(x) + special.gammaln(1 + x * x) + special.j0(x),
         lambda x, t: t // 0.1 + t % 0.1 + divmod(t, 3)[0],
@@ -109,17 +110,6 @@ def hidden(x, t):
 def test_these_are_left_to_python(mean, cause):
     with pytest.raises(NotTraceable, match=f"Mine.transition.*{cause}"):
         trace_model(walk(mean))
-
-
-@pytest.mark.parametrize(
-    "mean",
-    [
-        lambda x, t: x + (x > 15) * (x.__class__.__name__ == "float"),
-        lambda x, t: x + (t == 37) * (x.__class__.__name__ == "float"),
-    ],
-)
-def test_the_check_finds_what_tracing_cannot(mean):
-    assert mismatch(walk(mean)).message.startswith("Mine.transition differs from plain Python")
 
 
 class Skewed(Distribution):
@@ -198,7 +188,7 @@ def test_kept_state_is_found_in_plain_python_too():
 
 
 def test_an_edited_file_is_not_taken_for_the_code_that_runs(tmp_path):
-    text = "def mean(x, t):\n    while x > 3:\n        x -= 2\n    return x\n"
+    text = "def mean(x, t):\n    for _ in range(3):\n        x -= 2\n    return x\n"
     (path := tmp_path / "edited.py").write_text(text)
     mean = runpy.run_path(str(path))["mean"]
     path.write_text(text.replace("-= 2", "-= 1"))

@@ -38,8 +38,14 @@ def blaming(label: str) -> Iterator[None]:
 
 
 def user_line(error: BaseException) -> str:
+    """The innermost line of the user's code that led to an error, to follow a message."""
+    if (place := getattr(error, "place", None)) and isinstance(error, Untraceable) and place[0]:
+        return quoted_line(*place)
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        module, file = frame.f_globals.get("__name__"), frame.f_code.co_filename
-        if not is_library(module, file):
-            return f"\n  {Path(file).name}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")
+        if not is_library(frame.f_globals.get("__name__"), frame.f_code.co_filename):
+            return quoted_line(frame.f_code.co_filename, line)
     return ""
+
+
+def quoted_line(file: str, line: int) -> str:
+    return f"\n  {Path(file).name}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")

@@ -1,31 +1,35 @@
 """Copies of the user's functions in which `math`, `numpy` and the builtins accept symbols.
 
-Nothing that the user owns is changed: a copy gets its own globals and closure.
+Nothing that the user owns is changed: a copy gets its own globals and closure. All that a copy reads from
+outside passes through `adapt`, and all that it calls passes through `callee`. Between them they let a symbol
+reach only code that is known to treat it as the number that it stands for.
 """
 
 import builtins
 import dis
 import functools
-import math
+import operator
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from contextlib import AbstractContextManager, nullcontext, suppress
+from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols, is_array_function
-from pfcore.compiler.tracing.branches import explore, run_trace
-from pfcore.compiler.tracing.context import Unjoinable, active, current_trace
-from pfcore.compiler.tracing.control.rewriting import rewritten_code
+from pfcore.compiler.tracing.branches import Restart, explore, note_branch, run_trace
+from pfcore.compiler.tracing.changes import Snapshot, aliases, watch_shared
+from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active, current_trace
+from pfcore.compiler.tracing.control.expressions import Dict, Set, catching, identical
+from pfcore.compiler.tracing.control.rewriting import catches_errors, compares_identity, rewritten_code
 from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr
-from pfcore.compiler.tracing.keyed import Dict, Set
 from pfcore.compiler.tracing.number_types import types_of
-from pfcore.compiler.tracing.stand_ins import BUILTINS, Float, call_math, type_stand_in
+from pfcore.compiler.tracing.stand_ins import BUILTINS, Float64, call_math, type_stand_in
 from pfcore.errors import PfcoreError
+from pfcore.math import where
 
 _LIBRARIES = (
     "numpy",
@@ -41,6 +45,13 @@ _LIBRARIES = (
     "pfcore.models.generator",
     "pfcore.math",
 )
+_TAKE_SYMBOLS = """
+    pfcore numpy math builtins operator itertools functools copy heapq bisect dataclasses collections types
+    typing contextlib warnings
+"""
+"""The libraries that may be given symbols. Any other might ask for a symbol's type, and go the wrong way."""
+_LISTED = (int, float, list, tuple, Expr)
+_AS_WRITTEN = "__as_written__"
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
@@ -62,6 +73,12 @@ class View:
         self.__dict__.update(_target=target, _owner=owner or self)
 
     def __getattr__(self, name: str) -> Any:
+        member = getattr(type(self._target), name, None)
+        getter = (
+            member.func if isinstance(member, functools.cached_property) else getattr(member, "fget", None)
+        )
+        if _is_users_function(getter) and _holds_symbols(getattr(self._target, "__dict__", {})):
+            return adapt(getter)(self._owner)  # a property, which may read a parameter that is a symbol
         value = getattr(self._target, name)
         if isinstance(value, MethodType) and value.__self__ is self._owner._target:
             return functools.partial(adapt(value.__func__), self._owner)
@@ -69,7 +86,7 @@ class View:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         if isinstance(self._target, type):
-            return self._target(*args, **options)
+            return callee(self._target)(*args, **options)
         return self.__getattr__("__call__")(*args, **options)
 
     def __instancecheck__(self, value: Any) -> bool:
@@ -102,8 +119,15 @@ class _NumPy(View):
         if isinstance(value, ModuleType):
             return adapt(value)
         if is_array_function(value):
-            return lambda *args, **options: call_function(value, args, options)
-        return Float if value is np.float64 else value
+            return functools.partial(_call_numpy, value)
+        return Float64 if value is np.float64 else value
+
+
+def _call_numpy(function: Any, *args: Any, **options: Any) -> Any:
+    _note_types(arg for arg in args for arg in (arg if isinstance(arg, list | tuple) else [arg]))
+    if function is np.where and args:
+        note_branch(args[0], sys._getframe(1))
+    return call_function(function, args, options)
 
 
 class _Random:
@@ -128,8 +152,8 @@ def adapt(value: Any) -> Any:
             return _Random()
         if value.__name__.partition(".")[0] in ("numpy", "scipy"):
             return _NumPy(value)
-        own = value is math or not is_library(value.__name__, getattr(value, "__file__", None))
-        return View(value) if own else value
+        is_ours = f"{value.__name__}.".startswith(tuple(f"{name}." for name in _LIBRARIES if "." in name))
+        return value if is_ours or value.__name__.startswith("pfcore.distributions") else View(value)
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return _Random()
     if _is_users_function(value):
@@ -142,18 +166,109 @@ def adapt(value: Any) -> Any:
     if callable(value) and getattr(value, "__module__", None) == "math":
         return functools.partial(call_math, value)
     if is_array_function(value):
-        return lambda *args, **options: call_function(value, args, options)
+        return functools.partial(_call_numpy, value)
     if isinstance(value, np.ndarray) and np.asarray(value).dtype.kind in "biuf":
         view = np.asarray(value).view(Array)
         view.flags.writeable = False
         return view if value.ndim else value.item()
-    if type(value) in (list, tuple) and all(isinstance(item, int | float | list | tuple) for item in value):
+    if type(value) in (list, tuple) and all(isinstance(item, _LISTED) for item in value):
         return (List if isinstance(value, list) else Tuple)(map(adapt, value))
     if type(value) in (set, frozenset):
         return Set(value)
     if type(value) is dict:
         return Dict({key: adapt(item) for key, item in value.items()})
-    return _helper_views.setdefault(id(value), View(value)) if _is_helper(value) else value
+    if _is_helper(value):
+        return _helper_views.setdefault(id(value), View(value))
+    if isinstance(value, FunctionType | BuiltinFunctionType) and _is_free(value):
+        return _from_library(value)
+    if current_trace():
+        watch_shared(value)
+    return value
+
+
+def _is_free(function: Any) -> bool:
+    """Whether a function is a module's, and not a method that is bound to an object."""
+    return isinstance(getattr(function, "__self__", None), ModuleType | None)
+
+
+def callee(function: Any) -> Any:
+    """What traced code calls, when the user wrote a call of `function`."""
+    plain = getattr(function, "__func__", function) if isinstance(function, MethodType) else function
+    if isinstance(plain, FunctionType):
+        scope = plain.__globals__
+        if TRACED_SCOPE in scope:
+            return function
+        if not is_library(scope.get("__name__"), plain.__code__.co_filename):
+            # A function in a list, or a method of an object that traced code made.
+            copy = traced(plain, joins=False)
+            return copy if plain is function else MethodType(copy, function.__self__)
+    if isinstance(function, type) and not is_library(function.__module__, _file_of(function)):
+        return functools.partial(_construct, function)
+    if getattr(function, "__module__", None) == "math":
+        return functools.partial(call_math, function)
+    return _from_library(function)
+
+
+def _file_of(kind: type) -> str | None:
+    module = sys.modules.get(kind.__module__)
+    return None if kind.__module__ in sys.stdlib_module_names else getattr(module, "__file__", None) or "?"
+
+
+def _construct(kind: type, *args: Any, **options: Any) -> Any:
+    """Python itself calls an object's special methods and properties, so they run as they were written."""
+    if _holds_symbols([args, options]):
+        for name, member in (item for base in kind.__mro__ for item in vars(base).items()):
+            function = member.fget if isinstance(member, property) else member
+            is_implicit = name.startswith("__") or function is not member
+            if is_implicit and _is_users_function(function) and _depends_on_types(function.__code__):
+                raise Untraceable(f"{kind.__name__}.{name} tests the type of a number, or catches errors")
+    return kind(*args, **options)
+
+
+def _depends_on_types(code: CodeType) -> bool:
+    names = set(_names(code))
+    asks = names & {"isinstance", "type"} and names & {"float", "int", "bool", "Number", "Real", "Integral"}
+    return bool(asks or "isscalar" in names or catches_errors(code) or compares_identity(code))
+
+
+def _holds_symbols(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return any(map(_holds_symbols, value.values() if isinstance(value, dict) else value))
+    return holds_symbols(value)
+
+
+def _from_library(function: Any) -> Any:
+    """A library's function or object, which refuses symbols unless it is known to take them."""
+    if function is where:
+        return _where
+    if function is operator.is_ or function is operator.is_not:
+        return lambda a, b: identical(a, b) == (function is operator.is_)
+    owner = getattr(function, "__self__", function) if isinstance(function, MethodType) else function
+    home = owner if isinstance(owner, FunctionType | BuiltinFunctionType | type) else type(owner)
+    module = getattr(home, "__module__", None) or "builtins"
+    package, name = module.partition(".")[0].lstrip("_"), getattr(function, "__name__", home.__name__)
+    if package == "pfcore" and isinstance(function, MethodType):
+        return functools.partial(_call_own, function)
+    is_library_code = package in _LIBRARIES or package in sys.stdlib_module_names
+    if not is_library_code or package in _TAKE_SYMBOLS.split() or name == "block_diag":
+        return function
+
+    def call(*args: Any, **options: Any) -> Any:
+        if _holds_symbols([args, options]):
+            raise Untraceable(f"it passes the state or the time to {package}'s {name}, which is not compiled")
+        return function(*map(_unviewed, args), **options)
+
+    return call
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    note_branch(condition, sys._getframe(1))
+    return where(condition, yes, no)
+
+
+def _call_own(method: Any, *args: Any, **options: Any) -> Any:
+    _note_types([result := method(*args, **options)])
+    return result
 
 
 def _is_users_function(value: Any) -> bool:
@@ -169,7 +284,7 @@ def _is_helper(value: Any) -> bool:
     return any(_is_users_function(getattr(member, "__func__", member)) for member in members.values())
 
 
-def traced(function: FunctionType) -> Callable[..., Any]:
+def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
     """`function`, able to run on symbols. Its branches are joined when it returns."""
 
     @functools.wraps(function)
@@ -179,7 +294,8 @@ def traced(function: FunctionType) -> Callable[..., Any]:
         _note_types(args)
         copy = _rebound(function)
         before = _kept(function, copy)
-        result = _joined(copy, args, options)
+        with _without_source(function.__code__) if copy.__globals__[_AS_WRITTEN] else nullcontext():
+            result = _joined(copy, function, args, options) if joins else copy(*args, **options)
         for name, value in _kept(function, copy).items():
             # Filling an empty cache with a constant changes nothing.
             if value is not before[name] and (before[name] is not None or holds_symbols(value)):
@@ -201,12 +317,35 @@ def _note_types(args: Iterable[Any]) -> None:
                     known.setdefault(item, frozenset([np.float64]))
 
 
-def _joined(function: FunctionType, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    # A function that can change its arguments must not be run twice on the same ones.
-    if not any(map(_can_change, [*args, *options.values()])):
+def _joined(
+    copy: FunctionType, original: FunctionType, args: tuple[Any, ...], options: dict[str, Any]
+) -> Any:
+    """The result on all paths. If they cannot be joined here, the caller is run again for each of them."""
+    trace, given = active(), [*args, *options.values()]
+    if any(map(_can_change, given)) or original.__code__ in trace.branching:
+        return copy(*args, **options)
+    before = Snapshot(given)
+
+    def one_path() -> Any:
+        result = None
+        try:
+            return (result := copy(*args, **options))
+        finally:
+            if trace.scope.paths[-1].taken and (before.changed() or aliases(result, before)):
+                trace.branching.add(original.__code__)
+                raise Restart
+
+    if before.is_complete:
         with suppress(Unjoinable):
-            return explore(lambda: function(*args, **options))
-    return function(*args, **options)
+            return explore(one_path)
+    return copy(*args, **options)
+
+
+def _without_source(code: CodeType) -> AbstractContextManager[Any]:
+    """A function that cannot be rewritten is refused as a whole for what a rewritten one refuses in part."""
+    if compares_identity(code):
+        raise Untraceable("it tests a number with `is`, which depends on its type; use ==")
+    return catching() if catches_errors(code) else nullcontext()
 
 
 def _keeps_state(name: str) -> PfcoreError:
@@ -273,9 +412,11 @@ def _rebound(function: FunctionType) -> FunctionType:
         "__name__": original.get("__name__"),
         "__package__": original.get("__package__"),
     }
-    trace, code = current_trace(), function.__code__
-    if trace and not trace.unrolled and not f"{function.__module__}".startswith("pfcore."):
-        code = rewritten_code(function)
+    trace, code = active(), function.__code__
+    if rewrites := not trace.unrolled and not f"{function.__module__}".startswith("pfcore."):
+        code = rewritten_code(function, joins_early := trace.may_join_early and "rng" in code.co_varnames)
+        trace.joined_early |= joins_early
+    scope[_AS_WRITTEN] = rewrites and code is function.__code__
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
     closure = tuple(_rebound_cell(cells[name]) for name in code.co_freevars)
     defaults = tuple(map(adapt, function.__defaults__ or ()))
@@ -300,10 +441,17 @@ def _super(*args: Any) -> Any:
     return View(super(cls, owner._target), owner) if isinstance(owner, View) else super(cls, owner)
 
 
+def _type_of(value: Any) -> Any:
+    kind = type(_unviewed(value))
+    return _STAND_FOR.get(kind) or adapt(kind)
+
+
+_STAND_FOR = {Array: np.ndarray, List: list, Tuple: tuple, Dict: dict, Set: set}
 _BUILTINS = {
     **BUILTINS,
     "super": _super,
-    "type": type_stand_in(lambda value: adapt(type(_unviewed(value)))),
+    "type": type_stand_in(_type_of),
+    "__callee__": callee,
     "__import__": lambda *args, **options: adapt(builtins.__import__(*args, **options)),
 }
 HANDLERS["method"] = call_method

@@ -1,24 +1,38 @@
 """Branches on symbols: run the code once along each path, and join the results with `where`."""
 
 import dis
+import itertools
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.tracing.changes import check_watches
 from pfcore.compiler.tracing.context import (
+    Branch,
     BranchPath,
     Trace,
     Unjoinable,
     Untraceable,
     active,
     current_trace,
+    digest_forms,
     tracing,
 )
-from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr, apply, in_order
-from pfcore.compiler.tracing.number_types import like_either
+from pfcore.compiler.tracing.graph import (
+    HANDLERS,
+    TRACED_SCOPE,
+    Expr,
+    apply,
+    in_order,
+    is_users_frame,
+    users_place,
+)
+from pfcore.compiler.tracing.number_types import interval, like_either
 from pfcore.dispatch import Requirement, Value
 
 MAX_PATHS = 1024
@@ -46,10 +60,15 @@ NO_VALUE = object()
 
 
 def run_trace(call: Callable[[], Any], unrolled: bool = False) -> tuple[Any, Trace]:
-    """The result of `call` on all its paths, and the finished trace."""
+    """The result of `call` on all its paths, and the finished trace.
+
+    Joining paths early gives a smaller graph, but forgets more about types and about objects that have two
+    names. So a trace that is refused that way is tried again without it.
+    """
     branching: set[Any] = set()
+    may_join_early = not digest_forms.get()
     while True:
-        with tracing(Trace(unrolled, branching=branching)) as trace:
+        with tracing(Trace(unrolled, may_join_early, branching=branching)) as trace:
             try:
                 result = explore(call)
             except Restart:
@@ -57,9 +76,11 @@ def run_trace(call: Callable[[], Any], unrolled: bool = False) -> tuple[Any, Tra
             except Exception:
                 if not trace.refusals:
                     raise
-            if trace.refusals:
+            if not trace.refusals:
+                return result, trace
+            if not trace.joined_early:
                 raise trace.refusals[0]
-            return result, trace
+            may_join_early = False
 
 
 def guard() -> Value:
@@ -82,10 +103,8 @@ def require(holds: Value, problem: str, value: Value = 0.0) -> None:
 def decide(condition: Expr) -> bool:
     """The truth of `condition` on the present path."""
     trace = active()
-    for scope in trace.scopes:
-        for path in scope.paths:
-            if condition in path.taken:
-                return path.taken[condition]
+    if (known := _decided(condition)) is not None:
+        return known
     path, caller = trace.scope.paths[-1], sys._getframe(2)
     site = (caller.f_code, caller.f_lasti)
     path.turns[site] += 1
@@ -95,22 +114,61 @@ def decide(condition: Expr) -> bool:
     if drawn and path.turns[site] > min(path.turn_limit, _MOST_TURNS_THAT_DRAW):
         raise Untraceable("it draws in a loop whose length is not fixed, and which cannot be rewritten")
     if path.turns[site] > path.turn_limit:
-        raise _PathFails(
-            f"a loop or an index that depends on the state or the time went past {path.turn_limit} turns; "
-            "write it in closed form, or keep the values in a parameter"
+        if digest_forms.get():
+            raise _PathFails("a loop went past its limit")
+        raise Untraceable(
+            "it has a loop of no fixed length that grows a list, uses an object of its own, or has no source "
+            "file"
         )
+    if len(path.taken) >= len(path.plan):
+        note_branch(condition, caller)
+    return _fork(condition)
+
+
+def _decided(condition: Expr) -> bool | None:
+    for scope in active().scopes:
+        for path in scope.paths:
+            if condition in path.taken:
+                return path.taken[condition]
+    return None
+
+
+def _fork(condition: Expr) -> bool:
+    path = active().scope.paths[-1]
     position = len(path.taken)
     path.taken[condition] = position < len(path.plan) and path.plan[position]
     return path.taken[condition]
 
 
+def note_branch(condition: Any, frame: FrameType) -> None:
+    """Keep a test of the user's for the check against Python, which seeks both of its sides."""
+    if isinstance(condition, Expr) and is_users_frame(frame) and (trace := current_trace()):
+        earlier = tuple(item for scope in trace.scopes for path in scope.paths for item in path.taken.items())
+        place = frame.f_code.co_filename, frame.f_lineno, frame.f_lasti
+        trace.branches.append(Branch(*place, condition, earlier, tuple(trace.scopes)))
+
+
 def enumerate_index(index: Expr) -> int:
-    """Python needs an integer: follow one path for each of 0, 1, 2, ..."""
-    guess = 0
-    while not index == guess:  # noqa: SIM201 (the path that says no goes on counting)
-        guess += 1
-    active().scope.paths[-1].guessed_index = True
-    return guess
+    """Python needs an integer, so follow one path for each value that the index may have.
+
+    If it has no bounds, values are tried outwards from zero. That is only right if the outermost ones fail,
+    as they do in a short list.
+    """
+    if digest_forms.get():
+        guess = next(guess for guess in itertools.count() if index == guess)
+        active().scope.paths[-1].guessed_index = True
+        return guess
+    (low, high), path, reach = interval(index), active().scope.paths[-1], TURN_LIMITS[0] // 2
+    is_bounded = high - low <= 2 * reach
+    guesses = range(math.ceil(low), math.floor(high) + 1) if is_bounded else range(-reach, reach + 1)
+    for guess in guesses:
+        is_guess = apply("equal", index, guess)
+        if known if (known := _decided(is_guess)) is not None else _fork(is_guess):
+            path.guessed_index = True
+            if not is_bounded and abs(guess) == reach:
+                path.at_last_guess = users_place()
+            return guess
+    raise _PathFails("an index is out of range, or is not a whole number")
 
 
 def explore(call: Callable[[], Any]) -> Any:
@@ -137,7 +195,8 @@ def explore(call: Callable[[], Any]) -> Any:
         scope.rewind(mark)
     raise Untraceable(
         f"its branches combine into more than {MAX_PATHS} paths; "
-        "move each into a helper function, or use pfcore.math.where"
+        "move each into a helper function, or use pfcore.math.where",
+        trace.branches[-1][:2] if trace.branches else None,
     )
 
 
@@ -171,16 +230,19 @@ class _Search:
         scope.paths.append(path)
         if not trace.unrolled:
             scope.position = self.first_draw
-        formatted, trace.formatted = trace.formatted, False
+        formatted, trace.formatted = trace.formatted, None
         try:
             result = self.call()
             if trace.formatted:
-                raise Untraceable("it turns the state or the time into text")
+                raise Untraceable("it turns the state or the time into text", trace.formatted)
+            if path.at_last_guess:
+                raise Untraceable(
+                    "it needs a plain integer for a number that depends on the state or the time",
+                    path.at_last_guess,
+                )
             return result
         except (_PathFails, ValueError, ArithmeticError, AssertionError, RuntimeError, LookupError) as error:
-            if not path.taken or (isinstance(error, LookupError) and not path.guessed_index):
-                raise
-            if isinstance(error, ValueError) and not _raised_by_the_user(error):
+            if not path.taken or not _would_be_raised(error, path):
                 raise
             self.failure = error
             require(
@@ -190,17 +252,23 @@ class _Search:
         finally:
             scope.paths.pop()
             self.last_draw, trace.formatted = max(self.last_draw, scope.position), formatted
+            check_watches()
 
 
-def _raised_by_the_user(error: ValueError) -> bool:
-    """A library's ValueError may only mean that it cannot take a symbol."""
+def _would_be_raised(error: BaseException, path: BranchPath) -> bool:
+    """Whether plain Python raises this too. A library's error may only mean that it cannot take a symbol."""
+    if isinstance(error, _PathFails | ArithmeticError) or "math domain" in str(error):
+        return True
+    if isinstance(error, IndexError) and ("out of range" in str(error) or "out of bounds" in str(error)):
+        return True
     trail = error.__traceback__
     while trail and trail.tb_next:
         trail = trail.tb_next
     assert trail
     frame = trail.tb_frame
     by_statement = frame.f_code.co_code[trail.tb_lasti] == dis.opmap["RAISE_VARARGS"]
-    return "math domain" in str(error) or (TRACED_SCOPE in frame.f_globals and by_statement)
+    is_missing_key = isinstance(error, KeyError) and path.guessed_index
+    return (TRACED_SCOPE in frame.f_globals or is_users_frame(frame)) and (by_statement or is_missing_key)
 
 
 def join(condition: Expr, yes: Any, no: Any) -> Any:
@@ -215,17 +283,23 @@ def join(condition: Expr, yes: Any, no: Any) -> Any:
         return yes.joined_with(condition, no, join)
     if type(yes) is type(no) and type(yes) in (int, str) and yes == no:
         return yes
-    if type(yes) is type(no) is dict and list(yes) == list(no):
-        return {key: join(condition, yes[key], no[key]) for key in yes}
+    if type(yes) is type(no) and type(yes).__name__ in ("dict", "Dict") and list(yes) == list(no):
+        return type(yes)({key: join(condition, yes[key], no[key]) for key in yes})
     sequences, numbers = (tuple, list, np.ndarray), (Expr, int, float, np.number, np.bool_)
     if isinstance(yes, numbers) and isinstance(no, numbers):
         return like_either(apply("where", condition, yes, no), yes, no)
     if isinstance(yes, np.ndarray) and isinstance(no, np.ndarray) and yes.shape == no.shape:
         return apply("where", condition, yes, no)
     if isinstance(yes, sequences) and isinstance(no, sequences) and len(yes) == len(no):
+        if _sequence_kind(yes) != _sequence_kind(no) and not digest_forms.get():
+            raise Unjoinable("one branch returns a list, a tuple or an array, and another does not")
         items = [join(condition, a, b) for a, b in zip(yes, no, strict=True)]
         return items if isinstance(yes, list) else getattr(yes, "_make", tuple)(items)
     raise Unjoinable(f"one branch returns {type(yes).__name__} and another {type(no).__name__}")
+
+
+def _sequence_kind(value: Any) -> Any:
+    return getattr(value, "_fields", None), isinstance(value, list), isinstance(value, tuple)
 
 
 HANDLERS.update(decide=decide, index=enumerate_index, require=require)

@@ -9,12 +9,19 @@ from typing import Any, NamedTuple
 
 from pfcore.dispatch import Requirement, Value
 
+Place = tuple[str, int]
+"""A file and a line."""
+
 
 class Untraceable(TypeError):
     """The traced code did something that has no compiled form. Catching this does not save the trace."""
 
-    def __init__(self, problem: str) -> None:
+    #: Where the user's code did it, if that code is no longer running when this is raised.
+    place: Place | None = None
+
+    def __init__(self, problem: str, place: Place | None = None) -> None:
         super().__init__(problem)
+        self.place = place
         if trace := _active.get():
             trace.refusals.append(self)
 
@@ -37,7 +44,10 @@ class BranchPath:
     taken: dict[Any, bool] = field(default_factory=dict)
     turns: Counter[Any] = field(default_factory=Counter)
     first_draws: dict[Any, int] = field(default_factory=dict)
+    #: Whether the path stands for one value of an index.
     guessed_index: bool = False
+    #: Where that index is used, if this is the last value to be tried.
+    at_last_guess: Place | None = None
 
 
 class PathDraw(NamedTuple):
@@ -58,6 +68,8 @@ class Scope:
     requirements: list[Requirement] = field(default_factory=list)
     requests: list[PathDraw] = field(default_factory=list)
     position: int = 0
+    #: For a finished loop: the position of the scope around it, whether it is entered, and its first values.
+    entry: tuple[int, Value, list[Value]] | None = None
 
     def requirements_so_far(self) -> list[Requirement]:
         """Those that lie on the present path."""
@@ -72,18 +84,39 @@ class Scope:
         self.position = mark[2]
 
 
+class Branch(NamedTuple):
+    """A test in the user's code, as one path came to it."""
+
+    file: str
+    line: int
+    #: It tells apart several tests on one line.
+    instruction: int
+    condition: Value
+    #: The earlier tests on the path, with their outcomes.
+    earlier: tuple[tuple[Value, bool], ...]
+    scopes: tuple[Scope, ...]
+
+
 @dataclass
 class Trace:
     #: Unroll every loop and give each path draws of its own. A model's digest is of that form, if it has one.
     unrolled: bool = False
+    #: Whether a function that draws may join its paths after each `if`, and whether one has been told to.
+    may_join_early: bool = False
+    joined_early: bool = False
     #: Whether the graph differs from that form.
     restructured: bool = False
     scopes: list[Scope] = field(default_factory=lambda: [Scope()])
     refusals: list[Untraceable] = field(default_factory=list)
-    #: The turns of loops that are known to branch on symbols, by their code.
+    #: By their code: the turns of loops that branch on symbols, and the functions that cannot be joined.
     branching: set[Any] = field(default_factory=set)
-    #: Whether the present path has turned a symbol into text.
-    formatted: bool = False
+    branches: list[Branch] = field(default_factory=list)
+    #: Snapshots of objects that must not change, each with the problem if it does, and its place.
+    watches: list[tuple[Any, str, Place]] = field(default_factory=list)
+    #: The objects from outside the call that are watched, by their ids.
+    shared: dict[int, Any] = field(default_factory=dict)
+    #: Where the present path has turned a symbol into text.
+    formatted: Place | None = None
     #: How many operations on symbols might have raised in plain Python.
     fallible: int = 0
     #: The types that each symbolic number may have in plain Python, as far as they have been noted.

@@ -3,13 +3,15 @@
 import operator
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import FrameType
 from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.context import Untraceable, current_trace, digest_forms
+from pfcore.compiler.tracing.context import Place, Untraceable, current_trace, digest_forms
 from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Node, in_order, length_of
 from pfcore.compiler.tracing.operations import (
@@ -42,11 +44,21 @@ _NEVER_RAISE = CONDITIONS | {
 }
 
 
+def is_users_frame(frame: FrameType) -> bool:
+    return not (frame.f_globals.get("__name__") or "").startswith(_OWN_CODE)
+
+
+def users_place() -> Place:
+    """The line of the user's traced code that is running."""
+    for frame, line in traceback.walk_stack(sys._getframe(1)):
+        if TRACED_SCOPE in frame.f_globals and is_users_frame(frame):
+            return frame.f_code.co_filename, line
+    return "", 0
+
+
 def _is_users_call() -> bool:
     """The types of numbers matter in the user's own code. pfcore's formulas treat them all as floats."""
-    if current_trace() is None:
-        return False
-    return not (sys._getframe(2).f_globals.get("__name__") or "").startswith(_OWN_CODE)
+    return current_trace() is not None and is_users_frame(sys._getframe(2))
 
 
 def _forward(op: str, order: int = 1) -> Callable[..., Value]:
@@ -128,7 +140,7 @@ class Expr(Node):
 
     def __str__(self) -> str:
         if trace := current_trace():
-            trace.formatted = True
+            trace.formatted = users_place()
         return f"<{self.data if self.op == 'symbol' else self.op}>"
 
     __repr__ = __str__

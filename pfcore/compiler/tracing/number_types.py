@@ -26,10 +26,7 @@ Types = frozenset[type]
 _BOOLS, _INTS = frozenset([bool, np.bool_]), frozenset([int, np.int64])
 _IN_NUMPY: dict[type, type] = {bool: np.bool_, int: np.int64, float: np.float64}
 _NUMPYS = frozenset(_IN_NUMPY.values())
-_MAY_BE_WHOLE = """
-    add subtract multiply negative absolute minimum maximum where floor rint copysign
-    lookup sample local result element
-"""
+_MAY_BE_WHOLE = ("lookup", "sample", "local", "result")
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -60,7 +57,7 @@ _MOST_DIGITS = 22
 
 
 def types_of(value: Any) -> Types:
-    """The types that a number may have. One that pfcore's own functions made is Python's, not NumPy's."""
+    """The types that a number may have. One that pfcore's own functions made is a float of Python's."""
     if isinstance(value, np.generic):
         return frozenset([{"b": np.bool_, "i": np.int64, "u": np.int64}.get(value.dtype.kind, np.float64)])
     if not isinstance(value, Expr):
@@ -74,11 +71,9 @@ def types_of(value: Any) -> Types:
 def _by_operation(value: Expr) -> Types:
     if value.op in CONDITIONS:
         return frozenset([bool])
-    if value.op == "symbol" and value.data.startswith(("own_poisson", "own_binomial")):
-        return frozenset([int, float])
     if value.op == "symbol" and value.data == "t":
         return frozenset([int])
-    return frozenset([int, float] if value.op in _MAY_BE_WHOLE.split() else [float])
+    return frozenset([int, float] if value.op in _MAY_BE_WHOLE else [float])
 
 
 def typed(value: Value, *types: type) -> Value:
@@ -113,6 +108,8 @@ def _result_types(function: Callable[..., Any], *arguments: Types) -> Types:
 
 def apply_operator(op: str, args: Sequence[Any]) -> Value:
     """One of Python's operators, in the user's code."""
+    if len(args) > 2:
+        raise Untraceable("pow() with a modulus has no compiled form")
     if digest_forms.get() or not all(isinstance(arg, Expr | int | float | np.generic) for arg in args):
         return _on_other_objects(op, args)
     kinds = list(map(types_of, args))

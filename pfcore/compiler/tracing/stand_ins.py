@@ -93,7 +93,7 @@ def _stand_in(builtin: type, call: Callable[..., Any]) -> Any:
             return call(*args, **options)
 
         def __instancecheck__(cls, value: Any) -> bool:
-            return isinstance(value, builtin)
+            return _question(isinstance)(value, builtin)
 
         def __subclasscheck__(cls, kind: Any) -> bool:
             return kind is cls or issubclass(kind, builtin)
@@ -116,7 +116,7 @@ def type_stand_in(view: Callable[[Any], Any]) -> Any:
     def type_of(value: Any, *args: Any) -> Any:
         if args:
             return type(value, *args)
-        return {int: Int, float: Float}.get(type(value)) or view(value)
+        return {int: Int, float: Float, np.float64: Float64}.get(type(value)) or view(value)
 
     return _stand_in(type, _question(type_of))
 
@@ -124,7 +124,7 @@ def type_stand_in(view: Callable[[Any], Any]) -> Any:
 def _print(*args: Any, **options: Any) -> None:
     print(*args, **options)
     if trace := current_trace():
-        trace.formatted = False  # the text has no effect on the result
+        trace.formatted = None  # the text has no effect on the result
 
 
 def _refused(name: str) -> Callable[..., Any]:
@@ -134,13 +134,30 @@ def _refused(name: str) -> Callable[..., Any]:
     return refuse
 
 
-Float, Int = _conversion(float, "positive"), _conversion(int, "trunc")
+def _getattr(value: Any, name: str, *default: Any) -> Any:
+    if isinstance(value, Expr) and any(hasattr(kind, name) for kind in types_of(value)) != hasattr(
+        value, name
+    ):
+        raise Untraceable(f"it reads the attribute {name} of a number")
+    return getattr(value, name, *default)
+
+
+def _id(value: Any) -> int:
+    if isinstance(value, Expr):
+        raise Untraceable("it asks for the id of a number")
+    return id(value)
+
+
+Float, Float64 = (_conversion(kind, "positive") for kind in (float, np.float64))
+Int = _conversion(int, "trunc")
 BUILTINS = {
     **vars(builtins),
     "float": Float,
     "int": Int,
     "isinstance": _question(isinstance),
     "hasattr": _question(hasattr),
+    "getattr": _getattr,
+    "id": _id,
     "min": _extreme(min),
     "max": _extreme(max),
     "print": _print,

@@ -1,18 +1,18 @@
-"""What rewritten code calls in the place of `is`, a subscript and the body of a `try`."""
+"""Subscripts, look-ups in sets and dicts, `is` and the body of a `try`, where they may meet symbols."""
 
+import functools
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.tracing.array_operations import position_in
-from pfcore.compiler.tracing.arrays import Array, Indexable, holds_symbols, look_up
+from pfcore.compiler.tracing.arrays import Array, Indexable, Unchanging, holds_symbols, look_up
 from pfcore.compiler.tracing.branches import join, require
-from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active
-from pfcore.compiler.tracing.graph import Expr
-from pfcore.compiler.tracing.keyed import Dict
+from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active, digest_forms
+from pfcore.compiler.tracing.graph import Expr, Value, apply
 
 _LIBRARIES = ("numpy", "scipy", "pandas")
 
@@ -39,12 +39,57 @@ def catching() -> Iterator[None]:
         yield
     except (TypeError, ValueError, AttributeError) as error:
         frames = traceback.walk_tb(error.__traceback__)
-        if any(_package(frame.f_globals.get("__name__")) in _LIBRARIES for frame, _ in frames):
+        in_library = any(_package(frame.f_globals.get("__name__")) in _LIBRARIES for frame, _ in frames)
+        if in_library or "Expr" in str(error):
             trace.fallible += 1  # perhaps it only failed to take a symbol
         raise
     finally:
         if trace.fallible != before:
             raise Untraceable("it catches errors of a calculation on the state or the time; test with `if`")
+
+
+def _matches(wanted: Any, key: Any) -> Value:
+    if isinstance(wanted, tuple) and isinstance(key, tuple) and len(wanted) == len(key):
+        return functools.reduce(functools.partial(apply, "logical_and"), map(_matches, wanted, key), 1.0)
+    if any(isinstance(item, str | tuple | None) for item in (wanted, key)):
+        return float(type(wanted) is type(key) and wanted == key)
+    return apply("equal", wanted, key)
+
+
+def _among(wanted: Any, keys: Iterable[Any]) -> Value:
+    # Sorted, because a set's order may differ between processes, and the graph is a model's identity.
+    matches = (_matches(wanted, key) for key in sorted(keys, key=repr))
+    return functools.reduce(functools.partial(apply, "logical_or"), matches, 0.0)
+
+
+class Set(frozenset):  # type: ignore[type-arg]
+    """A symbol is looked up in it by comparison with each key in turn, as it is in a Dict."""
+
+    def __contains__(self, wanted: Any) -> Any:
+        return _among(wanted, self) if holds_symbols(wanted) else super().__contains__(wanted)
+
+
+class Dict(Unchanging, dict):  # type: ignore[type-arg]
+    def __contains__(self, wanted: Any) -> Any:
+        return _among(wanted, self) if holds_symbols(wanted) else super().__contains__(wanted)
+
+    def get(self, wanted: Any, default: Any = None) -> Any:
+        if not holds_symbols(wanted):
+            return super().get(wanted, default)
+        if default is None:  # None and a number cannot be joined, so the caller's paths part here
+            return self[wanted] if _among(wanted, self) else None
+        for key, value in self.items():
+            default = join(_matches(wanted, key), value, default)
+        return default
+
+    def __getitem__(self, wanted: Any) -> Any:
+        if not holds_symbols(wanted) or not self:
+            return super().__getitem__(wanted)
+        if isinstance(wanted, tuple):
+            require(_among(wanted, self), "a key is not in the dict")
+        else:
+            require(_among(wanted, self), "the key {value} is not in the dict", wanted)
+        return self.get(wanted, next(iter(self.values())))
 
 
 def subscript(container: Any, index: Any) -> Any:
@@ -60,13 +105,15 @@ def subscript(container: Any, index: Any) -> Any:
         active().restructured = True
         return look_up(container, index)
     if isinstance(container, list | tuple) and isinstance(index, Expr) and container:
+        position = position_in(index, len(container))
         with suppress(Unjoinable):
             *others, chosen = map(_unchangeable, container)
-            position = position_in(index, len(container))
             for k, item in enumerate(others):
                 chosen = join(position == k, item, chosen)
             active().restructured = True
             return _unchangeable(chosen)
+        if not digest_forms.get():  # the items are of different kinds, so each has a path of its own
+            return container[apply("minimum", apply("maximum", position, 0), len(container) - 1)]
     return container[index]
 
 
@@ -75,7 +122,9 @@ def _unchangeable(item: Any) -> Any:
     if isinstance(item, np.ndarray):
         item = item.view()
         item.flags.writeable = False
-    return tuple(map(_unchangeable, item)) if type(item) is list else item
+    if type(item) is dict:
+        return Dict({key: _unchangeable(value) for key, value in item.items()})
+    return tuple(map(_unchangeable, item)) if type(item) in (list, tuple) else item
 
 
 class _Row:

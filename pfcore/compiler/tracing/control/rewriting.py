@@ -10,21 +10,25 @@ The body of a loop becomes a function that takes one turn, and returns what shou
 """
 
 import ast
+import copy
 import dis
+import functools
+import itertools
+import linecache
+import warnings
 from collections.abc import Iterator
 from enum import IntEnum
 from types import CodeType, FunctionType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from pfcore.compiler.tracing.control.source import compiled, definition_of
-
+Definition = ast.FunctionDef | ast.Lambda
+_NAME = "__function__"
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
-_TELLING = ("JUMP_BACKWARD", "IS_OP", "PUSH_EXC_INFO", "BINARY_SUBSCR")
 _MOST_PLAIN_BRANCHES = 4
 """With more `if` statements than this, paths are joined after each, so that they do not multiply."""
 
-_rewritten: WeakKeyDictionary[CodeType, dict[str, CodeType | None]] = WeakKeyDictionary()
+_rewritten: WeakKeyDictionary[CodeType, dict[tuple[str, bool], CodeType | None]] = WeakKeyDictionary()
 
 
 class Signal(IntEnum):
@@ -34,22 +38,100 @@ class Signal(IntEnum):
     RETURN = 3
 
 
-def rewritten_code(function: FunctionType) -> CodeType:
-    """Its own code, if there is nothing to rewrite or no source to rewrite."""
+def rewritten_code(function: FunctionType, joins_early: bool) -> CodeType:
+    """The rewritten code, or the function's own if its source cannot be found.
+
+    With `joins_early`, paths are joined after every `if`, so that all of them share the draws that follow.
+    """
     code = function.__code__
-    by_file = _rewritten.setdefault(code, {})
-    if code.co_filename not in by_file:
-        names = list(_operations(code))
-        wanted = any(word in name for name in set(names) for word in _TELLING)
-        wanted |= sum("POP_JUMP" in name for name in names) > _MOST_PLAIN_BRANCHES
-        definition = definition_of(function) if wanted else None
-        by_file[code.co_filename] = compiled(_Rewriter().visit(definition), code) if definition else None
-    return by_file[code.co_filename] or code
+    forms, key = _rewritten.setdefault(code, {}), (code.co_filename, joins_early)
+    if key not in forms:
+        if definition := _definition_of(function):
+            rewriter = _Rewriter(0 if joins_early else _MOST_PLAIN_BRANCHES)
+            definition = _CallRewriter().visit(rewriter.visit(definition))
+        forms[key] = _compiled(definition, code) if definition else None
+    return forms[key] or code
 
 
-def _operations(code: CodeType) -> Iterator[str]:
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
     for step in dis.get_instructions(code):
-        yield from _operations(step.argval) if isinstance(step.argval, CodeType) else [step.opname]
+        yield from _instructions(step.argval) if isinstance(step.argval, CodeType) else [step]
+
+
+@functools.lru_cache(maxsize=1024)
+def catches_errors(code: CodeType) -> bool:
+    pairs = itertools.pairwise(step.opname for step in _instructions(code))
+    has_handler = any(one == "PUSH_EXC_INFO" and other != "WITH_EXCEPT_START" for one, other in pairs)
+    return has_handler or "suppress" in code.co_names
+
+
+@functools.lru_cache(maxsize=1024)
+def compares_identity(code: CodeType) -> bool:
+    """Whether the code has a test such as `value is True`."""
+    pairs = itertools.pairwise(_instructions(code))
+    return any(
+        other.opname == "IS_OP"
+        and one.opname.startswith(("LOAD_CONST", "LOAD_SMALL"))
+        and one.argval is not None
+        for one, other in pairs
+    )
+
+
+def _definition_of(function: FunctionType) -> Definition | None:
+    """The syntax tree of a function, if its source can be found and is what runs."""
+    code = function.__code__
+    text = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    for candidate in _definitions(text).get(code.co_firstlineno, ()):
+        found = _compiled(copy.deepcopy(candidate), code)
+        if found is not None and list(_essence(found)) == list(_essence(code)):
+            return copy.deepcopy(candidate)
+    return None
+
+
+@functools.lru_cache(maxsize=16)
+def _definitions(text: str) -> dict[int, list[Definition]]:
+    found: dict[int, list[Definition]] = {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(text)
+    except (SyntaxError, ValueError):
+        return found
+    for item in ast.walk(tree):
+        if isinstance(item, ast.FunctionDef | ast.Lambda):
+            first = min(part.lineno for part in (item, *getattr(item, "decorator_list", ())))
+            found.setdefault(first, []).append(item)
+    return found
+
+
+def _compiled(definition: Definition, like: CodeType) -> CodeType | None:
+    """The code of a definition, inside a function that holds the free variables of `like`."""
+    definition.args.defaults, definition.args.kw_defaults = [], [None] * len(definition.args.kwonlyargs)
+    module: Any = ast.parse(f"def outer({', '.join(like.co_freevars)}): pass")
+    if isinstance(definition, ast.FunctionDef):
+        definition.name, definition.decorator_list = _NAME, []
+    module.body[0].body = [definition if isinstance(definition, ast.FunctionDef) else ast.Return(definition)]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            top = compile(ast.fix_missing_locations(module), like.co_filename, "exec", dont_inherit=True)
+    except (SyntaxError, ValueError):
+        return None
+    return _inner(_inner(top)).replace(co_name=like.co_name, co_qualname=like.co_qualname)
+
+
+def _inner(code: CodeType) -> CodeType:
+    return [item for item in code.co_consts if isinstance(item, CodeType)][-1]
+
+
+def _essence(code: CodeType) -> Iterator[Any]:
+    """What a code object does, less what depends on the text around its definition."""
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, CodeType):
+            yield from _essence(step.argval)
+        elif step.opcode in dis.hasjrel:
+            yield step.opname
+        elif step.opname not in ("PUSH_NULL", "EXTENDED_ARG", "NOP"):
+            value = step.argval if isinstance(step.argval, frozenset) else repr(step.argval)
+            yield step.opname.replace("METHOD", "ATTR"), value
 
 
 def _within(node: ast.AST) -> Iterator[ast.AST]:
@@ -99,16 +181,17 @@ def _iterable(node: Any) -> ast.expr:
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self) -> None:
+    def __init__(self, most_plain_branches: int) -> None:
+        self._most_plain_branches = most_plain_branches
         self._depth = 0  # of turns
         self._splits, self._joins = False, False
         self._first_argument: str | None = None
         self._shared: set[str] = set()
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
-        inner, own = _Rewriter(), list(_within(node))
+        inner, own = _Rewriter(self._most_plain_branches), list(_within(node))
         inner._splits = not any(isinstance(item, ast.Yield | ast.YieldFrom | ast.Global) for item in own)
-        inner._joins = sum(isinstance(item, ast.If) for item in node.body) > _MOST_PLAIN_BRANCHES
+        inner._joins = sum(isinstance(item, ast.If) for item in node.body) > self._most_plain_branches
         inner._first_argument = next((arg.arg for arg in (*node.args.posonlyargs, *node.args.args)), None)
         inner.generic_visit(node)
         outer = {name for item in own if isinstance(item, ast.Nonlocal) for name in item.names}
@@ -220,6 +303,21 @@ class _Rewriter(ast.NodeTransformer):
             branch.body = otherwise
             statements.append(self.generic_visit(branch))
         return statements
+
+
+class _CallRewriter(ast.NodeTransformer):
+    """Turns `f(x)` into `__callee__(f)(x)`, and `x.__class__` into `type(x)`."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if not getattr(node.func, "id", "").startswith("__"):
+            node.func = _call("__callee__", node.func, node.func)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        self.generic_visit(node)
+        is_class = node.attr == "__class__" and isinstance(node.ctx, ast.Load)
+        return _call("type", node, node.value) if is_class else node
 
 
 class _Leave(ast.stmt):

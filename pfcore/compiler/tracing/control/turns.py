@@ -12,6 +12,7 @@ from pfcore.compiler.tracing.control.rewriting import Signal
 from pfcore.compiler.tracing.control.variables import Variables, is_number, is_same, leaves, with_leaves
 from pfcore.compiler.tracing.graph import Expr, apply, is_condition
 from pfcore.compiler.tracing.loops import roll
+from pfcore.compiler.tracing.number_types import Types, typed, types_of
 from pfcore.dispatch import Value
 
 _MOST_UNROLLED_EXITS, _MOST_UNROLLED_DRAWS, _MOST_UNROLLED_TURNS = 4, 32, 200
@@ -81,7 +82,7 @@ def run_sum(function: Any, term: Callable[[Any], Any], items: Any) -> Value:
 
     def turn(carried: list[Value]) -> tuple[Value, list[Value]]:
         k, total = carried
-        return items.holds(k + items.step), [k + items.step, total + explore(lambda: term(k))]
+        return items.holds(k + items.step), [k + items.step, total + explore(lambda: term(typed(k, int)))]
 
     active().restructured = True
     return roll([items.start, 0.0], turn, items.holds(items.start), bounded=True)[1]
@@ -133,8 +134,8 @@ class _Rolling:
         self.turn, self.span, self.variables = turn, span, Variables(turn)
         #: For each variable that changes, a value of its form.
         self.forms: dict[int, Any] = {}
-        #: (variable, leaf), and whether that number is a truth value.
-        self.carried: dict[tuple[int, int], bool] = {}
+        #: (variable, leaf), whether that number is a truth value, and the types that it may have.
+        self.carried: dict[tuple[int, int], tuple[bool, Types]] = {}
         self.signals: set[int] = set()
 
     def run(self) -> Value:
@@ -157,6 +158,10 @@ class _Rolling:
             raise Untraceable("a loop never ends")
         return ends.pop() if len(ends) == 1 else apply("maximum", signal, Signal.DONE)
 
+    def _findings(self) -> Any:
+        parted = self.variables.copied & self.variables.shared.keys()
+        return len(self.variables.rebound), len(parted), dict(self.carried)
+
     def _is_set(self, k: int) -> bool:
         return self.variables.values[k] is not NO_VALUE
 
@@ -165,8 +170,8 @@ class _Rolling:
 
     def _values(self, numbers: Iterable[Value], unset_too: bool) -> list[Any]:
         found = {k: list(self._entry(k)) for k in self.forms}
-        for ((k, i), is_truth), number in zip(self.carried.items(), numbers, strict=True):
-            found[k][i] = number != 0 if is_truth else number
+        for ((k, i), (is_truth, types)), number in zip(self.carried.items(), numbers, strict=True):
+            found[k][i] = typed(apply("not_equal", number, 0.0) if is_truth else number, *types)
         return [
             with_leaves(self.forms[k], found[k]) if k in found and (unset_too or self._is_set(k)) else value
             for k, value in enumerate(self.variables.values)
@@ -175,14 +180,16 @@ class _Rolling:
     def _turn(self, carried: list[Value]) -> tuple[Value, list[Value]]:
         counter, _, *numbers = carried
         self.variables.write(self._values(numbers, unset_too=False))
-        inner, item = Variables(self.turn), (counter,) if self.span else ()
+        inner, item = Variables(self.turn), (typed(counter, int),) if self.span else ()
         signal, values = explore(functools.partial(_outcome, inner, self.turn, item, self.signals))
-        before = len(self.variables.rebound), dict(self.carried)
+        before = self._findings()
         self.variables.rebound |= inner.rebound
+        self.variables.copied |= inner.copied
+        self.variables.shared |= inner.shared
         for k, value in enumerate(values[: len(self.variables.cells)]):
             if value is not inner.values[k]:
                 self.carried.update(self._changes(k, value))
-        if before != (len(self.variables.rebound), self.carried):
+        if before != self._findings():
             raise _Wider
         again = signal == 0
         if self.span:
@@ -196,7 +203,7 @@ class _Rolling:
             *(old if values[k] is NO_VALUE else after[k][i] for (k, i), old in pairs),
         ]
 
-    def _changes(self, k: int, value: Any) -> Iterator[tuple[tuple[int, int], bool]]:
+    def _changes(self, k: int, value: Any) -> Iterator[tuple[tuple[int, int], tuple[bool, Types]]]:
         self.forms[k] = value
         old, new = self._entry(k), leaves(value)
         if len(old) != len(new):
@@ -204,7 +211,11 @@ class _Rolling:
         for i, (a, b) in enumerate(zip(old, new, strict=True)):
             if is_number(a) and is_number(b):
                 if (k, i) in self.carried or not (self._is_set(k) and is_same(a, b)):
-                    yield (k, i), self.carried.get((k, i), True) and _is_truth(a) and _is_truth(b)
+                    is_truth, types = self.carried.get((k, i), (True, frozenset()))
+                    yield (
+                        (k, i),
+                        (is_truth and _is_truth(a) and _is_truth(b), types | types_of(a) | types_of(b)),
+                    )
             elif a is not b:
                 raise Unjoinable("a variable changes its type in a loop")
 

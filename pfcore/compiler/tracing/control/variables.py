@@ -1,18 +1,21 @@
 """The variables that a turn of a loop can reach, so that it can be taken again, or on other values."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from types import CellType, FunctionType, SimpleNamespace
+from types import BuiltinMethodType, CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.tracing.arrays import Indexable, Unchanging, like
 from pfcore.compiler.tracing.branches import NO_VALUE
+from pfcore.compiler.tracing.changes import containers_by_name, containers_in, is_watched, overlap, watch
 from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Distribution
 
 _NUMBERS = (Expr, float, int, np.number, np.bool_)
+_TWO_NAMES = "it changes a list or an array that got a second name in a loop or a branch; use a copy"
 _LARGEST_CONSTANT = 256
 """A larger table that cannot be written to is never a loop's variable."""
 
@@ -98,8 +101,10 @@ def _fill(cell: CellType, value: Any) -> None:
 
 def _hides_state(value: Any) -> bool:
     """An iterator, or an object that the method made itself: what a turn does to it cannot be undone."""
-    if isinstance(value, Iterator | set | SimpleNamespace):
+    if isinstance(value, Iterator | set | SimpleNamespace | bytearray):
         return True
+    if isinstance(value, MethodType | BuiltinMethodType | functools.partial):
+        return bool(containers_in(value)) or _hides_state(getattr(value, "__self__", None))
     library = type(value).__module__.partition(".")[0] in (
         "pfcore",
         "builtins",
@@ -110,13 +115,18 @@ def _hides_state(value: Any) -> bool:
     return not library and not isinstance(value, type)
 
 
+def _local_functions(value: Any) -> list[FunctionType]:
+    found = [] if isinstance(value, np.ndarray | Distribution) else leaves(value)
+    return [item for item in found if isinstance(item, FunctionType) and TRACED_SCOPE in item.__globals__]
+
+
 class Variables:
     """They are noted as they are when this is made."""
 
     def __init__(self, turn: FunctionType) -> None:
         self.cells = list(turn.__closure__ or ())
         for cell in self.cells:  # it grows: a local function may assign to the variables around it
-            if isinstance(inner := _contents(cell), FunctionType) and TRACED_SCOPE in inner.__globals__:
+            for inner in _local_functions(_contents(cell)):
                 self.cells += [
                     item for item in inner.__closure__ or () if all(item is not c for c in self.cells)
                 ]
@@ -129,6 +139,24 @@ class Variables:
         self.leaves = list(map(leaves, self.values))
         #: Those that some turn has bound to another object. The others change in place, if at all.
         self.rebound: set[int] = set()
+        #: Those in which some turn has put another container, so that joining the paths makes copies.
+        self.copied: set[int] = set()
+        #: For each, the containers in it that have had a second name at the end of some turn.
+        self.shared: dict[int, list[Any]] = {}
+        self._held = list(map(containers_in, self._objects))
+        if any(len(held) > 1 for held in self._held):
+            self._note_sharing()
+
+    def _note_sharing(self) -> None:
+        named = None
+        for k, value in enumerate(map(_contents, self.cells)):
+            if not isinstance(value, FunctionType) and (held := containers_in(value)):
+                named = named or containers_by_name()
+                if list(map(id, held)) != list(map(id, self._held[k])):
+                    self.copied.add(k)
+                for item in held:
+                    if is_watched(item) or sum(overlap(item, other) for other in named) > 1:
+                        self.shared.setdefault(k, []).append(item)
 
     def _note(self, value: Any) -> None:
         items = _items(value)
@@ -150,6 +178,7 @@ class Variables:
 
     def read(self) -> list[Any]:
         """Copies of their present values. One that has not changed is the copy in `values`."""
+        self._note_sharing()
         found = []
         for k, value in enumerate(map(_contents, self.cells)):
             now = leaves(value)
@@ -161,11 +190,15 @@ class Variables:
         return found
 
     def write(self, values: Sequence[Any]) -> None:
+        """Give the variables these values. A copy cannot follow changes to its original, so none may come."""
         self.restore()
+        parted = [k for k in self.shared if k in self.copied]
+        watch([item for k in parted for item in self.shared[k]], _TWO_NAMES)
         for k, value in enumerate(values):
             if value is not self.values[k]:
                 fresh = mapped(value, lambda leaf: leaf)
                 _fill(self.cells[k], fresh if k in self.rebound else _in_place(self._objects[k], fresh))
+        watch([_contents(self.cells[k]) for k in parted], _TWO_NAMES)
 
 
 def _in_place(target: Any, value: Any) -> Any:
