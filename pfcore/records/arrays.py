@@ -81,7 +81,7 @@ def as_covariates(given: Any, observations: Any = None, by_time: bool = False) -
         given = {given.name: given}
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
         raise PfcoreError('must be a DataFrame, or a dict of values by name such as {"temp": [14.2, 15.1]}')
-    covariates = {}
+    covariates: dict[str, Covariate] = {}
     for name, column in given.items():
         if not isinstance(name, str) or name in covariates:
             raise PfcoreError(f"each needs a name of its own, as text; {name!r:.40} is none")

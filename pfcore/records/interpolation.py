@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, cast, get_args
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def checked_rule(rule: Any) -> Interpolation | None:
         raise PfcoreError(
             f"interpolate: unknown value {rule!r:.40}; {suggest(rule, get_args(Interpolation))}"
         )
-    return rule
+    return cast(Interpolation | None, rule)
 
 
 def interpolated(records: RecordSet, rule: Interpolation | None, given: Mapping[str, Covariate]) -> RecordSet:
@@ -94,7 +94,7 @@ def joined_table(parts: Sequence[RecordSet]) -> CovariateTable | None:
         raise PfcoreError(
             "records.files: they differ in how covariates are interpolated; set records.interpolate"
         )
-    curves = defaultdict(list)
+    curves: dict[str, list[Any]] = defaultdict(list)
     for part, table in zip(parts, tables, strict=True):
         for name, each in _curves_of(table).items():
             curves[name] += each * (len(part.observations) // len(each))

@@ -166,7 +166,7 @@ class RecordSettings(TableSettings):
         covariates = given.get("covariates") if isinstance(given, Mapping) else None
         if not hasattr(covariates, "items") or isinstance(covariates, str):
             return given
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, values in covariates.items():  # type: ignore[union-attr]
             if hasattr(values, "columns"):
                 columns |= {f"{name}[{k}]": values.iloc[:, k] for k in range(values.shape[1])}
