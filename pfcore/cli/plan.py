@@ -7,9 +7,9 @@ from pfcore.inputs.durations import format_budget
 from pfcore.machine import format_bytes
 from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import is_of_another
-from pfcore.study.budget import least_pilot_seconds, most_pilot_seconds, study_seconds
+from pfcore.study.automatic import least_pilot_seconds, most_pilot_seconds, study_seconds
 from pfcore.study.plan import plan_study
-from pfcore.study.reference import reference_seconds
+from pfcore.study.reference import reference_seconds, reference_work
 from pfcore.study.settings import AUTO
 from pfcore.study.study import Study
 
@@ -29,10 +29,12 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
     ]:
         time += f"; {', '.join(unknown)} may take much longer"
     steps = dict.fromkeys(job.step.replace("_", " ") for job in run.left)
-    rows = {
+    opening = {
         "study": f"{study.name} ({study_file}) is valid",
         "model": f"{study.resolved()['model']['name']}, {study.steps:,} steps",
-        "filters": _backends(study),
+        "filters": _filters(study),
+    } | _question(study)
+    rows = opening | {
         "replications": f"{size.replications:,}{_factors(study)}",
         "tasks": f"about {count_tasks(study, cores or 1):,}",
         "CPU time": time,
@@ -42,10 +44,10 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
         "left to do": ", ".join(steps) or "nothing",
     }
     if any(part.automatic for part in study.substudies()):
-        rows = {name: rows[name] for name in ("study", "model", "filters")} | _before_the_pilot(study, cores)
+        rows = opening | _before_the_pilot(study, cores)
         rows |= {"results": str(run.site.folder(study)), "left to do": ", ".join(steps)}
         if unknown:
-            rows["CPU time"] += f"; {', '.join(unknown)} may take much longer"
+            rows["CPU time"] += _within_budget(study, unknown)
     elif design := study.description.get("design"):
         chosen = ", ".join(f"{key}: {value}" for key, value in design["keys"].items())
         rows["design"] = f"a pilot chose {chosen or 'the keys of each value'}"
@@ -55,7 +57,47 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
             rows["paths"] += "; if the new reference differs, the others are computed again"
     if is_of_another(run.site.folder(study), study):
         rows["set aside"] = f"{run.site.folder(study)}, which holds results from before the study changed"
-    return "\n".join(f"{name:<14}{text}" for name, text in rows.items())
+    notices = [("note", text) for text in study.description.get("notices", ())]
+    return "\n".join(f"{name:<14}{text}" for name, text in (*rows.items(), *notices))
+
+
+def _question(study: Study) -> dict[str, str]:
+    """The goal, what the errors are measured against, and the points of `at`."""
+    errors, variances = (
+        " and ".join(f"{target:g}" for target in targets)
+        for targets in (study.target_errors, study.target_likelihood_variances)
+    )
+    goals = {
+        "rate": "the rate of convergence" if study.verdicts else "the errors, with no verdict on their rate",
+        "error": f"the N for an RMS error of {errors or '10% of the standard deviation of the posterior'}",
+        "likelihood": f"the N for a log-likelihood variance of {variances}",
+    }
+    method = reference_work(study).choice.name
+    rows = {
+        "goal": f"{study.goal}: {goals[study.goal]}",
+        "reference": {"particle": "particle: a pool of larger filters"}.get(method, method),
+    }
+    if study.against_truth:
+        rows["goal"] = "error: the N beyond which the gain is under 5%"
+        rows["goal"] += f", and the N for an RMS error of {errors}" * bool(errors)
+        rows["reference"] = f"truth: the true state, pooled over {_counted(study.n_records, 'record')}"
+    if points := study.description.get("points"):
+        names = ", ".join(dict.fromkeys(name for point in points["values"] for name in point))
+        table = f"{_counted(len(points['rows']), 'point')} in {_counted(sum(points['repeats']), 'row')}"
+        rows["at"] = f"{table}, of {names}; all on the same records"
+    return rows
+
+
+def _within_budget(study: Study, unknown: list[str]) -> str:
+    """What becomes of the filters whose cost the model cannot know."""
+    timed = [name for name in unknown if study.algorithms[name].holds_gil]
+    others = [name for name in unknown if name not in timed]
+    text = f"; the pilot first times {', '.join(timed)}" * bool(timed)
+    return text + f"; {', '.join(others)} may take much longer" * bool(others)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count > 1)}"
 
 
 def _before_the_pilot(study: Study, cores: int | None) -> dict[str, str]:
@@ -76,17 +118,20 @@ def _before_the_pilot(study: Study, cores: int | None) -> dict[str, str]:
     }
 
 
-def _backends(study: Study) -> str:
+def _filters(study: Study) -> str:
     backends: dict[str, dict[str, None]] = {}
     for part in study.substudies():
         for name, algorithm in part.algorithms.items():
             backends.setdefault(name, {})[algorithm.backend] = None
-    return ", ".join(f"{name} ({' or '.join(used)})" for name, used in backends.items())
+    models = {name: options.get("model") for name, options in study.description["filters"].items()}
+    own = {name: f", on its own model {model['name']}" for name, model in models.items() if model}
+    return ", ".join(f"{name} ({' or '.join(used)}{own.get(name, '')})" for name, used in backends.items())
 
 
 def _factors(study: Study) -> str:
     if study.sweep:
-        return f", over {len(study.sweep.values)} values of {study.sweep.key}"
+        each = "points" if "points" in study.description else f"values of {study.sweep.key}"
+        return f", over {len(study.sweep.values)} {each}"
     counts = {"record": study.n_records, "filter": len(study.filters), "particle count": len(study.particles)}
-    factors = [f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items()]
+    factors = [_counted(count, noun) for noun, count in counts.items()]
     return f" = {' × '.join(factors)} × {study.replications:,}"

@@ -12,8 +12,7 @@ from pfcore.design.pilot import Choice, Design, Pilot, Request
 from pfcore.design.series import Needs, Series, is_high_enough, likelihood_goals, needs_of
 from pfcore.inputs.durations import format_budget
 from pfcore.limits import MAX_PARTICLES
-from pfcore.study.automatic import takes
-from pfcore.study.budget import MOST_BYTES, SCREEN_RUNS, budget_for, pool_seconds
+from pfcore.study.automatic import MOST_BYTES, SCREEN_RUNS, budget_for, pool_seconds, takes
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_work
 from pfcore.study.study import Study

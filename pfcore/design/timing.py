@@ -14,8 +14,7 @@ from pfcore.algorithms.variants import Timed
 from pfcore.errors import PfcoreError
 from pfcore.inputs.durations import format_budget
 from pfcore.storage.layout import checksum_of
-from pfcore.study.automatic import takes
-from pfcore.study.budget import MOST_BYTES, least_pilot_seconds, pilot_study, study_seconds
+from pfcore.study.automatic import MOST_BYTES, least_pilot_seconds, pilot_study, study_seconds, takes
 from pfcore.study.reference import reference_work
 from pfcore.study.study import Study
 from pfcore.study.tasks import PureTask, RunTasks

@@ -13,7 +13,7 @@ from pfcore.design.pilot import TASK_SECONDS, Choice, Design, cost_of, pilot_fil
 from pfcore.inputs.durations import format_budget
 from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import checksum_of
-from pfcore.study.budget import budget_for, most_pilot_seconds, pilot_study
+from pfcore.study.automatic import budget_for, most_pilot_seconds, pilot_study
 from pfcore.study.reference import make_reference
 from pfcore.study.study import Study
 from pfcore.study.tasks import PureTask, RunTasks

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.inputs import study_of, theory_of
-from pfcore.report import phrases, selection
+from pfcore.analysis.inputs import goal_of, is_against_truth, study_of, theory_of
+from pfcore.report import phrases, questions, selection
 from pfcore.report.findings import answer, diagnostics, doubts, sizes
 from pfcore.report.selection import each
 from pfcore.variables.verdicts import Reason, Verdict
@@ -22,7 +22,10 @@ MAX_COLUMNS = 5
 def closing_text(summary: xr.Dataset, folder: Path | str) -> str:
     """The answer, then slopes and intervention counts, and where the results are. Plain text, no markup."""
     lines = [f"Study {phrases.one_line(study_of(summary).get('name', Path(folder).name))}"]
-    if "sweep" in summary.dims:
+    lines += [line for text in questions.opening(summary) for line in _paragraph(text)]
+    if is_against_truth(summary):
+        lines += [line for text in questions.true_errors(summary) for line in _paragraph(text)]
+    elif "sweep" in summary.dims:
         parts = selection.sweep_parts(summary)
         for value, part in parts[:MAX_SWEPT]:
             lines += ["", f"{phrases.one_line(summary.attrs['sweep_key'])} = {phrases.one_line(value, 60)}"]
@@ -63,7 +66,11 @@ def _paragraph(text: str) -> list[str]:
 def _results(summary: xr.Dataset, reasons: int) -> list[str]:
     first = summary.isel(record=0)
     shown = first.sel(functional=selection.leading_functionals(first))
-    is_asked = selection.wants_verdicts(summary) or study_of(summary).get("target_errors")
+    is_asked = (
+        selection.wants_verdicts(summary)
+        or study_of(summary).get("target_errors")
+        or goal_of(summary) != "rate"
+    )
     lines, names = _paragraph(answer.answer(summary) if is_asked else ""), selection.with_threshold(summary)
     for paragraph in [] if is_asked else doubts.unreliable_reference(summary):
         lines += _paragraph(paragraph)

@@ -10,8 +10,8 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
-from pfcore.analysis.inputs import study_of
-from pfcore.report import phrases, selection
+from pfcore.analysis.inputs import is_against_truth, study_of
+from pfcore.report import phrases, questions, selection
 from pfcore.report.figures.sheet import Picture
 from pfcore.report.findings import answer, topics, verdicts
 from pfcore.report.listings import listings
@@ -31,24 +31,30 @@ def render(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    headline, (note, keys) = verdicts.headline(summary), answer.design(summary)
-    opening = (not is_sweep and answer.answer(summary)) or headline
+    (note, keys), is_truth = answer.design(summary), is_against_truth(summary)
+    if is_truth:
+        headline, (opening, *rest) = "", questions.true_errors(summary)
+        found = [topics.Topic("Errors from the true state", rest)]
+    else:
+        headline = verdicts.headline(summary)
+        opening = (not is_sweep and answer.answer(summary)) or headline
+        found = topics.sweep_topics(summary) if is_sweep else topics.study_topics(summary)
     template = files("pfcore.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         name=study.get("name", "study"),
         setting=_setting(summary, study),
-        answer=opening,
+        answer=" ".join([*questions.opening(summary), opening]),
         headline=headline
         if not is_sweep and not selection.wants_verdicts(summary) and opening != headline
         else "",
         design_note=note,
         design_keys=phrases.as_yaml(keys),
-        scope=_scope(summary),
-        topics=topics.sweep_topics(summary) if is_sweep else topics.study_topics(summary),
+        scope="" if is_truth else _scope(summary),
+        topics=found,
         parts={part: f"./{quote(part)}/report.html" for part in parts},
         is_sweep=is_sweep,
         pictures=pictures,
-        listings=listings(summary, frames),
+        listings=[] if is_truth else listings(summary, frames),
         band=f"{BAND:.0%}",
         study_file=study_file(study),
         version=summary.attrs.get("pfcore_version", __version__),

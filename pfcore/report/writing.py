@@ -5,7 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from pfcore.report import page, tables
+from pfcore.analysis.inputs import is_against_truth
+from pfcore.report import page, questions, tables
 from pfcore.report.figures import catalogue
 from pfcore.study.tasks import RunTasks, run_here
 
@@ -20,9 +21,12 @@ def write_sweep_report(
 ) -> None:
     """The same for a joint summary. `parts` names each swept value's sub-folder, to link to its report."""
     folder, summary = Path(folder), summary.compute(scheduler="synchronous")
-    frames = {name: tables.tidy_table(summary, name) for name in tables.TABLES}
+    if is_against_truth(summary):
+        frames, pictures = questions.truth_tables(summary), {}
+    else:
+        frames = {name: tables.tidy_table(summary, name) for name in tables.TABLES}
+        pictures = catalogue.pictures(summary, run_tasks)
     files = {f"{name}.csv": tables.as_csv(frame) for name, frame in frames.items()}
-    pictures = catalogue.pictures(summary, run_tasks)
     for name, picture in pictures.items():
         files |= {f"figures/{name}.png": picture.png, f"figures/{name}.pdf": picture.pdf}
     files["report.html"] = page.render(summary, frames, pictures, parts).encode(errors="backslashreplace")

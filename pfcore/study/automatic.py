@@ -1,4 +1,7 @@
-"""A study whose `particles` or `replications` a pilot chooses, before and after the choice."""
+"""A study whose `particles` or `replications` a pilot chooses: its budget, and the study after the choice.
+
+A budget is CPU time by the cost model, or by trial runs where the model cannot know.
+"""
 
 import json
 import math
@@ -9,11 +12,22 @@ from typing import Any, cast
 from pfcore.algorithms.protocol import Algorithm
 from pfcore.algorithms.variants import KeepingTerms
 from pfcore.errors import PfcoreError
+from pfcore.inputs.durations import format_budget, read_budget
+from pfcore.study.plan import plan_study
+from pfcore.study.reference import reference_seconds, reference_work
 from pfcore.study.study import Study
 from pfcore.study.sweeps import shown
 
 FEWEST_REPLICATIONS = 32
 _LOWEST = 16
+DEFAULT_BUDGET = "10m"
+SCREEN_RUNS = 48  # of the pilot's first look at a particle count
+PILOT_RECORDS = 16  # it looks at no more records than these
+# No run of an automatic study needs more memory, so that its design can be the same on every machine.
+MOST_BYTES = 2**28
+_PILOT_SHARE = 0.25
+# A pool for the pilot need only be well ahead of the filter: this many runs, of this many times its N.
+_POOL_RUNS, _POOL_ABOVE, _POOL_LEAST = 8, 8, 1024
 
 
 def takes(algorithms: Iterable[Algorithm], n_particles: int, most_bytes: float = math.inf) -> bool:
@@ -74,3 +88,73 @@ def with_parts(study: Study, parts: Sequence[Study]) -> Study:
     }
     description = study.description | ({"design": design} if described else {})
     return replace(study, parts=tuple(parts), description=description)
+
+
+def pilot_study(study: Study, largest: int) -> Study:
+    """The study as its pilot sees it, when that has reached `largest` particles.
+
+    Its seed is its own, so it shares no stream with the study or with the study's reference.
+    """
+    reference = study.reference
+    if reference.method in ("auto", "particle"):
+        size = {"particles": max(_POOL_ABOVE * largest, _POOL_LEAST), "runs": _POOL_RUNS}
+        reference = reference.model_copy(update=size)
+    records = replace(study.records, count=min(study.n_records, PILOT_RECORDS))
+    return replace(
+        study, seed=study.seed ^ 0x9E3779B97F4A7C15, records=records, particles=[largest], reference=reference
+    )
+
+
+def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
+    """The part of the reference that grows with the ladder. By default no exact filter declines a record."""
+    work = reference_work(study)
+    if pooled_records is None:
+        pooled_records = study.n_records * (work.choice.name == "particle")
+    slowdown = study.automatic.slowdown if study.automatic else 1.0
+    return pooled_records * slowdown * work.pool.seconds if pooled_records else 0.0
+
+
+def study_seconds(study: Study) -> float:
+    """The replications and the reference."""
+    return plan_study(study).cpu_seconds + reference_seconds(study)
+
+
+def least_pilot_seconds(study: Study) -> float:
+    """The pilot's first look, at the lowest particle count."""
+    runs = 1 if study.against_truth else SCREEN_RUNS
+    first = replace(pilot_study(study, study.particles[0]), replications=runs)
+    return plan_study(first).cpu_seconds + pool_seconds(first)
+
+
+def most_pilot_seconds(study: Study) -> float:
+    """It leaves enough for the smallest design, which is the one that an undesigned study has."""
+    assert study.automatic
+    budget = study.automatic.seconds
+    return max(min(_PILOT_SHARE * budget, budget - study_seconds(study)), least_pilot_seconds(study))
+
+
+def budget_for(pilot_seconds: float, design_seconds: float) -> float:
+    """The budget that allows both such a pilot and such a design."""
+    return max(pilot_seconds / _PILOT_SHARE, pilot_seconds + design_seconds)
+
+
+def with_budget(studies: Sequence[Study], given: Any) -> list[Study]:
+    """The studies, each automatic one with an equal share of the budget. Explicit keys need no budget."""
+    seconds = read_budget(DEFAULT_BUDGET if given is None else given)
+    sharing = [study for study in studies if study.automatic]
+    if seconds is not None and not sharing:
+        return list(studies)
+    needs = [least_pilot_seconds(study) + study_seconds(study) for study in sharing]
+    least = len(needs) * max(needs) if needs else sum(map(study_seconds, studies))
+    if seconds is not None and seconds >= least * (1 - 1e-9):
+        share: dict[str, Any] = {"seconds": seconds / len(sharing), "sharers": len(sharing)}
+        return [
+            replace(each, automatic=each.automatic and each.automatic._replace(**share)) for each in studies
+        ]
+    if seconds is None:
+        problem = f"{given!r:.60} is not a CPU time with a unit, such as 90s, 10m or 2h"
+    else:
+        problem = f"{f'the default of {DEFAULT_BUDGET}' if given is None else given} is too small"
+        problem += " for the pilot and the smallest design"
+    shared = f", in equal shares for the sweep's {len(sharing)} values" if len(sharing) > 1 else ""
+    raise PfcoreError(f"budget: {problem}; the least that would serve is {format_budget(least)}{shared}")

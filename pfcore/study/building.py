@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache
@@ -12,6 +13,7 @@ from pfcore.algorithms.protocol import Algorithm, Rehearsing
 from pfcore.algorithms.registry import make_algorithm
 from pfcore.algorithms.variants import OnOwnModel
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
+from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.inputs.python_file import PythonFiles
@@ -22,7 +24,6 @@ from pfcore.models.record import Record
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource, open_records
 from pfcore.study.automatic import FEWEST_REPLICATIONS, smallest_ladder
-from pfcore.study.filters import OwnModel, shared_functionals, split_models
 from pfcore.study.model_source import ModelSource, find_model
 from pfcore.study.reference import check_reference
 from pfcore.study.settings import AUTO, ModelSettings, StudySettings
@@ -109,7 +110,7 @@ def build_study(values: Mapping[str, Any], sources: Sources, point: Mapping[str,
 
     setting = _Setting(settings, sources, loaded, records, identity, first_record)
     own = {name: _own_model(name, named, setting) for name, named in named_models.items()}
-    functionals = shared_functionals(settings.functionals, loaded, own)
+    functionals = _shared_functionals(settings.functionals, loaded, own)
     algorithms = {name: _algorithm(name, own.get(name), functionals, setting) for name in settings.filters}
     keys = settings.model_dump(exclude={"model", "records", "budget", "at"})
     for name, each in own.items():
@@ -164,6 +165,16 @@ def build_study(values: Mapping[str, Any], sources: Sources, point: Mapping[str,
     return study
 
 
+class _OwnModel(NamedTuple):
+    """The value of a filter's `model` key, loaded."""
+
+    loaded: LoadedModel
+    #: Its name and parameters, as a study file would give them.
+    described: dict[str, Any]
+    #: A hash of its code and parameters. None if it is the study's own model after all.
+    identity: str | None
+
+
 class _Setting(NamedTuple):
     """What a study's filters are checked against."""
 
@@ -182,7 +193,7 @@ def _loaded(model: Parametrised, sample: Record, records: RecordSource) -> Loade
     return loaded
 
 
-def _own_model(name: str, named: Any, setting: _Setting) -> OwnModel:
+def _own_model(name: str, named: Any, setting: _Setting) -> _OwnModel:
     """A filter's own model. It only filters the study's records, so it need not be able to simulate."""
     place, records = f"filters.{name}.model", setting.records
     given = ModelSettings.checked(named if isinstance(named, Mapping) else {"name": named}, place)
@@ -198,13 +209,13 @@ def _own_model(name: str, named: Any, setting: _Setting) -> OwnModel:
     code = source.fingerprint(loaded)
     identity = _identity(code, parameters, setting.settings.seed, records)
     if identity == setting.identity:
-        return OwnModel(setting.loaded, {"name": source.name, "parameters": parameters}, None)
+        return _OwnModel(setting.loaded, {"name": source.name, "parameters": parameters}, None)
     # The study's identity leaves out times that its own model does not read.
     times = (records.labels_digest() or "") if takes_uneven_times(model) else ""
-    return OwnModel(loaded, {"name": source.name, "parameters": parameters}, identity + times)
+    return _OwnModel(loaded, {"name": source.name, "parameters": parameters}, identity + times)
 
 
-def _algorithm(name: str, own: OwnModel | None, functionals: list[str], setting: _Setting) -> Algorithm:
+def _algorithm(name: str, own: _OwnModel | None, functionals: list[str], setting: _Setting) -> Algorithm:
     settings, sample = setting.settings, setting.records.sample
     model, options = own.loaded if own else setting.loaded, settings.filters[name]
     with located(f"filters.{name}", is_key=True):
@@ -247,3 +258,54 @@ def _as_json(values: Mapping[str, Any]) -> dict[str, Any]:
                 "a parameter holds finite numbers, text, or lists of them"
             ) from None
     return plain
+
+
+def split_models(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The study's keys without any filter's `model`, and those models by the filter's name."""
+    filters = values.get("filters")
+    if not isinstance(filters, Mapping):
+        return dict(values), {}
+    rest, models = {}, {}
+    for name, options in filters.items():
+        if isinstance(options, Mapping) and "model" in options:
+            options = dict(options)
+            if (model := options.pop("model")) is not None:
+                models[str(name)] = model
+        rest[name] = options
+    return {**values, "filters": rest}, models
+
+
+def _shared_functionals(
+    asked: list[str] | None, model: LoadedModel, own: Mapping[str, _OwnModel]
+) -> list[str]:
+    """The study's functionals. By default they are the components that every filter's model has."""
+    texts = [functional.text for functional in parse_functionals(asked, model)]
+    for name, (other, *_) in own.items():
+        with located(f"filters.{name}.model"):
+            problems = {text: _why_unmatched(text, model, other) for text in texts}
+            texts = [text for text in texts if not problems[text]]
+            if not texts or (asked and len(texts) < len(problems)):
+                raise PfcoreError(
+                    f"{next(filter(None, problems.values()))}. Functionals are matched by name: give both "
+                    "models `state_names`, and list under `functionals` only what both have"
+                )
+    return texts
+
+
+def _why_unmatched(text: str, model: LoadedModel, other: LoadedModel) -> str | None:
+    """Why a functional does not mean the same in both models, if it does not."""
+    try:
+        parse_functionals([text], other)
+    except PfcoreError as error:
+        return f"{other.name} cannot estimate one of the {error}"
+    names, other_names = model.state_names or (), other.state_names or ()
+    if "x" in names or not (names and other_names):
+        return None
+    for match in re.finditer(r"\bx\b(?:\s*\[\s*(-?\d+)\s*\])?", text):
+        place = slice(None) if match[1] is None else int(match[1])
+        if names[place] != other_names[place]:
+            return (
+                f'in "{text:.60}", {match[0]} is {names[place]} in {model.name}, '
+                f"but {other_names[place]} in {other.name}"
+            )
+    return None

@@ -11,9 +11,8 @@ from pfcore.inputs.notices import warn
 from pfcore.inputs.places import located
 from pfcore.inputs.text import without_root
 from pfcore.inputs.yaml_file import read_yaml
-from pfcore.study.budget import with_budget
-from pfcore.study.building import Sources, build_study
-from pfcore.study.filters import split_models
+from pfcore.study.automatic import with_budget
+from pfcore.study.building import Sources, build_study, split_models
 from pfcore.study.points import read_points
 from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
