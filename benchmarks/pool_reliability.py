@@ -92,6 +92,7 @@ class Regimes(pfcore.Model):
 GRIDS = {Walk: (-25, 25), Jumps: (-40, 40), Counts: (-4, 8), StochasticVolatility: (-10, 10)}
 
 
+@np.errstate(all="ignore")
 def on_a_fixed_grid(model: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     def masses(logs: np.ndarray) -> np.ndarray:
         return np.where(logs - logs.max() > -340, np.exp(logs - logs.max()), 0.0)
@@ -102,8 +103,7 @@ def on_a_fixed_grid(model: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         masses(model.initial().log_density(x)),
     )
     for value in y[:, 0]:
-        with np.errstate(divide="ignore"):
-            weights = masses(np.log(weights @ kernel) + model.observation(x, 0).log_density(value))
+        weights = masses(np.log(weights @ kernel) + model.observation(x, 0).log_density(value))
         mean = np.average(x, weights=weights)
         moments.append((mean, np.sqrt(np.average((x - mean) ** 2, weights=weights))))
         assert weights[[0, -1]].max() < 1e-3, "the grid is too short"
