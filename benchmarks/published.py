@@ -1,6 +1,6 @@
 """Two published models against `pypomp`, on one core and in the same run.
 
-    python benchmarks/published.py [dacca] [london] [--particles 5000] [--rounds 5]
+    python benchmarks/published.py [dacca] [london] [--particles 10000] [--rounds 5]
 
 Each round is one bootstrap filter with systematic resampling over the whole record, timed as a whole call.
 pfcore computes in float64 with exact draws, and `pypomp` in float32 with approximate ones. The data come
@@ -201,7 +201,7 @@ def compare(peer: Peer, name: str, n: int, rounds: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--particles", type=int, default=5000)
+    parser.add_argument("--particles", type=int, default=10_000)
     parser.add_argument("--rounds", type=int, default=5, choices=range(2, 1000), metavar="ROUNDS")
     parser.add_argument("--environment", type=Path, default=ENVIRONMENT)
     given = parser.parse_args()

@@ -1,7 +1,7 @@
 """Covariates that have their own times, and their values between those times."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -22,6 +22,7 @@ class CovariateTable:
     #: Each (record, time), with one row if all records share it. NaN where it has no value of its own.
     columns: Mapping[str, np.ndarray]
     is_dated: bool = False
+    _stacked: dict[int, tuple[np.ndarray, ...]] = field(default_factory=dict, init=False, repr=False)
 
     def cell(self, time: Value) -> Value:
         """The position of the last of the table's times that is not after `time`: a number or a symbol."""
@@ -56,6 +57,17 @@ class CovariateTable:
         """A covariate at these times, with NaN outside its span."""
         values = self.value(name, times, self.cell(times), record)
         return np.where(self.covers(name, times, record), values, np.nan)
+
+    def all_at(self, time: float, record: int) -> tuple[np.ndarray, np.ndarray]:
+        """Every covariate at one time, as `value` gives it, and whether each covers that time."""
+        if (stacked := self._stacked.get(record)) is None:
+            own = [[rows[record % len(rows)] for rows in pieces] for pieces in self._pieces.values()]
+            spans = [self.span(name, record) for name in self.columns]
+            self._stacked.clear()
+            stacked = self._stacked[record] = *np.transpose(own, (1, 2, 0)), *np.transpose(spans)
+        (heights, slopes, first, last), cell = stacked, self.cell(time)
+        rise = (time - self.times[cell]) * slopes[cell] if self.rule == "linear" else -0.0
+        return heights[cell] + rise, (time >= first - self._slack) & (time <= last + self._slack)
 
     def outside(self, name: str, time: float, record: int) -> str:
         """The end of a sentence which says that a covariate is wanted at a time that it does not cover."""

@@ -7,6 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -122,13 +123,11 @@ class CovariateReader:
             start, dt, time = (float(times[row]) for times in self._times)
             if method in _LEAD_TO_A_ROW or method == "initial":
                 time = start + substep * (dt / float(self._substeps[row]))
-            cell = place.table.cell(time)
-            for name in place.table.columns:
-                if place.table.covers(name, time, place.record):
-                    values[name] = float(place.table.value(name, time, cell, place.record))
-                else:
-                    refusals[name] = place.table.outside(name, time, place.record)
-                    del values[name]
+            found, covered = place.table.all_at(time, place.record)
+            values.update(zip(place.table.columns, found.tolist(), strict=True))
+            for name in compress(place.table.columns, ~covered):
+                refusals[name] = place.table.outside(name, time, place.record)
+                del values[name]
         for name, parts in self._vectors.items():
             if refused := [refusals[part] for part in parts if part in refusals]:
                 refusals[name] = refused[0]
