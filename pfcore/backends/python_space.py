@@ -35,6 +35,8 @@ def _stacked(items: Sequence[Any]) -> Any:
         return tuple(map(_stacked, zip(*items, strict=True)))
     if not type(first).__module__.startswith("pfcore."):
         raise TypeError
+    if len({getattr(item, "fingerprint", None) for item in items}) > 1:  # large covariances that differ
+        raise TypeError
     law = copy.copy(first)
     vars(law).update({name: _stacked([vars(item)[name] for item in items]) for name in vars(first)})
     return law

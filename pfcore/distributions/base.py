@@ -298,7 +298,8 @@ def positive(name: str, value: Value) -> Requirement:
 
 def named_requirements(law: Distribution, density_only: bool = False) -> list[Requirement]:
     """The law's requirements, each naming the law at fault."""
-    name = getattr(law, "label", None) if type(law).__name__ == "TracedLaw" else type(law).__name__
+    is_own = type(law).__module__.startswith("pfcore.")
+    name = getattr(law, "label", type(law).__name__) if is_own else type(law).__name__
     name = "" if name in ("Either", "Independent") else f"{name}'s "
     items = law.density_requirements() if density_only else law.requirements()
     return [item._replace(problem=name + item.problem) for item in items]

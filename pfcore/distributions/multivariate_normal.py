@@ -1,12 +1,17 @@
 """The multivariate normal law, whose covariance may be singular."""
 
-from collections.abc import Iterable, Sequence
+import copy
+from collections.abc import Callable, Iterable, Sequence, Sized
 from functools import lru_cache
-from math import inf
-from typing import NamedTuple, TypeAlias
+from math import inf, nan
+from typing import Any, NamedTuple, Self, TypeAlias
 
-from pfcore.dispatch import Value, apply, dot, is_constant
+import numpy as np
+
+from pfcore.dispatch import Value, apply, dot, find_symbolic, is_constant
 from pfcore.distributions.base import (
+    Distribution,
+    Either,
     Gaussian,
     Noise,
     Requirement,
@@ -14,6 +19,12 @@ from pfcore.distributions.base import (
     nested,
 )
 from pfcore.distributions.continuous import Normal
+from pfcore.distributions.fixed_covariance import (
+    DOUBLE_ROUNDING,
+    SINGLE_ROUNDING,
+    FixedCovariance,
+    fixed_covariance,
+)
 from pfcore.distributions.scalar import or_infinite
 from pfcore.distributions.terms import (
     LOG_ROOT_TWO_PI,
@@ -28,10 +39,9 @@ from pfcore.math import where
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
 
-DOUBLE_ROUNDING = 1e-12
-"""A conditional variance below this share of the marginal one is rounding error on zero."""
-SINGLE_ROUNDING = 1e-5
-"""The same for a matrix that is not semidefinite at that precision, as one held in float32 is not."""
+_FEWEST_AS_MATRICES = 16
+LARGEST_WRITTEN_OUT = 64
+"""A covariance of a higher order is no list of numbers, and so cannot be compiled unless it is constant."""
 
 
 class MultivariateNormal(VectorLaw):
@@ -52,6 +62,10 @@ class MultivariateNormal(VectorLaw):
     mean: Sequence[Value]
     covariance: Matrix
 
+    def __new__(cls, mean: Any = (), covariance: Any = (), *_: Any, **__: Any) -> "MultivariateNormal":
+        is_large = cls is MultivariateNormal and isinstance(mean, Sized) and len(mean) > LARGEST_WRITTEN_OUT
+        return super().__new__(LargeNormal if is_large else cls)
+
     def __post_init__(self) -> None:
         self.mean, self.covariance = nested(self.mean), nested(self.covariance)
         if not isinstance(self.mean, tuple) or any(isinstance(item, tuple) for item in self.mean):
@@ -66,12 +80,33 @@ class MultivariateNormal(VectorLaw):
     def size(self) -> int:
         return len(self.mean)
 
+    def _fixed(self) -> FixedCovariance | None:
+        """The covariance as matrices, if it is constant and large enough to gain from that."""
+        if self.size < _FEWEST_AS_MATRICES:
+            return None
+        is_fixed = all(type(item) is float for row in self.covariance for item in row)
+        return fixed_covariance(self.covariance) if is_fixed else None
+
+    def _apart(self, sds: Iterable[Value]) -> Independent:
+        return Independent(*map(Normal, self.mean, sds))
+
     def draw(self, noise: Noise) -> Value:
+        if fixed := self._fixed():
+            return self._apart(fixed.sds).draw(noise) if fixed.sds else fixed.draw(self.mean, noise)
         factor = _factorised(self.covariance).rows
         z = [0.0 if is_constant(row[-1], 0) else noise.normal() for row in factor]
         return [mean + dot(row, z[: len(row)]) for mean, row in zip(self.mean, factor, strict=True)]
 
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        fixed = self._fixed()
+        if fixed and fixed.sds:
+            return self._apart(fixed.sds).marginal_log_density(values, missing)
+        if fixed and find_symbolic(missing) is None and not any(map(np.ndim, missing)):
+            kept = [k for k, absent in enumerate(missing) if not absent]
+            return fixed.among(kept).log_density([values[k] for k in kept], [self.mean[k] for k in kept])
+        return self._density_by_components(values, missing)
+
+    def _density_by_components(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
         factor = self._marginal_factor(missing)
         z: list[Value] = []
         z_sizes: list[Value] = []
@@ -94,13 +129,17 @@ class MultivariateNormal(VectorLaw):
 
     def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
         matrix = self.covariance
+        if fixed := self._fixed():
+            return self._apart(fixed.sds).channel_terms(values, missing) if fixed.sds else None
         if not all(is_constant(item, 0) for i, row in enumerate(matrix) for item in row[:i]):
             return None
-        parts = (Normal(mean, sqrt(matrix[i][i])) for i, mean in enumerate(self.mean))
-        return Independent(*parts).channel_terms(values, missing)
+        return self._apart(sqrt(row[i]) for i, row in enumerate(matrix)).channel_terms(values, missing)
 
     def requirements(self) -> Iterable[Requirement]:
         yield from (finite(f"mean[{i}]", mean) for i, mean in enumerate(self.mean))
+        if fixed := self._fixed():
+            yield Requirement(not fixed.problem, fixed.problem or "covariance is valid")
+            return
         matrix = self.covariance
         for i, row in enumerate(matrix):
             for j in range(i):
@@ -128,6 +167,60 @@ class MultivariateNormal(VectorLaw):
             for i, row in enumerate(self.covariance)
         ]
         return _cholesky(loosened, whole.rounding)
+
+
+class LargeNormal(MultivariateNormal):
+    """What `MultivariateNormal` gives for many components. One number stands for the whole covariance."""
+
+    __slots__ = ("_matrices",)
+    label = "MultivariateNormal"
+
+    def __init__(self, mean: Value, covariance: Value) -> None:
+        self.mean, matrix = nested(mean), np.asarray(covariance)
+        if any(isinstance(item, tuple) for item in self.mean):
+            raise TypeError("MultivariateNormal's mean must be a vector")
+        if matrix.shape != (self.size, self.size):
+            raise TypeError(
+                f"MultivariateNormal's covariance must be {self.size} by {self.size}, like its mean"
+            )
+        if find_symbolic(matrix) is not None:
+            raise TypeError(
+                f"a covariance of more than {LARGEST_WRITTEN_OUT} components must be constant; "
+                "for independent components, write Normal(means, sds)"
+            )
+        self._matrices = fixed_covariance(matrix)
+        self.fingerprint = self._matrices.fingerprint
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name != "covariance":
+            raise AttributeError(name)
+        return self._matrices.matrix
+
+    @property
+    def is_dense(self) -> bool:
+        return not self._matrices.sds
+
+    def _fixed(self) -> FixedCovariance:
+        return self._matrices
+
+    def _density_by_components(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        """Which channels are missing is not known yet, and a graph can only serve all of them or none."""
+        absent, whole = sum(missing), self._matrices.log_density(values, self.mean)
+        return where(absent == self.size, 0.0, where(absent == 0, whole, nan))
+
+    def gaussian(self) -> Gaussian:
+        return self.mean, self._matrices.matrix.tolist()
+
+    def mapped(self, change: Callable[[Value], Value]) -> Self:
+        changed = copy.copy(self)
+        changed.mean = tuple(map(change, self.mean))
+        change(self.fingerprint)
+        return changed
+
+    def joined_with(self, condition: Value, other: Distribution, join: Callable[..., Any]) -> Distribution:
+        if getattr(other, "fingerprint", None) != self.fingerprint:
+            return Either(condition, self, other)
+        return super().joined_with(condition, other, join)
 
 
 def _symmetry_slack(a: Value, b: Value) -> Value:

@@ -38,9 +38,11 @@ def or_infinite(requirements: Iterable[Requirement], *names: str) -> list[Requir
     A parameter that need only be finite may overflow either way, and any other only upwards.
     """
 
+    free = set(names)
+
     def relaxed(item: Requirement) -> Requirement:
         name, _, rest = item.problem.partition(" is ")
-        if name not in names:
+        if name not in free:
             return item
         size = abs(item.value) if rest == "{value}" else item.value
         return item._replace(holds=item.holds | (size == inf))

@@ -1,6 +1,7 @@
 """Groups of components, and laws whose arguments are arrays."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import stats
 import pfcore
 from pfcore.backends.loading import load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.models.traced import trace_model
 from pfcore.compiler.tracing.graph import evaluate
 from pfcore.distributions import (
     Binomial,
@@ -17,6 +19,7 @@ from pfcore.distributions import (
     EulerMultinomial,
     Independent,
     Mixture,
+    MultivariateNormal,
     Normal,
     Poisson,
 )
@@ -163,3 +166,53 @@ def test_faulty_models_are_refused(changes, message):
 def test_faulty_functionals_are_refused(text, message):
     with pytest.raises(PfcoreError, match=message):
         parse_functionals(text, load_model(Counters(), Record(totals(1))))
+
+
+def covariance_of(size, rank):
+    root = np.random.default_rng(size).normal(size=(size, rank))
+    return root @ root.T / rank
+
+
+@pytest.mark.parametrize("size", [20, 70])
+@pytest.mark.parametrize("missing", [[], [3, 11]])
+def test_a_large_normal_law_has_scipys_density(size, missing, run_on):
+    covariance, y = covariance_of(size, 2 * size), np.linspace(-1, 1, size)
+
+    class Field(pfcore.Model):
+        def initial(self):
+            return Dirac(0.5)
+
+        def transition(self, x, t):
+            return Dirac(x)
+
+        def observation(self, x, t):
+            return MultivariateNormal(x * np.ones(size), covariance)
+
+    y[missing], seen = np.nan, np.delete(np.arange(size), missing)
+    expected = stats.multivariate_normal.logpdf(y[seen] - 0.5, cov=covariance[np.ix_(seen, seen)])
+    try:
+        found = run_on(Field(), [y, y * np.nan]).log_likelihood.item()
+    except PfcoreError as error:
+        assert (size, "only some channels are missing" in str(error)) == (70, True)
+        with pytest.warns(UserWarning, match="runs on the numpy backend"):
+            found = pfcore.run_filter(Field(), [y], 4).log_likelihood.item()
+    assert found == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_large_singular_normal_law_keeps_to_its_support():
+    covariance = covariance_of(70, 5)
+    law = MultivariateNormal(np.zeros(70), covariance)
+    drawn = law.sample(np.random.default_rng(0), 20_000)
+    sds = np.sqrt(covariance.diagonal())
+    assert (abs(np.cov(drawn.T) - covariance) < 6 * np.outer(sds, sds) * math.sqrt(2 / 20_000)).all()
+    expected = stats.multivariate_normal.logpdf(drawn[0, :5], cov=covariance[:5, :5])
+    assert law.log_density(drawn[0]) == pytest.approx(expected)
+    assert law.log_density(drawn[0] + 1e-3 * (np.arange(70) == 9)) == -np.inf
+    with pytest.raises(ValueError, match="MultivariateNormal's covariance is not positive semidefinite"):
+        MultivariateNormal(np.zeros(70), covariance - 0.01 * np.eye(70)).sample(np.random.default_rng(0))
+
+
+def test_a_large_covariance_is_part_of_the_digest():
+    models = [pfcore.models.LinearGaussian(dimension=65, process_covariance=q) for q in (1, 1, 1 + 1e-12)]
+    first, same, other = (pickle.loads(pickle.dumps(trace_model(model))).digest for model in models)
+    assert first == same != other

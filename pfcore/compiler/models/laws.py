@@ -15,6 +15,7 @@ from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise, TracingNoise
 from pfcore.dispatch import Requirement, Value, as_scalar, find_symbolic
 from pfcore.distributions import Independent, MultivariateNormal
 from pfcore.distributions.base import Distribution, Gaussian, Noise, nested
+from pfcore.distributions.multivariate_normal import LargeNormal
 from pfcore.distributions.noise import GeneratorNoise
 from pfcore.math import where
 
@@ -214,7 +215,7 @@ def without_users_code(law: Any) -> Any:
         return as_scalar(law)
     if is_users(law):
         return TracedLaw(law)
-    changed = object.__new__(type(law))
+    changed = copy.copy(law) if isinstance(law, LargeNormal) else object.__new__(type(law))
     vars(changed).update({name: without_users_code(value) for name, value in vars(law).items()})
     return changed
 
@@ -242,6 +243,11 @@ def has_density(law: Distribution) -> bool:
         isinstance(leaf, Simulator) or (isinstance(leaf, TracedLaw) and not leaf.densities)
         for leaf in leaves_of(law)
     )
+
+
+def needs_all_channels(law: Distribution) -> bool:
+    """Whether its compiled density cannot leave out only some channels."""
+    return any(isinstance(leaf, LargeNormal) and leaf.is_dense for leaf in leaves_of(law))
 
 
 def graphs_of(result: Any) -> list[Value]:

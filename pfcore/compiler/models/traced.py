@@ -11,7 +11,7 @@ import numpy as np
 
 from pfcore.compiler.models.blame import NotTraceable, blaming
 from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plainest_form
-from pfcore.compiler.models.laws import TracedLikelihood, has_density, tested_values
+from pfcore.compiler.models.laws import TracedLikelihood, has_density, needs_all_channels, tested_values
 from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
@@ -20,6 +20,7 @@ from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order
 from pfcore.compiler.tracing.operations import OPERATIONS, STRUCTURE
 from pfcore.dispatch import Requirement
 from pfcore.distributions import Distribution
+from pfcore.distributions.multivariate_normal import LARGEST_WRITTEN_OUT
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_DIMENSION
 from pfcore.models.arguments import Rows, moving_method, rows_of, weighing_method
@@ -38,6 +39,9 @@ from pfcore.models.state import (
 TIME = symbol("t")
 _OPTIONAL = ("proposal", "lookahead")
 _MOST_GUESSED_CHANNELS = 64
+_PARTLY_MISSING = (
+    f"only some channels are missing, under a dense covariance of more than {LARGEST_WRITTEN_OUT}"
+)
 
 
 class _Traced:
@@ -225,12 +229,23 @@ class TracedModel(_Traced):
                 requirements.append(item)
         for item in self.methods["log_likelihood"].requirements if "log_likelihood" in self.methods else ():
             requirements.append(item._replace(holds=apply("logical_or", item.holds, nothing_seen)))
+        if needs_all_channels(self.observation) and isinstance(nothing_seen, Expr):
+            whole = apply("logical_or", nothing_seen, sum(missing) == 0)
+            requirements.append(Requirement(whole, f"{_PARTLY_MISSING}; say backend: numpy"))
         density = self.observation.marginal_log_density(self.y, missing)
         return apply("where", nothing_seen, 0.0, density), requirements
 
     def channel_terms(self, missing: Sequence[Value]) -> list[Value] | None:
         """The log-density of each channel, or 0 if it is missing. None unless they are independent."""
         return self.observation.channel_terms(self.y, missing)
+
+    @property
+    def why_not_compiled(self) -> str | None:
+        if self.sample is not None and needs_all_channels(self.observation):
+            missing = np.isnan(self.sample.observations)
+            if (missing.any(axis=1) & ~missing.all(axis=1)).any():
+                return f"{self.labels['observation']} cannot be compiled: {_PARTLY_MISSING}"
+        return super().why_not_compiled
 
     def _declarations(self) -> str:
         return ":observe_initial" * self.observe_initial + (f":{self.max_dt!r}" if self.max_dt else "")

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, MultivariateNormal, Normal
-from pfcore.distributions.multivariate_normal import DOUBLE_ROUNDING, SINGLE_ROUNDING
+from pfcore.distributions.fixed_covariance import DOUBLE_ROUNDING, SINGLE_ROUNDING
 from pfcore.limits import MAX_DIMENSION
 from pfcore.math import sqrt
 from pfcore.models.base import Model
@@ -39,6 +39,8 @@ def _root(covariance: np.ndarray, rounding: float) -> tuple[np.ndarray, float]:
 
 def _without_rounding(covariance: np.ndarray) -> np.ndarray:
     """The singular matrix that this one stands for, if rounding to float32 has made it indefinite."""
+    if np.count_nonzero(covariance) == np.count_nonzero(covariance.diagonal()):
+        return covariance
     root, least = _root(covariance, SINGLE_ROUNDING)
     rounded = -SINGLE_ROUNDING < least < -DOUBLE_ROUNDING and _is_symmetric(covariance)
     return root @ root.T if rounded else covariance
