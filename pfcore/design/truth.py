@@ -22,6 +22,7 @@ from pfcore.variables import RUN
 _MOST_RECORDS, _MOST_VALUES = 200, 2**20
 #: With this little left to gain at its top, a ladder shows well where the gain falls below 5%.
 _LAST_GAIN = 0.02
+_CHEAP_SECONDS = 5.0
 _FURTHEST = 16  # times the pilot's largest N
 
 
@@ -65,6 +66,11 @@ def truth_design(
     wanted = max(reached * (gain / _LAST_GAIN if is_known else _FURTHEST), study.particles[-1])
     ladder = powers[: sum(n < wanted for n in powers) + 1]
     wished = design = Design(ladder, study.replications)
+    # The study has more records than the pilot, and may meet lost tracks that need a higher ladder.
+    spare = min(_CHEAP_SECONDS / study.automatic.sharers, study.automatic.seconds - spent)
+    for more in (1, 2):
+        if cost_of(study, higher := Design(powers[: len(ladder) + more], study.replications)) <= spare:
+            design = higher
     while len(design.particles) > 3 and spent + cost_of(study, design) > study.automatic.seconds:
         design = design._replace(particles=design.particles[:-1])
     sentences = []

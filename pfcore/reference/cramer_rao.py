@@ -21,8 +21,9 @@ from pfcore.backends.loading import LoadedModel
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.compiler.tracing.array_nodes import unrolled
-from pfcore.compiler.tracing.graph import Expr, Value, in_order, symbols
+from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute, symbols
 from pfcore.compiler.tracing.noise import SymbolicNoise
+from pfcore.dispatch import is_constant
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
 from pfcore.reference.structure import affine_rows, depends_on
@@ -113,7 +114,7 @@ class _Additive:
     def __init__(self, space: Any, name: str) -> None:
         self._space, self._name, traced = space, name, space.traced
         law = getattr(traced, name)
-        if (moments := law.gaussian() or _moments_of_draw(law)) is None:
+        if (moments := law.gaussian() or _moments_of_draw(law, name == "observation")) is None:
             raise _NoBound(f"the noise of the {name} is not additive and normal")
         self._means, self._noise = unrolled(moments[0]), [item for row in moments[1] for item in row]
         if depends_on(self._noise, traced.x):
@@ -173,12 +174,22 @@ def _without_turns(differences: np.ndarray) -> np.ndarray:
     return differences - is_turn * np.sign(differences) * math.tau
 
 
-def _moments_of_draw(law: Any) -> tuple[list[Value], list[list[Value]]] | None:
-    """The mean and covariance of a simulator that only adds normal draws; None for any other."""
+def _unwrapped(value: Value) -> Value:
+    """An angle before whole turns were taken off it. To see it so can only help, so the bound still holds."""
+    if isinstance(value, Expr) and value.op == "subtract" and isinstance(turns := value.args[1], Expr):
+        is_whole_turns = turns.op == "multiply" and any(is_constant(arg, math.tau) for arg in turns.args)
+        if is_whole_turns and not isinstance(substitute([turns], {value.args[0]: 0.0})[0], Expr):
+            return value.args[0]
+    return value
+
+
+def _moments_of_draw(law: Any, may_wrap: bool) -> tuple[list[Value], list[list[Value]]] | None:
+    """The mean and covariance of a draw that only adds normal draws; None for any other."""
     try:
         values = unrolled(SymbolicNoise().draw(law)[0])
     except NotImplementedError:
         return None
+    values = list(map(_unwrapped, values)) if may_wrap else values
     variates = {expr: str(expr.data).partition(":")[0] for expr in in_order(values) if expr.op == "symbol"}
     normals: list[Expr] = [expr for expr, kind in variates.items() if kind == "normal"]
     if "uniform" in variates.values() or (rows := affine_rows(values, normals)) is None:

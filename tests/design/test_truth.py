@@ -9,7 +9,7 @@ from pfcore import analysis
 from pfcore.design.in_process import summary_in_process
 from pfcore.design.truth import run_on_each_record
 from pfcore.distributions import Dirac, Independent, Normal, StudentT, Uniform
-from pfcore.models import LinearGaussian
+from pfcore.models import BearingsOnly, LinearGaussian
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 from pfcore.study.reference import make_reference
@@ -205,6 +205,18 @@ def test_a_nonlinear_bound_is_tichavskys_recursion(sensor):
 def test_there_is_no_bound_where_it_would_be_false(methods, why):
     bound, reason = bound_of(walk_with(**methods))
     assert np.isnan(bound).all() and why in reason
+
+
+def test_a_wrapped_bearing_has_the_bound_of_the_plain_one():
+    class Plain(BearingsOnly):
+        def observation(self, x, t):
+            return Normal(np.arctan2(x[1], x[0]), self.bearing_sd)
+
+    behind = {"initial_mean": (-5.0, 0.0, 0.0, 0.0)}  # where the bearing passes from pi to -pi
+    wrapped = bound_of(BearingsOnly(**behind))[0]
+    np.testing.assert_allclose(wrapped, bound_of(Plain(**behind))[0], equal_nan=False)
+    # One bearing fixes the coordinate across the line of sight to 5 * 0.05, beside a prior of about 0.5.
+    assert wrapped[0, 1] == pytest.approx((0.25**-2 + 0.5**-2) ** -0.5, rel=0.03)
 
 
 def test_a_start_that_is_not_normal_is_taken_as_known():

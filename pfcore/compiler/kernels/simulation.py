@@ -1,6 +1,8 @@
 """A record drawn from a model: one path, step by step."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from pfcore.compiler.kernels.checks import Check, Checks, all_hold, checked_draw, finite_draws, new_state
 from pfcore.compiler.models.traced import TIME, TracedDiffusion, TracedModel
 from pfcore.compiler.numerics.streams import Purpose, start_streams
-from pfcore.compiler.simd.recursion import run_recursion
+from pfcore.compiler.simd.recursion import Recursion
 from pfcore.compiler.tracing.graph import Expr, Value, evaluate, substitute, symbols
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.dispatch import Requirement
@@ -61,37 +63,62 @@ def _euler_step(model: TracedDiffusion, dt: float) -> _Step:
     return _Step([state, increment], checks + finite_draws(model.labels["drift"], TIME * dt, [state]))
 
 
+class _Stage(NamedTuple):
+    """A step that is ready to run on some of the rows, with the symbols that it carries and reads."""
+
+    step: _Step
+    rows: slice
+    carried: Sequence[Expr]
+    inputs: Sequence[Expr]
+    recursion: Recursion
+
+    @classmethod
+    def of(cls, step: _Step, rows: slice, carried: Sequence[Expr], inputs: Sequence[Expr]) -> "_Stage":
+        return cls(
+            step, rows, carried, inputs, Recursion(step.values, all_hold(step.checks), carried, inputs)
+        )
+
+
+# To build the graphs takes far longer than to run them, and a study may simulate thousands of records.
+@functools.lru_cache(maxsize=4)
+def _start(model: _Model) -> _Stage:
+    step = _Step(*checked_draw(model.initial, SymbolicNoise(), model.labels["initial"], 0.0))
+    return _Stage.of(step, slice(1), [], [TIME])
+
+
+@functools.lru_cache(maxsize=4)
+def _stages(model: _Model, dt: float) -> list[_Stage]:
+    carried = [*model.x, *symbols("y_previous", model.channels)]
+    if not isinstance(model, TracedModel):
+        return [_Stage.of(_euler_step(model, dt), slice(None), carried, [TIME])]
+    inputs = [TIME, *(name for name in model.row_symbols if name not in set(carried))]
+    first = int(model.observe_initial)
+    steps = [(_discrete_step(model, moves=False), slice(1))] if first else []
+    steps.append((_discrete_step(model), slice(first, None)))
+    return [_Stage.of(step, rows, carried, inputs) for step, rows in steps]
+
+
 def simulate_record(model: _Model, blank: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """States (time, component) and observations (time, channel). A longer record starts the same."""
     stream = start_streams(Purpose.SIMULATION, seed, blank.number)
-    carried = [*model.x, *symbols("y_previous", model.channels)]
-    inputs = {TIME: np.arange(len(blank))}
+    columns, started = {TIME: np.arange(len(blank))}, model
     if isinstance(model, TracedModel):
-        columns = zip(model.row_symbols, model.row_values(blank).T, strict=True)
-        inputs = {TIME: model.rows(blank).t - 1} | {
-            name: column for name, column in columns if name not in set(carried)
-        }
-        model, first = model.started_on(blank), int(model.observe_initial)
-        stages = [(_discrete_step(model, moves=False), slice(1))] if first else []
-        stages.append((_discrete_step(model), slice(first, None)))
-    else:
-        assert blank.clock is not None
-        stages = [(_euler_step(model, blank.clock.dt), slice(None))]
-
-    start = _Step(*checked_draw(model.initial, SymbolicNoise(), model.labels["initial"], 0.0))
-    (state,) = _follow(start, {}, {TIME: np.zeros(1)}, stream, blank.number)
+        columns = dict(zip(model.row_symbols, model.row_values(blank).T, strict=True))
+        columns[TIME], started = model.rows(blank).t - 1, model.started_on(blank)
+    (state,) = _follow(_start(started), [], {TIME: np.zeros(1)}, stream, blank.number)
     path = np.array([[*state, *[math.nan] * model.channels]])
-    for step, rows in stages:
-        before, given = dict(zip(carried, path[-1], strict=True)), {k: v[rows] for k, v in inputs.items()}
-        path = np.concatenate([path, _follow(step, before, given, stream, blank.number)])
+    for stage in _stages(model, blank.clock.dt if blank.clock else math.inf):
+        path = np.concatenate([path, _follow(stage, path[-1].tolist(), columns, stream, blank.number)])
     return path[1:, : model.dimension].copy(), path[1:, model.dimension :].copy()
 
 
 def _follow(
-    step: _Step, state: dict[Expr, float], inputs: dict[Expr, np.ndarray], stream: np.ndarray, record: int
+    stage: _Stage, before: list[float], columns: dict[Expr, np.ndarray], stream: np.ndarray, record: int
 ) -> np.ndarray:
+    step, state = stage.step, dict(zip(stage.carried, before, strict=True))
+    inputs = {name: columns[name][stage.rows] for name in stage.inputs}
     steps = len(inputs[TIME])
-    path, done = run_recursion(step.values, all_hold(step.checks), state, inputs, steps, stream)
+    path, done = stage.recursion.run(before, list(inputs.values()), steps, stream)
     if done == steps:
         return path
     bindings = dict(zip(state, path[done - 1], strict=True)) if done else dict(state)

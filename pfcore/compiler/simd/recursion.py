@@ -1,7 +1,7 @@
 """A random recursion on one state, compiled to a scalar loop."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,26 +21,28 @@ from pfcore.compiler.tracing.graph import Expr, Value, substitute
 _STEPS_PER_FILL = 2 * LANES
 
 
-def run_recursion(
-    values: Sequence[Value],
-    holds: Value,
-    state: Mapping[Expr, float],
-    inputs: Mapping[Expr, np.ndarray],
-    steps: int,
-    stream: np.ndarray,
-) -> tuple[np.ndarray, int]:
-    """The values at each step, whose leading ones are the next state; and how many steps held.
+class Recursion:
+    """`values` in the symbols of `state` and `inputs`. The leading values are the next state."""
 
-    `state` gives the first value of each symbol, and `inputs` a value for each step.
-    """
-    names = {expr: row(k) for k, expr in enumerate(state)} | {expr: given(k) for k, expr in enumerate(inputs)}
-    path = np.zeros((steps + 1, len(values)))
-    path[0, : len(state)] = list(state.values())
-    table = np.array([*inputs.values(), np.zeros(steps)], np.float64)
-    holds, *values = rolled(substitute([holds, *values], names))
-    template, constants = separate(Graph([holds, pack(values)]))
-    done = _routine(template)(steps, constants.words, table, stream, path)
-    return path[1:], int(done)
+    def __init__(
+        self, values: Sequence[Value], holds: Value, state: Sequence[Expr], inputs: Sequence[Expr]
+    ) -> None:
+        names = {expr: row(k) for k, expr in enumerate(state)} | {
+            expr: given(k) for k, expr in enumerate(inputs)
+        }
+        holds, *values = rolled(substitute([holds, *values], names))
+        self._width = len(values)
+        self._template, self._constants = separate(Graph([holds, pack(values)]))
+
+    def run(
+        self, state: Sequence[float], inputs: Sequence[np.ndarray], steps: int, stream: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """The values at each step, and how many steps held. Each input has a value for each step."""
+        path = np.zeros((steps + 1, self._width))
+        path[0, : len(state)] = state
+        table = np.array([*inputs, np.zeros(steps)], np.float64)
+        done = _routine(self._template)(steps, self._constants.words, table, stream, path)
+        return path[1:], int(done)
 
 
 @functools.cache
