@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pfcore.api.exact import exact_filter
     from pfcore.api.filtering import resample, run_filter
     from pfcore.api.likelihood import Likelihood
+    from pfcore.api.losses import loss_probability
     from pfcore.api.online import Filter
     from pfcore.api.particles import particles_for
     from pfcore.api.simulation import simulate
@@ -29,6 +30,7 @@ __all__ = [
     "PfcoreWarning",
     "__version__",
     "exact_filter",
+    "loss_probability",
     "open_results",
     "particles_for",
     "resample",
@@ -46,6 +48,7 @@ _HOMES = {
     "Likelihood": "api.likelihood",
     "Model": "models",
     "exact_filter": "api.exact",
+    "loss_probability": "api.losses",
     "open_results": "api.studies",
     "particles_for": "api.particles",
     "resample": "api.filtering",

@@ -30,6 +30,7 @@ def summarise(
     target_errors: inputs.Numbers | None = None,
     target_likelihood_variances: inputs.Numbers | None = None,
     costs: xr.DataArray | None = None,
+    losses: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Everything that summary.zarr holds. Settings that are left out are the study's.
 
@@ -43,6 +44,8 @@ def summarise(
         The RMS errors, and the variances of the log-likelihood, for which to find the N.
     costs : xarray.DataArray, optional
         The CPU seconds of one replication, by record, filter and n_particles.
+    losses : xarray.Dataset, optional
+        The study's losses.zarr. Without it, nothing allows for lost tracks that the replications do not show.
 
     Returns
     -------
@@ -71,20 +74,28 @@ def summarise(
     # A record at a time, so that only one record's bootstrap resamples are in memory.
     for place in range(runs.sizes["record"]):
         part = runs.isel(record=[place])
-        moments = moments_of(part, exact, reading(part), orders=orders, exceedances=exceedances)
+        moments = moments_of(
+            part, exact, reading(part), orders=orders, exceedances=exceedances, losses=losses
+        )
         records.append(_conclude(part, exact, moments, target_errors, target_likelihood_variances))
     return join_records(records, costs)
 
 
 def summarise_record(
-    labels: xr.Dataset, reference: xr.Dataset, record: int, cells: Mapping[tuple[str, int], Accumulator]
+    labels: xr.Dataset,
+    reference: xr.Dataset,
+    record: int,
+    cells: Mapping[tuple[str, int], Accumulator],
+    losses: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """One record's summary, with the study's settings, from the accumulator of each filter and N.
 
     `labels` has the coordinates and attributes of the replications; its variables are not read.
     """
     part = inputs.as_labels(labels).sel(record=[record])
-    moments = moments_of(part, reference, lambda _, name, n_particles, __: cells[name, n_particles])
+    moments = moments_of(
+        part, reference, lambda _, name, n_particles, __: cells[name, n_particles], losses=losses
+    )
     return _conclude(part, reference, moments)
 
 

@@ -83,13 +83,18 @@ def _accumulate(block: Block, place: BlockPlace, truth: Truth | None) -> tuple[S
 
 
 def summarise_arrays(
-    _: None, labels: xr.Dataset, reference: xr.Dataset, record: int, cells: Mapping[tuple[str, int], Arrays]
+    _: None,
+    labels: xr.Dataset,
+    reference: xr.Dataset,
+    record: int,
+    cells: Mapping[tuple[str, int], Arrays],
+    losses: xr.Dataset | None,
 ) -> xr.Dataset:
     """One record's summary, from the accumulator of each filter and N."""
     from pfcore.analysis.summary import summarise_record
 
     accumulators = {key: accumulator.from_arrays(arrays) for key, arrays in cells.items()}
-    return summarise_record(labels, reference, record, accumulators)
+    return summarise_record(labels, reference, record, accumulators, losses)
 
 
 def fingerprint_of(truth: Truth) -> str:

@@ -14,6 +14,7 @@ from pfcore.design.truth import run_on_each_record
 from pfcore.inputs.places import located
 from pfcore.storage.labels import labels_of
 from pfcore.study.automatic import part_names, with_design, with_parts
+from pfcore.study.losses import examines_losses, make_losses
 from pfcore.study.records import make_records
 from pfcore.study.reference import make_reference
 from pfcore.study.study import Study
@@ -45,11 +46,12 @@ def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Datas
     reference, labels = make_reference(study, records, run_reference), labels_of(study, records)
     if study.against_truth:
         return summarise(run_on_each_record(study, records, run_tasks), reference)
+    losses = make_losses(study, records, reference, run_tasks) if examines_losses(study) else None
     summaries = []
     for record in range(study.n_records):
         truths = {name: truth_of(labels, reference, record, name) for name in study.algorithms}
         cells = [(name, n_particles) for name in truths for n_particles in study.particles]
         wanted = [(Request(record, name, n, range(study.replications)), truths[name]) for name, n in cells]
         sums = dict(zip(cells, accumulate_runs(study, records, wanted, run_tasks), strict=True))
-        summaries.append(summarise_record(labels, reference, record, sums))
+        summaries.append(summarise_record(labels, reference, record, sums, losses))
     return join_records(summaries)

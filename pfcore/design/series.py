@@ -9,9 +9,8 @@ import numpy as np
 from pfcore.analysis.convergence.asymptotic import EFFECTIVE_PARTICLES, why_not_asymptotic
 from pfcore.analysis.sizing.crossing import Law, Measured, log_crossings
 from pfcore.analysis.sizing.errors import REACH
-from pfcore.analysis.statistics.accumulator import Accumulator, replication_count
+from pfcore.analysis.statistics.accumulator import Accumulator, replication_count, run_results
 from pfcore.analysis.statistics.errors import error_results
-from pfcore.analysis.statistics.interventions import run_results
 from pfcore.analysis.statistics.likelihood import likelihood_results
 from pfcore.analysis.statistics.truth import ROUNDING, Truth
 from pfcore.study.study import Study

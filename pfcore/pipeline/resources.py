@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from pfcore.cluster.clusters import SharedConnection
 from pfcore.cluster.session import ClusterSession
 from pfcore.pipeline.steps import STEPS, Job
+from pfcore.study.losses import loss_seconds
 from pfcore.study.plan import WORKER_BASE_BYTES, plan_study, record_bytes
 from pfcore.study.reference import reference_seconds
 
@@ -40,6 +41,8 @@ def session_for(jobs: Sequence[Job], cluster: ClusterSettings | Client, cores: i
     references = studies.get("reference", ())
     python_seconds = (
         sum(reference_seconds(part) for part in references if part.n_records > 1)
+        # Counted twice, since on threads it would take one core while the replications took them all.
+        + 2 * sum(map(loss_seconds, studies.get("losses", ())))
         + _SUMMARY_SECONDS * sum(part.n_records for part in studies.get("summary", ()))
         + _REPLICATION_SECONDS * sum(plan_study(part).replications for part in filtered)
     )
@@ -75,6 +78,8 @@ def _cpu_seconds(step: str, study: Study) -> float:
         return _SUMMARY_SECONDS * study.n_records
     if not STEPS[step].uses_cluster:
         return _REPORT_SECONDS
+    if step == "losses" and not study.automatic:
+        return loss_seconds(study)
     if study.automatic:  # until the pilot has chosen, only the budget is known
         return study.automatic.seconds
     return reference_seconds(study) if step == "reference" else plan_study(study).cpu_seconds

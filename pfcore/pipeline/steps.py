@@ -21,6 +21,7 @@ from pfcore.storage.layout import PROVENANCE, STORE, layout_of
 from pfcore.storage.stores import is_whole
 from pfcore.storage.task_results import TaskResults
 from pfcore.study import records
+from pfcore.study.losses import examines_losses, make_losses
 from pfcore.study.reference import make_reference, reference_size
 from pfcore.study.revisions import source_digest
 from pfcore.study.study import Study
@@ -49,6 +50,12 @@ def run_replications(study: Study, site: RunContext) -> None:
     from pfcore.pipeline.summaries import order_for
 
     replicate([order_for(part, site) for part in study.substudies()], site.session)
+
+
+def examine_losses(study: Study, site: RunContext) -> None:
+    stored = site.read(study, "records")
+    losses = make_losses(study, stored, site.read(study, "reference"), site.keeping(study, "losses", stored))
+    site.write(study, "losses", losses)
 
 
 def summarise_errors(study: Study, site: RunContext) -> None:
@@ -149,6 +156,12 @@ STEPS = {
         (f"{STORE}/{PROVENANCE}",),
         is_pooled=True,
         is_intact=shows_study,
+    ),
+    "losses": Step(
+        examine_losses,
+        _whole_study("analysis"),
+        ("losses.zarr",),
+        lambda study: not study.sweep and examines_losses(study),
     ),
     "summary": Step(summarise_errors, _whole_study("analysis"), ("summary.zarr",)),
     "report": Step(write_report, _whole_study("report"), _REPORT, uses_cluster=False),

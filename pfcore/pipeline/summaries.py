@@ -17,6 +17,7 @@ from pfcore.storage.costs import read_costs
 from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import layout_of, stored_layout
 from pfcore.storage.stores import open_store
+from pfcore.study.losses import examines_losses
 from pfcore.study.tasks import PureTask
 
 if TYPE_CHECKING:
@@ -67,6 +68,8 @@ def write_summary(study: Study, site: RunContext) -> None:
         name: stored[name] for name in ("layout", "complete", "stream_versions") if name in stored
     }
 
+    losses = site.read(study, "losses") if examines_losses(study) else None
+
     class Tasks(Sequence[PureTask]):
         """Made when they are sent, so that the driver holds few records' accumulators at a time."""
 
@@ -78,7 +81,8 @@ def write_summary(study: Study, site: RunContext) -> None:
                 (layout.filter_name(cell), cell.n_particles): files.merged(cell, merge_arrays)
                 for cell in layout.cells(record)
             }
-            arguments = (labels.isel(record=[record]), reference.isel(record=[record]), record, cells)
+            own = None if losses is None else losses.isel(record=[record])
+            arguments = (labels.isel(record=[record]), reference.isel(record=[record]), record, cells, own)
             return PureTask(str(record), summarise_arrays, arguments)
 
     is_brief = layout.total <= _BRIEF_CELLS * layout.replications

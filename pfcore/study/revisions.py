@@ -40,7 +40,7 @@ def is_as_first_released(name: str, model_type: Any) -> bool:
 # Each layer of results depends on the packages of its own line and of the lines above it.
 _PACKAGES = {
     "filters": None,  # every package that is not named below
-    "analysis": ("analysis", "design", "variables", "pipeline"),
+    "analysis": ("analysis", "design", "losses", "variables", "pipeline"),
     "report": ("report",),
     "none": ("api", "cli", "cluster", "storage", "inputs", "records", "bundled"),
 }

@@ -98,6 +98,7 @@ ERRORS = {
 DIAGNOSTICS = {
     "largest_share": Variable(MOMENT, "share of the moment that its largest replication carries"),
     "lost_share": Variable(MOMENT, "share of the moment that steps with a lost track carry"),
+    "rare_moment_seen": Variable(MOMENT, "part of error_moment from the losses that rare_moment is about"),
     "sample_tail_index": Variable(MOMENT, "the error's tail index as the largest runs suggest it"),
     "sup_largest_share": Variable(ERROR, "share of sup_error that its largest replication carries"),
     "sup_lost_share": Variable(ERROR, "share of sup_error that steps with a lost track carry"),
@@ -118,6 +119,31 @@ DIAGNOSTICS = {
     "reference_reliable": Variable(("record",), "0 for a pool that may be wrong, -1 if untested", "int8"),
     "reference_doubt": Variable(("record",), "what stands against the reference, in sentences", "object"),
     "surprise": Variable(("record", "time"), "log of how much better a forecast without a model predicts y"),
+}
+
+# The content of losses.zarr. They are NaN where they were not examined, or had too few hits.
+_EXCEEDING = (*CELL, "exceedance", "functional")
+LOSSES = {
+    **_with_se("rare_moment", MOMENT, "part of the moment from lost tracks too rare for the replications"),
+    "rare_moment_by_time": Variable(
+        (*CELL, "order", "time", "functional"), "rare_moment by the time at which the loss begins"
+    ),
+    **_with_se("rare_probability", ERROR, "probability that a run has one of the losses in rare_moment"),
+    "rare_level": Variable(ERROR, "error that those losses pass (0 if they are all the lost tracks)"),
+    **_with_se("loss_probability", ERROR, "probability of an error above 3 posterior sd at some time"),
+    "loss_probability_by_time": Variable(
+        (*CELL, "time", "functional"), "loss_probability by the time at which the loss begins"
+    ),
+    "loss_reason": Variable(ERROR, "why rare_moment or loss_probability has no estimate", "object"),
+    **_with_se("exceedance_risk", _EXCEEDING, "P(|error| > e at some time)"),
+    "exceedance_risk_by_time": Variable(
+        (*CELL, "exceedance", "time", "functional"), "exceedance_risk by the time at which it first happens"
+    ),
+    **_count(
+        "particles_for_loss",
+        ("record", "filter", "exceedance", "functional"),
+        "N from which exceedance_risk is below target_loss_probability",
+    ),
 }
 
 TAILS = {
@@ -247,6 +273,7 @@ SUMMARY = (
     | COMPARISONS
     | SPREAD
     | TAILS
+    | LOSSES
     | BASELINES
     | LIKELIHOOD_NEEDED
 )

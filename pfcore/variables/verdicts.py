@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 BAND = 0.15  # a rate is confirmed if its interval lies within this fraction of the theory's slope
+LOST_SDS = 3  # the track is lost where the error is above this many exact posterior sd
 
 
 class Verdict(StrEnum):
@@ -24,6 +25,7 @@ class Reason(StrEnum):
     WIDE_INTERVAL = "wide_interval"  # the interval crosses an edge of the band
     CURVED = "curved"  # even the top three points are not on a line
     LOST_TRACKS = "lost_tracks"  # lost tracks rule the moment: the ladder is too low
+    RARE_LOSSES = "rare_losses"  # the same, for lost tracks that are too rare for the replications
     HEAVY_TAIL = "heavy_tail"  # single replications carry the moments
     COLLAPSED = "collapsed"  # runs collapsed within the window
     REFERENCE_ERROR = "reference_error"  # the reference is too coarse for errors this small

@@ -15,10 +15,11 @@ from pfcore.cluster.settings import ClusterSettings
 from pfcore.pipeline.launch import run_workflow
 from pfcore.pipeline.run import Run
 from pfcore.storage.stores import write_store
+from pfcore.storage.task_results import TaskResults
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 
-EVERYTHING = ["records", "reference", "replications", "summary", "report"]
+EVERYTHING = ["records", "reference", "replications", "losses", "summary", "report"]
 
 
 @pytest.fixture(scope="module")
@@ -70,16 +71,30 @@ def test_an_edit_outdates_just_what_depends_on_it(folder, write_study, tmp_path,
     assert steps_left() == expected
 
 
+def test_the_losses_are_put_together_again_from_their_finished_tasks(folder, client, monkeypatch):
+    before = xr.load_dataset(folder / "losses.zarr")
+    assert before["rare_moment"].notnull().any()
+    summary = xr.load_dataset(folder / "summary.zarr")
+    np.testing.assert_array_equal(summary["rare_moment"], before["rare_moment"].sel(order=[2]))
+    shutil.rmtree(folder / "losses.zarr")
+    assert steps_left() == EVERYTHING[3:]
+    computed = []
+    monkeypatch.setattr(TaskResults, "put", lambda _, key, result: computed.append(key))
+    run_steps(client, "examine_losses")
+    xr.testing.assert_identical(xr.load_dataset(folder / "losses.zarr"), before)
+    assert not computed
+
+
 @pytest.mark.parametrize("harm", ["delete", "truncate"])
 @pytest.mark.parametrize(
     ("pattern", "expected"),
     [
         ("records.zarr/observation/c*", EVERYTHING),
-        ("reference.zarr/expectation/c*", ["reference", "summary", "report"]),
-        ("reference.zarr/zarr.json", ["reference", "summary", "report"]),
-        ("replications.zarr/estimate/c*", EVERYTHING[2:]),
-        ("replications.zarr/zarr.json", EVERYTHING[2:]),
-        ("summary.zarr/slope/c*", EVERYTHING[3:]),
+        ("reference.zarr/expectation/c*", ["reference", *EVERYTHING[3:]]),
+        ("reference.zarr/zarr.json", ["reference", *EVERYTHING[3:]]),
+        ("replications.zarr/estimate/c*", ["replications", *EVERYTHING[4:]]),
+        ("replications.zarr/zarr.json", ["replications", *EVERYTHING[4:]]),
+        ("summary.zarr/slope/c*", EVERYTHING[4:]),
         ("report.html", ["report"]),
         ("rates.csv", ["report"]),
         ("figures/*.png", ["report"]),
@@ -205,7 +220,7 @@ def test_stores_copied_without_their_receipts_still_open(folder):
     (folder / "steps.json").unlink()
     shutil.rmtree(folder / "steps")
     tree = pfcore.open_results(folder)
-    assert not tree.attrs["unfinished"] and list(tree.children) == EVERYTHING[:4]
+    assert not tree.attrs["unfinished"] and list(tree.children) == [*EVERYTHING[:3], "summary"]
 
 
 @pytest.mark.parametrize(

@@ -83,9 +83,28 @@ rule run_replications:
         jobs.perform("replications", wildcards.study, threads)
 
 
+rule examine_losses:
+    input:
+        jobs.inputs("losses", needs=["records", "design", "reference"], waits_for=["replications"]),
+    output:
+        jobs.receipt("losses"),
+    log:
+        jobs.log("losses"),
+    wildcard_constraints:
+        study=jobs.studies("losses"),
+    localrule: jobs.stay_local
+    threads: jobs.cores
+    resources:
+        **jobs.resources("losses"),
+    message:
+        "{wildcards.study}: rare losses"
+    run:
+        jobs.perform("losses", wildcards.study, threads)
+
+
 rule summarise_errors:
     input:
-        jobs.inputs("summary", needs=["reference", "replications"]),
+        jobs.inputs("summary", needs=["reference", "replications", "losses"]),
     output:
         jobs.receipt("summary"),
         [directory(path) for path in jobs.targets("summary.zarr")],

@@ -195,9 +195,17 @@ def _lost_tracks(curve: Curve, fit: Fit) -> Judgement | None:
     beyond = verdict in (Verdict.SLOWER, Verdict.FASTER)
     ruled = curve.lost_share[fit.window] > (LOST_SHARE_BEYOND_BAND if beyond else LOST_SHARE)
     # A stray lost track does not undo a rate that three other points confirm, but it may explain any other.
-    if not ruled.any() or (verdict == Verdict.CONFIRMED and (~ruled).sum() >= MIN_POINTS):
+    is_stray = (~ruled).sum() >= MIN_POINTS and not (curve.rare_share[fit.window] > LOST_SHARE).any()
+    if not ruled.any() or (verdict == Verdict.CONFIRMED and is_stray):
         return None
     last = fit.window.start + np.flatnonzero(ruled)[-1]
+    if 2 * curve.rare_share[last] > curve.lost_share[last]:
+        reason = (
+            f"At N = {curve.ladder[last]}, lost tracks that are too rare for the replications to show carry "
+            f"{curve.rare_share[last]:.0%} of the moment. The slope shows how they die out, and says nothing "
+            "yet about the asymptotic rate."
+        )
+        return Judgement(Reason.RARE_LOSSES, reason, advice=advise(curve, fit))
     reason = (
         f"Tracks are still being lost: at N = {curve.ladder[last]}, "
         f"{100 * curve.lost_tracks[last]:.3g}% of runs lose the track, "

@@ -72,6 +72,8 @@ class Curve(NamedTuple):
     completed: np.ndarray  # replications that did not collapse
     collapsed: np.ndarray
     lost_share: np.ndarray
+    #: The share of the moment from losses too rare for the replications; NaN where they were not examined.
+    rare_share: np.ndarray
     lost_tracks: np.ndarray
     largest_share: np.ndarray
     sample_tail_index: np.ndarray
@@ -107,6 +109,7 @@ def fit_rate(curve: Curve) -> Fit | None:
     # even if they happen to be in line.
     adrift = (curve.lost_share > LOST_SHARE) | (curve.effective_particles < FEWEST_EFFECTIVE)
     on_track = np.flatnonzero(~adrift).min(initial=len(log_n))
+    on_track = max(on_track, _first_of_top_run(~(curve.rare_share > LOST_SHARE)))
     lowest = max(_first_of_top_run(curve.collapsed == 0), on_track, first)
     start, straight = choose_window(log_n[first:], log_moment[first:], se[first:], lowest - first)
     window = slice(first + start, None)

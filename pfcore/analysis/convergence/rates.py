@@ -11,12 +11,14 @@ from pfcore.analysis.inputs import theory_of
 from pfcore.analysis.reliability import doubt_of, is_unreliable
 from pfcore.analysis.statistics.bias import top_bias
 from pfcore.analysis.statistics.intervals import bootstrap_interval
+from pfcore.analysis.statistics.losses import unseen_moment
 from pfcore.analysis.statistics.moments import REFERENCE_MATTERS_ABOVE
 from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
 from pfcore.variables.summary import ADVISED_RUNGS, COMPARISONS, RATES, RESAMPLES, SERIES, blank, labelled
 from pfcore.variables.verdicts import Reason
 
+_SLIGHT_SHARE = 0.05  # a part of a moment below this changes no slope by more than a band can tell
 DIMS = ("record", "filter", "n_particles", "order", "functional")
 
 
@@ -83,7 +85,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
     reference_share = (
         np.minimum(np.nan_to_num(series["reference_ratio"].values), REFERENCE_MATTERS_ABOVE) ** 2
     )
-    return Curve(
+    curve = Curve(
         ladder=series["n_particles"].values,
         moment=series[name].values,
         se=series[f"{name}_se"].values,
@@ -91,6 +93,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         completed=series["replications"].values - collapsed,
         collapsed=collapsed,
         lost_share=series[f"{prefix}lost_share"].values,
+        rare_share=np.nan * collapsed,
         lost_tracks=series["lost_tracks"].values,
         sample_tail_index=np.nan * collapsed if prefix else series["sample_tail_index"].values,
         unreached_share=series["unreached_share"].values,
@@ -100,6 +103,26 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
         reference_part=-order / 2 * np.log1p(-reference_share),
         expected_slope=-order / 2,
         tail_order=1.4 if prefix else order,
+    )
+    if prefix or "rare_moment" not in series:
+        return curve
+    return _with_rare_losses(curve, unseen_moment(series).values, series["rare_moment_se"].values)
+
+
+def _with_rare_losses(curve: Curve, rare: np.ndarray, rare_se: np.ndarray) -> Curve:
+    """The moment with its part from losses too rare for the replications, wherever that is not slight."""
+    curve = curve._replace(rare_share=rare / (curve.moment + rare))
+    if not (counts := curve.rare_share > _SLIGHT_SHARE).any():
+        return curve
+    rare, rare_se = np.where(counts, rare, 0), np.where(counts, rare_se, 0)
+    draws = np.random.default_rng(0).standard_normal(curve.resampled.shape)
+    seen = curve.moment / (curve.moment + rare)
+    return curve._replace(
+        moment=curve.moment + rare,
+        se=np.hypot(curve.se, rare_se),
+        resampled=curve.resampled + np.maximum(rare[:, None] + rare_se[:, None] * draws, 0),
+        lost_share=np.where(counts, 1 - seen * (1 - curve.lost_share), curve.lost_share),
+        largest_share=curve.largest_share * seen,
     )
 
 

@@ -2,6 +2,8 @@
 
 from math import nan
 
+import numpy as np
+
 from pfcore.analysis.convergence.advice import advise
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS
 from pfcore.analysis.convergence.diagnostics import (
@@ -14,7 +16,7 @@ from pfcore.analysis.convergence.diagnostics import (
     state_slope,
     too_rare,
 )
-from pfcore.analysis.convergence.fitting import Curve, Fit, fit_rate
+from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit, fit_rate
 from pfcore.analysis.statistics.bias import UNREACHED_SHARE
 from pfcore.analysis.statistics.intervals import rarest_seen
 from pfcore.analysis.theory.tails import weights_spoil
@@ -49,11 +51,7 @@ def judge(curve: Curve, setting: Setting) -> tuple[Fit | None, Judgement]:
 def _by_interval(curve: Curve, fit: Fit, setting: Setting) -> Judgement:
     verdict, band = position(curve, fit), f"{BAND:.0%} of the theory's {curve.expected_slope:g}"
     if verdict == Verdict.CONFIRMED:
-        count = curve.completed[-1]
-        reason = (
-            f"{state_slope(fit)}, within {band}. A lost track rarer than 1 run in "
-            f"{1 / rarest_seen(count):.0f} could have escaped these {count} replications."
-        )
+        reason = f"{state_slope(fit)}, within {band}. {_unseen_losses(curve, fit)}"
         return Judgement(Reason.WITHIN_BAND, reason, verdict=verdict)
     if verdict != Verdict.INCONCLUSIVE:
         reason = f"{state_slope(fit)}: on this ladder the error falls {verdict} than any slope within {band}."
@@ -70,6 +68,21 @@ def _by_interval(curve: Curve, fit: Fit, setting: Setting) -> Judgement:
         return Judgement(Reason.CURVED, reason, advice=advise(curve, fit, higher=True))
     reason = f"{state_slope(fit)}: the interval is partly within {band} and partly not."
     return Judgement(Reason.WIDE_INTERVAL, reason, advice=advise(curve, fit, noise_only=True))
+
+
+def _unseen_losses(curve: Curve, fit: Fit) -> str:
+    """What is known of the lost tracks that the replications behind a confirmed rate would not show."""
+    count, shares = curve.completed[-1], curve.rare_share[fit.window]
+    if np.isnan(shares).any():
+        rarest = f"1 run in {1 / rarest_seen(count):.0f}"
+        return f"A lost track rarer than {rarest} could have escaped these {count} replications."
+    most = "under 1%" if shares.max() < 0.01 else f"up to {shares.max():.0%}"
+    text = (
+        f"A search for lost tracks too rare for these {count} replications puts them at {most} of the moment."
+    )
+    if (below := fit.window.start - 1) >= 0 and curve.rare_share[below] > LOST_SHARE:
+        text += f" At N = {curve.ladder[below]} they carry {curve.rare_share[below]:.0%} of it."
+    return text
 
 
 def _no_slope(curve: Curve, setting: Setting) -> Judgement:

@@ -8,6 +8,7 @@ from pfcore.analysis.convergence.rates import convergence_rates
 from pfcore.analysis.reliability import is_unreliable
 from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, measured, noise
 from pfcore.analysis.statistics.intervals import Z
+from pfcore.analysis.statistics.losses import unseen_moment
 from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
 from pfcore.theory import Theory
@@ -84,7 +85,7 @@ def particles_needed(summary: xr.Dataset, target_errors: inputs.Numbers | None =
 _READ = (
     *("rms_error", "rms_error_se", "worst_rms_error", "worst_rms_error_se", "bias_share", "bias_share_se"),
     *("replications", "collapsed", "posterior_sd_rms", "expectation_rms", "reference_matters"),
-    *("error_tail_index", "unreached_share", "rare_moment", "rare_moment_se"),
+    *("error_tail_index", "unreached_share", "rare_moment", "rare_moment_se", "rare_moment_seen"),
     *("reference_doubt", "reference_pooled", "reference_log_likelihood_error_bound"),
 )
 
@@ -93,7 +94,8 @@ def _with_rare_losses(summary: xr.Dataset) -> xr.Dataset:
     """The RMS error with the part that comes from lost tracks too rare for the replications to show."""
     if "rare_moment" not in summary or 2 not in summary["order"]:
         return summary
-    rare, rare_se = (summary[f"rare_moment{end}"].sel(order=2, drop=True).fillna(0) for end in ("", "_se"))
+    second = summary.sel(order=2, drop=True)
+    rare, rare_se = unseen_moment(second).fillna(0), second["rare_moment_se"].fillna(0)
     seen, seen_se = summary["rms_error"], summary["rms_error_se"]
     whole = np.sqrt(seen**2 + rare)
     whole_se = np.hypot(seen * seen_se, rare_se / 2) / whole

@@ -13,7 +13,6 @@ import numpy as np
 
 from pfcore.analysis.statistics import sums
 from pfcore.analysis.statistics.errors import estimate_sums
-from pfcore.analysis.statistics.interventions import run_sums
 from pfcore.analysis.statistics.likelihood import TERM_RUNS, likelihood_sums
 from pfcore.analysis.statistics.truth import Truth
 from pfcore.errors import PfcoreError
@@ -45,7 +44,7 @@ def accumulate(values: Mapping[str, np.ndarray], positions: np.ndarray, truth: T
     ok = status == Status.OK
     if not (ok | (status == Status.COLLAPSED)).all():
         raise PfcoreError("replications are pending")
-    accumulator: Accumulator = {"collapsed": sums.Mean.of(~ok), **run_sums(values, ok)}
+    accumulator: Accumulator = {"collapsed": sums.Mean.of(~ok), **_run_sums(values, ok)}
     if "log_likelihood" in values:
         accumulator |= likelihood_sums(values["log_likelihood"], ok, np.asarray(positions))
     if "log_predictive" in values:
@@ -84,3 +83,31 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Accumulator:
         name, kind, field = key.split(".")
         fields.setdefault((name, kind), {})[field] = array
     return {name: getattr(sums, kind)(**parts) for (name, kind), parts in fields.items()}
+
+
+def _run_sums(values: Mapping[str, np.ndarray], ok: np.ndarray) -> dict[str, Any]:
+    """How often the filter intervenes or runs out of redraws, and its effective sample size."""
+    found = {}
+    if "redraws" in values:
+        intervened = values["redraws"] > 0
+        found["interventions_by_time"] = sums.Mean.of(intervened)
+        found["interventions"] = sums.Mean.of(intervened.sum(axis=1))
+        found["redraws"] = sums.Mean.of(values["redraws"].sum(axis=1, dtype=np.int64))
+    if "exhausted" in values:
+        found["exhausted"] = sums.Mean.of(values["exhausted"])
+    if "ess" in values:
+        found["ess"] = sums.Mean.of(values["ess"][ok])
+    return found
+
+
+def run_results(cell: Accumulator) -> dict[str, Any]:
+    collapsed = cell["collapsed"]
+    found = {"replications": collapsed.n, "collapsed": np.rint(collapsed.n * collapsed.mean)}
+    for name in ("interventions", "redraws", "exhausted"):
+        if name in cell:
+            found |= cell[name].named(name)
+    if "interventions_by_time" in cell:
+        found["interventions_by_time"] = cell["interventions_by_time"].value
+    if "ess" in cell:
+        found |= {"ess_by_time": cell["ess"].value, "smallest_ess": cell["ess"].value.min()}
+    return found

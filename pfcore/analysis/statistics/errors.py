@@ -15,8 +15,8 @@ from pfcore.analysis.statistics.intervals import (
 )
 from pfcore.analysis.statistics.sums import Groups, Largest, Mean, Sample
 from pfcore.analysis.statistics.truth import ROUNDING, Truth, with_norm
+from pfcore.variables.verdicts import LOST_SDS
 
-LOST_SDS = 3  # the track is lost where the error is above this many exact posterior sd
 RARE = 0.04  # an event is rare below this probability
 # The first replications are kept whole, for what needs the mean or the spread of them all.
 SAMPLE_VALUES, SAMPLE_AT_LEAST = 2**17, 32
@@ -79,11 +79,28 @@ def _error_sums(errors: np.ndarray, positions: np.ndarray, truth: Truth) -> dict
         "score_groups": Groups.of(positions % MAX_UNITS, scores),
         "largest_score": Largest.of(scores),
         "lost_scores": Mean.of(lost_scores),
+        "lost_by_size": _by_size(worst_lost, lost_scores[some, :-1]),
         "lost_runs": Mean.of(lost_runs),
         "relative": Mean.of(np.einsum("rft,ft->rf", sizes, inverse) / has_size.sum(axis=0)),
         "final_relative": Mean.of(np.where(has_size[-1], sizes[:, :, -1] * inverse[:, -1], np.nan)),
         "exceeding": Mean.of(exceeding),
     }
+
+
+def _by_size(largest: np.ndarray, scores: np.ndarray) -> Groups:
+    """The sums of scores (run, order, functional), by the power of two just below each run's largest loss."""
+    runs, columns = np.nonzero(largest)
+    labels, places = np.unique(np.frexp(largest[runs, columns])[1].astype(int) - 1, return_inverse=True)
+    sums = np.zeros((len(labels), *scores.shape[1:]))
+    np.add.at(sums, (places, slice(None), columns), scores[runs, :, columns])
+    return Groups(labels, np.bincount(places, minlength=len(labels)), sums)
+
+
+def moment_from_losses_above(sums: dict[str, Any], levels: np.ndarray) -> np.ndarray:
+    """The part of each moment from runs whose largest loss passes a level, which is a power of two."""
+    groups = sums["lost_by_size"]
+    is_above = 2.0 ** groups.labels[:, None, None] >= levels
+    return np.where(is_above, groups.sums, 0).sum(axis=0) / sums["scores"].n + 0 * levels
 
 
 def sampled_errors(sums: dict[str, Any], truth: Truth) -> np.ndarray:

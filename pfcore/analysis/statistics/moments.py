@@ -7,17 +7,27 @@ import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.reliability import reference_reliability
-from pfcore.analysis.statistics.accumulator import READ, Accumulator, replication_count
+from pfcore.analysis.statistics.accumulator import READ, Accumulator, replication_count, run_results
 from pfcore.analysis.statistics.blocks import accumulate_cell
-from pfcore.analysis.statistics.errors import error_results, sampled_errors
+from pfcore.analysis.statistics.errors import error_results, moment_from_losses_above, sampled_errors
 from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.statistics.intervals import N_RESAMPLES
-from pfcore.analysis.statistics.interventions import run_results
 from pfcore.analysis.statistics.likelihood import likelihood_results
+from pfcore.analysis.statistics.losses import add_norm, loss_values
 from pfcore.analysis.statistics.truth import Truth, with_norm
 from pfcore.analysis.theory.predictions import predicted_sd
 from pfcore.analysis.theory.tails import tail_indices
-from pfcore.variables.summary import CELL, DIAGNOSTICS, ERRORS, LIKELIHOOD, RESAMPLES, RUNS, blank, labelled
+from pfcore.variables.summary import (
+    CELL,
+    DIAGNOSTICS,
+    ERRORS,
+    LIKELIHOOD,
+    LOSSES,
+    RESAMPLES,
+    RUNS,
+    blank,
+    labelled,
+)
 
 # At this ratio to the RMS error, the reference's error may be a ninth of the mean square error.
 REFERENCE_MATTERS_ABOVE = 1 / 3
@@ -65,7 +75,9 @@ def error_moments(
     runs = inputs.as_replications(replications)
     source = reading(runs, ("estimate", "estimate_variance", "log_likelihood", "ess"))
     moments = moments_of(runs, reference, source, orders=orders, exceedances=exceedances)
-    return moments.drop_vars(set(_RUNS) - {"replications", "collapsed", "smallest_ess"})
+    return moments.drop_vars(
+        {*_RUNS, *LOSSES, "rare_moment_seen"} - {"replications", "collapsed", "smallest_ess"}
+    )
 
 
 @np.errstate(all="ignore")
@@ -124,6 +136,7 @@ def moments_of(
     *,
     orders: inputs.Numbers | None = None,
     exceedances: inputs.Numbers | None = None,
+    losses: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Every statistic of single cells. `labels` has the coordinates and attributes of the replications."""
     coords, components = inputs.coordinates_of(labels), inputs.components_of(labels)
@@ -140,7 +153,9 @@ def moments_of(
         "scaled_error": (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2,
         "resample": np.arange(N_RESAMPLES),
     }
-    values = blank(ERRORS | DIAGNOSTICS | LIKELIHOOD | RESAMPLES | _RUNS, coords)
+    values = blank(ERRORS | DIAGNOSTICS | LIKELIHOOD | RESAMPLES | _RUNS, coords) | loss_values(
+        losses, coords
+    )
     limit_sd = predicted_sd(labels, reference)
     for index in np.ndindex(*(len(coords[dim]) for dim in CELL)):
         record, name, n_particles = (coords[dim][place] for dim, place in zip(CELL, index, strict=True))
@@ -149,6 +164,8 @@ def moments_of(
         limit = limit_sd[index[:2]] / np.sqrt(n_particles)
         for variable, value in _cell_results(sums, truth, (int(record), int(n_particles)), limit).items():
             values[variable][index] = value
+        values["rare_moment_seen"][index] = moment_from_losses_above(sums, values["rare_level"][index])
+    add_norm(values, coords["order"], components)
 
     exact = inputs.as_reference(reference, labels, ("record", "time", "functional"))
     for scale, of in (("expectation_rms", "expectation"), ("posterior_sd_rms", "posterior_sd")):
