@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from compiled import compile_function
 
+from pfcore.compiler.models.comparing import Tape, replayed
 from pfcore.compiler.models.traced import trace_model
 from pfcore.compiler.tracing.graph import evaluate, in_order, symbol, symbols
-from pfcore.compiler.tracing.replay import Tape, replayed
 from pfcore.errors import ModelError
 from pfcore.models.generator import TraceableGenerator
 
@@ -215,6 +215,9 @@ STATEMENTS = paragraphs("""
     items = [@R, 1.0]
     top_up(items, a)
     total += items[0]
+
+    law = Normal(@R, 1) if @C else Poisson(@P)
+    total += law.sample(rng)
 
     while abs(a) > 1.37:
         a /= 2

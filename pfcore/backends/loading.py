@@ -56,12 +56,8 @@ def channels_of(model: Any, covariates: Iterable[str] | None = None) -> int | No
         return None  # a vector may have been taken for a number; a real fault shows when the model is loaded
 
 
-def load_model(model: Any, sample: Record, *, trusts_earlier_check: bool = False) -> LoadedModel:
-    """Check a model against a record like those that it will meet, and find the fastest faithful form.
-
-    With `trusts_earlier_check`, graphs that differ only in their real numbers from ones that have passed the
-    check against Python are not checked again. The check costs more than a small filter.
-    """
+def load_model(model: Any, sample: Record) -> LoadedModel:
+    """Check a model against a record like those that it will meet, and find the fastest faithful form."""
     if sample.blank and not can_observe(model):
         raise PfcoreError(
             f"{type(model).__name__} cannot simulate a record; "
@@ -70,7 +66,7 @@ def load_model(model: Any, sample: Record, *, trusts_earlier_check: bool = False
     if isinstance(model, ArrayModel):
         return LoadedArrayModel(model, sample)
     try:
-        return LoadedTracedModel(model, sample, _traced(model, sample), trusts_earlier_check)
+        return LoadedTracedModel(model, sample, _traced(model, sample))
     except NotTraceable as error:
         obstacle = str(error)
     return LoadedPythonModel(model, sample, obstacle)

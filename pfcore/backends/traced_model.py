@@ -1,10 +1,8 @@
 """A model whose graphs equal its Python."""
 
 import copy
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -34,16 +32,12 @@ _DEAR_VALUES = {
     "power": 2e-8,
 }
 
-# For each class, the shapes of graph that have equalled the Python in this process.
-_passed: WeakKeyDictionary[type, set[int]] = WeakKeyDictionary()
-
 
 class LoadedTracedModel(LoadedModel):
     """Making one raises NotTraceable if the graphs differ from the Python."""
 
-    def __init__(self, model: Any, sample: Record, traced: Any, trusts_earlier_check: bool = False) -> None:
+    def __init__(self, model: Any, sample: Record, traced: Any) -> None:
         super().__init__(model)
-        self._trusts_earlier_check = trusts_earlier_check
         self.traced, self._substeps = traced, rows_of(model, sample).substeps.mean()
         self.dimension, self.vector_state, self.state_names = (
             traced.dimension,
@@ -61,23 +55,8 @@ class LoadedTracedModel(LoadedModel):
         self._check_against_python()
 
     def _check_against_python(self, *methods: str) -> None:
-        passed = _passed.setdefault(type(self.model), set())
-        shape = self._shape(methods) if self._trusts_earlier_check else None
-        if shape in passed:
-            return
         if mismatch := check_against_python(self.model, self.traced, self._sample, methods):
             raise NotTraceable(mismatch.message)
-        if shape is not None:
-            passed.add(shape)
-
-    def _shape(self, methods: Sequence[str]) -> int:
-        """A hash of the graphs but for their numbers, with the record's length and the whole parameters."""
-        traced = self.traced
-        nodes = in_order(
-            graph for name in methods or traced.required for graph in traced.methods[name].graphs()
-        )
-        exact = [value for value in vars(self.model).values() if isinstance(value, int | str)]
-        return hash((*methods, len(self._sample), *exact, *(node.op for node in nodes)))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({} if self.obstacle else {"model": None})

@@ -332,6 +332,8 @@ class Either(Distribution):
         return self.yes.size
 
     def draw(self, noise: Noise) -> Value:
+        if noise.follows_branches:
+            return (self.yes if self.condition else self.no).draw(noise)
         return _chosen(self.condition, self.yes.draw(noise), self.no.draw(noise))
 
     def log_density(self, value: Value) -> Value:

@@ -51,6 +51,11 @@ class Noise:
 
     # The rest is for pfcore's own sources, which differ in what a value is: a number, an array or a symbol.
 
+    @property
+    def follows_branches(self) -> bool:
+        """Whether a draw may branch on a symbol, and so use only the variates that plain Python would."""
+        return False
+
     def variate(self, kind: str, *parameters: Value) -> Value:
         raise NotImplementedError("pfcore supplies the noise; to draw from a law, call law.sample(rng)")
 

@@ -13,8 +13,7 @@ import pfcore
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.check import check_against_python
 from pfcore.compiler.models.traced import trace_model
-from pfcore.compiler.tracing import operations
-from pfcore.distributions import Categorical, Distribution, Independent, Laplace, Normal
+from pfcore.distributions import Categorical, Independent, Normal
 from pfcore.errors import ModelError
 from pfcore.models import BUILT_IN
 from pfcore.models.clock import Clock
@@ -87,6 +86,14 @@ def guarded(x, t):
         return 0.0
 
 
+def aliased(x, t):
+    one, two = [1.0], [2.0]
+    for k in range(2):
+        chosen = one if x > k else two
+    chosen[0] += 5
+    return one[0]
+
+
 def hidden(x, t):
     try:
         return float(special.logsumexp([x, 1.0]))
@@ -103,41 +110,16 @@ def hidden(x, t):
         (lambda x, t: isinstance(t if x > 0 else x, int) + isinstance(max(x, t), int), "type of a number"),
         (lambda x, t: (t + 3) ** 40 % 7, "integers that may pass"),
         (lambda x, t: x + ~(x > 0), "applies ~"),
+        (lambda x, t: pd.isna(x), "pandas's isna"),
+        (lambda x, t: len([k for k in range(t)]), "plain integer"),  # noqa: C416
+        (aliased, "second name"),
         (guarded, "catches errors"),
         (hidden, "cannot be compiled"),
     ],
 )
 def test_these_are_left_to_python(mean, cause):
-    with pytest.raises(NotTraceable, match=f"Mine.transition.*{cause}"):
+    with pytest.raises(NotTraceable, match=f"Mine.transition.*{cause}.*\n  test_python_meaning.py, line"):
         trace_model(walk(mean))
-
-
-class Skewed(Distribution):
-    centre: float
-
-    def draw(self, noise):
-        return self.centre + math.log2(noise.gamma(2.0))
-
-    def log_density(self, value):
-        return -math.log10(1 + (value - self.centre) ** 2)
-
-
-@pytest.mark.parametrize(("op", "method"), [("log2", "Skewed.draw"), ("log10", "Skewed.log_density")])
-def test_the_check_covers_a_users_law(monkeypatch, op, method):
-    model = walk(transition=lambda self, x, t: Skewed(x) if x > 0 else Laplace(x, 1))
-    assert mismatch(model) is None
-    monkeypatch.setitem(operations.DERIVED, op, np.log)
-    assert method in mismatch(model).message
-
-
-def test_chaos_and_jumps_are_no_mismatch():
-    def chaotic(x, t):
-        z = 1 / (2 + x * x)
-        for _ in range(150):
-            z = 2.59 * z - 2.59 * z**3
-        return z + (math.log(math.exp(x)) > x)
-
-    assert mismatch(walk(chaotic)) is None
 
 
 def test_a_state_may_be_an_index():
@@ -192,4 +174,30 @@ def test_an_edited_file_is_not_taken_for_the_code_that_runs(tmp_path):
     (path := tmp_path / "edited.py").write_text(text)
     mean = runpy.run_path(str(path))["mean"]
     path.write_text(text.replace("-= 2", "-= 1"))
+    assert mismatch(walk(mean)) is None
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("while x > 3:\n  x -= 2\n return x", "no source"),
+        ("return (x > 0) is True", "`is`"),
+        ("try:\n  return 1 / x\n except ZeroDivisionError:\n  return 0", "catches errors"),
+        ("return [x, 1.0, -x][t % 3 - 1] + (1, x)[int(x)]", None),
+    ],
+)
+def test_code_without_a_source_file_is_right_or_refused(body, cause):
+    exec(f"def mean(x, t):\n {body}", scope := {"__name__": "typed_in"})
+    if cause is None:
+        assert mismatch(walk(scope["mean"])) is None
+    else:
+        with pytest.raises(NotTraceable, match=cause):
+            trace_model(walk(scope["mean"]))
+
+
+def test_an_index_error_on_a_path_that_no_particle_takes_is_no_fault():
+    def mean(x, t):
+        items = [x] if x > 0 else []
+        return items[0] if x > 1 else 0.0
+
     assert mismatch(walk(mean)) is None

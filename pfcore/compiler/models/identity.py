@@ -5,6 +5,7 @@ exactly. It is taken of a trace of its own, in which loops are unrolled where th
 in `_DIGEST_FORMS` are written as they stand there. Those forms are part of the format of a store.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -69,7 +70,7 @@ def _interpolation(at: Value, knots: Any, heights: Any) -> Value:
     return result
 
 
-_MOST_KNOTS = 1024
+_MOST_KNOTS, _LARGEST_TRACED_AGAIN = 1024, 64
 _NOT_TIMES = ("x", "y", "own_", "value", "parameter")
 _DIGEST_FORMS: dict[str, Callable[..., Value]] = {
     "remainder": functools.partial(_division, "remainder"),
@@ -101,8 +102,10 @@ def _in_digest_forms() -> Iterator[None]:
 @_in_digest_forms()
 def plainest_form(call: SymbolicCall, traced: Traced) -> Any:
     """What the method returns, in the form of which its digest is taken."""
-    result = traced.result
+    result, call = traced.result, copy.copy(call)
     is_law = isinstance(result, Distribution)
+    if call.name == "log_likelihood" or (is_law and result.size > _LARGEST_TRACED_AGAIN):
+        return result
     with suppress(Exception):
         result = without_users_code(found) if not isinstance(found := call.trace()[0], Simulator) else found
         has_users = is_law and any(isinstance(leaf, TracedLaw) for leaf in leaves_of(result))

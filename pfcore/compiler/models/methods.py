@@ -11,7 +11,7 @@ from pfcore.compiler.models.rows import SUBSTEPS, at_substep
 from pfcore.compiler.tracing.adapting import View
 from pfcore.compiler.tracing.arrays import Array, writable
 from pfcore.compiler.tracing.branches import explore, run_trace
-from pfcore.compiler.tracing.context import active
+from pfcore.compiler.tracing.context import Branch, active
 from pfcore.compiler.tracing.failures import fill_in
 from pfcore.compiler.tracing.graph import Expr, apply, evaluate, symbols
 from pfcore.compiler.tracing.loops import roll
@@ -62,6 +62,8 @@ class SymbolicCall:
         self._writes = self._simulates
         #: Whether the last trace differs from an unrolled one.
         self.restructured = False
+        #: The tests in the user's code that the last trace met.
+        self.branches: list[Branch] = []
 
     def trace(self, unrolled: bool = False) -> tuple[Any, list[Requirement]]:
         """What the method returns, and what its code requires."""
@@ -73,7 +75,7 @@ class SymbolicCall:
                 raise
             self._writes = True  # it assigns to its own copy of the state
             return self.trace(unrolled)
-        self.restructured = trace.restructured
+        self.restructured, self.branches = trace.restructured, trace.branches
         if self.name == "log_likelihood":
             holds = all_of(1.0, *(item.holds for item in trace.scope.requirements))
             terms = [apply("where", holds, term, np.nan) for term in result]

@@ -15,6 +15,7 @@ from pfcore.compiler.models.laws import TracedLikelihood, has_density, needs_all
 from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
 from pfcore.compiler.tracing.arrays import vector
+from pfcore.compiler.tracing.context import Branch
 from pfcore.compiler.tracing.frozen import freeze
 from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order, substitute, symbol, symbols
 from pfcore.compiler.tracing.operations import OPERATIONS, STRUCTURE
@@ -49,6 +50,8 @@ class _Traced:
 
     t = TIME
     channels = 1
+    #: A sentence for each side of a branch that the check against Python could not reach.
+    unreached: tuple[str, ...] = ()
     required: tuple[str, ...]
 
     def __init__(self, model: Parametrised, sample: Record | None = None) -> None:
@@ -102,6 +105,9 @@ class _Traced:
             with suppress(PfcoreError):
                 getattr(self, name, None)
         return [name for name in names if name in self.methods]
+
+    def branches(self, name: str) -> list[Branch]:
+        return self._calls[name].branches
 
     @cached_property
     def digest(self) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pfcore.compiler.tracing.array_nodes import pack, summary
 from pfcore.compiler.tracing.array_operations import is_large
 from pfcore.compiler.tracing.branches import guard
-from pfcore.compiler.tracing.context import PathDraw, Scope, active
+from pfcore.compiler.tracing.context import PathDraw, Scope, active, digest_forms
 from pfcore.compiler.tracing.failures import LARGEST_CODE
 from pfcore.compiler.tracing.graph import Expr, apply, node, rewritten, symbol
 from pfcore.compiler.tracing.nodes import Draw
@@ -65,7 +65,7 @@ def first_failure(requirements: Sequence[Requirement]) -> tuple[Value, Value, li
         by_problem.setdefault(item.problem, []).append(item)
     problems, items = list(by_problem), []
     for item in distinct.values():
-        if not is_large(len(alike := by_problem[item.problem])):
+        if not is_large(len(alike := by_problem[item.problem])) or digest_forms.get():
             items.append(item)
         elif item is alike[0]:  # one loop tests them all
             holds, value = summary(pack(one.holds for one in alike), pack(one.value for one in alike))

@@ -42,6 +42,7 @@ def roll(initial: Sequence[Value], turn: Turn, enter: Value = 1.0, *, bounded: b
     seed = local(outer.level, "uniform", outer.position) if draws else 0.0
     starts = [*map(as_scalar, initial), 0.0, 0.0, 0.0]
     loop = node("loop", *Loop(inner.level, seed, enter, starts, again, following, draws).parts())
+    inner.entry = outer.position, enter, starts
     if draws:
         outer.requests.append(PathDraw(outer.position, "loop", enter, (loop,)))
         outer.position += 1

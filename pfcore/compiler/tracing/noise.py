@@ -11,7 +11,7 @@ from pfcore.compiler.tracing.array_nodes import NotANumber, elements, pack
 from pfcore.compiler.tracing.array_operations import in_one_loop, is_large
 from pfcore.compiler.tracing.arrays import FLOAT, INT, array_of, storage, writable
 from pfcore.compiler.tracing.branches import require, run_trace
-from pfcore.compiler.tracing.context import Scope
+from pfcore.compiler.tracing.context import Scope, digest_forms
 from pfcore.compiler.tracing.draws import ELEMENTARY, close_scope, first_failure, local, new_variate
 from pfcore.compiler.tracing.failures import with_causes
 from pfcore.compiler.tracing.graph import Expr, apply, is_condition, node, rewritten, symbol
@@ -31,6 +31,10 @@ _KEEP_WHOLE = """
 
 class TracingNoise(Noise):
     """The noise inside traced code."""
+
+    @property
+    def follows_branches(self) -> bool:
+        return not digest_forms.get()
 
     #: While `each` draws a whole array at once: its size, and how many arrays of variates that has taken.
     _length = _taken = 0

@@ -41,14 +41,13 @@ class Signal(IntEnum):
 def rewritten_code(function: FunctionType, joins_early: bool) -> CodeType:
     """The rewritten code, or the function's own if its source cannot be found.
 
-    With `joins_early`, paths are joined after every `if`, so that all of them share the draws that follow.
+    With `joins_early`, paths are joined after each statement that branches, so they share later draws.
     """
     code = function.__code__
     forms, key = _rewritten.setdefault(code, {}), (code.co_filename, joins_early)
     if key not in forms:
         if definition := _definition_of(function):
-            rewriter = _Rewriter(0 if joins_early else _MOST_PLAIN_BRANCHES)
-            definition = _CallRewriter().visit(rewriter.visit(definition))
+            definition = _CallRewriter().visit(_Rewriter(joins_early).visit(definition))
         forms[key] = _compiled(definition, code) if definition else None
     return forms[key] or code
 
@@ -181,17 +180,18 @@ def _iterable(node: Any) -> ast.expr:
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self, most_plain_branches: int) -> None:
-        self._most_plain_branches = most_plain_branches
+    def __init__(self, joins_early: bool) -> None:
+        self._joins_early = joins_early
         self._depth = 0  # of turns
         self._splits, self._joins = False, False
         self._first_argument: str | None = None
         self._shared: set[str] = set()
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
-        inner, own = _Rewriter(self._most_plain_branches), list(_within(node))
+        inner, own = _Rewriter(self._joins_early), list(_within(node))
         inner._splits = not any(isinstance(item, ast.Yield | ast.YieldFrom | ast.Global) for item in own)
-        inner._joins = sum(isinstance(item, ast.If) for item in node.body) > self._most_plain_branches
+        n_tests = sum(isinstance(item, ast.If) for item in node.body)
+        inner._joins = self._joins_early or n_tests > _MOST_PLAIN_BRANCHES
         inner._first_argument = next((arg.arg for arg in (*node.args.posonlyargs, *node.args.args)), None)
         inner.generic_visit(node)
         outer = {name for item in own if isinstance(item, ast.Nonlocal) for name in item.names}
@@ -258,10 +258,18 @@ class _Rewriter(ast.NodeTransformer):
         statements[0].value = node.value or statements[0].value
         return statements
 
-    def visit_If(self, node: ast.If) -> Any:
+    def visit_If(self, node: ast.stmt) -> Any:
         if self._depth or not (self._joins and self._splits):
             return self.generic_visit(node)
         return self._as_turn(node, [node], "__turn__()", _call("__block__", node), [])
+
+    def visit_Assign(self, node: ast.stmt) -> Any:
+        tests = any(
+            isinstance(item, ast.BoolOp | ast.IfExp) or getattr(item, "ops", [])[1:] for item in _within(node)
+        )
+        return self.visit_If(node) if tests and self._joins_early else self.generic_visit(node)
+
+    visit_AugAssign = visit_Assign
 
     def visit_While(self, node: ast.While) -> Any:
         if not self._splits:
