@@ -28,20 +28,26 @@ class Theory(NamedTuple):
     has_conditions: bool = False
     #: Its theorem bounds the largest error over time, so that is the rate to show.
     bounds_supremum: bool = False
+    #: The components that have a Kalman filter in place of particles, and those that could have one.
+    marginalised: tuple[str, ...] = ()
+    marginalisable: tuple[str, ...] = ()
 
     @property
     def keeps_its_rate(self) -> bool:
         """Whether a mean square error that has been seen to fall as 1/N goes on so for ever."""
-        return bool(self.weights) and not (self.faster or self.biases or self.slow_bias)
+        return bool(self.weights or self.marginalised) and not (self.faster or self.biases or self.slow_bias)
 
     def as_json(self) -> dict[str, Any]:
-        return self._asdict() | {"biases": [list(bias) for bias in self.biases]}
+        names = {name: list(getattr(self, name)) for name in ("marginalised", "marginalisable")}
+        return self._asdict() | names | {"biases": [list(bias) for bias in self.biases]}
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Theory":
         known = {name: value for name, value in fields.items() if name in cls._fields}
         known["biases"] = tuple(map(tuple, known.get("biases", ())))
-        return cls(**known)
+        return cls(
+            **known | {name: tuple(known.get(name, ())) for name in ("marginalised", "marginalisable")}
+        )
 
 
 # The options at which the central limit variances hold; `...` stands for any value. This lists what is known

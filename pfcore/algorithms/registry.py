@@ -21,6 +21,7 @@ from pfcore.validation import KeyProblem, explain
 ALGORITHMS = [
     "pfcore.algorithms.particle.algorithm:DiscreteTime",
     "pfcore.algorithms.particle.algorithm:ContinuousTime",
+    "pfcore.algorithms.block:BlockParticleFilter",
     "pfcore.algorithms.sqmc:SequentialQuasiMonteCarlo",
     "pfcore.algorithms.gaussian.ensemble:EnsembleKalmanFilter",
     "pfcore.algorithms.gaussian.kalman_type:ExtendedKalmanFilter",

@@ -5,11 +5,16 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import field_validator
 
 from pfcore.algorithms.particle.algorithm import ParticleFamily
 from pfcore.algorithms.particle.filters import ParticleFilter
-from pfcore.algorithms.particle.options import CONTINUOUS_ONLY, FilterOptions, refuse_misfits
+from pfcore.algorithms.particle.options import (
+    CONTINUOUS_ONLY,
+    FilterOptions,
+    OptionsWithReasons,
+    refuse_misfits,
+)
 from pfcore.algorithms.protocol import Cost, Options
 from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.sqmc.maps import ModelMaps
@@ -21,7 +26,6 @@ from pfcore.errors import ModelError, PfcoreError, suggest
 from pfcore.models.array_model import ArrayModel
 from pfcore.models.record import Record
 from pfcore.theory import Theory, belief_biases
-from pfcore.validation import KeyProblem
 
 # Rough seconds beyond the bootstrap filter's, as (for a row, for each particle): in NumPy, and compiled.
 _SORT, _HILBERT, _UNIFORM, _QUANTILE = (5e-4, 8e-8), (5e-4, 8e-8), (6e-5, 6e-8), (1e-4, 1e-6)
@@ -48,27 +52,15 @@ _REASONS = {
     "variance": "the estimate from the family tree needs independent draws; use the spread of replications",
     "smoother": "the smoothers' theory is for independent draws",
     "estimate": "the resampled particles exist only as the parents of the next step",
+    "marginalise": "the particles are put in order by their states, and a marginalised one is a law",
     "threads": "a run has one thread; replications still run side by side",
 }
 
 
-class SqmcOptions(Options):
+class SqmcOptions(OptionsWithReasons):
     proposal: str = "bootstrap"
 
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_with_reason(cls, values: Any) -> Any:
-        """An option of the particle filter may stand at its default, as in a sweep; but a scheme may not."""
-        if not isinstance(values, Mapping):
-            return values
-        for name, value in values.items():
-            if name in _REASONS:
-                default = FilterOptions.model_fields[name].default
-                if name == "resampling" or not (
-                    isinstance(value, str | int | float | None) and value == default
-                ):
-                    raise KeyProblem(name, f"cannot be combined with algorithm: sqmc; {_REASONS[name]}")
-        return {name: value for name, value in values.items() if name not in _REASONS}
+    reasons: ClassVar[Mapping[str, str]] = _REASONS
 
     @field_validator("proposal")
     @classmethod

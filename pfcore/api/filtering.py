@@ -79,7 +79,7 @@ def run_filter(
     -------
     xarray.Dataset
         The variables of replications.zarr, by replication, time and functional. The attribute ``backend``
-        says which one ran.
+        says which one ran, and with that option ``marginalised`` names the components.
 
     Examples
     --------
@@ -107,6 +107,11 @@ def run_filter(
     looks_inside = sorted(kept - {"log_predictive"})
     if looks_inside and not isinstance(algorithm, Steppable):
         raise PfcoreError(f"keep: only a particle filter has {' and '.join(looks_inside)} to keep")
+    if "trajectory" in kept and not getattr(algorithm, "has_paths", True):
+        raise PfcoreError(
+            "keep: a marginalised or block filter has no trajectory, since no particle holds a path of the "
+            "whole state"
+        )
     needed = algorithm.cost(n).bytes + len(indices) * len(data.report_times) * (8 * len(texts) + 48)
     needed += bytes_kept(algorithm, data, n, len(indices), looks_inside)
     advice = "keep less" if looks_inside else "use a study, which keeps its results on disk"
@@ -130,6 +135,8 @@ def run_filter(
     dataset = make_dataset(registry, values, coords, without=RUN[:3])
     if rows.times is not None:
         dataset = dataset.assign_coords(record_time=("time", rows.times[0]))
+    if options.get("marginalise"):
+        dataset.attrs["marginalised"] = list(algorithm.theory().marginalised)
     return dataset.assign_attrs(backend=algorithm.backend)
 
 

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
@@ -207,7 +208,8 @@ class Likelihood:
                     and algorithm.backend == "compiled"
                     and traced.dimension == algorithm.model.dimension
                 ):
-                    engine = algorithm.engine_with_parameters(traced, self._record, self._n)
+                    with suppress(PfcoreError):  # What is marginalised may fit only some values.
+                        engine = algorithm.engine_with_parameters(traced, self._record, self._n)
                 if len(self._engines) == _MOST_FORMS:
                     del self._engines[next(iter(self._engines))]
                 self._engines[varying.form] = engine

@@ -120,6 +120,11 @@ class GraphSpace(_Space):
         method, y = self._method(name, use, lambda _: (values, [])), self.record.observations[row]
         return self._at(method, x, None, y, row) if name == "observation" else self._before(method, x, row)
 
+    def row_bindings(self, row: int) -> dict[Expr, Any]:
+        """The values of the symbols for a row's observation, times and covariates."""
+        values = *self.record.observations[row], *self._row_values[row]
+        return dict(zip((*self.traced.y, *self.traced.row_symbols), values, strict=True))
+
     def _density(self, name: str) -> _Method:
         whole = [False] * self.traced.dimension
         return self._method(name, "density", lambda law: ([law.marginal_log_density(self._new, whole)], []))

@@ -37,6 +37,18 @@ class Formulas:
         return Evaluator(self.values)
 
 
+class Graphs:
+    """A part of a filter that reads the model's graphs, and so is written for symbols alone.
+
+    `Step.through` applies it. The NumPy engine traces it once for each kind of row, and evaluates the result.
+    """
+
+    def __init__(self, function: Callable[[Any, Particle], Particle]) -> None:
+        """The function takes a `SymbolicStep` and some fields, and returns lists of values by name."""
+        self.function = function
+        self.traced: dict[Any, Any] = {}
+
+
 class Step(Protocol):
     """The model and the random numbers at one row of the record, for all particles at once."""
 
@@ -89,6 +101,9 @@ class Step(Protocol):
 
     def evaluate(self, formulas: Formulas, arguments: Iterable[Value]) -> Value:
         """A field with a component for each formula, given a value for each of their symbols."""
+
+    def through(self, graphs: Graphs, fields: Particle) -> Particle:
+        """The fields that `graphs` makes of these."""
 
     def require(self, holds: Value, method: str, time: Value, problem: str, value: Value) -> None:
         """Stop the run with this message where a condition fails. `value` stands for "{value}" in it."""
@@ -162,6 +177,20 @@ class Encounters(Collective):
 
     def nanoseconds(self, fk: "FeynmanKac") -> float:
         return 7.0 * self.times
+
+
+@dataclass
+class BlockResampling(Collective):
+    """Resample each block of components of x by its own log-weights, which are in the field "potentials".
+
+    The row's likelihood is then the product of the blocks' mean weights, and its ESS the smallest of theirs.
+    """
+
+    blocks: Sequence[Sequence[int]]
+    changes_particles = True
+
+    def nanoseconds(self, fk: "FeynmanKac") -> float:
+        return 7.0 * len(self.blocks) + 0.7 * fk.fields["x"]
 
 
 class Timing(NamedTuple):

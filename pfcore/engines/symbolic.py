@@ -10,12 +10,14 @@ import numpy as np
 
 from pfcore.compiler.kernels.checks import Check, checked_draw, method_checks
 from pfcore.compiler.tracing.arrays import vector
-from pfcore.compiler.tracing.graph import Expr, apply, substitute
+from pfcore.compiler.tracing.graph import Expr, apply, substitute, symbol
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions import Distribution
-from pfcore.engines.feynman_kac import Formulas
+from pfcore.engines.feynman_kac import Formulas, Graphs, Particle
 from pfcore.math import isnan, where
+
+ROW = symbol("row")
 
 
 class Stage(IntEnum):
@@ -160,6 +162,9 @@ class SymbolicStep:
     def evaluate(self, formulas: Formulas, arguments: Iterable[Value]) -> Value:
         return vector(substitute(formulas.values, dict(zip(formulas.symbols, arguments, strict=True))))
 
+    def through(self, graphs: Graphs, fields: Particle) -> Particle:
+        return {name: self.stack(values) for name, values in graphs.function(self, fields).items()}
+
     def require(self, holds: Value, method: str, time: Value, problem: str, value: Value) -> None:
         self.check([Check(method, time, Requirement(holds, problem, value))])
 
@@ -193,3 +198,8 @@ class SymbolicStep:
         self.check(checks)
         self.drawn.append(values)
         return vector(values)
+
+
+def general_step(traced: Any, stage: Stage) -> SymbolicStep:
+    """A step in the model's own symbols, and in ROW for the row's number."""
+    return SymbolicStep(traced, symbol("n"), RowInputs(ROW, traced.y, {}, stage))

@@ -2,20 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.formulas.affine import OFFSET, Affine, combined
 from pfcore.compiler.tracing.array_nodes import elements, unrolled, written_out
 from pfcore.compiler.tracing.arrays import as_array
 from pfcore.compiler.tracing.graph import Expr, Value, apply, in_order, substitute
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS
-from pfcore.compiler.tracing.operations import STRUCTURE
 
-Affine: TypeAlias = dict[int, Value]
-"""The coefficient of each component of the state, and under OFFSET the constant term."""
-
-OFFSET = -1
 _HUGE = 1e100
 
 
@@ -47,34 +43,10 @@ def affine_parts(values: Iterable[Value], x: Sequence[Expr]) -> dict[Expr, Any]:
             forms = [
                 form if isinstance(form, list) else [form] * expr.length for form in map(form_of, expr.args)
             ]
-            known[expr] = [_combine(expr.op, column) for column in zip(*forms, strict=True)]
+            known[expr] = [combined(expr.op, column) for column in zip(*forms, strict=True)]
         else:
-            known[expr] = _combine(expr.op, list(map(form_of, expr.args)))
+            known[expr] = combined(expr.op, list(map(form_of, expr.args)))
     return known
-
-
-def _combine(op: str, forms: Sequence[Any]) -> Affine | None:
-    if None in forms:
-        return None
-    match op, [len(form) > (OFFSET in form) for form in forms]:
-        case "add" | "subtract", _:
-            left, right = forms
-            return left | {key: apply(op, left.get(key, 0.0), value) for key, value in right.items()}
-        case "negative", _:
-            return {key: -value for key, value in forms[0].items()}
-        case "multiply" | "divide", [_, False]:
-            return {key: apply(op, value, forms[1][OFFSET]) for key, value in forms[0].items()}
-        case "multiply", [False, True]:
-            return {key: forms[0][OFFSET] * value for key, value in forms[1].items()}
-        case "where", [False, _, _]:
-            condition, yes, no = forms
-            return {
-                key: apply("where", condition[OFFSET], yes.get(key, 0.0), no.get(key, 0.0))
-                for key in yes | no
-            }
-        case _, varying if not any(varying) and op not in STRUCTURE:  # a constant among an array's elements
-            return {OFFSET: apply(op, *(form[OFFSET] for form in forms))}
-    return None
 
 
 def _arranged(expr: Expr, forms: list[Any]) -> Any:
@@ -85,7 +57,7 @@ def _arranged(expr: Expr, forms: list[Any]) -> Any:
         return [None] * expr.length or None
     size = len(forms[0]) // (expr.data[1] or 1)
     rows = (forms[0][start : start + size] for start in range(0, len(forms[0]), size))
-    sums = [form for row in rows for form in accumulate(row, lambda *pair: _combine("add", pair))]
+    sums = [form for row in rows for form in accumulate(row, lambda *pair: combined("add", pair))]
     return sums if expr.op == "scan" else sums[size - 1 :: size] if expr.length else sums[-1]
 
 

@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pfcore.algorithms.backend import choose_backend, fingerprint_of
+from pfcore.algorithms.marginalised.derivation import Derivation
+from pfcore.algorithms.marginalised.filter import MarginalisedFilter, chosen_derivation, marginalisable
 from pfcore.algorithms.particle import extensions
 from pfcore.algorithms.particle.filters import GeneralisedFilter, ParticleFilter
 from pfcore.algorithms.particle.options import CONTINUOUS_ONLY, IN_BOTH, FilterOptions, refuse_misfits
@@ -21,6 +23,7 @@ from pfcore.engines.feynman_kac import Design, FeynmanKac, Formulas, Policy, Tim
 from pfcore.engines.plain.engine import IndependentDraws, Noise, PlainEngine
 from pfcore.engines.protocol import Engine, Reports
 from pfcore.errors import PfcoreError
+from pfcore.inputs.notices import warn
 from pfcore.models.euler_steps import euler_steps
 from pfcore.models.record import Record
 from pfcore.resampling import SCHEMES
@@ -33,6 +36,8 @@ class ParticleFamily(ABC):
 
     name: ClassVar[str] = "particle"
     options_type: ClassVar[type[Options]] = FilterOptions
+    #: Whether the states of a particle's ancestors form a path of the model.
+    has_paths = True
 
     @staticmethod
     def serves(model: LoadedModel) -> bool:
@@ -176,10 +181,37 @@ def as_stored(reports: Reports) -> dict[str, np.ndarray]:
 class DiscreteTime(ParticleFamily):
     def refuse_misfits(self) -> None:
         refuse_misfits(self.options, self.model, None if self.is_open_ended else len(self.sample))
+        if self._derivation:
+            self.has_paths = False
+            self._design(self.sample, with_lineage=False)  # It refuses a Kalman filter that is too large.
+        elif self.options.marginalise:
+            warn(
+                f"marginalise: no component of {self.model.name} is linear and Gaussian given the rest, "
+                "so none is marginalised"
+            )
+
+    @cached_property
+    def _derivation(self) -> Derivation | None:
+        if not self.options.marginalise:
+            return None
+        derivation = chosen_derivation(self.model, self.sample, self.options.marginalise)
+        return derivation if derivation.linear else None
+
+    @cached_property
+    def _marginalisable(self) -> tuple[str, ...]:
+        return marginalisable(self.model, self.sample)
 
     def theory(self) -> Theory:
         unbiased = SCHEMES[self.options.resampling].unbiased
-        return particle_theory(self.options.changed(), self.wrong_parameters, unbiased_resampling=unbiased)
+        theory = particle_theory(self.options.changed(), self.wrong_parameters, unbiased_resampling=unbiased)
+        if not (derivation := self._derivation):
+            return theory._replace(marginalisable=self._marginalisable)
+        return theory._replace(
+            marginalised=tuple(derivation.names[k] for k in derivation.linear),
+            uses_particles=len(derivation.linear) < self.model.dimension,
+            weights=None,
+            has_conditions=False,
+        )
 
     def design_key(self, record: Record) -> Any:
         """Whether a fixed lag reaches back to the start of the record."""
@@ -192,6 +224,8 @@ class DiscreteTime(ParticleFamily):
         fk: FeynmanKac = ParticleFilter(
             model.dimension, self.formulas, guided, options.proposal == "auxiliary"
         )
+        if self._derivation:
+            fk = MarginalisedFilter(model.traced, self._derivation, self.functionals)
         if options.move:
             fk = extensions.Moves(fk, options.move)
         if options.jitter:

@@ -1,9 +1,10 @@
 """The options that choose one member of the family of particle filters, and those that do not fit."""
 
 import math
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from pfcore.algorithms.protocol import Options
 from pfcore.backends.loading import LoadedModel
@@ -14,7 +15,7 @@ from pfcore.errors import ModelError, PfcoreError, suggest
 from pfcore.limits import MAX_STEPS
 from pfcore.models.parameters import as_plain
 from pfcore.resampling import SCHEMES
-from pfcore.validation import Integer, Number
+from pfcore.validation import Integer, KeyProblem, Number
 
 _CHOICES = {
     "threshold_on": ("mean", "sum"),
@@ -48,6 +49,7 @@ class FilterOptions(Options):
     estimate: str = "weighted"
     variance: Literal["adaptive", "chan_lai"] | int | None = None
     smoother: Literal["path", "paris"] | dict[Literal["lag"], int] | None = None
+    marginalise: Literal["auto"] | list[str | int] | None = None
     threads: Integer = Field(1, ge=1, le=1024)
     alpha: float | str | None = None
     beta: Number | None = Field(None, ge=0)
@@ -57,9 +59,22 @@ class FilterOptions(Options):
     @field_validator(*_CHOICES)
     @classmethod
     def _is_a_choice(cls, value: str, info: Any) -> str:
-        if value not in (choices := _CHOICES[info.field_name]):
-            raise ValueError(f'unknown value "{value}"; {suggest(value, choices)}')
+        return cls.is_a_choice(info.field_name, value)
+
+    @staticmethod
+    def is_a_choice(option: str, value: str) -> str:
+        if value not in _CHOICES[option]:
+            raise ValueError(f'unknown value "{value}"; {suggest(value, _CHOICES[option])}')
         return value
+
+    @field_validator("marginalise", mode="before")
+    @classmethod
+    def _auto_or_components(cls, value: Any) -> Any:
+        value = [value] if isinstance(value, str) and value != "auto" else as_plain(value)
+        is_list = isinstance(value, list) and all(type(each) in (str, int) for each in value)
+        if not is_list and value not in (None, "auto"):
+            raise ValueError(f"must be auto, or a list of components such as [ve, vn]; not {value!r:.60}")
+        return value or None
 
     @field_validator("threshold", mode="wrap")
     @classmethod
@@ -123,6 +138,25 @@ class FilterOptions(Options):
         return Policy(**{name: getattr(self, name) for name in Policy._fields})
 
 
+class OptionsWithReasons(Options):
+    """Those of a relative of the particle filter, which says why it lacks each of the others."""
+
+    reasons: ClassVar[Mapping[str, str]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_with_reason(cls, values: Any) -> Any:
+        """An option of the particle filter may stand at its default, as in a sweep; but a scheme may not."""
+        if not isinstance(values, Mapping):
+            return values
+        for name in filter(cls.reasons.__contains__, values):
+            value, default = values[name], FilterOptions.model_fields[name].default
+            if name == "resampling" or not (isinstance(value, str | int | float | None) and value == default):
+                algorithm = values.get("algorithm")
+                raise KeyProblem(name, f"cannot be combined with algorithm: {algorithm}; {cls.reasons[name]}")
+        return {name: value for name, value in values.items() if name not in cls.reasons}
+
+
 # An option, or an option's value, and for each option that it cannot be combined with, the reason.
 _NO_THEORY = {
     "variance": {
@@ -136,6 +170,12 @@ _NO_THEORY = {
     "smoother: paris": {
         "move": "a backward draw starts at the particle's own parent, which a move has replaced",
         "jitter": "jitter changes the transition, whose density the backward draws use",
+    },
+    "marginalise": {
+        "proposal": "a proposal needs a whole state, and a particle has only a law for the marginalised part",
+        "move": "a move needs a whole state, and a particle has only a law for the marginalised part",
+        "jitter": "the marginalised part needs no jitter, and its covariance would no longer be right",
+        "smoother": "a particle holds the filtering law of the marginalised part, and not its smoothing law",
     },
     "jitter": {"move": "a move keeps the model's own law, which jitter has left"},
 }

@@ -3,6 +3,7 @@
 `engines.plain.collectives` defines what it computes.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Reals, Rout
 from pfcore.compiler.llvm.scans import reduce
 from pfcore.compiler.numerics.variates import fill_uniform
 from pfcore.compiler.resampling.schemes import multinomial
-from pfcore.engines.feynman_kac import Encounters, Families, Spread
+from pfcore.engines.feynman_kac import BlockResampling, Encounters, Families, Spread
+from pfcore.engines.protocol import Phase
 
 _SINGULAR = 1e-13
 """A component that the earlier ones explain up to this share of its variance has no spread of its own."""
@@ -264,4 +266,54 @@ class _Encounters(CompiledCollective):
             loop.apply("meet")
 
 
-IMPLEMENTATIONS = {Spread: _Spread, Families: _Families, Encounters: _Encounters}
+@Routine
+def _largest(code: Code, n: Count, values: Reals, copy: Reals) -> Register:
+    largest = code.variable(-math.inf, width=LANES)
+    with code.loop(n) as i:
+        copy[i] = value = values.load(i)
+        largest.set(maximum(where(code.live(i, n), value, -math.inf), largest.get()))
+    return reduce(largest.get(), maximum)
+
+
+@Routine
+def _gather(code: Code, n: Count, indices: Indices, slot: Reals, scratch: Reals) -> None:
+    """In place. Past the last particle, `indices` must still point at particles."""
+    with code.loop(n) as i:
+        scratch[i] = slot.gather([indices[i + lane].to(INT) for lane in range(LANES)])
+    copy_slot.inside(code, n, scratch, slot)
+
+
+class _BlockResampling(CompiledCollective):
+    """Each block in turn borrows the loop's weights. The cloud's own are all 1, before and after."""
+
+    def after_weighing(self) -> None:
+        code, work, loop = self.code, self.work, self.loop
+        n, scratch, log_mean = loop.n.get(), loop.cloud(loop.old), code.variable(0.0)
+        with code.block() as collapse_if, code.loop(work.unit_ends.size - 1, 1) as block:
+            with loop.on_one_thread():
+                work.peak[0] = _largest.inside(code, n, loop.slot(work.potentials_slot + block), work.weights)
+            log_mean.add(loop.weigh_from(work.peak[0]))
+            collapse_if(log_mean.get().equals(-math.inf))
+            total = loop.total.get()
+            loop.ess.set(minimum(total * total / loop.squares.get(), loop.ess.get()))
+            loop.execution.resample(loop.structure.resampling, n, total, scratch, scratch, in_order=True)
+            with loop.on_one_thread():
+                # A scheme gives its parents in order, and the blocks must be joined at random.
+                shuffle.inside(code, n, loop.execution.stream(0), scratch, work.parents)
+                work.parents[n] = code.constant(0, INDEX, LANES)
+                first = work.unit_ends[block]
+                with code.loop(work.unit_ends[block + 1] - first, 1) as k:
+                    _gather.inside(code, n, work.parents, loop.slot(work.unit_slots[first + k]), scratch)
+        with loop.on_one_thread(), code.loop(n) as i:
+            work.weights[i] = code.constant(0.0, width=LANES)
+        loop.weigh_from(code.constant(0.0))
+        loop.log_mean.set(log_mean.get())
+        loop.phase.set(Phase.RESAMPLED)
+
+
+IMPLEMENTATIONS = {
+    BlockResampling: _BlockResampling,
+    Spread: _Spread,
+    Families: _Families,
+    Encounters: _Encounters,
+}

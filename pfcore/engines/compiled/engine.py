@@ -331,5 +331,8 @@ class CompiledEngine:
         }
         # NumPy rounds differently, and may find a value just inside the bound that the kernel saw broken.
         unnamed = self.program.traced.name, now, "a law's parameter is outside its range by a rounding error"
-        method, time, problem = kernel.checks.first_failure(bindings) or unnamed
+        try:
+            method, time, problem = kernel.checks.first_failure(bindings) or unnamed
+        except KeyError:  # The check reads noise, which the kernel has not kept.
+            method, time, problem = *unnamed[:2], "a draw or a log-density is not a number"
         return f"{method} at time {float(evaluate([time], bindings)[0]):.10g}, {key}: {problem}"

@@ -231,7 +231,7 @@ class FilterLoop:
         self.has_previous.set(is_weighted)
         self._number("ancestor")
         self.execution.enter(self.row.get() + 1)
-        self._set_descent(False, -self.log_mean.get())
+        self._set_descent(False, where(is_weighted, -self.log_mean.get(), 0.0))
         is_due = _is_multiple(self.row.get(), work.resample_every) & ~self._observes_start()
         with (
             code.when(is_due & (is_weighted | bool(looks_ahead or self.structure.sorted_by))),
@@ -284,14 +284,20 @@ class FilterLoop:
         self.code.either(sums_too, lambda: self.apply("estimate"), lambda: self.apply("weigh"))
         self.log_mean.set(self._take_totals())
 
+    def weigh_from(self, max_log_weight: Register) -> Register:
+        """Weigh by other log-weights, which a collective has put in place. Gives the log of their mean."""
+        self._max_log_weight.set(maximum(max_log_weight, -sys.float_info.max))
+        self.apply("weigh")
+        return self._take_totals()
+
     def estimate(self, reports: Register) -> None:
         """Report the weighted means, unless no particle has any weight."""
         code = self.code
         self.ess.set(self.total.get() * self.total.get() / self.squares.get())
         with code.when(self.log_mean.get() > -math.inf):
-            self.unreported.set(self.unreported.get() + self.log_mean.get())
             for collective in self.collectives:
                 collective.after_weighing()
+            self.unreported.set(self.unreported.get() + self.log_mean.get())
         with code.when(self.log_mean.get().equals(-math.inf)):
             self.phase.set(Phase.COLLAPSED)
         with code.when(reports & self.phase.get().differs(Phase.COLLAPSED)):

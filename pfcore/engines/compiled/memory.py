@@ -21,7 +21,7 @@ from pfcore.compiler.sqmc.sequence import (
     spanned,
 )
 from pfcore.engines.compiled.program import N_TOTALS, Program, Scalar
-from pfcore.engines.feynman_kac import ANCESTOR, FOUNDER, Encounters, Families, Spread
+from pfcore.engines.feynman_kac import ANCESTOR, FOUNDER, BlockResampling, Encounters, Families, Spread
 from pfcore.engines.protocol import Phase, RunKey, State
 
 LARGEST_IN_ONE_PIECE = 2**15
@@ -156,6 +156,14 @@ def _encounters(request: Encounters, _: Program, n_particles: int, room: int, n_
     return arrays | {"old_totals": (2, "f8"), "partners": (room, "i4")}, {"encounters": request.times}
 
 
+def _blocks(request: BlockResampling, program: Program, *sizes: Any) -> Needs:
+    return {"peak": (1, "f8")}, {
+        "unit_slots": np.array([program.slots["x"][k] for block in request.blocks for k in block], np.int64),
+        "unit_ends": np.cumsum([0, *map(len, request.blocks)], dtype=np.int64),
+        "potentials_slot": program.slots["potentials"].start,
+    }
+
+
 def _points(program: Program, n_particles: int, room: int) -> Needs:
     points, bits = program.design.points, sequence_bits(n_particles)
     leading, crowd = coarse_sort(n_particles, len(points.sorted_by))
@@ -177,7 +185,12 @@ def _points(program: Program, n_particles: int, room: int) -> Needs:
     }
 
 
-_NEEDS: dict[type, Any] = {Spread: _spread, Families: _families, Encounters: _encounters}
+_NEEDS: dict[type, Any] = {
+    BlockResampling: _blocks,
+    Spread: _spread,
+    Families: _families,
+    Encounters: _encounters,
+}
 
 
 @dataclass(eq=False)

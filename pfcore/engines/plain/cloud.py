@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from pfcore.backends.faults import Fault
+from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.failures import fill_in
-from pfcore.engines.feynman_kac import Formulas, Particle
+from pfcore.compiler.tracing.graph import symbols
+from pfcore.engines.feynman_kac import Formulas, Graphs, Particle
 from pfcore.engines.protocol import LEAST_LOG_WEIGHT
+from pfcore.engines.symbolic import ROW, Stage, general_step
 
 
 def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -162,6 +165,24 @@ class ArrayStep:
     def evaluate(self, formulas: Formulas, arguments: Iterable[Any]) -> np.ndarray:
         return self.stack(formulas.evaluator(dict(zip(formulas.symbols, arguments, strict=True))))
 
+    def through(self, graphs: Graphs, fields: Particle) -> Particle:
+        stage = Stage.FIRST if self.observes_start else Stage.OBSERVED if self.is_complete else Stage.GAP
+        if stage not in graphs.traced:
+            graphs.traced[stage] = _TracedGraphs(graphs, self.space.traced, stage, fields)
+        traced, asked = graphs.traced[stage], np.arange(self.size)[... if self.asked is None else self.asked]
+        if not len(asked):
+            return traced.split(np.zeros((traced.size, self.size)))
+        bindings = self.space.row_bindings(self.place) | {ROW: float(self.row)}
+        for key, field in fields.items():
+            # A field that all particles share stays a number, so what depends on it alone is computed once.
+            own = field[:, 0] if field.shape[1] == 1 else field if self.asked is None else field[:, asked]
+            bindings |= dict(zip(traced.names[key], own, strict=True))
+        values = traced(replace(self, size=len(asked), asked=None), bindings)
+        # A particle that is not asked about takes the values of one that is, which keeps shared fields right.
+        return traced.split(
+            values if self.asked is None else values[:, np.maximum(self.asked.cumsum() - 1, 0)]
+        )
+
     def require(self, holds: Any, method: str, time: float, problem: str, value: Any) -> None:
         fails = np.logical_not(holds) if self.asked is None else np.logical_not(holds) & self.asked
         if fails.any():
@@ -184,3 +205,30 @@ class ArrayStep:
         if self.asked is not None and self.asked.any():
             result[..., self.asked] = method(*(state[..., self.asked] for state in states))
         return result
+
+
+class _TracedGraphs:
+    """What a `Graphs` computes at one kind of row, with its checks."""
+
+    def __init__(self, graphs: Graphs, traced: Any, stage: Stage, fields: Particle) -> None:
+        self.names = {key: symbols(f"field_{key}", len(field)) for key, field in fields.items()}
+        step = general_step(traced, stage)
+        results = step.through(graphs, {key: step.stack(names) for key, names in self.names.items()})
+        values = [value for field in results.values() for value in field]
+        self._sizes = {key: len(field) for key, field in results.items()}
+        self.size, self._checks = len(values), step.checks
+        checked = [part for _, time, (holds, _, value) in step.checks for part in (time, holds, value)]
+        self._evaluator = Evaluator([*values, *checked])
+
+    def __call__(self, step: ArrayStep, bindings: dict[Any, Any]) -> np.ndarray:
+        results = self._evaluator(bindings, step.rng, step.size)
+        found = iter(results[self.size :])
+        for (method, _, requirement), time, holds, value in zip(
+            self._checks, found, found, found, strict=True
+        ):
+            step.require(holds, method, float(time), requirement.problem, value)
+        return step.stack(results[: self.size])
+
+    def split(self, values: np.ndarray) -> Particle:
+        ends = np.cumsum(list(self._sizes.values()))
+        return dict(zip(self._sizes, np.split(values, ends[:-1]), strict=True))

@@ -1,14 +1,24 @@
 """The work on whole clouds that a filter may ask for, in NumPy."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pfcore.engines.feynman_kac import ANCESTOR, FOUNDER, Collective, Encounters, Families, Policy, Spread
+from pfcore.engines.feynman_kac import (
+    ANCESTOR,
+    FOUNDER,
+    BlockResampling,
+    Collective,
+    Encounters,
+    Families,
+    Policy,
+    Spread,
+)
 from pfcore.engines.plain.cloud import ArrayStep, Cloud, weighted_mean
-from pfcore.resampling import multinomial
+from pfcore.resampling import SCHEMES, multinomial
 
 
 @dataclass
@@ -91,7 +101,28 @@ class _Encounters(PlainCollective):
             outcome.cloud = cloud.changed(self.request.meet(step, cloud.fields))
 
 
-_IMPLEMENTATIONS = {Spread: _Spread, Families: _Families, Encounters: _Encounters}
+class _BlockResampling(PlainCollective):
+    def after_weighing(self, outcome: Outcome, step: ArrayStep) -> None:
+        fields, n = outcome.cloud.fields, step.size
+        x, least_ess = fields["x"].copy(), math.inf
+        for components, log_weights in zip(self.request.blocks, fields["potentials"], strict=True):
+            block = Cloud({}, log_weights)
+            outcome.log_mean += block.log_total - math.log(n)
+            if block.log_total == -math.inf:
+                return
+            # A scheme gives its ancestors in order, and the blocks must be joined at random.
+            ancestors = step.rng.permutation(SCHEMES[self.policy.resampling].draw(block.weights, n, step.rng))
+            x[components], least_ess = x[components].take(ancestors, axis=1), min(least_ess, block.ess)
+        outcome.cloud, outcome.is_resampled = outcome.cloud.changed({"x": x}), True
+        outcome.report["ess"] = least_ess
+
+
+_IMPLEMENTATIONS = {
+    BlockResampling: _BlockResampling,
+    Spread: _Spread,
+    Families: _Families,
+    Encounters: _Encounters,
+}
 
 
 def implemented(request: Collective, policy: Policy) -> PlainCollective:

@@ -201,7 +201,7 @@ class PlainEngine:
                 state.cloud, state.phase, state.log_mean = offspring, Phase.RESAMPLED, 0.0
                 # A branching population that has just died out leaves only the weighted cloud.
                 behind = offspring if len(offspring) else behind
-        return Report(**report | {"estimate": self._means(state, behind, step, report.get("estimate"))})
+        return Report(**report | {"estimate": self._means(state, behind, step)})
 
     def start(self, seed: int, replication: int) -> PlainState:
         state = PlainState(RunKey(seed, self.record.number, self.n, int(replication)))
@@ -320,8 +320,7 @@ class PlainEngine:
             cloud = collective.before_resampling(cloud)
         return cloud
 
-    def _means(self, state: PlainState, cloud: Cloud, step: ArrayStep, known: Any) -> np.ndarray:
-        """The estimates. A collective may have given some of them, with NaN for the others."""
+    def _means(self, state: PlainState, cloud: Cloud, step: ArrayStep) -> np.ndarray:
         values = self.filter.values(replace(step, size=len(cloud)), cloud.fields)
         means, count = weighted_mean(values, cloud.weights), len(self.design.functionals)
         estimate = state.settled + means[:count]
@@ -330,7 +329,7 @@ class PlainEngine:
         if not (finite := np.isfinite(estimate)).all():
             text = self.design.functionals[int(finite.argmin())]
             raise ModelError(not_finite(text, self.timing.time(step.row), state.key))
-        return estimate if known is None else np.where(np.isnan(known), estimate, known)
+        return estimate
 
     def _blank(self, shape: tuple[int, ...]) -> Reports:
         return blank_reports(shape, len(self.design.functionals), self.design.reports_variance)

@@ -1,0 +1,1 @@
+"""The Rao-Blackwellised particle filter, derived from the graphs of an ordinary model."""
