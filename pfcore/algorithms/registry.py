@@ -88,7 +88,7 @@ def make_algorithm(
     files: PythonFiles | None = None,
     is_open_ended: bool = False,
 ) -> Algorithm:
-    """Check everything, and compile nothing."""
+    """The algorithm for a filter's options. It checks them against the model, and compiles nothing yet."""
     believed, wrong = _belief(model, sample, options.parameters or {})
     if getattr(options, "proposal", "bootstrap") != "bootstrap":
         believed = believed.for_guided_filters()

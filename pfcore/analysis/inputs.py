@@ -35,7 +35,7 @@ def options_of(dataset: xr.Dataset, name: str) -> dict[str, Any]:
 
 
 def wrong_parameters(dataset: xr.Dataset, name: str) -> list[str]:
-    """The parameters in which a filter's belief differs from the model."""
+    """The parameters to which a filter gives other values than the model does."""
     study = study_of(dataset)
     true = study.get("model", {}).get("parameters", {})
     if isinstance(points := study.get("at"), list) and len(points) == 1:
@@ -96,7 +96,7 @@ def as_replications(replications: Any) -> xr.Dataset:
 
 
 def as_labels(replications: Any) -> xr.Dataset:
-    """The same, for what reads only their coordinates and attributes."""
+    """As `as_replications`, for functions that read only the coordinates and attributes."""
     runs = with_dims(holding(replications, (), "the replications"), CELL)
     for dim in ("time", "functional"):
         if dim not in runs.dims:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing
+from pfcore.analysis.sizing.crossing import Extrapolation, Measured, Needed, crossing
 from pfcore.analysis.statistics.intervals import (
     MAX_UNITS,
     bootstrap_interval,
@@ -232,8 +232,8 @@ def _sizes(
         if records >= _FEWEST_RECORDS:
             # A count at which runs collapse meets no target, however well its survivors do.
             square = np.where(collapses, np.inf, square)
-            law = Law(floor=1 - share, reach=_REACH) if is_near else None
-            needed = [_needed(ladder, square, target**2, law, theory) for target in targets]
+            trend = Extrapolation(floor=1 - share, reach=_REACH) if is_near else None
+            needed = [_needed(ladder, square, target**2, trend, theory) for target in targets]
             rows = [each.named("true_particles_needed") for each in needed]
             found |= {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
             if np.isfinite(share[0]):
@@ -243,7 +243,9 @@ def _sizes(
         yield found
 
 
-def _needed(ladder: np.ndarray, draws: np.ndarray, goal: float, law: Law | None, theory: Theory) -> Needed:
+def _needed(
+    ladder: np.ndarray, draws: np.ndarray, goal: float, trend: Extrapolation | None, theory: Theory
+) -> Needed:
     if not theory.uses_particles:
         meets = draws[0, -1] <= goal
         return (
@@ -253,4 +255,4 @@ def _needed(ladder: np.ndarray, draws: np.ndarray, goal: float, law: Law | None,
         )
     # The error at the first count that meets a goal may be all noise, so its own spread is left out.
     log_se = np.nan_to_num(np.log(np.maximum(draws[1:], goal / 2)).std(axis=0))
-    return crossing(Measured(ladder, draws, log_se), goal, law, _ROUGH_ABOVE)
+    return crossing(Measured(ladder, draws, log_se), goal, trend, _ROUGH_ABOVE)

@@ -1,4 +1,4 @@
-"""The ladder and the replications that meet the needs, and the best of them that a budget can pay for."""
+"""Choose a ladder and a number of replications from the pilot's findings, within a budget."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,19 +9,20 @@ from pfcore.design.pilot import Design
 from pfcore.design.series import Needs
 from pfcore.study.study import Study
 
-SPAN = 16  # from where the rate is final to the top of the ladder
+SPAN = 16  # the top of the ladder is this many times the N from which the rate holds
 _WIDEST_SPAN = 256
-#: The half-width of a slope's band must hold this many standard errors: for its interval, and for chance.
+#: A slope's standard error must fit this many times into the half-width of the band that confirms it. That
+#: leaves room for its interval, and for the chance error of the slope itself.
 _STANDARD_ERRORS = 6.0
 _USUAL_RUNS, _FEW_RUNS, _MOST_RUNS = 400, 100, 10_000
 # The standard error that one particle count should leave in the log of the log-likelihood's variance.
 _LIKELIHOOD_SE, _MOST_LIKELIHOOD_RUNS = 0.09, 2000
 _NEAR = 2.5  # the ladder is dense within this factor of a likelihood's N
-_WORTH_MEASURING = 4  # a target no further above the top is measured, and not extrapolated to
+_WORTH_MEASURING = 4  # the ladder is raised by up to this factor to reach a target without extrapolating
 
 
 class Ladders:
-    """Designs for these needs. `counts` are the particle counts that the study's filters take."""
+    """The candidate designs for a study. `counts` are the particle counts that its filters accept."""
 
     def __init__(self, study: Study, needs: Sequence[Needs], counts: Sequence[int]) -> None:
         assert study.automatic
@@ -43,7 +44,7 @@ class Ladders:
         #: Whether the study must measure the rate: for a verdict, or to reach a target above its ladder.
         self._for_rate = study.verdicts or bracket > _WORTH_MEASURING * to_extrapolate
         is_stuck = any(each.obstacle for each in needs) and not study.verdicts and not self._has_brackets()
-        #: The least top that serves, and the one that is wished for.
+        #: The smallest top of the ladder that answers the question. A higher one is preferred if affordable.
         self.needed_top = to_extrapolate if self._for_rate or is_stuck else bracket
         self._wished_top = self.needed_top
         if bracket <= _WORTH_MEASURING * self.needed_top:
@@ -53,7 +54,7 @@ class Ladders:
         return all(each.likelihood_counts or each.required_count for each in self._needs)
 
     def _rate_top(self) -> int:
-        """With replications that are given, only a longer ladder can narrow the interval."""
+        """The largest N that a rate needs. With fixed replications, a longer ladder narrows the interval."""
         span = SPAN
         while not self._automatic.replications and span < _WIDEST_SPAN:
             if self._runs_for(2.0 ** np.arange(math.log2(span), -1, -2)) <= self._study.replications:
@@ -71,7 +72,7 @@ class Ladders:
         return Design(ladder, self._replications(ladder, _FEW_RUNS))
 
     def serves(self, design: Design) -> bool:
-        """Whether it should settle the study. A ladder above the needed one takes fewer replications."""
+        """Whether a design should settle the study. A higher ladder than needed takes fewer replications."""
         runs = self._replications(design.particles, _FEW_RUNS)
         return design.particles[-1] >= self.needed().particles[-1] and design.replications >= runs
 
@@ -92,7 +93,7 @@ class Ladders:
         return _two_digits(at_least, math.ceil)
 
     def _ladder(self, top: int) -> list[int]:
-        """Steps of four down from the top, and closer ones about each target."""
+        """Particle counts a factor of four apart, down from `top`, with closer ones around each target."""
         if not self._automatic.particles:
             return self._study.particles
         top = max(min(top, self._counts[-1]), self._counts[0])

@@ -119,7 +119,7 @@ def _accumulate(shared: tuple[Any, ...], n_particles: int, runs: range, first: i
 
 
 class Pilot:
-    """Runs what is asked of it while its part of the budget lasts.
+    """Makes the runs that are requested, for as long as the pilot's share of the budget lasts.
 
     `run_reference` should keep its results: the exact filters that the pilot needs are the study's too.
     """
@@ -151,7 +151,7 @@ class Pilot:
         return runs + (self._pool_seconds(largest) if self._needs_reference(largest) else 0.0)
 
     def affordable(self, requests: Sequence[Request]) -> list[Request]:
-        """As many as fit, the smallest first. The first look is always paid for."""
+        """The requests that fit the budget, lowest N first. The very first ones are always granted."""
         fitting = sorted(requests, key=lambda request: request.n_particles)
         while self._truths and fitting and self.spent + self.seconds(fitting) > self.allowed:
             fitting.pop()
@@ -178,7 +178,7 @@ class Pilot:
         return pool_seconds(pilot_study(self._study, largest), self._pooled)
 
     def _reference(self, largest: int) -> xr.Dataset:
-        """A pool whose runs collapse is made larger."""
+        """The pilot's reference. If the runs of its pool collapse, the pool is made larger."""
         while True:
             self._small = pilot_study(self._study, largest)
             try:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.analysis.convergence.asymptotic import EFFECTIVE_PARTICLES, why_not_asymptotic
-from pfcore.analysis.sizing.crossing import Law, Measured, log_crossings
+from pfcore.analysis.sizing.crossing import Extrapolation, Measured, log_crossings
 from pfcore.analysis.sizing.errors import REACH
 from pfcore.analysis.statistics.accumulator import Accumulator, replication_count, run_results
 from pfcore.analysis.statistics.errors import error_results
@@ -20,12 +20,12 @@ from pfcore.variables.verdicts import BAND
 #: The pilot always measures these orders, which show whether the errors are normal yet.
 ORDERS = (2, 4)
 _FLOOR_SHARE = 0.5
-# A sample of a heavy-tailed score usually shows less than its true spread.
+# A sample from a heavy-tailed distribution usually underestimates its standard deviation.
 _UNSEEN_SPREAD = 1.2
 
 
 class Rung(NamedTuple):
-    """The pilot's runs at one N. Arrays end in the functional; NaN stands for what cannot be known."""
+    """The pilot's runs at one N. The last axis of an array is the functional. NaN means unknown."""
 
     runs: int
     collapsed: int
@@ -137,12 +137,12 @@ def likelihood_goals(study: Study, series: Series) -> list[float]:
 
 
 def required_errors(study: Study, series: Series) -> np.ndarray:
-    """Of the default targets, only the first is worth a higher ladder."""
+    """The target errors that the ladder must reach: all of the user's, or the first of the defaults."""
     return series.target_errors if study.target_errors else series.target_errors[:1]
 
 
 def is_high_enough(study: Study, series: Series, n_particles: int) -> bool:
-    """Whether the pilot need look no higher."""
+    """Whether the runs at this N answer the study's question, so that the pilot can stop raising N."""
     rung, is_asymptotic = series.rungs[n_particles], not obstacle(series, n_particles)
     if study.verdicts:
         return is_asymptotic
@@ -160,7 +160,8 @@ class Needs(NamedTuple):
     reached: int
     obstacle: str
     has_floor: bool
-    #: One run's sd of a log moment, over the half-width of its slope's band: the largest of any moment.
+    #: The relative standard deviation of a moment in one run, divided by the half-width of the band about its
+    #: slope. It is the largest over all moments, and sets the number of replications.
     noise: float
     #: About where the error meets each target, and the largest of these that the study has to answer.
     error_counts: list[float]
@@ -216,16 +217,16 @@ def needs_of(study: Study, series: Series) -> Needs:
 
 
 def _crossing(ladder: list[int], values: np.ndarray, goal: float, slope: float) -> float:
-    """It extrapolates freely: this only places the ladder, on which the study then measures the answer."""
+    """Guess the N at which `values` reach the goal. It only places the ladder, so it extrapolates freely."""
     if np.isnan(values[-1] + goal):
         return math.nan
     curve = Measured(np.array(ladder), values[None], np.zeros(len(ladder)))
-    (log_count,), (last_miss,) = log_crossings(curve, goal, Law(slope))
+    (log_count,), (last_miss,) = log_crossings(curve, goal, Extrapolation(slope))
     return float(ladder[0] * values[0] / goal if last_miss < 0 else np.exp(log_count))
 
 
 def _noise(series: Series) -> float:
-    """Far up the ladder a moment varies no more than the power of one normal error does."""
+    """See `Needs.noise`. At a large N, a moment varies at most as a power of one normal error does."""
     normal = [
         math.sqrt(math.expm1(math.lgamma(p + 0.5) + math.lgamma(0.5) - 2 * math.lgamma((p + 1) / 2)))
         for p in series.orders

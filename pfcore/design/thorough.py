@@ -13,6 +13,7 @@ from pfcore.design.series import Needs, Series, is_high_enough, likelihood_goals
 from pfcore.inputs.durations import format_budget
 from pfcore.limits import MAX_PARTICLES
 from pfcore.study.automatic import MOST_BYTES, SCREEN_RUNS, budget_for, pool_seconds, takes
+from pfcore.study.losses import loss_seconds
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_work
 from pfcore.study.study import Study
@@ -41,8 +42,11 @@ def thorough_design(study: Study, pilot: Pilot) -> Choice:
         return study.n_records * reference_work(sized).first.seconds + pools
 
     def cost(design: Design) -> float:
-        return plan_study(replace(study, **design._asdict())).cpu_seconds + reference_seconds(
-            design.particles[-1]
+        designed = replace(study, **design._asdict())
+        return (
+            plan_study(designed).cpu_seconds
+            + loss_seconds(designed)
+            + reference_seconds(design.particles[-1])
         )
 
     ladders = Ladders(study, needs, counts)
@@ -82,7 +86,7 @@ def _next_request(study: Study, series: Series, counts: Sequence[int]) -> Reques
     def request(n_particles: int, runs: range) -> Request:
         return Request(series.record, series.name, n_particles, runs)
 
-    # The check is made of other runs than those that passed the first look.
+    # The check uses new runs, since those that passed the first look may have been lucky.
     screen, check = range(SCREEN_RUNS), range(SCREEN_RUNS, SCREEN_RUNS + _CHECK_RUNS)
     ladder = series.ladder
     if not ladder or not is_high_enough(study, series, ladder[-1]):
@@ -110,7 +114,7 @@ def _climb(study: Study, pilot: Pilot, counts: Sequence[int]) -> list[Request]:
 
 
 def possible_counts(study: Study, may_pool: bool) -> tuple[list[int], str]:
-    """Powers of two and the counts half-way between, up to a power of two; and what ends them."""
+    """The counts that a ladder may use, of the form 2^k or 3 × 2^k, and the reason for the largest."""
     most, ceiling = (
         MAX_PARTICLES,
         "an automatic study keeps each run small in memory; give `particles` yourself",

@@ -13,6 +13,7 @@ from pfcore.algorithms.protocol import Algorithm
 from pfcore.algorithms.variants import KeepingTerms
 from pfcore.errors import PfcoreError
 from pfcore.inputs.durations import format_budget, read_budget
+from pfcore.study.losses import loss_seconds
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_seconds, reference_work
 from pfcore.study.study import Study
@@ -106,7 +107,7 @@ def pilot_study(study: Study, largest: int) -> Study:
 
 
 def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
-    """The part of the reference that grows with the ladder. By default no exact filter declines a record."""
+    """The CPU time of the reference's pools. By default there are none beside an exact filter."""
     work = reference_work(study)
     if pooled_records is None:
         pooled_records = study.n_records * (work.choice.name == "particle")
@@ -115,19 +116,19 @@ def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
 
 
 def study_seconds(study: Study) -> float:
-    """The replications and the reference."""
-    return plan_study(study).cpu_seconds + reference_seconds(study)
+    """The CPU time of the replications, the reference and the search for rare lost tracks."""
+    return plan_study(study).cpu_seconds + reference_seconds(study) + loss_seconds(study)
 
 
 def least_pilot_seconds(study: Study) -> float:
-    """The pilot's first look, at the lowest particle count."""
+    """The CPU time of the pilot's first runs, at the lowest particle count."""
     runs = 1 if study.against_truth else SCREEN_RUNS
     first = replace(pilot_study(study, study.particles[0]), replications=runs)
     return plan_study(first).cpu_seconds + pool_seconds(first)
 
 
 def most_pilot_seconds(study: Study) -> float:
-    """It leaves enough for the smallest design, which is the one that an undesigned study has."""
+    """The pilot's share of the budget. It leaves enough for the smallest design, which `study` has now."""
     assert study.automatic
     budget = study.automatic.seconds
     return max(min(_PILOT_SHARE * budget, budget - study_seconds(study)), least_pilot_seconds(study))

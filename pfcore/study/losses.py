@@ -28,7 +28,8 @@ def examines_losses(study: Study) -> bool:
     """A pool is costly and inexact, so against one the losses are examined only on request."""
     if study.reference.method in ("none", "truth"):
         return False
-    return bool(study.target_loss_probability or reference_work(study).choice.exact)
+    is_usual = study.goal != "likelihood" and reference_work(study).choice.exact
+    return bool(study.target_loss_probability or is_usual)
 
 
 def loss_seconds(study: Study) -> float:

@@ -105,7 +105,9 @@ def _file_rows(path: Path) -> list[tuple[str, dict[str, Any]]]:
     ]
     for column in columns:
         if not column.names:
-            raise PfcoreError(f"column {column.label} has values but no name; name its parameter")
+            raise PfcoreError(
+                f"column {column.label} has no name in line {header}; name it, or begin a title with #"
+            )
     _refuse_repeated([column.names[0] for column in columns])
     return [
         (f" (line {line})", {plain(column.names[0]): _cell(column, row) for column in columns})

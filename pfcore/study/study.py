@@ -25,7 +25,7 @@ class Automatic(NamedTuple):
     particles: bool
     replications: bool
     seconds: float = 0.0
-    #: The values of a sweep that have such a share of the budget.
+    #: How many sub-studies share the budget. `seconds` is the share of one.
     sharers: int = 1
     #: How many times longer than the cost model says the model runs, once the pilot has timed it.
     slowdown: float = 1.0

@@ -24,7 +24,7 @@ def test_each_goal_is_designed_for_alone():
         summary_in_process(load_study(SHORT | {"goal": goal, "target_errors": 0.3, "moments": 2}))
         for goal in ("rate", "error", "likelihood")
     )
-    cost = [each.attrs["study"]["design"]["study_seconds"] for each in (rate, error, likelihood)]
+    cost = [(each["n_particles"] * each["replications"]).sum() for each in (rate, error, likelihood)]
     assert cost[0] > 2 * max(cost[1:])
     assert np.isfinite(error["particles_needed"]).all() and error["advised_replications"].isnull().all()
     assert likelihood["particles_for_likelihood_basis"].isin(["measured", "at_most"]).all()

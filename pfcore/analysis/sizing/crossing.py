@@ -16,7 +16,7 @@ class Measured(NamedTuple):
     """A variance or a mean square error along the ladder."""
 
     ladder: np.ndarray
-    #: (draw, n_particles): the measured values, then values that chance might as well have given.
+    #: (draw, n_particles): the measured values first, then simulated repeats of the measurement.
     draws: np.ndarray
     log_se: np.ndarray
 
@@ -24,7 +24,7 @@ class Measured(NamedTuple):
         return falls_as(self.ladder, self.draws[0], self.log_se, slope, strict=strict)
 
 
-class Law(NamedTuple):
+class Extrapolation(NamedTuple):
     """How the curve goes on above the ladder. Arrays have a value for each draw."""
 
     slope: np.ndarray | float = -1.0
@@ -45,28 +45,28 @@ class Needed(NamedTuple):
 
 
 def noise(replications: int, *shape: int, stream: int = 0) -> np.ndarray:
-    """Zero, then normal draws as wide as Student's law for an estimate from these replications."""
+    """Standardised errors for `Measured.draws`: zero, then normal draws widened to Student's interval."""
     draws = np.random.default_rng(stream).standard_normal((N_RESAMPLES, *shape))
     widening = stdtrit(replications - 1, TAIL) / ndtri(TAIL) if replications > 1 else 0
     return np.concatenate([np.zeros((1, *shape)), draws * widening])
 
 
 def measured(ladder: np.ndarray, values: np.ndarray, log_se: np.ndarray, replications: int) -> Measured:
-    """Particle counts have streams of their own, so their errors are drawn independently."""
+    """A curve from its values and standard errors. Each N has its own streams, and independent errors."""
     spread = np.nan_to_num(log_se, posinf=0)
     return Measured(ladder, values * np.exp(noise(replications, len(ladder)) * spread), log_se)
 
 
-def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) -> Needed:
+def crossing(curve: Measured, goal: float, trend: Extrapolation | None, rough_above: float) -> Needed:
     """The N from which the curve stays below the goal.
 
-    Nothing is extrapolated below the ladder, nor above it without a law. The answer is rough if the log
+    Nothing is extrapolated below the ladder, nor above it if `trend` is None. The answer is rough if the log
     of the curve has a standard error above `rough_above` there.
     """
     if np.isnan(goal):
         return Needed()
     ladder, log_n = curve.ladder, np.log(curve.ladder)
-    logs, last = log_crossings(curve, goal, law)
+    logs, last = log_crossings(curve, goal, trend)
     below, unknown = last < 0, np.isnan(logs)
     low = np.quantile(np.select([below, unknown], [0, log_n[-1]], logs)[1:], TAIL, method="lower")
     high = np.quantile(np.where(unknown, np.inf, logs)[1:], 1 - TAIL, method="higher")
@@ -80,7 +80,7 @@ def crossing(curve: Measured, goal: float, law: Law | None, rough_above: float) 
     if value == np.inf:
         return Needed(value, low, np.inf, Basis.OUT_OF_REACH.value)
     beyond = last[0] == len(ladder) - 1
-    if beyond and (law is None or not value <= law.reach * ladder[-1] or high == np.inf):
+    if beyond and (trend is None or not value <= trend.reach * ladder[-1] or high == np.inf):
         return Needed(np.nan, min(low, ladder[-1]), np.inf, Basis.MORE_THAN.value)
     noisiest = np.hypot(curve.log_se[last[0] : last[0] + 2].max(), off)
     if np.isnan(curve.log_se[-1]):  # one replication
@@ -128,7 +128,7 @@ def _interpolation_error(curve: Measured, last: int, log_count: float) -> tuple[
     return off, min(bend * steps[last] * (1 - part) / flatter, steps[last] * max(part, 1 - part))
 
 
-def log_crossings(curve: Measured, goal: float, law: Law | None) -> tuple[np.ndarray, np.ndarray]:
+def log_crossings(curve: Measured, goal: float, trend: Extrapolation | None) -> tuple[np.ndarray, np.ndarray]:
     """For each draw: log N where it last comes down to the goal, and the last rung that misses it, or -1."""
     log_n, draws, rows = np.log(curve.ladder), curve.draws, np.arange(len(curve.draws))
     misses = ~(draws <= goal)  # a count at which the value is undefined misses too
@@ -137,8 +137,8 @@ def log_crossings(curve: Measured, goal: float, law: Law | None) -> tuple[np.nda
     fraction = np.log(draws[rows, before] / goal) / np.log(draws[rows, before] / draws[rows, after])
     within = log_n[before] + np.where(fraction > 0, fraction, 1) * (log_n[after] - log_n[before])
     above = np.full(len(draws), np.nan)
-    if law is not None:
-        floor = law.floor * draws[:, -1]
-        further = np.log((goal - floor) / (draws[:, -1] - floor)) / law.slope
+    if trend is not None:
+        floor = trend.floor * draws[:, -1]
+        further = np.log((goal - floor) / (draws[:, -1] - floor)) / trend.slope
         above = np.where(goal > floor, log_n[-1] + further, np.inf)
     return np.where(last == len(log_n) - 1, above, within), last

@@ -6,7 +6,7 @@ import xarray as xr
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.rates import convergence_rates
 from pfcore.analysis.reliability import is_unreliable
-from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, measured, noise
+from pfcore.analysis.sizing.crossing import Extrapolation, Measured, Needed, crossing, measured, noise
 from pfcore.analysis.statistics.intervals import Z
 from pfcore.analysis.statistics.losses import unseen_moment
 from pfcore.analysis.statistics.truth import ROUNDING
@@ -105,7 +105,7 @@ def _with_rare_losses(summary: xr.Dataset) -> xr.Dataset:
 
 
 def _targets(summary: xr.Dataset, given: inputs.Numbers | None) -> np.ndarray:
-    """(record, target, functional)"""
+    """The target RMS errors, over (record, target, functional)."""
     scale = summary["posterior_sd_rms"].transpose("record", "functional").values[:, None]
     if given is None:
         given = inputs.study_of(summary).get("target_errors") or None
@@ -137,29 +137,29 @@ def _series(series: xr.Dataset, theory: Theory, targets: np.ndarray, levels: lis
         return {}
     count = int((series["replications"] - series["collapsed"]).values[-1])
     mean, worst = (_curve(series, name, count) for name in ("rms_error", "worst_rms_error"))
-    law = _law(series, theory, mean, count)
-    follows = law is not None and not np.any(law.floor * np.isfinite(series["bias_floor"].values))
-    worst_law = law if follows and law and worst.falls_as(float(np.ravel(law.slope)[0])) else None
+    trend = _trend(series, theory, mean, count)
+    follows = trend is not None and not np.any(trend.floor * np.isfinite(series["bias_floor"].values))
+    worst_trend = trend if follows and trend and worst.falls_as(float(np.ravel(trend.slope)[0])) else None
 
-    def needed(curve: Measured, law: Law | None, error: float) -> Needed:
+    def needed(curve: Measured, trend: Extrapolation | None, error: float) -> Needed:
         if np.isnan(curve.draws[0, -1] + error):
             return Needed()
         if curve.draws[0, -1] > error**2 and (error == 0 or not theory.uses_particles):
             return Needed(np.inf, np.inf, np.inf, Basis.OUT_OF_REACH.value)
         if not theory.uses_particles:
             return Needed(1, 1, 1, Basis.ANY.value)
-        return crossing(curve, error**2, law, ROUGH_ABOVE)
+        return crossing(curve, error**2, trend, ROUGH_ABOVE)
 
-    averages = [needed(mean, law, target) for target in targets]
+    averages = [needed(mean, trend, target) for target in targets]
     rows = [
         average.named("particles_needed")
         | {"extrapolated": _is_outside(average, ladder)}
-        | (average if average.value == np.inf else needed(worst, worst_law, target)).named(
+        | (average if average.value == np.inf else needed(worst, worst_trend, target)).named(
             "particles_needed_worst_time"
         )
         for average, target in zip(averages, targets, strict=True)
     ]
-    beaten = [needed(mean, law, level).named("particles_to_beat") for level in levels]
+    beaten = [needed(mean, trend, level).named("particles_to_beat") for level in levels]
     return {name: [row[name] for row in table] for table in (rows, beaten) if table for name in table[0]}
 
 
@@ -179,25 +179,25 @@ def _curve(series: xr.Dataset, name: str, count: int) -> Measured:
     return measured(ladder, rms**2, log_se, count)
 
 
-def _law(series: xr.Dataset, theory: Theory, curve: Measured, count: int) -> Law | None:
+def _trend(series: xr.Dataset, theory: Theory, curve: Measured, count: int) -> Extrapolation | None:
     """How the mean square error goes on above the ladder, if the study has measured that."""
     verdict, reason = series["verdict"].item(), series["reason_code"].item()
     share, share_se = (np.nan_to_num(series[name].values) for name in ("bias_share", "bias_share_se"))
     shares = np.clip(share[-1] + noise(count, stream=1) * share_se[-1], 0, 1)
     if np.isfinite(series["bias_floor"]):
         variance = curve._replace(draws=curve.draws * (1 - share), log_se=np.hypot(curve.log_se, share_se))
-        return Law(floor=shares, reach=REACH if variance.falls_as(-1) else 1)
+        return Extrapolation(floor=shares, reach=REACH if variance.falls_as(-1) else 1)
     slope, low, high = (
         2 * series[f"slope{end}"].item() / series["order"].item() for end in ("", "_low", "_high")
     )
     # A floor that is too low to stand out may still matter further up.
     floor = shares if theory.biases else 0.0
     if verdict == Verdict.CONFIRMED and theory.keeps_its_rate:
-        return Law()
+        return Extrapolation()
     if verdict == Verdict.CONFIRMED and low <= -1 <= high and not theory.faster:
-        return Law(-1 + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)
+        return Extrapolation(-1 + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)
     may_be_faster = theory.faster or not theory.weights
     unsettled = theory.faster and reason in (Reason.WIDE_INTERVAL, Reason.CURVED) and high - low < -slope / 3
     if verdict == Verdict.CONFIRMED or (verdict == Verdict.FASTER and may_be_faster) or unsettled:
-        return Law(slope + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)
+        return Extrapolation(slope + noise(count, stream=2) * (high - low) / (2 * Z), floor, REACH)
     return None

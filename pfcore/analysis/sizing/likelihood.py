@@ -7,7 +7,15 @@ from pfcore.analysis import inputs
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS, MIN_REPLICATIONS
 from pfcore.analysis.convergence.fitting import straightness, weights_of
 from pfcore.analysis.reliability import is_unreliable
-from pfcore.analysis.sizing.crossing import Law, Measured, Needed, crossing, log_crossings, measured, noise
+from pfcore.analysis.sizing.crossing import (
+    Extrapolation,
+    Measured,
+    Needed,
+    crossing,
+    log_crossings,
+    measured,
+    noise,
+)
 from pfcore.theory import Theory
 from pfcore.variables.summary import LIKELIHOOD_NEEDED, blank, labelled
 from pfcore.variables.verdicts import Basis
@@ -53,15 +61,17 @@ def _needed(series: xr.Dataset, theory: Theory, goal: float) -> Needed:
         return Needed(basis=Basis.BIASED.value)
     if count < MIN_REPLICATIONS or not theory.uses_particles:
         return Needed()
-    # A sample that misses its tail has too low a standard error, so none is taken below a normal law's.
-    # A variance from nearby terms has had a floor of its own.
+    # A sample that misses its tail has too low a standard error, so that of normal values is the least.
+    # A variance that was measured from the terms has already had such a floor.
     floor = np.where(np.isfinite(series.get("log_likelihood_lag", np.nan)), 0, np.sqrt(2 / (count - 1)))
     log_se = np.maximum(series["log_likelihood_variance_se"].values / variance, floor)
     curve = measured(series["n_particles"].values, variance, log_se, count)
-    law = Law() if _falls_as_one_over_n(series, curve) else None
-    if law is None and curve.falls_as(-1) and not series["weight_tail_index"] <= 2:
-        law = Law(np.minimum(-1 + _SLOPE_SD * noise(count, stream=2), -_SLOPE_SD), reach=_SHORT_REACH)
-    return crossing(_smoothed(curve, goal), goal, law, ROUGH_ABOVE)
+    trend = Extrapolation() if _falls_as_one_over_n(series, curve) else None
+    if trend is None and curve.falls_as(-1) and not series["weight_tail_index"] <= 2:
+        trend = Extrapolation(
+            np.minimum(-1 + _SLOPE_SD * noise(count, stream=2), -_SLOPE_SD), reach=_SHORT_REACH
+        )
+    return crossing(_smoothed(curve, goal), goal, trend, ROUGH_ABOVE)
 
 
 def _is_biased(series: xr.Dataset) -> bool:
@@ -83,7 +93,7 @@ def _falls_as_one_over_n(series: xr.Dataset, curve: Measured) -> bool:
 def _smoothed(curve: Measured, goal: float) -> Measured:
     """The curve with the points near its crossing put on their line, if they agree with one."""
     log_n, logs = np.log(curve.ladder), np.log(curve.draws)
-    near = np.abs(log_n - log_crossings(curve, goal, Law())[0][0]) <= np.log(NEAR)
+    near = np.abs(log_n - log_crossings(curve, goal, Extrapolation())[0][0]) <= np.log(NEAR)
     if near.sum() < MIN_POINTS or not np.isfinite(logs[0, near]).all():
         return curve
     if straightness(log_n[near], logs[0, near], curve.log_se[near]) < _LEVEL:
