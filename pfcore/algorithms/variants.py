@@ -1,6 +1,7 @@
 """Algorithms that are another algorithm with one thing changed."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,17 @@ class OnOwnModel(Variant):
         )
 
 
+class KeyedByModel(Variant):
+    """A filter with `parameters` of its own, whose results depend on what the model computes under them."""
+
+    def __init__(self, inner: Algorithm) -> None:
+        super().__init__(inner)
+        self._model_code = self.model.fingerprint()
+
+    def fingerprint(self) -> dict[str, Any]:
+        return self.inner.fingerprint() | {"model_code": self._model_code}
+
+
 class KeepingTerms(Variant):
     """A filter whose runs also store each observation's term of the log-likelihood."""
 
@@ -61,6 +73,31 @@ class KeepingTerms(Variant):
 
     def fingerprint(self) -> dict[str, Any]:
         return self.inner.fingerprint() | {"keep": ["log_predictive"]}
+
+
+class ManyRecords(NamedTuple):
+    """Simulated records, and the one replication that is to run on each."""
+
+    sample: Record
+    observations: np.ndarray  # (record, time, channel)
+    replication: int
+
+
+class AcrossRecords(Variant):
+    """A filter whose runs are one replication on many records, in place of many on one."""
+
+    def theory(self) -> Theory:
+        return self.inner.theory()._replace(uses_particles=True)  # so that no run stands for the others
+
+    def run(self, record: Any, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
+        """`record` is a ManyRecords, and `replications` holds the numbers of its records."""
+        sample, observations, replication = record
+        runs = []
+        for number in replications.tolist():
+            one = replace(sample, number=number, observations=observations[number], blank=False)
+            runs.append(self.inner.run(one, n_particles, np.array([replication]), seed))
+        values = {name: np.concatenate([each.values[name] for each in runs]) for name in self.outputs}
+        return Runs(values, sum(each.cpu_seconds for each in runs))
 
 
 class Timed(Variant):

@@ -1,6 +1,7 @@
 """A hash of a user's function or object: its code, and the values that the code refers to.
 
-It stands for code that has no graph. It is the same in every process, and ignores comments and line numbers.
+It stands for code that has no graph. It is the same in every process, and it ignores comments, docstrings
+and line numbers.
 """
 
 import ast
@@ -19,23 +20,39 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.backends.shipping import is_own
-from pfcore.inputs.python_file import is_from_a_file
+from pfcore.backends.shipping import is_own, nested_code, own_imports
+from pfcore.inputs.python_file import file_of
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, PurePath, np.generic)
 _DEEPEST = 40
+#: Code that uses one of these may reach any member of a module, without naming it.
+_REFLECTION = frozenset({"getattr", "vars", "globals", "eval", "__dict__", "attrgetter", "methodcaller"})
 
 
-def code_digest(value: Any) -> str:
-    digest = hashlib.sha256()
-    for part in _Walk().parts(value, 0):
-        digest.update(part if isinstance(part, bytes) else part.encode(errors="backslashreplace") + b"\0")
-    return digest.hexdigest()
+class Digest(str):
+    """A hash of code. `former` is the hash by which release 0.2.0 knew that code in its stored results."""
+
+    former: str
+
+
+def code_digest(value: Any) -> Digest:
+    digest = Digest(_Walk(is_former=False).digest([value]))  # in a list, so that the two hashes never agree
+    digest.former = _Walk(is_former=True).digest(value)
+    return digest
 
 
 class _Walk:
-    def __init__(self) -> None:
+    """The former walk read docstrings, and missed what a function imports or reaches without naming it."""
+
+    def __init__(self, is_former: bool) -> None:
+        self._is_former = is_former
         self._seen: dict[int, tuple[int, Any]] = {}
+
+    def digest(self, value: Any) -> str:
+        digest = hashlib.sha256()
+        for part in self.parts(value, 0):
+            digest.update(part if isinstance(part, bytes) else part.encode(errors="backslashreplace") + b"\0")
+        return digest.hexdigest()
 
     def parts(self, value: Any, depth: int) -> Iterator[str | bytes]:
         if isinstance(value, _PLAIN):
@@ -48,11 +65,11 @@ class _Walk:
             if not isinstance(value, tuple | frozenset):  # whether equal ones are one object is chance
                 self._seen[id(value)] = len(self._seen), value
             yield type(value).__name__
-            for member in _members(value):
+            for member in _members(value, self._is_former):
                 yield from self.parts(member, depth + 1)
 
 
-def _members(value: Any) -> list[Any]:
+def _members(value: Any, is_former: bool) -> list[Any]:
     if isinstance(value, Mapping):
         return [part for item in value.items() for part in item]
     if isinstance(value, np.ndarray):
@@ -60,7 +77,7 @@ def _members(value: Any) -> list[Any]:
     if isinstance(value, list | tuple):
         return [len(value), *value]
     if isinstance(value, set | frozenset):
-        return sorted(map(code_digest, value))
+        return sorted(_Walk(is_former).digest(member) for member in value)
     if isinstance(value, ModuleType):
         return [] if is_own(value) else [value.__name__]
     if isinstance(value, MethodType):
@@ -74,7 +91,7 @@ def _members(value: Any) -> list[Any]:
     if isinstance(value, FunctionType | type):
         if _is_from_a_library(value):
             return [value.__module__, value.__qualname__, getattr(value, "__wrapped__", None)]
-        return _of_function(value) if isinstance(value, FunctionType) else _of_class(value)
+        return _of_function(value, is_former) if isinstance(value, FunctionType) else _of_class(value)
     if callable(value) and (inner := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)):
         return [inner]  # as numba.njit and functools.cache leave it
     return _of_object(value)
@@ -89,11 +106,12 @@ def _is_from_a_library(value: FunctionType | type) -> bool:
 def _of_class(kind: type) -> list[Any]:
     skipped = ["__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__firstlineno__"]
     skipped += ("__slotnames__", "_abc_impl", "__dataclass_fields__", "__dataclass_params__")
+    skipped += ("__annotate_func__", "__annotations_cache__")  # Python 3.14
     return [kind.__bases__, {name: member for name, member in vars(kind).items() if name not in skipped}]
 
 
-def _of_function(function: FunctionType) -> list[Any]:
-    codes = list(_nested(function.__code__))
+def _of_function(function: FunctionType, is_former: bool) -> list[Any]:
+    codes = list(nested_code(function.__code__))
     names = dict.fromkeys(name for code in codes for name in code.co_names)
     loaded = (step for code in codes for step in dis.get_instructions(code))
     wanted = sorted({step.argval for step in loaded if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
@@ -101,27 +119,50 @@ def _of_function(function: FunctionType) -> list[Any]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # an empty cell
             used.append(cell.cell_contents)
-    for module in used:  # it grows: of the user's own modules, only the members that the code may name
+    if not is_former:
+        used += own_imports(function).values()
+    reaches_all = not is_former and not _REFLECTION.isdisjoint(names)
+    if reaches_all and not {"globals", "eval"}.isdisjoint(names) and file_of(function):
+        used.append(sys.modules.get(function.__globals__["__name__"]))
+    for module in used:  # it grows: of the user's own modules, only the members that the code may reach
         if isinstance(module, ModuleType) and is_own(module):
-            members = [vars(module)[name] for name in sorted(names) if name in vars(module)]
+            reached = [name for name in vars(module) if not name.startswith("__")] if reaches_all else names
+            members = [vars(module)[name] for name in sorted(reached) if name in vars(module)]
             used += [member for member in members if not any(member is other for other in used)]
-    return [_text(function, codes), function.__defaults__, function.__kwdefaults__, used]
+    return [_text(function, codes, is_former), function.__defaults__, function.__kwdefaults__, used]
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-def _text(function: FunctionType, codes: list[CodeType]) -> Any:
+def _text(function: FunctionType, codes: list[CodeType], is_former: bool) -> Any:
     """The source, which outlasts a change of Python, if it is known to be what runs; or else the bytecode."""
-    if is_from_a_file(function):
+    if file_of(function):
         with suppress(OSError, SyntaxError):
-            return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function.__code__))))
+            tree = ast.parse(textwrap.dedent(inspect.getsource(function.__code__)))
+            return ast.unparse(tree if is_former else _without_docstrings(tree))
+    if not is_former:
+        return [_instructions(code) for code in codes]
     constants = [tuple(item for item in code.co_consts if not isinstance(item, CodeType)) for code in codes]
     return tuple((code.co_code, code.co_names) for code in codes), constants
+
+
+def _without_docstrings(tree: ast.Module) -> ast.Module:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node) is not None:
+            node.body = node.body[1:] or [ast.Pass()]
+    return tree
+
+
+def _instructions(code: CodeType) -> list[Any]:
+    """With each constant in place of its index, which a docstring would shift."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+    names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    return [names, code.co_names, *((each.opname, _operand(each, code)) for each in steps)]
+
+
+def _operand(step: dis.Instruction, code: CodeType) -> Any:
+    if step.opcode in dis.hasconst:  # in Python 3.11, `dis` leaves the names of keywords unresolved
+        constant = code.co_consts[step.arg or 0]
+        return None if isinstance(constant, CodeType) else constant
+    return step.arg
 
 
 def _of_object(value: Any) -> list[Any]:

@@ -17,6 +17,7 @@ from pfcore.study.study import Study
 def plan(study_file: str, results: str, cores: int | None, cluster: str | None, scheduler: str | None) -> str:
     """Make every check that `pfcore run` makes, and describe the work. Nothing is written or started."""
     run = checked_run(study_file, results, cluster, scheduler)
+    run.examine()
     run.check_sizes()
     study = designed(run.studies[0], run.site)
     size, done = plan_study(study), run.replications_done(study)
@@ -57,6 +58,8 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
             rows["paths"] += "; if the new reference differs, the others are computed again"
     if is_of_another(run.site.folder(study), study):
         rows["set aside"] = f"{run.site.folder(study)}, which holds results from before the study changed"
+    if run.refuted:
+        rows["set aside"] = str(next(iter(run.refuted.values())))
     notices = [("note", text) for text in study.description.get("notices", ())]
     return "\n".join(f"{name:<14}{text}" for name, text in (*rows.items(), *notices))
 

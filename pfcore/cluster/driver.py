@@ -15,7 +15,17 @@ from pfcore.cluster.calls import Call, Shared, TaskRunner
 from pfcore.cluster.progress import ProgressBar, say
 from pfcore.cluster.replications import BlockPlace, EncodedBlock
 from pfcore.cluster.session import ClusterSession
-from pfcore.cluster.tasks import POLL_SECONDS, Pace, Part, PendingCell, Piece, batches, pending_cells
+from pfcore.cluster.tasks import (
+    POLL_SECONDS,
+    Pace,
+    Part,
+    PendingCell,
+    Piece,
+    batches,
+    filter_of,
+    pending_cells,
+    record_of,
+)
 from pfcore.errors import PfcoreError
 from pfcore.storage.files import writing
 from pfcore.storage.writer import Writer
@@ -201,8 +211,8 @@ def _running(piece: Piece) -> Call:
     (study, records, writer, _), cell = pending.part, pending.cell
     algorithm = study.algorithms[pending.filter_name]
     shared = (
-        Shared(("filter", id(algorithm)), lambda: algorithm),
-        Shared(("record", id(records), cell.record), lambda: study.records.at(records, cell.record)),
+        Shared(("filter", id(algorithm)), lambda: filter_of(study, pending.filter_name)),
+        Shared(("record", id(records), cell.record), lambda: record_of(study, records, cell.record)),
     )
     rows = len(indices) + (2 * writer.layout.rows if is_whole else 0)
     size = algorithm.cost(cell.n_particles).bytes + rows * replication_bytes(study)

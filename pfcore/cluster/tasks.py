@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pfcore.algorithms.variants import AcrossRecords, ManyRecords
 from pfcore.storage.layout import Cell, layout_of
 from pfcore.study.plan import replication_bytes, seconds_each
 
@@ -39,6 +40,19 @@ def task_seconds(work_left: float, threads: int) -> float:
     longest = LONGEST_TASK_SECONDS * min(max(threads / _LONGEST_UP_TO_THREADS, 1), _MOST_LENGTHENING)
     shortest = SHORTEST_TASK_SECONDS * max(threads / _SHORTEST_UP_TO_THREADS, 1)
     return min(max(work_left / (1.5 * threads), shortest), longest)
+
+
+def filter_of(study: Study, name: str) -> Any:
+    """What runs the rows of a block. In a store that is laid out by record, those are records."""
+    return AcrossRecords(study.algorithms[name]) if study.against_truth else study.algorithms[name]
+
+
+def record_of(study: Study, records: xr.Dataset, number: int) -> Any:
+    """What `filter_of` runs on, for the cell with this number."""
+    if not study.against_truth:
+        return study.records.at(records, number)
+    observations = records["observation"].transpose("record", "time", "channel").values
+    return ManyRecords(study.records.sample, observations, number)
 
 
 class Part(NamedTuple):
@@ -89,9 +103,10 @@ class PendingCell(NamedTuple):
         return self.part.writer.missing[self.cell]
 
     def __str__(self) -> str:
+        unit = "replication" if self.part.writer.layout.by_record else "record"
         return (
             f"{self.part.study.folder}: filter {self.filter_name}, N = {self.cell.n_particles}, "
-            f"record {self.cell.record}"
+            f"{unit} {self.cell.record}"
         )
 
 
@@ -141,7 +156,7 @@ def batches(wanted: Sequence[PendingCell], threads: Callable[[], int]) -> Iterat
     for pending in wanted:
         (study, _, writer, _), pace = pending.part, pending.pace
         row_bytes, layout = replication_bytes(study), writer.layout
-        divisible = study.algorithms[pending.filter_name].theory().uses_particles
+        divisible = filter_of(study, pending.filter_name).theory().uses_particles
         for block, (rows, _, is_empty) in writer.pending[pending.cell].items():
             indices = block * layout.rows + np.asarray(rows, np.int64)
             while indices.size:
@@ -177,12 +192,12 @@ def count_tasks(study: Study, threads: int = 1) -> int:
     """About how many tasks the replications of a fresh run take."""
     total, duration = 0.0, task_seconds(np.inf, threads)
     for part in study.substudies():
-        full_blocks, rest = divmod(part.replications, rows := layout_of(part).rows)
+        full_blocks, rest = divmod((layout := layout_of(part)).replications, rows := layout.rows)
         for algorithm in part.algorithms.values():
             for seconds in (seconds_each(part, algorithm, n) for n in part.particles):
                 per_block, last = (
                     _task_count(n, seconds, duration) if n * seconds > duration else n * seconds / duration
                     for n in (rows, rest)
                 )
-                total += part.n_records * (full_blocks * per_block + last)
+                total += layout.records * (full_blocks * per_block + last)
     return max(round(total), 1)

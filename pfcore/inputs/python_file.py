@@ -64,6 +64,10 @@ class PythonFile:
         installed = "." not in name and (name in sys.modules or find_spec(name))
         return base if base.is_dir() and not installed else None
 
+    def has_sibling(self, name: str) -> bool:
+        """Whether `import name` means a file or folder beside this file."""
+        return name != "pfcore" and name not in sys.stdlib_module_names and self._find(name) is not None
+
     def _sibling(self, name: str) -> ModuleType:
         full_name = f"{self._package}.{name}".rstrip(".")
         if full_name not in sys.modules:
@@ -81,7 +85,7 @@ class PythonFile:
         top = name.partition(".")[0]
         if level:
             name = resolve_name("." * level + name, globals["__package__"]).partition(".")[2]
-        elif top == "pfcore" or top in sys.stdlib_module_names or not self._find(top):
+        elif not self.has_sibling(top):
             return builtins.__import__(name, globals, locals, fromlist, level)
         module = self._sibling(name)
         for member in fromlist or ():
@@ -122,9 +126,15 @@ class PythonFiles:
         return self._loaded[path]
 
 
-def is_from_a_file(function: Any) -> bool:
-    """Whether a PythonFile made this function, so that its source is at hand as it was run."""
-    return str(function.__globals__.get("__name__")).startswith(_PREFIX)
+def is_loaded_name(module_name: str) -> bool:
+    """Whether this is the name of a module that a PythonFile has made."""
+    return module_name.startswith(_PREFIX)
+
+
+def file_of(function: Any) -> PythonFile | None:
+    """The PythonFile that made this function, if any. Its source is then at hand as it was run."""
+    file = getattr(function.__builtins__.get("__import__"), "__self__", None)
+    return file if isinstance(file, PythonFile) else None
 
 
 def _read_source(path: Path) -> str:

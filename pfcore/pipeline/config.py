@@ -20,9 +20,10 @@ class RunSettings(NamedTuple):
     studies: list[str]
     results: str
     place: dict[str, str | None]  # `cluster` or `scheduler`
+    may_pack: bool = True
 
     def run(self) -> Run:
-        return Run(self.studies, self.results, choose_cluster(**self.place))
+        return Run(self.studies, self.results, choose_cluster(**self.place), may_pack=self.may_pack)
 
 
 def module_settings(

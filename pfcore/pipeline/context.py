@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pfcore.storage.layout import layout_of
+from pfcore.storage.layout import identities_of
 from pfcore.storage.stores import open_store, write_store
 from pfcore.storage.task_results import TaskResults
 from pfcore.study.revisions import source_digest
@@ -28,6 +28,8 @@ class RunContext(NamedTuple):
 
     results: Path
     cluster: ClusterSettings | Client
+    #: Whether the stores of a sweep's values are packed.
+    packs: bool = False
     #: There is one while the results are claimed.
     claimed_session: ClusterSession | None = None
 
@@ -45,8 +47,11 @@ class RunContext(NamedTuple):
     def read(self, study: Study, name: str) -> xr.Dataset:
         return open_store(self.store(study, name)).compute(scheduler="synchronous")
 
+    def is_packed(self, study: Study) -> bool:
+        return self.packs and not study.sweep
+
     def write(self, study: Study, name: str, dataset: xr.Dataset) -> None:
-        write_store(dataset, self.store(study, name), study)
+        write_store(dataset, self.store(study, name), study, self.is_packed(study))
 
     def keeping(
         self, study: Study, step: str, records: xr.Dataset | None = None, least_seconds: float = 0.0
@@ -56,7 +61,7 @@ class RunContext(NamedTuple):
         A result is found by the study's identity, the task's key, and the values of its record among
         `records`. One that took less than `least_seconds` is not worth a file.
         """
-        kept, identity = TaskResults(self.folder(study), step), layout_of(study).identity
+        kept, identity = TaskResults(self.folder(study), step), identities_of(study)[0]
         code = source_digest("filters" if step in ("records", "reference") else "analysis")
         observations = () if records is None else records["observation"].values
         digests = [hashlib.sha256(record.tobytes()).hexdigest() for record in observations]

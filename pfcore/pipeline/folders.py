@@ -1,61 +1,104 @@
 """Make a results folder fit to hold a study, without losing what it held."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
 from pfcore.pipeline.context import RunContext
-from pfcore.storage.archive import archive_if_changed, next_name, numbered
-from pfcore.storage.files import read_json, update_file
-from pfcore.storage.layout import layout_of
+from pfcore.pipeline.designs import DESIGN_FILE, designed
+from pfcore.pipeline.evidence import Evidence
+from pfcore.storage.archive import archive_if_changed, drop_filters, next_name, numbered
+from pfcore.storage.files import packed, read_json, remove, update_file
+from pfcore.storage.layout import REFUTED, UNUSED, continues, identities_of, layout_of, stored_layout
 from pfcore.study.study import Study
 
-
-def identities(study: Study) -> dict[str, str]:
-    """The identity of each part of a study, by its place in the study's folder."""
-    return {
-        str(PurePosixPath(part.folder).relative_to(study.folder)): layout_of(part).identity
-        for part in study.substudies()
-    }
+_IDENTITIES = "steps.json"
 
 
-def stored_identities(folder: Path) -> dict[str, str]:
-    """The `identities` of the study that last ran in a folder."""
-    stored = read_json(folder / "steps.json").get("identities")
-    return stored if isinstance(stored, dict) else {}
-
-
-def make_room(study: Study, site: RunContext) -> Iterator[str]:
-    """Set aside what belongs to another study, and yield what the user should be told.
+def make_room(study: Study, site: RunContext, evidence: Evidence, suspects: Collection[str]) -> Iterator[str]:
+    """Set aside what does not belong to the study, and yield what the user should be told.
 
     `archive_if_changed` goes by a folder's replications. The stored identities also speak for a folder that
-    has none: that of a sweep, or one in which only the summary and report were kept.
+    has none: that of a sweep, or one in which only the summary and report were kept. The parts whose folders
+    are among the `suspects` are also held to the evidence.
     """
-    folder = site.folder(study)
-    folder = folder.resolve() if folder.is_symlink() else folder
-    has_replications = site.store(study, "replications").exists()
+    folder = _real(site.folder(study))
+    store = site.store(study, "replications")
+    has_replications = store.exists() or packed(store).exists()
     if (has_replications and study.sweep) or (not has_replications and is_of_another(folder, study)):
         archive = folder.rename(next_name(folder, "aside"))
         yield f"{folder}: the study has changed; the old results are set aside in {archive}"
     if study.sweep and not folder.exists():
         for _, earlier in sorted(numbered(folder, "aside").items(), reverse=True):
-            if identities(study).items() & stored_identities(earlier).items() and not is_of_another(
-                earlier, study
-            ):
+            if stored_identities(earlier).keys() & _identities(study) and not is_of_another(earlier, study):
                 earlier.rename(folder)
                 yield f"{folder}: going on from this study's earlier results, which were in {earlier}"
                 break
     for part in study.substudies():
+        if part.folder in suspects:
+            yield from _set_aside_if_refuted(part, site, evidence)
         yield from archive_if_changed(part, site.folder(part))
+        if part.folder in suspects:
+            yield from _drop_refuted_filters(designed(part, site), site.folder(part), evidence)
     folder.mkdir(parents=True, exist_ok=True)  # or a link to it would be left dangling
     for each in (study, *study.parts):
-        content = json.dumps({"identities": identities(each)}, indent=1).encode()
-        update_file(site.folder(each) / "steps.json", content, durable=True)
+        identities = {place: names[0] for place, names in _identities(each).items()}
+        content = json.dumps({"identities": identities}, indent=1).encode()
+        update_file(site.folder(each) / _IDENTITIES, content, durable=True)
+
+
+def stored_identities(folder: Path) -> dict[str, str]:
+    """Whose results a folder holds: an identity for each sub-folder, or for "." without a sweep."""
+    stored = read_json(folder / _IDENTITIES).get("identities")
+    return stored if isinstance(stored, dict) else {}
 
 
 def is_of_another(folder: Path, study: Study) -> bool:
     """Whether `folder` holds the results of another model, record, seed or set of functionals."""
-    stored, wanted = stored_identities(folder), identities(study)
+    stored, wanted = stored_identities(folder), _identities(study)
     if stored and ("." in stored) != ("." in wanted):
         return True
-    return any(stored.get(place, identity) != identity for place, identity in wanted.items())
+    return any(place in stored and stored[place] not in names for place, names in wanted.items())
+
+
+def _identities(study: Study) -> dict[str, tuple[str, str]]:
+    return {
+        str(PurePosixPath(part.folder).relative_to(study.folder)): identities_of(part)
+        for part in study.substudies()
+    }
+
+
+def _real(folder: Path) -> Path:
+    return folder.resolve() if folder.is_symlink() else folder
+
+
+def _set_aside_if_refuted(study: Study, site: RunContext, evidence: Evidence) -> Iterator[str]:
+    """The source is the same, so the folder is marked, or it would be taken back at once."""
+    folder = _real(site.folder(study))
+    refutation = evidence.against(designed(study, site), folder)
+    if refutation and refutation.is_total:
+        update_file(folder / REFUTED, b"")
+        archive = folder.rename(next_name(folder, "aside"))
+        yield f"{folder}: {refutation}; the old results are set aside in {archive}"
+    if continues(study, stored_layout(folder)):
+        return
+    for _, earlier in sorted(numbered(folder, "aside").items(), reverse=True):
+        refutation = evidence.against(study, earlier)
+        if refutation and refutation.is_total:
+            update_file(earlier / REFUTED, b"")
+        elif evidence.confirms(study, earlier):  # the change has been undone
+            remove(earlier / REFUTED)
+            break
+
+
+def _drop_refuted_filters(study: Study, folder: Path, evidence: Evidence) -> Iterator[str]:
+    if refutation := evidence.against(study, folder):
+        layout = layout_of(study, stored_layout(folder))
+        keys = [layout.filter_keys[layout.filter_names.index(name)] for name in refutation.filters]
+        copy = drop_filters(folder, keys)
+        # Whatever else was made of these filters' runs is in the copy too.
+        for path in (*folder.glob(f"{UNUSED}/*.tasks"), folder / DESIGN_FILE):
+            if path.stem != "reference":
+                remove(path)
+        evidence.settle(study, folder)
+        yield f"{folder}: {refutation}; the old results are kept in {copy}"

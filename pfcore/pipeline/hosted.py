@@ -7,6 +7,7 @@ that reads the Snakefile again and claims its study for itself.
 
 import atexit
 import contextlib
+import re
 import sys
 import threading
 import traceback
@@ -95,6 +96,7 @@ class _HostedJobs(Jobs):
         atexit.register(self._finish)
 
     def _prepare(self, settings: dict[str, Any]) -> None:
+        self.run.examine()
         self.run.check_sizes()
         self.write_note(settings)
         for name in self.turns():
@@ -132,6 +134,8 @@ class _HostedJobs(Jobs):
                     if self._host.is_main_process:
                         self._hold(self.cores)
                     else:  # the other studies may have jobs of their own at this moment
+                        if job.step == "records":  # the first job of a study whose results are refuted
+                            self.run.examine([self.owner(job.study)])
                         self._hold(threads, self.owner(job.study))
                     self.run.perform(job, needs)
             except KeyboardInterrupt:
@@ -185,7 +189,9 @@ def _settings(host: Host, config: Mapping[str, Any], key: str) -> RunSettings:
         raise PfcoreError(f"{_NOTES}: is missing; a job must see the folder in which Snakemake was started")
     if not host.is_module:
         collect_rarely()
-        return read_settings(config, sys.argv, host.configfiles)
+        settings = read_settings(config, sys.argv, host.configfiles)
+        # The folder of a sweep's value is named <key>=<value>.
+        return settings._replace(may_pack=not any(re.search(r"/\w+=[^/]*/", each) for each in sys.argv[1:]))
     if host.has_prefix:
         raise PfcoreError("module: `prefix` does not move pfcore's results; set `results` in its config")
-    return module_settings(config, sys.argv, host.overwritten)
+    return module_settings(config, sys.argv, host.overwritten)._replace(may_pack=False)

@@ -27,6 +27,7 @@ SNAKEMAKE_LOG = logging.getLogger("snakemake.logging")
 
 def run_workflow(run: Run, cores: int | None = None, until: str | None = None) -> bool:
     """Do what is left of a run, and return whether there was anything. `until` names the last rule to run."""
+    run.examine()
     if not run.left:
         return False
     lacks_replications = run.check_sizes()

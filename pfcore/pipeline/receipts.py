@@ -7,11 +7,11 @@ no absolute path, time stamp or host, so the results can be moved or copied.
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pfcore.storage.files import read_file, read_json, update_file
+from pfcore.storage.files import files_in, read_file, read_json, update_file
 from pfcore.storage.layout import checksum_of
 
 
@@ -49,32 +49,27 @@ def digest_at(path: Path) -> str | None:
     return receipt.digest if receipt else None
 
 
-def checksums(folder: Path, products: Iterable[str]) -> dict[str, str | None]:
+def checksums(folder: Path, products: Sequence[str]) -> dict[str, str | None]:
     """The checksum of each file or store that these glob patterns match."""
-    paths = sorted(path for pattern in products for path in folder.glob(pattern))
-    return {path.relative_to(folder).as_posix(): _checksum(path) for path in paths if _is_product(path)}
+    names = [pattern for pattern in products if "*" not in pattern]  # a packed store has no such path
+    found = [path for pattern in products if "*" in pattern for path in folder.glob(pattern)]
+    # Snakemake keeps its time stamps in hidden files.
+    names += [path.relative_to(folder).as_posix() for path in found if not path.name.startswith(".")]
+    return {name: _checksum(folder / name) for name in sorted(names)}
 
 
 def are_unchanged(folder: Path, wrote: Mapping[str, str | None]) -> bool:
     return all(_checksum(folder / name) == checksum for name, checksum in wrote.items())
 
 
-def _is_product(path: Path) -> bool:
-    return not path.name.startswith(".")  # Snakemake keeps time stamps in hidden files
-
-
 def _checksum(path: Path) -> str | None:
-    files = sorted(each for each in (path, *path.rglob("*")) if each.is_file() and _is_product(each))
+    files = {"": read_file(path) or b""} if path.is_file() else dict(files_in(path))
+    if "zarr.json" in files:
+        # A store's `study` attribute follows every edit of the study, even if the store is not made again.
+        root = read_json(path / "zarr.json")
+        root.get("attributes", {}).pop("study", None)
+        files["zarr.json"] = json.dumps(root, sort_keys=True).encode()
     digest = hashlib.sha256()
-    for file in files:
-        content = read_file(file) or b""
-        if file == path / "zarr.json":
-            content = _without_study(read_json(file))
-        digest.update(f"{file.relative_to(path).as_posix()} {len(content)} ".encode() + content)
+    for name, content in sorted(files.items()):
+        digest.update(f"{name} {len(content)} ".encode() + content)
     return digest.hexdigest()[:32] if files else None
-
-
-def _without_study(root: dict[str, Any]) -> bytes:
-    """A store's `study` attribute follows every edit of the study, even if the store is not made again."""
-    root.get("attributes", {}).pop("study", None)
-    return json.dumps(root, sort_keys=True).encode()

@@ -10,6 +10,7 @@ from pfcore.errors import PfcoreError
 from pfcore.pipeline.folders import stored_identities
 from pfcore.pipeline.receipts import digest_at, read_receipt, receipt_name
 from pfcore.storage.attributes import read_attributes
+from pfcore.storage.files import exists
 from pfcore.storage.inventory import take_inventory
 from pfcore.storage.layout import stored_layout
 from pfcore.storage.stores import is_whole, open_store
@@ -70,7 +71,7 @@ def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:
 
 
 def _holds_a_study(folder: Path) -> bool:
-    return bool(stored_identities(folder)) or any((folder / f"{name}.zarr").is_dir() for name in _STORES)
+    return bool(stored_identities(folder)) or any(any(folder.glob(f"{name}.zarr*")) for name in _STORES)
 
 
 def _why_no_study(folder: Path) -> str:
@@ -120,4 +121,4 @@ def _marks_its_gaps(store: Path) -> bool:
         return False
     damaged = take_inventory(store.parent, layout, layout).damaged
     places = (layout.place(layout.chunks(cell, block)[-1]) for cell, block in damaged)
-    return not any((store / str(status)).exists() for status in places)
+    return not any(exists(store / str(status)) for status in places)

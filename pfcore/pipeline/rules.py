@@ -119,17 +119,19 @@ class Jobs:
     def log(self, step: str) -> str:
         return str(self._root / "{study}" / "logs" / f"{step}.log")
 
-    def targets(self, *names: str) -> list[str]:
+    def targets(self, step: str, *names: str) -> list[str]:
         """Those of a job's products that a user can ask Snakemake for."""
-        return [str(self._root / "{study}" / name) for name in names] if self.has_targets else []
+        is_packed = any(self.run.site.is_packed(job.study) for job in self._scheduled(step))
+        return [str(self._root / "{study}" / name) for name in names if self.has_targets and not is_packed]
 
-    def tables(self) -> list[str]:
-        return self.targets(*(f"{name}.csv" for name in TABLE_NAMES))
+    def pages(self, step: str) -> list[str]:
+        """The report and its tables."""
+        return self.targets(step, "report.html", *(f"{name}.csv" for name in TABLE_NAMES))
 
-    def figures(self) -> list[str]:
+    def figures(self, step: str) -> list[str]:
         """The folder of figures, unless one holds a file of the user's, which Snakemake would delete."""
         folders = (self.run.site.folder(study) / "figures" for study in self._studies.values())
-        return self.targets("figures") if all(map(_has_only_our_figures, folders)) else []
+        return self.targets(step, "figures") if all(map(_has_only_our_figures, folders)) else []
 
     def everything(self) -> list[str]:
         """The receipts of all jobs."""

@@ -19,6 +19,7 @@ from pfcore.cluster.signals import heed_stop
 from pfcore.errors import PfcoreError
 from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import designed
+from pfcore.pipeline.evidence import Evidence, Refutation, is_opaque
 from pfcore.pipeline.folders import make_room
 from pfcore.pipeline.receipts import (
     Receipt,
@@ -43,9 +44,15 @@ from pfcore.version import __version__
 if TYPE_CHECKING:
     from distributed import Client
 
+# The values of a longer sweep are packed into a few files each, in place of several hundred.
+_MOST_UNPACKED_VALUES = 8
+
 
 class Run:
-    """Making one reads the studies and refuses bad ones. It writes nothing."""
+    """Making one reads the studies and refuses bad ones. It writes nothing.
+
+    `may_pack` is false if Snakemake may be asked for the files of a sweep's single values.
+    """
 
     def __init__(
         self,
@@ -54,14 +61,34 @@ class Run:
         cluster: ClusterSettings | Client,
         *,
         announce: bool = False,
+        may_pack: bool = True,
     ) -> None:
         check_platform()
         self.studies = [load_study(study) for study in studies]
         _refuse_namesakes(self.studies)
-        self.site = RunContext(_results_folder(results, self.studies), cluster)
+        packs = may_pack and all(len(study.parts) > _MOST_UNPACKED_VALUES for study in self.studies)
+        self.site = RunContext(_results_folder(results, self.studies), cluster, packs)
         self.jobs = [job for study in self.studies for step in STEPS for job in jobs_of(step, study)]
         self._announce = announce
         self._is_current: dict[Path, bool] = {}  # by receipt
+        self._evidence = Evidence()
+        self._suspects: set[str] = set()  # folders
+        #: By folder: the stored results that the evidence speaks against.
+        self.refuted: dict[str, Refutation] = {}
+
+    def examine(self, studies: Sequence[Study] = ()) -> None:
+        """Run a few stored replications again, where the source cannot tell whether they still stand.
+
+        That is so for code that is not traced, and for a store that is about to be extended or that another
+        version of pfcore wrote.
+        """
+        for part in [part for study in studies or self.studies for part in study.substudies()]:
+            if is_opaque(part) or not self.is_current(Job("replications", part)):
+                self._suspects.add(part.folder)
+                if found := self._evidence.against(designed(part, self.site), self.site.folder(part)):
+                    self.refuted[part.folder] = found
+        if self.refuted:
+            self._is_current.clear()
 
     @cached_property
     def _job_at(self) -> dict[Path, Job]:
@@ -83,6 +110,7 @@ class Run:
         step, folder, study = STEPS[job.step], self.site.folder(job.study), self.subject(job)
         return (
             receipt is not None
+            and job.study.folder not in self.refuted
             and all(self._is_input_current(folder / name, digest) for name, digest in receipt.after.items())
             and receipt.settings == checksum_of(step.settings(study, self.site))
             and are_unchanged(folder, receipt.wrote)
@@ -123,6 +151,11 @@ class Run:
 
     def _done(self, part: Study) -> int:
         folder = self.site.folder(part)
+        if refutation := self.refuted.get(part.folder):
+            sound = {name: each for name, each in part.algorithms.items() if name not in refutation.filters}
+            if refutation.is_total or not sound:
+                return 0
+            part = replace(part, algorithms=sound)
         done = progress(part, folder).done
         # Whether a new reference differs from the old one shows only once it is computed.
         if part.keep_paths is None or not done or not self.is_current(Job("reference", part)):
@@ -140,8 +173,9 @@ class Run:
                 stack.enter_context(hold_results(self.site.folder(study)))
             for study in studies:
                 with writing(self.site.folder(study)):
-                    for line in make_room(study, self.site):
+                    for line in make_room(study, self.site, self._evidence, self._suspects):
                         say(line)
+            self.refuted, self._suspects = {}, set()
             self._is_current.clear()  # it was found without the lock, and before any folder was moved
             self.jobs = [job for study in studies for step in STEPS for job in jobs_of(step, study)]
             session = session_for(self.left, self.site.cluster, cores)

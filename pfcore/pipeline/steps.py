@@ -6,19 +6,23 @@ libraries that it needs, so that checking a study stays quick.
 
 from __future__ import annotations
 
-import json
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
+from pfcore.cluster.progress import say
 from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import DESIGN_FILE, design_inputs, make_design
+from pfcore.storage.archive import superseded_name
 from pfcore.storage.attributes import read_attributes
-from pfcore.storage.files import read_json, update_file
+from pfcore.storage.files import files_in, pack, packed, read_file, read_json, update_file, write_zip
 from pfcore.storage.inventory import shows_study
-from pfcore.storage.layout import PROVENANCE, STORE, layout_of
-from pfcore.storage.stores import is_whole
+from pfcore.storage.layout import PROVENANCE, STORE, identities_of, layout_of
+from pfcore.storage.stores import is_whole, open_store, restate_study, store_files
 from pfcore.storage.task_results import TaskResults
 from pfcore.study import records
 from pfcore.study.losses import examines_losses, make_losses
@@ -26,22 +30,40 @@ from pfcore.study.reference import make_reference, reference_size
 from pfcore.study.revisions import source_digest
 from pfcore.study.study import Study
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # A record that is simulated faster than this is not kept on its own until records.zarr is written.
 _WORTH_KEEPING_SECONDS = 0.01
+# A packed store is read into memory whole, and larger replications have few files for their size.
+_MOST_PACKED_BYTES = 32 * 2**20
+_PACKED_REPORT = "tables_and_figures.zip"
 
 
 def make_records(study: Study, site: RunContext) -> None:
     store = site.store(study, "records")
-    is_kept = read_attributes(store).get("identity") == study.identity and is_whole(store)
+    is_kept = read_attributes(store).get("identity") in (study.identity, study.former_identity) and is_whole(
+        store
+    )
     run_tasks = site.keeping(study, "records", least_seconds=_WORTH_KEEPING_SECONDS)
     made = records.make_records(study, run_tasks, site.read(study, "records") if is_kept else None)
     site.write(study, "records", made.assign_attrs(identity=study.identity))
     TaskResults(site.folder(study), "records").clear()
 
 
+def choose_design(study: Study, site: RunContext) -> None:
+    path = site.folder(study) / DESIGN_FILE
+    content, keys = read_file(path), read_json(path).get("keys")
+    make_design(study, site)
+    if content and keys and keys != read_json(path)["keys"]:
+        update_file(kept := superseded_name(path), content)
+        say(f"{path}: the pilot has chosen otherwise; the old design is kept in {kept}")
+
+
 def compute_reference(study: Study, site: RunContext) -> None:
     stored = site.read(study, "records")
     reference = make_reference(study, stored, site.keeping(study, "reference", stored))
+    _keep_if_superseded(site.store(study, "reference"), reference)
     site.write(study, "reference", reference)
 
 
@@ -50,6 +72,10 @@ def run_replications(study: Study, site: RunContext) -> None:
     from pfcore.pipeline.summaries import order_for
 
     replicate([order_for(part, site) for part in study.substudies()], site.session)
+    for part in filter(site.is_packed, study.substudies()):
+        store = site.store(part, "replications")
+        if sum(path.stat().st_size for path in store.rglob("*")) <= _MOST_PACKED_BYTES:
+            pack(store, files_in(store))
 
 
 def examine_losses(study: Study, site: RunContext) -> None:
@@ -63,14 +89,25 @@ def summarise_errors(study: Study, site: RunContext) -> None:
 
     write_summary(study, site)
     for name in ("records", "reference"):
-        _restate_study(site.store(study, name), study)
+        restate_study(site.store(study, name), study)
 
 
 def write_report(study: Study, site: RunContext) -> None:
     from pfcore.report import writing
 
     run_tasks = partial(site.session.run_together, "figures")
-    writing.write_report(site.read(study, "summary"), site.folder(study), run_tasks)
+    summary, folder = site.read(study, "summary"), site.folder(study)
+    if not site.is_packed(study):
+        writing.write_report(summary, folder, run_tasks)
+        (folder / _PACKED_REPORT).unlink(missing_ok=True)
+        return
+    with tempfile.TemporaryDirectory(prefix="pfcore-") as scratch:
+        writing.write_report(summary, scratch, run_tasks)
+        files = dict(files_in(Path(scratch)))
+    update_file(folder / "report.html", files.pop("report.html"))
+    write_zip(folder / _PACKED_REPORT, files)
+    for name in files:  # from before the sweep was packed
+        (folder / name).unlink(missing_ok=True)
 
 
 def join_summaries(study: Study, site: RunContext) -> None:
@@ -88,17 +125,26 @@ def write_joint_report(study: Study, site: RunContext) -> None:
     writing.write_sweep_report(site.read(study, "summary"), site.folder(study), parts, run_tasks)
 
 
-def _restate_study(store: Path, study: Study) -> None:
-    """Update the `study` attribute of a store that did not have to be made again."""
-    root = read_json(store / "zarr.json")
-    if root["attributes"]["study"] != study.resolved():
-        root["attributes"]["study"] = study.resolved()
-        update_file(store / "zarr.json", json.dumps(root, indent=2).encode(), durable=True)
+def _keep_if_superseded(store: Path, new: xr.Dataset) -> None:
+    """Keep a reference that has other values than the one that replaces it. More records change none."""
+    if not is_whole(store):
+        return
+    old = open_store(store)
+    common = {"record": slice(min(old.sizes["record"], new.sizes["record"]))}
+    pairs = [
+        [each[name].isel(common).values if name in each else np.nan for each in (old, new)]
+        for name in ("expectation", "log_predictive", "smoothed_sum")
+        if name in old
+    ]
+    if not all(np.allclose(*pair, rtol=1e-9, atol=1e-12, equal_nan=True) for pair in pairs):
+        kept, is_packed = superseded_name(store), not store.is_dir()
+        store_files(kept, files_in(store), is_packed)
+        say(f"{store}: has changed; the old reference is kept in {packed(kept) if is_packed else kept}")
 
 
 def _records_settings(study: Study, _: RunContext) -> Any:
     # The labels are the records' own times, which may change while every number stays the same.
-    return [layout_of(study).identity, study.n_records, study.records.labels_digest()]
+    return [identities_of(study)[0], study.n_records, study.records.labels_digest()]
 
 
 def _reference_settings(study: Study, site: RunContext) -> Any:
@@ -142,12 +188,12 @@ def _is_sweep(study: Study) -> bool:
     return bool(study.sweep)
 
 
-_REPORT = ("report.html", "*.csv", "figures/*")
+_REPORT = ("report.html", "*.csv", "figures/*", _PACKED_REPORT)
 
 STEPS = {
     "records": Step(make_records, _records_settings, ("records.zarr",)),
     "design": Step(
-        make_design, design_inputs, (DESIGN_FILE,), lambda study: bool(study.automatic) and not study.sweep
+        choose_design, design_inputs, (DESIGN_FILE,), lambda study: bool(study.automatic) and not study.sweep
     ),
     "reference": Step(compute_reference, _reference_settings, ("reference.zarr",)),
     "replications": Step(

@@ -7,23 +7,28 @@ import json
 import os
 import re
 import shutil
+from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pfcore.storage.files import read_json, remove, update_file, writing
+from pfcore.storage.files import files_in, packed, read_json, remove, unpack, update_file, writing
 from pfcore.storage.layout import (
     ACCUMULATORS,
     COSTS,
     KNOWN_ARRAYS,
     RECORD_DIGESTS,
+    REFUTED,
     STORE,
     UNUSED,
     Layout,
     checksum_of,
+    continues,
     layout_of,
     stored_layout,
 )
-from pfcore.storage.unused_chunks import unused_chunks
+from pfcore.storage.metadata import mark_unfinished
+from pfcore.storage.unused_chunks import locate, unused_chunks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,9 +48,10 @@ def archive_if_changed(study: Study, folder: Path) -> list[str]:
 
 
 def _archive(study: Study, folder: Path) -> list[str]:
-    wanted, stored = layout_of(study), stored_layout(folder)
-    if stored and stored.identity == wanted.identity:
-        return _copy_if_a_filter_changed(folder, stored, wanted)
+    stored = stored_layout(folder)
+    if stored and continues(study, stored):
+        # A pilot may yet choose what a filter stores, which is part of its key.
+        return [] if study.automatic else _copy_if_a_filter_changed(folder, stored, layout_of(study, stored))
     news = []
     with writing(folder):
         if stored or _has_chunks(folder):
@@ -56,7 +62,7 @@ def _archive(study: Study, folder: Path) -> list[str]:
             )
             archive = folder.rename(next_name(folder, "aside"))
             news.append(f"{folder}: {cause}; the old results are set aside in {archive}")
-        if earlier := find_archived(folder, wanted):
+        if earlier := find_archived(folder, study):
             if folder.exists():  # it holds no replications, but perhaps the user's own files
                 news.append(f"{folder}: set aside in {folder.rename(next_name(folder, 'aside'))}")
             earlier.rename(folder)
@@ -71,7 +77,7 @@ def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -
     The identity knows a simulated record only by its seed. Another type of CPU, or other random streams,
     can make another record of it. The folder's other stores already show the new one, so they stay.
     """
-    identity, observations = layout_of(study).identity, records["observation"].values
+    identity, observations = layout_of(study, stored_layout(folder)).identity, records["observation"].values
     digests = [hashlib.sha256(record.tobytes()).hexdigest()[:16] for record in observations]
     stored = read_json(folder / RECORD_DIGESTS)
     known = stored.get(identity, [])
@@ -97,17 +103,18 @@ def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -
     return news
 
 
-def find_archived(folder: Path, wanted: Layout) -> Path | None:
+def find_archived(folder: Path, study: Study) -> Path | None:
     """The latest set-aside folder from which this study can go on."""
     for _, path in sorted(numbered(folder, "aside").items(), reverse=True):
-        if (layout := stored_layout(path)) and layout.identity == wanted.identity:
+        if continues(study, stored_layout(path)) and not (path / REFUTED).exists():
             return path
     return None
 
 
 def _has_chunks(folder: Path) -> bool:
     """Of replications. A kill while the store is first laid out leaves only those of its coordinates."""
-    return any(any((folder / STORE / name).glob("c*")) for name in KNOWN_ARRAYS) or any(unused_chunks(folder))
+    is_stored = any(any((folder / STORE / name).glob("c*")) for name in KNOWN_ARRAYS)
+    return is_stored or packed(folder / STORE).exists() or any(unused_chunks(folder))
 
 
 def numbered(folder: Path, word: str) -> dict[int, Path]:
@@ -132,12 +139,44 @@ def _copy_if_a_filter_changed(folder: Path, stored: Layout, wanted: Layout) -> l
         stored_layout(path) == stored and _same_chunks(folder, path) for path in _copies(folder)
     ):
         return []
+    copy = _keep_copy(folder, leaving_out=[UNUSED])
+    return [f"{folder}: the options or code of {', '.join(changed)} changed; the old results are in {copy}"]
+
+
+def drop_filters(folder: Path, keys: list[str]) -> Path:
+    """Take the replications of these filters out of a folder, and return the copy that still has them."""
+    copy, layout = _keep_copy(folder.resolve()), stored_layout(folder)
+    assert layout is not None
+    with writing(folder):
+        unpack(folder / STORE)
+        mark_unfinished(folder / STORE)
+        for path in [path for key in keys for path in folder.glob(f"{ACCUMULATORS}/*.{key}.*")]:
+            remove(path)
+        for path in [path for key in keys for path in folder.glob(f"{UNUSED}/*.{key}.*.held")]:
+            remove(path)
+        placed = (
+            each for cell in layout.cells() for block in layout.blocks for each in layout.chunks(cell, block)
+        )
+        chunks = [chunk for chunk in (*placed, *unused_chunks(folder)) if chunk.cell.filter in keys]
+        # The first block leaves last: after a kill, it is the evidence that the others must leave too.
+        for chunk in sorted(chunks, key=lambda each: (each.block, each.cell), reverse=True):
+            remove(locate(folder, layout, chunk))
+    return copy
+
+
+def _keep_copy(folder: Path, leaving_out: Sequence[str] = ()) -> Path:
     partial = folder.with_name(f".{folder.name}.partial")
     remove(partial)
     with writing(folder):
-        shutil.copytree(folder, partial, True, shutil.ignore_patterns(UNUSED), _share_or_copy)
-        copy = partial.rename(next_name(folder, "before"))
-    return [f"{folder}: the options of {', '.join(changed)} have changed; the old results are kept in {copy}"]
+        shutil.copytree(folder, partial, True, shutil.ignore_patterns(*leaving_out), _share_or_copy)
+        return partial.rename(next_name(folder, "before"))
+
+
+def superseded_name(path: Path) -> Path:
+    """Where to keep a reference or a design that another one replaces."""
+    (folder := path.parent / "superseded").mkdir(exist_ok=True)
+    names = (folder / f"{path.stem}-{number}{path.suffix}" for number in count(1))
+    return next(name for name in names if not name.exists() and not packed(name).exists())
 
 
 def _copies(folder: Path) -> list[Path]:
@@ -146,10 +185,7 @@ def _copies(folder: Path) -> list[Path]:
 
 def _same_chunks(folder: Path, copy: Path) -> bool:
     """Whether `copy` has all that `folder` has finished."""
-    return all(
-        (twin := copy / path.relative_to(folder)).exists() and twin.read_bytes() == path.read_bytes()
-        for path in (folder / STORE / "status").glob("c.*")
-    )
+    return files_in(folder / STORE / "status").items() <= files_in(copy / STORE / "status").items()
 
 
 def _share_or_copy(source: str, target: str) -> None:

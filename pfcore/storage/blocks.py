@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.storage.chunks import decode, decode_arrays, encode, encode_arrays, fill_value
-from pfcore.storage.files import read_file
+from pfcore.storage.files import exists, read_file
 from pfcore.storage.layout import KNOWN_ARRAYS, PATHS, ROW_CHECKSUMS, STREAMS, Cell, Chunk, Layout
 from pfcore.variables import Status
 
@@ -40,7 +40,7 @@ def check_block(layout: Layout, sources: Sources, into: "Block | None" = None) -
     paths_are_whole, any_path = True, False
     for chunk, source in reversed(list(sources.items())):  # `status` first, as a live writer writes it last
         content = read_file(source) if isinstance(source, Path) else source
-        values = decode(content, KNOWN_ARRAYS[chunk.array].dtype, layout.chunk_shape(chunk.array)[3:])
+        values = decode(content, KNOWN_ARRAYS[chunk.array].dtype, layout.block_shape(chunk.array))
         if chunk.array in PATHS:
             any_path |= content is not None
             paths_are_whole &= values is not None
@@ -49,7 +49,7 @@ def check_block(layout: Layout, sources: Sources, into: "Block | None" = None) -
             of_paths += _share(layout, chunk, values, scalars["status"] != Status.PENDING)
         elif values is None:
             nothing = np.zeros(layout.rows, bool)
-            found = (each.exists() if isinstance(each, Path) else each for each in sources.values())
+            found = (exists(each) if isinstance(each, Path) else each for each in sources.values())
             return RowStates(nothing, nothing, nothing, nothing, damaged=any(found))
         else:
             scalars[chunk.array] = values
@@ -82,7 +82,7 @@ class Block:
         self.layout, self.cell, self.number = layout, cell, number
         self.arrays: dict[str, np.ndarray] = {}  # with time padded to whole pieces
         for name in layout.arrays_of(cell.filter):
-            shape = list(layout.chunk_shape(name)[3:])
+            shape = list(layout.block_shape(name))
             if name in PATHS:
                 shape[1] *= layout.pieces(name)
             self.arrays[name] = np.empty(shape, KNOWN_ARRAYS[name].dtype)

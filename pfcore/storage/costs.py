@@ -67,5 +67,9 @@ def read_costs(folder: Path) -> xr.DataArray:
     costs = Costs(Path(folder), layout)
     means = np.array([costs.mean(cell) for cell in layout.cells()], float)
     means = means.reshape(layout.records, len(layout.filter_keys), len(layout.particles))
-    coords = {"record": range(layout.records), "filter": layout.filter_names, "n_particles": layout.particles}
+    if layout.by_record:  # records are timed together, so each gets their mean
+        timed = ~np.isnan(means)
+        with np.errstate(invalid="ignore"):
+            means = np.repeat([means.sum(axis=0, where=timed) / timed.sum(axis=0)], layout.sizes[0], axis=0)
+    coords = {"record": range(len(means)), "filter": layout.filter_names, "n_particles": layout.particles}
     return make_dataset(_REGISTRY, {"cpu_seconds": means}, coords)["cpu_seconds"]

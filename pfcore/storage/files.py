@@ -1,12 +1,19 @@
-"""Writing that a kill or a full disk cannot leave half done."""
+"""Writing that a kill or a full disk cannot leave half done, and reading from stores that are packed.
+
+A store `x.zarr` may be *packed* into the single file `x.zarr.zip`. Its files are then read under their usual
+paths. If both forms are there, the folder counts.
+"""
 
 import errno
+import io
 import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -83,7 +90,8 @@ def read_file(path: Path) -> bytes | None:
     try:
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
-        return None
+        store = next((each for each in path.parents[:4] if each.suffix == ".zarr"), None)
+        return packed_files(store).get(path.relative_to(store).as_posix()) if store else None
     except OSError as error:
         raise PfcoreError(f"{path}: cannot be read: {error.strerror}") from None
 
@@ -95,3 +103,88 @@ def read_json(path: Path) -> dict[str, Any]:
     except ValueError:
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def exists(path: Path) -> bool:
+    """Whether a file is there, on its own or in a packed store."""
+    return path.exists() or read_file(path) is not None
+
+
+def packed(store: Path) -> Path:
+    return store.with_name(f"{store.name}.zip")
+
+
+def packed_files(store: Path) -> Mapping[str, bytes]:
+    """The undamaged files of a packed store, by their names within it. Empty if it is not packed."""
+    try:
+        found = packed(store).stat()
+    except OSError:
+        return {}
+    stamp = found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    return {} if store.is_dir() else _unzipped(packed(store).absolute(), stamp)
+
+
+@lru_cache(maxsize=4)
+def _unzipped(path: Path, _stamp: tuple[int, ...]) -> Mapping[str, bytes]:
+    files = {}
+    with suppress(Exception), zipfile.ZipFile(path) as archive:  # damage shows as many kinds of error
+        for name in archive.namelist():
+            with suppress(Exception):
+                if not name.endswith("/") and not Path(name).is_absolute() and ".." not in Path(name).parts:
+                    files[name] = archive.read(name)
+    return files
+
+
+def files_in(folder: Path) -> Mapping[str, bytes]:
+    """The files of a folder, or of a store or a part of one in either form. Hidden files are left out."""
+    if folder.is_dir():
+        paths = [path for path in sorted(folder.rglob("[!.]*")) if path.is_file()]
+        return {path.relative_to(folder).as_posix(): read_file(path) or b"" for path in paths}
+    if folder.parent.suffix != ".zarr":
+        return packed_files(folder)
+    prefix, files = f"{folder.name}/", packed_files(folder.parent)
+    return {name.removeprefix(prefix): files[name] for name in files if name.startswith(prefix)}
+
+
+def write_zip(path: Path, files: Mapping[str, bytes]) -> None:
+    """Chunks are compressed already, so the files are only stored. Equal files give an equal archive."""
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in sorted(files.items()):
+            archive.writestr(zipfile.ZipInfo(name), content)
+    update_file(path, buffer.getvalue(), durable=True)
+
+
+def write_folder(path: Path, files: Mapping[str, bytes]) -> None:
+    """`path` holds the old folder, none, or the new one: never a part of one."""
+    partial, replaced = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "replaced"))
+    remove(partial)
+    try:
+        for name, content in files.items():
+            (partial / name).parent.mkdir(parents=True, exist_ok=True)
+            (partial / name).write_bytes(content)
+        _retire(path, replaced)
+        partial.rename(path)
+    finally:
+        remove(partial)
+        remove(replaced)
+
+
+def pack(store: Path, files: Mapping[str, bytes]) -> None:
+    """Give a store these files, in its packed form."""
+    write_zip(packed(store), files)
+    _retire(store, replaced := store.with_name(f".{store.name}.replaced"))
+    remove(replaced)
+
+
+def unpack(store: Path) -> None:
+    """Make a packed store a folder again, so that it can be changed."""
+    if files := packed_files(store):
+        write_folder(store, files)
+    packed(store).unlink(missing_ok=True)
+
+
+def _retire(path: Path, replaced: Path) -> None:
+    """Take a folder away in one step, since deleting it takes many."""
+    remove(replaced)
+    if path.exists():
+        path.rename(replaced)

@@ -14,7 +14,7 @@ from pfcore.storage.archive import find_archived
 from pfcore.storage.attributes import read_attributes
 from pfcore.storage.blocks import check_block, decode_held
 from pfcore.storage.files import read_file
-from pfcore.storage.layout import STORE, Cell, Layout, layout_of, stored_layout
+from pfcore.storage.layout import STORE, Cell, Layout, continues, layout_of, stored_layout
 from pfcore.storage.stores import is_whole
 from pfcore.storage.unused_chunks import held_path, locate
 from pfcore.version import STREAM_VERSION
@@ -109,8 +109,8 @@ def progress(study: Study, folder: Path, fingerprints: Fingerprints | None = Non
     """How many of the study's replications would not have to be computed, unused ones included."""
     folder, wanted = Path(folder), layout_of(study)
     stored = stored_layout(folder)
-    if not (stored and stored.identity == wanted.identity):
-        earlier = find_archived(folder.resolve(), wanted)
+    if not (stored and continues(study, stored)):
+        earlier = find_archived(folder.resolve(), study)
         if not (earlier and (stored := stored_layout(earlier))):
             return Progress(0, wanted.total)
         folder = earlier

@@ -4,6 +4,10 @@ A *cell* is a (record, filter, N), and a *block* is `rows` consecutive replicati
 of each variable. `rows` depends on the size of one replication and on nothing else, so a study that
 grows or shrinks never cuts a block anew. Blocks only change places. A replication's *path* is its part of
 the variables that have a time dimension.
+
+A study with `reference: truth` has many records and few replications, so it is laid out *by record*: the two
+trade places. A cell is then a (replication, filter, N), and a block is `rows` consecutive records. In such a
+`Layout` and its cells, read "replication" for "record" and the reverse.
 """
 
 from __future__ import annotations
@@ -11,8 +15,8 @@ from __future__ import annotations
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -32,6 +36,7 @@ STORE = "replications.zarr"
 UNUSED = "shelf"
 SPARE_LAYOUT = f"{UNUSED}/layout.json"
 RECORD_DIGESTS = f"{UNUSED}/records.json"
+REFUTED = f"{UNUSED}/refuted"  # marks a folder whose replications the model no longer gives
 COSTS = "costs.jsonl"
 ACCUMULATORS = "accumulators"
 PROVENANCE = "provenance"
@@ -87,6 +92,10 @@ class Layout:
     keep_paths: int | None = None
     #: By filter key, the optional variables that the filter gives. Other filters have no chunks of them.
     optional: dict[str, list[str]] = field(default_factory=dict)
+    by_record: bool = False
+    #: By the present name of the study or of a filter, the name that an earlier release gave it. That name
+    #: stays in use, since it is part of every stored checksum.
+    aliases: dict[str, str] = field(default_factory=dict)
 
     @property
     def arrays(self) -> list[str]:
@@ -132,8 +141,18 @@ class Layout:
         return [Chunk(cell, block, array, piece) for array in arrays for piece in range(self.pieces(array))]
 
     def chunk_shape(self, array: str) -> tuple[int, ...]:
-        sizes = {"replication": self.rows, "time": self.span, "functional": len(self.functionals)}
+        along = "record" if self.by_record else "replication"
+        sizes = {along: self.rows, "time": self.span, "functional": len(self.functionals)}
         return tuple(sizes.get(dim, 1) for dim in KNOWN_ARRAYS[array].dims)
+
+    def block_shape(self, array: str) -> tuple[int, ...]:
+        """A chunk's shape without the axes of the cell."""
+        return (self.rows, *self.chunk_shape(array)[4:])
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of records and of replications, as the store shows them."""
+        return (self.replications, self.records) if self.by_record else (self.records, self.replications)
 
     @cached_property
     def _positions(self) -> dict[object, int]:
@@ -145,6 +164,8 @@ class Layout:
         index = (record, self._positions.get(key), self._positions.get(n_particles), chunk.block)
         if None in index or record >= self.records or chunk.block not in self.blocks:
             return None
+        if self.by_record:
+            index = (index[3], *index[1:3], index[0])
         full_index = (*index, chunk.piece, 0)[: len(KNOWN_ARRAYS[chunk.array].dims)]
         return f"{chunk.array}/c.{'.'.join(map(str, full_index))}"
 
@@ -153,7 +174,7 @@ class Layout:
 
     def as_json(self) -> dict[str, Any]:
         """Without what is unset, so that a study that uses nothing new is stored as it always was."""
-        return {name: value for name, value in asdict(self).items() if value not in (None, {})}
+        return {name: value for name, value in asdict(self).items() if not _is_unset(value)}
 
     @classmethod
     def from_json(cls, fields: Any) -> Layout | None:
@@ -161,6 +182,10 @@ class Layout:
             return cls(**fields)
         except TypeError:
             return None
+
+
+def _is_unset(value: Any) -> bool:
+    return value is None or value is False or value == {}
 
 
 def report_times(study: Study) -> np.ndarray:
@@ -171,14 +196,40 @@ def checksum_of(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _filter_keys(study: Study) -> list[str]:
-    """A filter is known by its options, so renaming it is free and changing it is noticed."""
+def _filter_keys(fingerprints: Iterable[dict[str, Any]]) -> list[str]:
+    """A filter is known by its options and code, so renaming it is free and changing it is noticed."""
     keys, seen = [], Counter[str]()
-    for algorithm in study.algorithms.values():
-        digest = checksum_of(algorithm.fingerprint())
+    for digest in map(checksum_of, fingerprints):
         keys.append(f"{digest}-{seen[digest]}")
         seen[digest] += 1
     return keys
+
+
+def _as_released(value: Any) -> Any:
+    """A filter's fingerprint as releases up to 0.2.0 had it."""
+    if isinstance(value, dict):
+        return {name: _as_released(each) for name, each in value.items() if name != "model_code"}
+    return list(map(_as_released, value)) if isinstance(value, list) else getattr(value, "former", value)
+
+
+def identities_of(study: Study) -> tuple[str, str]:
+    """The name of a study's results, and the name that releases up to 0.2.0 gave them."""
+    times = report_times(study)
+    facts = [list(study.functionals), len(times), float(times[-1]), *["by record"] * study.against_truth]
+    return checksum_of(study.identity, *facts), checksum_of(study.former_identity, *facts)
+
+
+def continues(study: Study, stored: Layout | None) -> bool:
+    """Whether the replications that follow this layout are those of the study."""
+    return (
+        stored is not None and _adopted(*identities_of(study), [stored.identity], stored) == stored.identity
+    )
+
+
+def _adopted(present: str, former: str, names: list[str], stored: Layout) -> str:
+    """The name under which `stored` knows a study or a filter. A former name is adopted only once."""
+    is_free = former in names and present not in names and former not in stored.aliases.values()
+    return stored.aliases.get(present, former if is_free else present)
 
 
 def _block_rows(row_bytes: int) -> int:
@@ -188,28 +239,36 @@ def _block_rows(row_bytes: int) -> int:
 
 
 def layout_of(study: Study, stored: Layout | None = None) -> Layout:
-    """The layout that a study asks for, with the chunk sizes of `stored` if it can go on from that."""
-    times = report_times(study)
+    """The layout that a study asks for, with the names and chunk sizes of `stored` if it continues that."""
+    times, fingerprints = report_times(study), [each.fingerprint() for each in study.algorithms.values()]
+    identity, keys, aliases = identities_of(study)[0], _filter_keys(fingerprints), {}
     pieces = -(-8 * len(times) * len(study.functionals) // _LARGEST_CHUNK_BYTES)
-    keys = _filter_keys(study)
+    rows, span = _block_rows(replication_bytes(study)), -(-len(times) // pieces)
+    if stored and continues(study, stored):
+        pairs = zip(keys, _filter_keys(map(_as_released, fingerprints)), strict=True)
+        names = {key: _adopted(key, former, stored.filter_keys, stored) for key, former in pairs}
+        renamed = {name: old for name, old in (names | {identity: stored.identity}).items() if name != old}
+        identity, keys, aliases = stored.identity, list(names.values()), stored.aliases | renamed
+        rows, span = stored.rows, stored.span
     optional = ([name for name in OPTIONAL if name in each.outputs] for each in study.algorithms.values())
-    layout = Layout(
-        identity=checksum_of(study.identity, list(study.functionals), len(times), float(times[-1])),
-        records=study.n_records,
+    sizes = study.n_records, study.replications
+    records, replications = reversed(sizes) if study.against_truth else sizes
+    return Layout(
+        identity=identity,
+        records=records,
         filter_names=list(study.filters),
         filter_keys=keys,
         particles=list(study.particles),
-        replications=study.replications,
+        replications=replications,
         times=len(times),
         functionals=list(study.functionals),
-        rows=_block_rows(replication_bytes(study)),
-        span=-(-len(times) // pieces),
+        rows=rows,
+        span=span,
         keep_paths=study.keep_paths,
         optional={key: names for key, names in zip(keys, optional, strict=True) if names},
+        by_record=study.against_truth,
+        aliases=aliases,
     )
-    if stored and stored.identity == layout.identity:
-        return replace(layout, rows=stored.rows, span=stored.span)
-    return layout
 
 
 def layout_attributes(layout: Layout) -> dict[str, Any]:

@@ -59,10 +59,10 @@ def _render(layout: Layout, times: np.ndarray) -> dict[str, bytes]:
     import zarr
 
     coordinates: dict[str, Any] = {
-        "record": range(layout.records),
+        "record": range(layout.sizes[0]),
         "filter": layout.filter_names,
         "n_particles": layout.particles,
-        "replication": range(layout.replications),
+        "replication": range(layout.sizes[1]),
         "time": times,
         "functional": layout.functionals,
     }

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
@@ -15,15 +16,23 @@ from pfcore.inputs.zarr_folder import zarr_folder
 from pfcore.storage.attributes import common_attributes, read_attributes
 from pfcore.storage.blocks import check_block
 from pfcore.storage.chunks import CODECS, checked
-from pfcore.storage.files import read_file, read_json, remove, writing
+from pfcore.storage.files import (
+    files_in,
+    pack,
+    packed,
+    packed_files,
+    read_file,
+    read_json,
+    update_file,
+    write_folder,
+    writing,
+)
 from pfcore.storage.layout import KNOWN_ARRAYS, Layout, layout_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from pfcore.study.study import Study
-
-__all__ = ["consolidating", "is_whole", "open_store", "read_attributes", "write_store"]
 
 
 @contextmanager
@@ -34,7 +43,7 @@ def consolidating() -> Iterator[None]:
         yield
 
 
-def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
+def write_store(dataset: xr.Dataset, path: Path, study: Study, is_packed: bool = False) -> None:
     """Write a dataset with checksums. `path` holds the old store, none, or the new one: never a part."""
     path = Path(path)
     dataset = dataset.drop_encoding().assign_attrs(common_attributes(study))
@@ -51,25 +60,29 @@ def write_store(dataset: xr.Dataset, path: Path, study: Study) -> None:
         dataset.to_zarr(
             files, mode="w", zarr_format=3, consolidated=True, encoding=encoding, write_empty_chunks=True
         )
-    if all(read_file(path / name) == content.to_bytes() for name, content in files.items()):
-        return  # a step that is run again leaves an equal store as it is
-    partial, replaced = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "replaced"))
+    store_files(path, {name: content.to_bytes() for name, content in files.items()}, is_packed)
 
-    def clear() -> None:
-        for leftover in (partial, replaced):
-            remove(leftover)
 
-    clear()
-    try:
-        with writing(path):
-            for name, content in files.items():
-                (partial / name).parent.mkdir(parents=True, exist_ok=True)
-                (partial / name).write_bytes(content.as_numpy_array())
-            if path.exists():
-                path.rename(replaced)
-            partial.rename(path)
-    finally:
-        clear()
+def store_files(path: Path, files: Mapping[str, bytes], is_packed: bool) -> None:
+    with writing(path):
+        if is_packed:
+            pack(path, files)
+            return
+        if not path.is_dir() or files_in(path) != files:  # an equal store is left as it is
+            write_folder(path, files)
+        packed(path).unlink(missing_ok=True)
+
+
+def restate_study(path: Path, study: Study) -> None:
+    """Update the `study` attribute of a store that did not have to be made again."""
+    root = read_json(path / "zarr.json")
+    if root["attributes"]["study"] != study.resolved():
+        root["attributes"]["study"] = study.resolved()
+        content = json.dumps(root, indent=2).encode()
+        if files := packed_files(path):
+            pack(path, {**files, "zarr.json": content})
+        else:
+            update_file(path / "zarr.json", content, durable=True)
 
 
 def open_store(path: Path) -> xr.Dataset:
@@ -79,7 +92,15 @@ def open_store(path: Path) -> xr.Dataset:
     if "format_version" not in read_attributes(path):
         problem = "is damaged, or was not written by pfcore" if Path(path).exists() else "does not exist"
         raise PfcoreError(f"{path}: {problem}; run the study to make it")
-    return xr.open_zarr(zarr_folder(path), chunks=None, zarr_format=3, consolidated=True)
+    source = _in_memory(files) if (files := packed_files(Path(path))) else zarr_folder(path)
+    return xr.open_zarr(source, chunks=None, zarr_format=3, consolidated=True)
+
+
+def _in_memory(files: Mapping[str, bytes]) -> Any:
+    from zarr.buffer import cpu
+    from zarr.storage import MemoryStore
+
+    return MemoryStore({name: cpu.Buffer.from_bytes(each) for name, each in files.items()}, read_only=True)
 
 
 def is_whole(path: Path) -> bool:

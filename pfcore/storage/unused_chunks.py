@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from pfcore.storage.files import exists
 from pfcore.storage.layout import KNOWN_ARRAYS, STORE, UNUSED, Cell, Chunk, Layout
 
 _ARRAY_OF = {Path(array).name: array for array in KNOWN_ARRAYS}
@@ -34,7 +35,7 @@ def unused_chunks(folder: Path) -> Iterator[Chunk]:
 def locate(folder: Path, layout: Layout, chunk: Chunk) -> Path:
     """Where a chunk is, if anywhere, while the store follows `layout`."""
     place = layout.place(chunk)
-    if place and (path := folder / STORE / place).exists():
+    if place and exists(path := folder / STORE / place):
         return path
     return unused_path(folder, chunk)
 

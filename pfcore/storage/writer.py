@@ -15,7 +15,7 @@ from pfcore.storage.accumulators import AccumulatorFiles, Fingerprints
 from pfcore.storage.archive import archive_if_changed, archive_if_records_differ
 from pfcore.storage.blocks import Block, check_block
 from pfcore.storage.costs import Costs
-from pfcore.storage.files import read_file, replace_file, update_file, writing
+from pfcore.storage.files import read_file, replace_file, unpack, update_file, writing
 from pfcore.storage.inventory import take_inventory
 from pfcore.storage.layout import SPARE_LAYOUT, STORE, STREAMS, Cell, Chunk, layout_of, stored_layout
 from pfcore.storage.metadata import Metadata, mark_unfinished
@@ -40,6 +40,8 @@ class Writer:
         self.folder = Path(folder)
         self.store = self.folder / STORE
         self.news = archive_if_changed(study, self.folder)
+        with writing(self.store):
+            unpack(self.store)
         self.news += archive_if_records_differ(study, records, self.folder)
         stored = stored_layout(self.folder)
         self.layout = layout_of(study, stored)

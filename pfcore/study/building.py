@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 
 from pfcore.algorithms.protocol import Algorithm, Rehearsing
 from pfcore.algorithms.registry import make_algorithm
-from pfcore.algorithms.variants import OnOwnModel
+from pfcore.algorithms.variants import KeyedByModel, OnOwnModel
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
 from pfcore.compiler.formulas.functionals import parse_functionals
 from pfcore.errors import PfcoreError
@@ -24,7 +24,7 @@ from pfcore.models.record import Record
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource, open_records
 from pfcore.study.automatic import FEWEST_REPLICATIONS, smallest_ladder
-from pfcore.study.model_source import ModelSource, find_model
+from pfcore.study.model_source import ModelSource, find_model, is_built_in
 from pfcore.study.reference import check_reference
 from pfcore.study.settings import AUTO, ModelSettings, StudySettings
 from pfcore.study.study import Automatic, Study
@@ -137,6 +137,11 @@ def build_study(values: Mapping[str, Any], sources: Sources, point: Mapping[str,
         folder=settings.name,
         automatic=automatic if automatic.particles or automatic.replications else None,
         identity=identity,
+        former_identity=(
+            _identity(source.former_fingerprint(loaded), parameters, settings.seed, records)
+            if point is None
+            else identity
+        ),
         goal=settings.goal,
         target_loss_probability=settings.target_loss_probability,
         simulator=None if simulator is loaded else simulator,
@@ -229,6 +234,9 @@ def _algorithm(name: str, own: _OwnModel | None, functionals: list[str], setting
         # Code that pfcore cannot read shows its faults on the first record, unless that would take long.
         if isinstance(algorithm, Rehearsing) and costs[0].seconds < _REHEARSAL_SECONDS:
             algorithm.rehearse(setting.first_record(), ladder[0], settings.seed)
+    if options.parameters and hasattr(algorithm, "model") and not is_built_in(model.model):
+        # Under other parameters a model may read other tables, or take other branches.
+        algorithm = cast(Algorithm, KeyedByModel(algorithm))
     return cast(Algorithm, OnOwnModel(algorithm, own.identity)) if own and own.identity else algorithm
 
 
@@ -236,7 +244,7 @@ def _ladder(settings: StudySettings, algorithms: Iterable[Algorithm]) -> list[in
     return smallest_ladder(algorithms) if settings.particles == AUTO else settings.particles
 
 
-def _identity(code: list[str], parameters: Mapping[str, Any], seed: int, records: RecordSource) -> str:
+def _identity(code: list[Any], parameters: Mapping[str, Any], seed: int, records: RecordSource) -> str:
     """Stored results are found by this hash, so a later release must compute the same one."""
     # Without what is unset, a model can gain an optional parameter and keep its results.
     given = {name: value for name, value in parameters.items() if value is not None}

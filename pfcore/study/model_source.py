@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any, NamedTuple
 
+from pfcore.backends.digests import code_digest
 from pfcore.backends.loading import LoadedModel
 from pfcore.errors import ModelError, PfcoreError, suggest
 from pfcore.inputs.places import located
 from pfcore.inputs.python_file import PythonFile, PythonFiles
 from pfcore.inputs.text import without_root
 from pfcore.models import BUILT_IN, ArrayModel, Diffusion, Model
-from pfcore.models.base import Parametrised, with_parameters
+from pfcore.models.base import Parametrised, parameters_of, with_parameters
 from pfcore.study.revisions import is_as_first_released
 
 _KINDS = (Model, Diffusion, ArrayModel)
@@ -36,13 +37,43 @@ class ModelSource(NamedTuple):
                 f"{_class_of(self.template).__name__} cannot be made: {type(error).__name__}: {error!s:.300}"
             ) from None
 
-    def fingerprint(self, loaded: LoadedModel) -> list[str]:
-        """What identifies the model's code. A class from a notebook has no text, only what it computes."""
-        if self.file is None and _built_in_name(self.template):
+    @property
+    def is_built_in(self) -> bool:
+        return self.file is None and is_built_in(self.template)
+
+    def fingerprint(self, loaded: LoadedModel) -> list[Any]:
+        """What identifies the model's code: its graphs if it has any, and else a hash of its class.
+
+        The text of its file is no part of it, so that a comment, or another class there, changes nothing.
+        """
+        if self.is_built_in:
+            return self.former_fingerprint(loaded)
+        return [*loaded.fingerprint(), loaded.state_names, self._private_tables(loaded)]
+
+    def former_fingerprint(self, loaded: LoadedModel) -> list[str]:
+        """The fingerprint by which releases up to 0.2.0 stored their results."""
+        if self.is_built_in:
             unchanged = is_as_first_released(self.name, _class_of(self.template))
             return [self.name] if unchanged else [self.name, *loaded.fingerprint()]
         texts = sorted(self.file.sources.values()) if self.file else []
-        return [*loaded.fingerprint(), *texts]
+        return [*(getattr(part, "former", part) for part in loaded.fingerprint()), *texts]
+
+    def _private_tables(self, loaded: LoadedModel) -> str | None:
+        """A hash of the tables that a model without graphs loads into attributes such as `self._table`.
+
+        They are read from a new instance, since a model that has run may keep its own caches there.
+        """
+        if loaded.traced is not None or not isinstance(self.template, type) or not _tables(loaded.model):
+            return None
+        return code_digest(_tables(self.build(parameters_of(loaded.model))))
+
+
+def _tables(model: Any) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in vars(model).items()
+        if name.startswith("_") and (isinstance(value, list | tuple | dict) or hasattr(value, "__array__"))
+    }
 
 
 def find_model(named: Any, files: PythonFiles) -> ModelSource:
@@ -91,6 +122,10 @@ def _class_of(model: Any) -> type:
 
 def _is_model(value: Any) -> bool:
     return issubclass(_class_of(value), _KINDS) and _class_of(value) not in _KINDS
+
+
+def is_built_in(model: Any) -> bool:
+    return _built_in_name(model) is not None
 
 
 def _built_in_name(model: Any) -> str | None:

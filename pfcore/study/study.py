@@ -58,6 +58,8 @@ class Study:
     #: A hash of all that invalidates every stored replication: model, parameters, records and seed.
     identity: str
     description: dict[str, Any] = field(repr=False)
+    #: The identity by which releases up to 0.2.0 stored this study's results.
+    former_identity: str = ""
     #: What the pilot designs for: "rate", "error" or "likelihood".
     goal: str = "rate"
     target_loss_probability: float | None = None

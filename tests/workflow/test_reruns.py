@@ -16,6 +16,7 @@ from pfcore.pipeline.launch import run_workflow
 from pfcore.pipeline.run import Run
 from pfcore.storage.stores import write_store
 from pfcore.storage.task_results import TaskResults
+from pfcore.study import revisions
 from pfcore.study.loading import load_study
 from pfcore.study.records import make_records
 
@@ -283,6 +284,13 @@ def test_run_study_works_inside_an_event_loop_and_leaves_the_process_as_it_was(f
     assert (Path.cwd(), sys.path, os.environ, sorted(tmp_path.iterdir())) == before
 
 
+def test_a_change_to_the_analysis_outdates_the_summary_and_no_replication(folder, monkeypatch):
+    plain, edited = revisions._file_digest, Path(pfcore.analysis.__file__)
+    monkeypatch.setattr(revisions, "_file_digest", lambda path: plain(path) + b"!" * (path == edited))
+    monkeypatch.setattr("pfcore.pipeline.steps.source_digest", revisions.source_digest.__wrapped__)
+    assert steps_left()[-2:] == ["summary", "report"] and not set(steps_left()) & set(EVERYTHING[:3])
+
+
 def test_run_study_refuses_what_is_no_client(folder):
     with pytest.raises(pfcore.PfcoreError, match=r"distributed\.Client"):
         pfcore.run_study("study.yaml", client="tcp://127.0.0.1:1")
@@ -302,12 +310,12 @@ def test_plan_counts_what_is_done_and_warns_of_setting_aside(folder, write_study
     assert " 0 of 240 replications" in printed and "set aside" in printed
 
 
-def test_only_the_references_that_are_missing_are_computed(folder, write_study, stamps, tmp_path, client):
-    before = stamps(folder / "shelf" / "reference")
+def test_only_the_references_that_are_missing_are_computed(folder, write_study, tmp_path, client):
+    before = (tasks := folder / "shelf" / "reference.tasks").read_bytes()
     write_study(tmp_path, records={"simulate": 3, "steps": 20})
     run_steps(client, "compute_reference")
-    after = stamps(folder / "shelf" / "reference")
-    assert len(after) == 3 * len(before) and before.items() <= after.items()
+    after = tasks.read_bytes()
+    assert after.startswith(before) and after.count(b"pfcore task") == 3 * before.count(b"pfcore task")
 
 
 def test_a_summary_without_the_paths_is_the_same(finished, folder, write_study, tmp_path, client):

@@ -16,6 +16,9 @@ import xarray as xr
 import yaml
 
 import pfcore
+from pfcore.pipeline.launch import run_workflow
+from pfcore.pipeline.run import Run
+from pfcore.pipeline.steps import Job
 from pfcore.storage.inventory import progress
 from pfcore.study.loading import load_study
 from pfcore.variables import REPLICATIONS
@@ -48,7 +51,7 @@ def test_stored_results_are_extended_and_keep_their_numbers(tmp_path, client, ve
     shutil.unpack_archive(STORED / f"{name}.zip", tmp_path / name)
     old = pfcore.open_results(tmp_path / name).load()
     study = yaml.safe_load((STORED / f"{name}.yaml").read_text()) | {"name": name, "replications": 9}
-    new = pfcore.run_study(study, results=tmp_path, client=client)
+    new = extended(study, tmp_path, client)
     xr.testing.assert_equal(new["records"].dataset, old["records"].dataset)
     runs = new["replications"].to_dataset()
     xr.testing.assert_equal(runs.isel(replication=slice(6)), old["replications"].to_dataset())
@@ -67,6 +70,13 @@ def test_a_stored_study_of_a_users_model_and_data_opens_and_extends(tmp_path, cl
     assert (new["summary"]["replications"] == 9).all()
     assert new["summary"]["record_time"].values.tolist() == [1990, 1991, 1992, 1993, 1994]
     assert not list(tmp_path.glob("own.*"))
+
+
+def extended(study, results, client):
+    """Run a study as far as its summary, which spares the figures."""
+    run = Run([study], results, client)
+    run_workflow(run, until="join_summaries" if run.studies[0].sweep else "summarise_errors")
+    return pfcore.open_results(run.site.folder(run.studies[0]))
 
 
 @pytest.fixture
@@ -88,12 +98,31 @@ def test_results_of_the_second_release_open_whole_and_extend(second, client, nam
 
     path, count = second / f"{name}.yaml", runs.sizes["replication"]
     path.write_text(path.read_text().replace(f"replications: {count}", f"replications: {count + 3}"))
-    new = pfcore.run_study(path, results=second / "results", client=client)[node]
+    new = extended(path, second / "results", client)[node]
     xr.testing.assert_equal(new["records"].dataset, old["records"].dataset)
     xr.testing.assert_equal(new["replications"].to_dataset().isel(replication=slice(count)), runs)
     assert (new["summary"]["replications"] == count + 3).all()
     assert set(old["summary"].data_vars) <= set(new["summary"].data_vars)
     assert not [*second.rglob("*.aside-*"), *second.rglob("*.before-*")]
+
+    # The results have lost their tie to the text of the model's file, and only to that.
+    source = (model := second / f"{name}.py").read_text()
+    model.write_text(f"# A comment.\n{source}")
+    run = Run([path], second / "results", client)
+    assert run.is_current(Job("replications", run.studies[0]))
+    model.write_text(source.replace("0.5 *", "0.6 *"))
+    run = Run([path], second / "results", client)
+    assert run.replications_done(run.studies[0]) == 0
+
+
+def test_results_of_a_model_that_the_release_compiled_wrongly_are_set_aside(second, client):
+    old = pfcore.open_results(second / "results" / "fused").load()["replications"].to_dataset()
+    new = extended(second / "fused.yaml", second / "results", client)["replications"]
+    # The mean is near 8 after eleven steps with a shift of 4, and near 4 if the last shift is left out.
+    assert old["estimate"].sel(time=11, functional="x[0]").mean() < 5
+    assert new["estimate"].sel(time=11, functional="x[0]").mean() > 7
+    kept = pfcore.open_results(second / "results" / "fused.aside-1")
+    xr.testing.assert_equal(kept["replications"].to_dataset(), old)
 
 
 if __name__ == "__main__":

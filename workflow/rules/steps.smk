@@ -107,7 +107,7 @@ rule summarise_errors:
         jobs.inputs("summary", needs=["reference", "replications", "losses"]),
     output:
         jobs.receipt("summary"),
-        [directory(path) for path in jobs.targets("summary.zarr")],
+        [directory(path) for path in jobs.targets("summary", "summary.zarr")],
     log:
         jobs.log("summary"),
     wildcard_constraints:
@@ -127,8 +127,11 @@ rule write_report:
         jobs.inputs("report", needs=["summary"]),
     output:
         jobs.receipt("report"),
-        [report(path, category="{study}") for path in jobs.targets("report.html") + jobs.tables()],
-        [report(directory(path), patterns=["{name}.png"], category="{study}") for path in jobs.figures()],
+        [report(path, category="{study}") for path in jobs.pages("report")],
+        [
+            report(directory(path), patterns=["{name}.png"], category="{study}")
+            for path in jobs.figures("report")
+        ],
     log:
         jobs.log("report"),
     wildcard_constraints:
@@ -147,7 +150,7 @@ rule join_summaries:
         jobs.inputs("joint_summary", needs=["summary"]),
     output:
         jobs.receipt("joint_summary"),
-        [directory(path) for path in jobs.targets("summary.zarr")],
+        [directory(path) for path in jobs.targets("joint_summary", "summary.zarr")],
     log:
         jobs.log("joint_summary"),
     wildcard_constraints:
@@ -166,8 +169,11 @@ rule write_joint_report:
         jobs.inputs("joint_report", needs=["joint_summary", "report"]),
     output:
         jobs.receipt("joint_report"),
-        [report(path, category="{study}") for path in jobs.targets("report.html") + jobs.tables()],
-        [report(directory(path), patterns=["{name}.png"], category="{study}") for path in jobs.figures()],
+        [report(path, category="{study}") for path in jobs.pages("joint_report")],
+        [
+            report(directory(path), patterns=["{name}.png"], category="{study}")
+            for path in jobs.figures("joint_report")
+        ],
     log:
         jobs.log("joint_report"),
     wildcard_constraints:

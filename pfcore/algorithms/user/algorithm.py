@@ -59,11 +59,14 @@ class UserFilter:
         self._steps, self._wrong = len(problem.sample), problem.wrong_parameters
         self._compiles = options.backend == "auto" and not problem.model.obstacle
         self._shares_generator = "seed" in self._asked
+        self._model_code: dict[str, Any] = {}
         if self._model is not None:
+            # It can reach every method of the model, and not only those by which the study knows it.
+            self._model_code["model_code"] = [code_digest(type(self._model)), *problem.model.fingerprint()]
             problem.model.warn_of_slowdown(unless_traced=True)
 
     def fingerprint(self) -> dict[str, Any]:
-        return fingerprint_of(self.options, self.backend) | {"algorithm": self._digest}
+        return fingerprint_of(self.options, self.backend) | {"algorithm": self._digest} | self._model_code
 
     def cost(self, n_particles: int) -> Cost:
         """That of pfcore's own filter in NumPy, for want of a better guess."""
