@@ -86,16 +86,23 @@ class ManyRecords(NamedTuple):
 class AcrossRecords(Variant):
     """A filter whose runs are one replication on many records, in place of many on one."""
 
+    def __init__(self, inner: Algorithm) -> None:
+        super().__init__(inner)
+        # By record, for a filter without particles. Its one run serves every N and replication.
+        self._known: dict[int, Runs] | None = None if inner.theory().uses_particles else {}
+
     def theory(self) -> Theory:
         return self.inner.theory()._replace(uses_particles=True)  # so that no run stands for the others
 
     def run(self, record: Any, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
         """`record` is a ManyRecords, and `replications` holds the numbers of its records."""
         sample, observations, replication = record
-        runs = []
+        known = {} if self._known is None else self._known
         for number in replications.tolist():
-            one = replace(sample, number=number, observations=observations[number], blank=False)
-            runs.append(self.inner.run(one, n_particles, np.array([replication]), seed))
+            if number not in known:
+                one = replace(sample, number=number, observations=observations[number], blank=False)
+                known[number] = self.inner.run(one, n_particles, np.array([replication]), seed)
+        runs = [known[number] for number in replications.tolist()]
         values = {name: np.concatenate([each.values[name] for each in runs]) for name in self.outputs}
         return Runs(values, sum(each.cpu_seconds for each in runs))
 

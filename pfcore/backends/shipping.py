@@ -29,10 +29,10 @@ _CACHED_FUNCTION = type(functools.cache(int))
 _MOST_CACHED_RESULTS = 64
 
 
-def ship(value: Any) -> bytes:
-    """Bytes for `pickle.loads`."""
+def ship(value: Any, reduce: Callable[[Any], Any] = lambda _: NotImplemented) -> bytes:
+    """Bytes for `pickle.loads`. `reduce` is offered each object first, as a `reducer_override` is."""
     with _lock:
-        pickler = _Pickler(buffer := io.BytesIO())
+        pickler = _Pickler(buffer := io.BytesIO(), reduce)
         try:
             pickler.dump(_Parcel(value, pickler.importer))
             return buffer.getvalue()
@@ -149,12 +149,15 @@ class _Parcel(NamedTuple):
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO) -> None:
+    def __init__(self, file: io.BytesIO, reduce: Callable[[Any], Any]) -> None:
         super().__init__(file)
+        self._reduce = reduce
         self.importer = _Importer()
         self.registered: list[ModuleType] = []
 
     def reducer_override(self, value: Any) -> Any:
+        if (reduced := self._reduce(value)) is not NotImplemented:
+            return reduced
         if type(value) is CodeType:
             # cloudpickle drops the name of a function's file, which a worker needs to say where it failed.
             return marshal.loads, (marshal.dumps(value),)
