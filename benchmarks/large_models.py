@@ -207,6 +207,17 @@ def in_numpy(case: Case, y: np.ndarray, n: int, seed: int) -> float:
     return total
 
 
+def by_kalman(y: np.ndarray) -> float:
+    """The dense model's exact log-likelihood."""
+    mean, covariance, total = np.zeros(DENSE), np.eye(DENSE), 0.0
+    for observed in y:
+        mean, covariance = MATRIX @ mean, MATRIX @ covariance @ MATRIX.T + np.eye(DENSE)
+        precision, gap = np.linalg.inv(covariance + 20**2 * np.eye(DENSE)), observed - mean
+        total += (np.linalg.slogdet(precision / (2 * np.pi))[1] - gap @ precision @ gap) / 2
+        mean, covariance = mean + covariance @ precision @ gap, covariance - covariance @ precision @ covariance
+    return total
+
+
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     started = time.process_time()
     result = call()
@@ -263,7 +274,7 @@ def measure(name: str, rounds: int, n: int = 2000, runs: int = 3) -> list[str]:
     )
     missed += ["agreement"] * bool(abs(np.mean(found) - np.mean(expected)) > 4 * error)
     if name == "dense":
-        exact = pfcore.exact_filter(case.model, y).log_predictive.sum().item()
+        exact = by_kalman(y)
         # The log of an unbiased estimate lies below the truth by half its variance.
         unbiased, error = (
             np.mean(found) + np.var(found, ddof=1) / 2,
