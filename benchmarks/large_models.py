@@ -214,7 +214,10 @@ def by_kalman(y: np.ndarray) -> float:
         mean, covariance = MATRIX @ mean, MATRIX @ covariance @ MATRIX.T + np.eye(DENSE)
         precision, gap = np.linalg.inv(covariance + 20**2 * np.eye(DENSE)), observed - mean
         total += (np.linalg.slogdet(precision / (2 * np.pi))[1] - gap @ precision @ gap) / 2
-        mean, covariance = mean + covariance @ precision @ gap, covariance - covariance @ precision @ covariance
+        mean, covariance = (
+            mean + covariance @ precision @ gap,
+            covariance - covariance @ precision @ covariance,
+        )
     return total
 
 

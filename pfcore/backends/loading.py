@@ -14,6 +14,7 @@ from pfcore.backends.traced_model import LoadedTracedModel
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.traced import trace_model
 from pfcore.errors import ModelError, PfcoreError
+from pfcore.machine import without_collecting
 from pfcore.models.arguments import asks_for_covariates
 from pfcore.models.array_model import ArrayModel
 from pfcore.models.base import Diffusion, Model
@@ -56,6 +57,7 @@ def channels_of(model: Any, covariates: Iterable[str] | None = None) -> int | No
         return None  # a vector may have been taken for a number; a real fault shows when the model is loaded
 
 
+@without_collecting()
 def load_model(model: Any, sample: Record) -> LoadedModel:
     """Check a model against a record like those that it will meet, and find the fastest faithful form."""
     if sample.blank and not can_observe(model):

@@ -6,7 +6,9 @@ from itertools import accumulate
 from math import inf
 from typing import Any
 
-from pfcore.dispatch import Value
+import numpy as np
+
+from pfcore.dispatch import Value, find_symbolic
 from pfcore.distributions.base import (
     Distribution,
     Gaussian,
@@ -16,9 +18,12 @@ from pfcore.distributions.base import (
     named_requirements,
     shape_of,
 )
+from pfcore.distributions.scalar import ScalarLaw
 from pfcore.distributions.terms import minimum
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_DIMENSION
+
+_MANY_PARTS = 16
 
 
 class VectorLaw(Distribution):
@@ -72,7 +77,26 @@ class Independent(VectorLaw):
         return [value for part in self.parts for value in part.draw_components(noise)]
 
     def marginal_log_density(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        if (terms := self._terms_at_once(values, missing)) is not None:
+            return terms.sum()
         return sum(part.marginal_log_density(values[span], missing[span]) for part, span in self._spans())
+
+    def _terms_at_once(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
+        """On symbols, many parts of one built-in kind share one formula. Otherwise this is None."""
+        first, kinds = self.parts[0], set(map(type, self.parts))
+        if len(self.parts) < _MANY_PARTS or len(kinds) > 1 or not isinstance(first, ScalarLaw):
+            return None
+        columns = [list(column) for column in zip(*(vars(part).values() for part in self.parts), strict=True)]
+        columns = [list(values), list(missing), *columns]
+        are_numbers = not any(isinstance(item, tuple | np.ndarray) for column in columns for item in column)
+        if not (are_numbers and first.scalar_parameters) or (symbolic := find_symbolic(columns)) is None:
+            return None
+
+        def term(value: Value, absent: Value, *parameters: Value) -> Value:
+            rest = iter(parameters)
+            return first.mapped(lambda _: next(rest)).marginal_log_density([value], [absent])
+
+        return symbolic.dispatch("lifted", (term, *columns))
 
     def channel_terms(self, values: Sequence[Value], missing: Sequence[Value]) -> list[Value] | None:
         found = [part.channel_terms(values[span], missing[span]) for part, span in self._spans()]

@@ -14,6 +14,7 @@ from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plaine
 from pfcore.compiler.models.laws import TracedLikelihood, has_density, needs_all_channels, tested_values
 from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
+from pfcore.compiler.simd.rolling import why_too_long
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.context import Branch
 from pfcore.compiler.tracing.frozen import freeze
@@ -142,6 +143,8 @@ class _Traced:
                 if expr.op not in OPERATIONS and expr.op not in STRUCTURE:
                     cause = f"it calls {expr.op}, which has no vector form"
                     return f"{self.labels[name]} cannot be compiled: {cause}"
+            if reason := why_too_long(self.methods[name].graphs()):
+                return f"{self.labels[name]} cannot be compiled: {reason}"
         return None
 
 

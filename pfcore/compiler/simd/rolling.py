@@ -33,7 +33,9 @@ _LARGEST_COMPILED = 22_000
 """LLVM takes 6 s for 6000 additions and products on a Zen 5, and the time grows almost as their square."""
 
 _SIZES = dict.fromkeys(["symbol", "local", "element", "result"], 0)
-_SIZES |= dict.fromkeys(["exp", "expm1", "log", "log1p", "power", "sin", "cos", "tan", "tanh", "lookup"], 15)
+_SIZES |= dict.fromkeys(
+    ["exp", "expm1", "log", "log1p", "power", "sin", "cos", "tan", "tanh", "lookup", "reduce"], 15
+)
 _SIZE_OF_LOOP = 3
 """In additions. The dear functions that are not listed are calls, which are short."""
 

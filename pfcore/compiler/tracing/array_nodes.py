@@ -19,13 +19,14 @@ Packing the elements of an array gives that array back, so `element` nodes remai
 
 import functools
 import itertools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply, is_condition, node, rewritten
+from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply, element_nodes, is_condition, node, rewritten
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, in_order
 from pfcore.compiler.tracing.operations import STRUCTURE
 from pfcore.dispatch import Value, as_scalar, dot
@@ -83,7 +84,7 @@ def element(array: Value, place: int) -> Value:
                 if place < part.length:
                     return element(part, place)
                 place -= part.length
-    return node("element", [array], place)
+    return element_nodes(array)[place]
 
 
 def elements(array: Value, length: int) -> list[Value]:
@@ -98,15 +99,19 @@ def elements(array: Value, length: int) -> list[Value]:
             return [element(array.args[0], place) for place in places_of(array).tolist()]
         case "concatenate":
             return [item for part in array.args for item in elements(part, part.length)]
-    return [node("element", [array], place) for place in range(length)]
+    return list(element_nodes(array))
 
 
 def pack(items: Iterable[Value]) -> Expr:
     """The array of these numbers. Those that come from one array are taken from it together."""
+    items = list(items)
+    if getattr(items[0], "op", None) == "element":
+        whole = element_nodes(items[0].args[0])
+        if len(whole) == len(items) and all(map(operator.is_, whole, items)):
+            return items[0].args[0]
     taken: dict[int, tuple[Expr, list[int], list[int]]] = {}
     constants: dict[int, float] = {}
     others: dict[int, tuple[Expr, list[int]]] = {}
-    position = -1
     for position, item in enumerate(items):
         if not isinstance(item, Expr):
             constants[position] = as_scalar(item)
@@ -127,11 +132,11 @@ def pack(items: Iterable[Value]) -> Expr:
     if constants:
         parts.append((table(list(constants.values())), np.arange(len(constants)), list(constants)))
     if others:
-        items, found = zip(*others.values(), strict=True)
-        places = np.repeat(np.arange(len(items)), list(map(len, found)))
-        parts.append((node("pack", items), places, list(itertools.chain(*found))))
+        numbers, uses = zip(*others.values(), strict=True)
+        again = np.repeat(np.arange(len(numbers)), list(map(len, uses)))
+        parts.append((node("pack", numbers), again, list(itertools.chain(*uses))))
     parts.sort(key=lambda part: part[2][0])
-    order, start = np.empty(position + 1, np.int64), 0
+    order, start = np.empty(len(items), np.int64), 0
     for array, places, positions in parts:
         order[positions] = start + places
         start += array.length
@@ -180,6 +185,10 @@ def summary(holds: Value, value: Value) -> tuple[Value, Value]:
     """Whether a condition holds for every element, and a value at which it does not."""
     if not (length := getattr(holds, "length", 0) or getattr(value, "length", 0)):
         return holds, value
+    if getattr(holds, "op", None) == "logical_or" and not getattr(holds.args[1], "length", 0):
+        # The second term excuses other paths through the branches, which can then share the loop.
+        own, value = summary(holds.args[0], value)
+        return apply("logical_or", own, holds.args[1]), value
     at_fault = reduced("maximum", spread(apply("where", holds, -np.inf, value), length))
     return reduced("logical_and", spread(holds, length)), at_fault
 

@@ -171,6 +171,8 @@ _lock = threading.Lock()
 def node(op: str, args: Iterable[Expr | float] = (), data: Any = None) -> Expr:
     """The one Expr with these parts."""
     args, parts, scope = tuple(args), [op, data], 0
+    if op == "element":
+        return element_nodes(args[0])[data]
     for arg in args:
         if isinstance(arg, Expr):
             parts.append(id(arg))
@@ -184,6 +186,17 @@ def node(op: str, args: Iterable[Expr | float] = (), data: Any = None) -> Expr:
         with _lock:
             expr = _known.setdefault(key, expr)
     return expr
+
+
+def element_nodes(array: Any) -> list[Expr]:
+    """An array keeps the nodes of its elements itself, which is far quicker than looking each up."""
+    if not hasattr(array, "elements"):
+        args, scope, made = (array,), array.scope, [Expr() for _ in range(array.length)]
+        for place, expr in enumerate(made):
+            expr.op, expr.args, expr.data, expr.length, expr.scope = "element", args, place, 0, scope
+        with _lock:
+            array.elements = getattr(array, "elements", made)
+    return array.elements
 
 
 def symbol(name: str) -> Expr:

@@ -18,12 +18,14 @@ class Node(Symbolic):
     the operations that only arrays have.
     """
 
-    __slots__ = ("__weakref__", "args", "data", "length", "op", "scope")
+    __slots__ = ("__weakref__", "args", "data", "elements", "length", "op", "scope")
     op: str
     args: tuple[Value, ...]
     data: Any
     scope: int
     length: int
+    #: Of an array, once they have been asked for: its "element" nodes.
+    elements: list[Any]
 
 
 ARRAY_OPERATIONS = frozenset(

@@ -23,7 +23,7 @@ from pfcore.engines.feynman_kac import FOUNDER
 from pfcore.engines.protocol import Arrival, Key, Phase, Report, Reports, RunKey, not_finite
 from pfcore.engines.symbolic import Stage
 from pfcore.errors import ModelError
-from pfcore.machine import available_cores
+from pfcore.machine import available_cores, without_collecting
 from pfcore.models.record import Record
 
 _SECONDS_PER_CALL, _RUNS_PER_CALL = 0.2, 2048
@@ -43,6 +43,7 @@ class _KernelTable:
         # Another thread may still be running with an earlier table, so nothing is ever freed.
         self._kept: list[Any] = []
 
+    @without_collecting()
     def add(self, variant: int) -> None:
         with self._lock:
             if variant in self.variants:

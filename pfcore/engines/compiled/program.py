@@ -22,6 +22,7 @@ from pfcore.dispatch import Value, as_scalar
 from pfcore.engines.feynman_kac import Design, Encounters, Particle, Refreshment
 from pfcore.engines.protocol import LEAST_LOG_WEIGHT
 from pfcore.engines.symbolic import RowInputs, Stage, SymbolicStep
+from pfcore.machine import without_collecting
 from pfcore.math import where
 from pfcore.models.record import Record
 
@@ -147,6 +148,7 @@ class Program:
             table[:, LOG_THRESHOLD] = np.where(np.isnan(y).all(axis=1), -math.inf, logs)
         return table
 
+    @without_collecting()
     def kernels(self, variant: int) -> Kernels:
         """All kernels, by name, for rows of one variant."""
         if variant not in self._variants:
@@ -177,6 +179,7 @@ class Program:
         """Whether the particles change between weighing and estimating, so one kernel cannot do both."""
         return any(each.changes_particles for each in self.filter.collectives)
 
+    @without_collecting()
     def price(self, table: np.ndarray) -> Price:
         """Of one run over these rows, if it resamples wherever it may and never redraws."""
         (policy, timing), n_rows = self.design[1:3], len(table)

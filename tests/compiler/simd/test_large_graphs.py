@@ -9,6 +9,7 @@ from compiled import compile_function
 from scipy import stats
 
 import pfcore
+from pfcore import distributions
 from pfcore.compiler.llvm import jit
 from pfcore.compiler.llvm.memory import aligned_zeros, padded
 from pfcore.compiler.models.traced import trace_model
@@ -21,6 +22,7 @@ from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.graph import apply, evaluate, in_order, symbol, symbols
 from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.distributions import Normal
+from pfcore.distributions.vector import in_components
 from pfcore.errors import PfcoreError
 from pfcore.reference.structure import affine_rows
 
@@ -195,7 +197,7 @@ def test_a_model_that_would_compile_for_minutes_is_refused_at_once():
         def observation(self, x, t):
             return Normal(x, 1)
 
-    assert "over a minute to compile" in rolling.why_too_long(trace_model(Endless()).transition.numbers())
+    assert "over a minute to compile" in trace_model(Endless()).why_not_compiled
     assert trace_model(Dense()).why_not_compiled is None
 
 
@@ -206,3 +208,23 @@ def test_an_unknown_kind_of_cpu_is_an_error(monkeypatch):
     monkeypatch.setenv("PFCORE_CPU", "AVX2")
     if "+avx2" in jit._target().features:
         assert jit._target.__wrapped__().cpu == "x86-64-v3"
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda a: Normal(a, np.arange(1, 21)),
+        lambda a: distributions.NegativeBinomial(a, 3),
+        lambda a: distributions.Binomial(np.arange(20), a / 4),
+        lambda a: distributions.Gamma(a, a[::-1]),
+        lambda a: distributions.StudentT(a, 1, 2),
+    ],
+)
+def test_many_channels_share_one_formula(law):
+    x, y, at = symbols("x", 20), symbols("y", 20), np.linspace(0.5, 3, 20)
+    observed = np.where(np.arange(20) == 7, np.nan, np.arange(20) // 2 + 1)
+    observed[0] = np.nan
+    density = in_components(law(vector(x))).marginal_log_density(y, [np.isnan(item) for item in y])
+    assert density.op == "reduce"
+    (found,) = evaluate([density], dict(zip([*x, *y], [*at, *observed], strict=True)))
+    assert found == pytest.approx(np.sum(law(at).log_density(np.nan_to_num(observed))[~np.isnan(observed)]))
