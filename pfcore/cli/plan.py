@@ -9,7 +9,7 @@ from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import is_of_another
 from pfcore.study.automatic import least_pilot_seconds, most_pilot_seconds, study_seconds
 from pfcore.study.plan import plan_study
-from pfcore.study.reference import reference_seconds, reference_work
+from pfcore.study.reference import reference_work
 from pfcore.study.settings import AUTO
 from pfcore.study.study import Study
 
@@ -21,7 +21,7 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
     run.check_sizes()
     study = designed(run.studies[0], run.site)
     size, done = plan_study(study), run.replications_done(study)
-    seconds = size.cpu_seconds + sum(map(reference_seconds, study.substudies()))
+    seconds = sum(map(study_seconds, study.substudies()))
     time = f"about {format_duration(max(seconds, 1))}"
     if cores and seconds > cores > 1:
         time += f", or {format_duration(max(seconds / cores, 1))} on {cores} cores"

@@ -117,7 +117,9 @@ def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
 
 def study_seconds(study: Study) -> float:
     """The CPU time of the replications, the reference and the search for rare lost tracks."""
-    return plan_study(study).cpu_seconds + reference_seconds(study) + loss_seconds(study)
+    modelled = plan_study(study).cpu_seconds + reference_seconds(study) + loss_seconds(study)
+    slowdown = study.automatic.slowdown if study.automatic else 1.0
+    return modelled + pool_seconds(study) * (1 - 1 / slowdown) if slowdown > 1 else modelled
 
 
 def least_pilot_seconds(study: Study) -> float:

@@ -73,11 +73,13 @@ def test_an_expensive_likelihood_gets_few_runs_and_the_right_count(monkeypatch):
 class Laborious(pfcore.ArrayModel):
     """Each step makes one NumPy call that takes far longer than a count of calls suggests."""
 
+    work: int = 400
+
     def initial(self, n, rng):
         return rng.normal(size=n)
 
     def transition(self, x, t, rng):
-        np.sin(np.ones(400 * x.size)).sum()
+        np.sin(np.ones(self.work * x.size)).sum()
         return 0.9 * x + rng.normal(size=x.shape)
 
     def log_likelihood(self, x, y, t):
@@ -85,7 +87,7 @@ class Laborious(pfcore.ArrayModel):
 
 
 def test_a_budget_holds_for_code_that_is_not_traced():
-    """It compares CPU time with the budget, which a busy machine does not change. Untimed, it takes 40 s."""
+    """It compares CPU time with the budget, which a busy machine does not change."""
     started = time.process_time()
     answer = pfcore.particles_for(Laborious(), Y, error=0.02, budget="2s", reference="none")
     design = answer.summary.attrs["study"]["design"]
@@ -94,9 +96,15 @@ def test_a_budget_holds_for_code_that_is_not_traced():
 
 
 def test_a_budget_that_timing_shows_too_small_is_refused():
-    with pytest.raises(pfcore.PfcoreError, match=r"budget: 0\.5s is too small.*timed") as caught:
-        pfcore.particles_for(Laborious(), Y * 3, likelihood_variance=1, budget="0.5s")
-    assert read_budget(str(caught.value).split()[-1]) > 0.5
+    with pytest.raises(pfcore.PfcoreError, match=r"budget: 1s is too small.*timed") as caught:
+        pfcore.particles_for(Laborious(work=10_000), Y, likelihood_variance=1, budget="1s")
+    assert read_budget(str(caught.value).split()[-1]) > 1
+
+
+def test_the_pool_of_a_slow_model_counts_against_the_budget():
+    """The runs alone would fit, and so would the pool by the cost model."""
+    with pytest.raises(pfcore.PfcoreError, match=r"budget: 3s is too small.*timed"):
+        pfcore.particles_for(Laborious(), Y[:4], error=0.02, budget="3s")
 
 
 def test_the_count_for_a_table_serves_nine_rows_in_ten():
