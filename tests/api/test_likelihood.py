@@ -96,7 +96,7 @@ def test_the_answer_is_that_of_the_changed_model(kind):
         assert log_likelihood(change) == pytest.approx(kind(**change).exact(), rel=1e-12)
 
 
-@pytest.mark.parametrize("kind", [Known, Derived])
+@pytest.mark.parametrize("kind", [Known, Branching, Derived, Cached])
 def test_new_real_values_are_not_traced_again(kind, monkeypatch):
     log_likelihood = pfcore.Likelihood(kind(), Y, 3)
     log_likelihood({"a": 0.1, "pushes": [0.0, 1.0]})

@@ -1,6 +1,7 @@
 """A model traced with symbols for some of its real parameters, so that new values need no new trace."""
 
 import copy
+import functools
 import itertools
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfcore.compiler.models.check import check_against_python
 from pfcore.compiler.models.traced import trace_model
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.graph import Expr, symbols
@@ -64,16 +66,22 @@ def trace_with_symbols(model: Any, varying: Varying, sample: Record, optional: I
     """
     names, general = symbols("theta", len(varying.values)), copy.copy(model)
     unused = iter(names)
+    for name in vars(model):  # What was computed from the numbers must be computed from the symbols.
+        if isinstance(getattr(type(model), name, None), functools.cached_property):
+            del vars(general)[name]
     for name, kind, shape in varying.form:
         if kind is not None:
             vars(general)[name] = _symbolic(kind, shape, unused)
-    optional = tuple(optional)
+    optional, values = tuple(optional), dict(zip(names, varying.values, strict=True))
     try:
         with warnings.catch_warnings(action="ignore"):
             traced = trace_model(general, sample)
             for method in optional:
                 getattr(traced, method)
         if traced.obstacle(*traced.required, *optional):
+            return None
+        methods = (*traced.required, *optional)
+        if check_against_python(model, traced, sample, methods, parameters=values):
             return None
     except PfcoreError:
         return None

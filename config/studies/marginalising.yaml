@@ -1,0 +1,12 @@
+# What does marginalising the velocities save at equal CPU time? pfcore derives the filter from the model.
+# The control changes only the resampling scheme, and must show no such gain.
+seed: 2005
+model: navigation_model.py
+records: {simulate: 1, steps: 100}
+goal: likelihood
+filters:
+  plain: {resampling: systematic}
+  control: {resampling: stratified}
+  marginalised: {resampling: systematic, marginalise: auto}
+particles: [1000, 4000, 16000, 64000]
+replications: 100
