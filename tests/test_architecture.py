@@ -10,7 +10,8 @@ ROOT = Path(__file__).parents[1]
 STUDY = """
 import pfcore
 
-filters = {"new algorithm": {"algorithm": "importance"}, "new scheme": {"resampling": "shuffled"}}
+filters = {name: {"algorithm": "best_of_two", "backend": name} for name in ("compiled", "numpy")}
+filters["new scheme"] = {"resampling": "shuffled"}
 study = {"model": "linear_gaussian", "records": {"simulate": 1, "steps": 3}, "filters": filters}
 results = pfcore.run_study(study | {"particles": [2000], "replications": 4})
 print(pfcore.__file__, float(results["summary"]["rms_error"].max()))
@@ -26,7 +27,9 @@ def test_one_file_and_one_line_add_an_algorithm_and_a_scheme(tmp_path):
         (tmp_path / name).write_text(code)
     for registry, line in re.findall(r"Its line in `(\w+)`:\n\n```text\n(.*\n)```", page):
         path = tmp_path / "pfcore" / re.search(rf"`{registry}` in `(.*?)`", page)[1]
-        path.write_text(re.sub(rf"^{registry} = .\n", rf"\g<0>{line}", path.read_text(), flags=re.MULTILINE))
+        above = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1] * (registry == "SCHEMES")
+        code = re.sub(rf"^{registry} = .\n", rf"{above}\g<0>{line}", path.read_text(), flags=re.MULTILINE)
+        path.write_text(code)
     done = subprocess.run([sys.executable, "-c", STUDY], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     file, error = done.stdout.split()[-2:]

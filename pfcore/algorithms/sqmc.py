@@ -84,9 +84,6 @@ class SequentialQuasiMonteCarlo(ParticleFamily):
     def why_not_compiled(self) -> str | None:
         return why_not_compiled(self._maps, self.sample)
 
-    def check_record(self, record: Record) -> None:
-        refuse_maps(self._maps, record)  # Its times may need more sub-steps than the sample's.
-
     def theory(self) -> Theory:
         return Theory(
             faster=True,
@@ -105,7 +102,7 @@ class SequentialQuasiMonteCarlo(ParticleFamily):
         return self.designed(fk, Policy("stratified"))._replace(points=points)
 
     def engine(self, record: Record, n_particles: int, **more: Any) -> Engine:
-        self.check_record(record)
+        refuse_maps(self._maps, record)  # Its times may need more sub-steps than the sample's.
         return super().engine(record, n_particles, **more)
 
     def design_key(self, record: Record) -> Any:

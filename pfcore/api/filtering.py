@@ -113,7 +113,7 @@ def run_filter(
             "whole state"
         )
     needed = algorithm.cost(n).bytes + len(indices) * len(data.report_times) * (8 * len(texts) + 48)
-    needed += bytes_kept(algorithm, data, n, len(indices), looks_inside)
+    needed += bytes_kept(algorithm, data, n, len(indices), looks_inside) if looks_inside else 0
     advice = "keep less" if looks_inside else "use a study, which keeps its results on disk"
     refuse_beyond_memory(needed, "these runs need", f"use fewer particles or replications, or {advice}")
     if looks_inside:

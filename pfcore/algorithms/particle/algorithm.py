@@ -65,14 +65,18 @@ class ParticleFamily(ABC):
         }
 
     @abstractmethod
-    def refuse_misfits(self) -> None:
-        """Raise if an option does not fit the model, the record or another option."""
-
-    @abstractmethod
     def design(self, record: Record) -> Design: ...
 
     @abstractmethod
-    def numpy_cost(self, n_particles: int) -> Cost: ...
+    def theory(self) -> Theory: ...
+
+    def refuse_misfits(self) -> None:  # noqa: B027
+        """Raise if an option does not fit the model, the record or another option."""
+
+    def numpy_cost(self, n_particles: int) -> Cost:
+        """By default, that of the bootstrap filter."""
+        seconds, size = self.model.numpy_cost(n_particles)
+        return Cost(len(self.rows(self.sample)) * seconds, size, self.model.traced is not None)
 
     def design_key(self, record: Record) -> Any:
         """What the design depends on in a record."""
@@ -80,12 +84,8 @@ class ParticleFamily(ABC):
 
     def why_not_compiled(self) -> str | None:
         """The option that has no compiled form, if there is one."""
-        return (
-            None if self.options.resampling in COMPILED_SCHEMES else f"resampling: {self.options.resampling}"
-        )
-
-    def check_record(self, record: Record) -> None:  # noqa: B027
-        """Refuse a record that the filter cannot take, although it took the sample."""
+        scheme = getattr(self.options, "resampling", None)
+        return None if scheme in (None, *COMPILED_SCHEMES) else f"resampling: {scheme}"
 
     def rows(self, record: Record) -> Record:
         """The record as the engine reads it."""
@@ -296,7 +296,3 @@ class ContinuousTime(ParticleFamily):
     def cost(self, n_particles: int) -> Cost:
         self.options.alpha_at(n_particles)
         return super().cost(n_particles)
-
-    def numpy_cost(self, n_particles: int) -> Cost:
-        seconds, size = self.model.numpy_cost(n_particles)
-        return Cost(self.design_key(self.sample).count * seconds, size, self.model.traced is not None)
