@@ -1,5 +1,6 @@
 """A filter that takes its observations one at a time."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from pfcore.engines.protocol import Engine, Report, State
 from pfcore.errors import PfcoreError
 from pfcore.models import ArrayModel, Diffusion, Model
 from pfcore.models.arguments import asks_for_covariates
+from pfcore.models.base import with_parameters
 from pfcore.models.covariates import check_covariates
 from pfcore.models.record import Record
 from pfcore.records.feed import Feed, Row
@@ -121,6 +123,8 @@ class Filter:
         check_discrete_only(model, {"start": start, "covariates": covariates, "interpolate": interpolate})
         if covariates is not None and interpolate is None:
             raise PfcoreError("covariates: a table needs `interpolate`; give other covariates to step, as u")
+        model = copy.copy(with_parameters(model, self._options.parameters))
+        self._options = self._options.model_copy(update={"parameters": None})
         self._model, self._table = model, {"covariates": covariates, "interpolate": interpolate}
         self._functionals = (
             list(functionals)
@@ -132,8 +136,8 @@ class Filter:
         self._feed = Feed.of(model, self._given.record, start, clock, channels)
         self._last: Row | None = None
         self._report: Report | None = None
-        self._log_likelihood, self._time = 0.0, 0.0
-        #: Seeds from `copy`, if it was called before the filter could be set up.
+        self._log_likelihood = 0.0
+        #: The seeds that `copy` was given before the first step, at which the filter may be set up anew.
         self._seeds: tuple[int, ...] = ()
         self._run: _Run | None = None
         if channels:
@@ -155,7 +159,8 @@ class Filter:
         last, run = self._last, self._run
         if last is None:
             row = self._feed.first(self._model, y, time, u, **self._table)
-            run = run or self._set_up(row.piece())
+            if run is None or row.feed.max_dt:  # Only a real row tells how many sub-steps there are.
+                run = self._set_up(row.piece())
         else:
             row = last.feed.next(last, y, time, u)
         assert run is not None
@@ -184,7 +189,7 @@ class Filter:
         seed = None if seed is None else Arguments.checked({"seed": seed}).seed
         if self._run:
             twin._run = self._run.copy(seed)
-        elif seed is not None:
+        if seed is not None and self._last is None:
             twin._seeds = (*self._seeds, seed)
         return twin
 

@@ -125,6 +125,27 @@ def test_an_array_model():
     assert_steps_repeat_the_run(HeatedArrays(), HEAT, times=TIMES, covariates={"temp": TEMP}, move=1)
 
 
+class Untraceable(pfcore.Model):
+    def initial(self):
+        return Normal(0, 1)
+
+    def transition(self, x, t):
+        return Normal(float(np.format_float_positional(x, 3)) + t, 1)
+
+    def log_likelihood(self, x, y, t):
+        return -((y - x) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore::pfcore.PfcoreWarning")
+def test_a_model_in_plain_python():
+    assert_steps_repeat_the_run(Untraceable(), Y, 5, smoother="paris")
+
+
+def test_parameters_that_change_the_sub_steps():
+    given = {"times": [2, 4, 6], "covariates": {"temp": TEMP[:3]}, "start": 0, "parameters": {"max_dt": 1}}
+    assert_steps_repeat_the_run(Heated(), HEAT[:3], marginalise="auto", **given)
+
+
 @BACKENDS
 def test_a_diffusion(backend):
     y = pfcore.simulate(Benes(), steps=24, horizon=1).observation.values[:, 0]

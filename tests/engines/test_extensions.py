@@ -1,5 +1,7 @@
 """Jitter, error bars, smoothers and two more schemes, against their definitions in NumPy and each other."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -124,6 +126,15 @@ def test_a_fixed_lag_sums_the_smoothed_means_of_a_state_that_remembers():
     now, last, older = np.moveaxis(run(**problem).estimate.values, -1, 0)
     found = run(smoother={"lag": 2}, **problem).estimate[..., 0]
     np.testing.assert_allclose(found, now + last + older.cumsum(axis=1))
+
+
+def test_paris_says_when_it_can_only_follow_the_path():
+    problem = {"model": Remembering(), "y": [1.0, -2, 0]}
+    with pytest.warns(pfcore.PfcoreWarning, match="paris gains nothing over path"):
+        found = run(smoother="paris", **problem)
+    np.testing.assert_allclose(found.estimate[..., 0], run(smoother="path", **problem).estimate[..., 0])
+    with warnings.catch_warnings(action="error"):
+        run(smoother="paris", backend="numpy")
 
 
 class WithConstants(pfcore.Model):

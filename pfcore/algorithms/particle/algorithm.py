@@ -13,7 +13,13 @@ from pfcore.algorithms.marginalised.derivation import Derivation
 from pfcore.algorithms.marginalised.filter import MarginalisedFilter, chosen_derivation, marginalisable
 from pfcore.algorithms.particle import extensions
 from pfcore.algorithms.particle.filters import GeneralisedFilter, ParticleFilter
-from pfcore.algorithms.particle.options import CONTINUOUS_ONLY, IN_BOTH, FilterOptions, refuse_misfits
+from pfcore.algorithms.particle.options import (
+    CONTINUOUS_ONLY,
+    IN_BOTH,
+    FilterOptions,
+    refuse_misfits,
+    warn_if_paris_cannot_move,
+)
 from pfcore.algorithms.protocol import Cost, Options, Problem, Runs
 from pfcore.backends.loading import LoadedModel
 from pfcore.compiler.resampling import COMPILED_SCHEMES
@@ -109,8 +115,8 @@ class ParticleFamily(ABC):
             return PlainEngine(design, self.noise(design, rows, n_particles), rows, int(n_particles))
         from pfcore.engines.compiled.engine import CompiledEngine  # LLVM is slow to load.
 
-        program = self._program(record, with_lineage)
-        return CompiledEngine(program, self.rows(record), int(n_particles), not self.is_open_ended)
+        program, seconds = self._program(record, with_lineage), self.cost(n_particles).seconds
+        return CompiledEngine(program, self.rows(record), int(n_particles), seconds, not self.is_open_ended)
 
     def engine_with_parameters(self, traced: Any, record: Record, n_particles: int) -> Engine:
         """A compiled engine for the same model, traced with the symbols `traced.parameters`."""
@@ -181,6 +187,8 @@ def as_stored(reports: Reports) -> dict[str, np.ndarray]:
 class DiscreteTime(ParticleFamily):
     def refuse_misfits(self) -> None:
         refuse_misfits(self.options, self.model, None if self.is_open_ended else len(self.sample))
+        if self.options.smoother == "paris":
+            warn_if_paris_cannot_move(self.model, self.sample)
         if self._derivation:
             self.has_paths = False
             self._design(self.sample, with_lineage=False)  # It refuses a Kalman filter that is too large.

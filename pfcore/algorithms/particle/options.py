@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from pfcore.algorithms.protocol import Options
+from pfcore.backends.faults import during
 from pfcore.backends.loading import LoadedModel
+from pfcore.backends.streams import Use, generator
 from pfcore.compiler.formulas.reading import read_formula
 from pfcore.compiler.tracing.graph import symbol
 from pfcore.engines.feynman_kac import Policy
 from pfcore.errors import ModelError, PfcoreError, suggest
+from pfcore.inputs.notices import warn
 from pfcore.limits import MAX_STEPS
 from pfcore.models.parameters import as_plain
+from pfcore.models.record import Record
 from pfcore.resampling import SCHEMES
 from pfcore.validation import Integer, KeyProblem, Number
 
@@ -25,7 +31,7 @@ _CHOICES = {
 }
 CONTINUOUS_ONLY = ("alpha", "beta", "steps", "correction_interval")
 IN_BOTH = ("algorithm", "backend", "parameters", "resampling", "threads")
-_MAX_COUNT = 10**9
+_MAX_COUNT, _TRIAL_PARTICLES = 10**9, 256
 
 
 def _is_number(value: Any) -> bool:
@@ -197,6 +203,22 @@ def refuse_misfits(options: FilterOptions, model: LoadedModel, steps: int | None
             if other in changed:
                 raise PfcoreError(f"{name}: cannot be combined with {other}: {changed[other]}; {reason}")
     _refuse_what_the_model_lacks(options, model)
+
+
+def warn_if_paris_cannot_move(model: LoadedModel, sample: Record) -> None:
+    """A backward draw needs some other parent that could have led to the same state."""
+    space, rng = model.on(sample), generator(Use.PROBE, 0)
+    with suppress(PfcoreError), during(""):
+        x, rows = space.initial(_TRIAL_PARTICLES, rng), np.flatnonzero(space.rows.t[:4])
+        if not len(rows):
+            return
+        for row in np.resize(rows, 3):  # The first states may all be alike.
+            parents, x = x, space.transition(x, row, rng)
+        if (space.log_transition(x, np.roll(parents, 1, axis=1), row) == -np.inf).all():
+            warn(
+                f"smoother: paris gains nothing over path for {model.name}. A component of its transition "
+                "has little or no noise, as a Dirac law has, so a state can come only from its own parent"
+            )
 
 
 def _refuse_what_the_model_lacks(options: FilterOptions, model: LoadedModel) -> None:

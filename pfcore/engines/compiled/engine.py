@@ -4,7 +4,6 @@ import array
 import math
 import threading
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,8 +65,11 @@ class _KernelTable:
 class CompiledEngine:
     """It holds nothing of any one run, so several threads may use it at once."""
 
-    def __init__(self, program: Program, record: Record, n_particles: int, is_whole: bool = True) -> None:
-        """`is_whole` is false if rows will arrive beyond the record's."""
+    def __init__(
+        self, program: Program, record: Record, n_particles: int, seconds: float, is_whole: bool
+    ) -> None:
+        """`seconds` is the rough time of a run. `is_whole` is false if more rows will arrive later."""
+        self._seconds, self._has_variance = seconds, program.design.reports_variance
         self.program, self.record, self.n = program, record, n_particles
         self.design, self._table = program.design, program.table(record, n_particles)
         self._table_address = self._table.ctypes.data
@@ -122,6 +124,7 @@ class CompiledEngine:
         return state.copy(seed)
 
     def advance(self, state: CompiledState, stop: int) -> Reports:
+        assert state.row <= stop <= len(self._table)
         every = self.design.timing.report_every
         outputs = self._outputs(count := stop // every - state.row // every)
         self._advance(state, stop, outputs, count, 0)
@@ -219,14 +222,6 @@ class CompiledEngine:
         if state.phase == Phase.DRAWN:
             weights = np.exp(self._log_weights(state) - state.scalars[Scalar.MAX_LOG_WEIGHT])
         return weights / weights.sum()
-
-    @cached_property
-    def _seconds(self) -> float:
-        return self.program.price(self._table).seconds(self.n)
-
-    @cached_property
-    def _has_variance(self) -> bool:
-        return self.design.reports_variance
 
     def _table_row(self, row: int, arrival: Arrival) -> Sequence[float]:
         y, inputs = arrival.y, arrival.inputs(self._row_names) if self._row_names else []
