@@ -35,13 +35,16 @@ from pfcore.reference.structure import depends_on, directions
 from pfcore.reference.tails import tail_indices, weight_tail_index
 from pfcore.variables.reference import WEIGHTS, for_weights
 
+_MOST_COMPONENTS = 64
+"""A larger state is left unchecked: there are paths along every axis, so their cost grows as its cube."""
+
 
 def diagnose(laws: object, record: Record, functionals: Sequence[Functional], kinds: Sequence[str]) -> Arrays:
     """Compute the tail indices if the model's draws are formulas, and the conditions if it has densities."""
     values = {} if record.clock else {"observed": ~np.isnan(record.observations).all(axis=1)}
-    if not isinstance(laws, TracedModel) or not all(
-        Draws(law).is_explicit for law in (laws.initial, laws.transition)
-    ):
+    if not isinstance(laws, TracedModel) or laws.dimension > _MOST_COMPONENTS:
+        return values
+    if not all(Draws(law).is_explicit for law in (laws.initial, laws.transition)):
         return values
     densities = Densities(laws, record)
     values["posterior_tail_index"], values["error_tail_index"] = tail_indices(densities, functionals)

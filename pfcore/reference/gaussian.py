@@ -118,6 +118,9 @@ def normal_expectations(
             results[0, :, column], results[1, :, column] = level + shift, np.sqrt(np.maximum(variance, 0))
             results[2, :, column] = 1e-15 * size
             continue
+        if (form := quadratic_form(functional, means.shape[1])) is not None:
+            results[:, :, column] = _of_quadratic(form, means, covariances)
+            continue
         basis = directions([functional.expr], functional.x)
         integrate = _along_a_line if len(basis) == 1 else _by_sobol_points
         for row, (mean, root) in enumerate(zip(means, roots, strict=True)):
@@ -125,6 +128,30 @@ def normal_expectations(
             turn = np.linalg.svd(basis @ root, full_matrices=False)[2] if len(basis) else np.eye(len(mean))
             results[:, row, column] = integrate(functional, mean, root @ turn.T)
     return results[0], results[1], results[2] + rounding(results[0], results[1])
+
+
+def quadratic_form(functional: Functional, size: int) -> np.ndarray | None:
+    """The symmetric M for which the functional is (1, x) M (1, x), if there is one."""
+    polynomial = functional.polynomial()
+    if polynomial is None or max(map(sum, polynomial)) > 2:
+        return None
+    form = np.zeros((size + 1, size + 1))
+    for powers, coefficient in polynomial.items():
+        first, second, *_ = [*np.repeat(np.arange(1, len(powers) + 1), powers), 0, 0]
+        form[first, second] += coefficient
+    return (form + form.T) / 2
+
+
+def _of_quadratic(form: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean, sd and rounding of a quadratic with too many terms to square, such as a sum over a group."""
+    points = np.column_stack([np.ones(len(means)), means])
+    slopes, scaled = 2 * points @ form[:, 1:], form[1:, 1:] @ covariances
+    variance = np.einsum("ki,kij,kj->k", slopes, covariances, slopes) + 2 * np.einsum(
+        "kij,kji->k", scaled, scaled
+    )
+    mean = ((points @ form) * points).sum(axis=1) + np.trace(scaled, axis1=1, axis2=2)
+    size = ((abs(points) @ abs(form)) * abs(points)).sum(axis=1)
+    return mean, np.sqrt(np.maximum(variance, 0)), 1e-15 * size
 
 
 def _along_a_line(functional: Functional, mean: np.ndarray, root: np.ndarray) -> tuple[float, float, float]:

@@ -15,14 +15,16 @@ from pfcore.compiler.models.traced import TracedModel
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
 from pfcore.reference.densities import Densities
-from pfcore.reference.gaussian import normal_expectations
+from pfcore.reference.gaussian import normal_expectations, quadratic_form
 from pfcore.reference.grid.filtering import grid_filter
-from pfcore.reference.kalman_constants import kalman_constants, sampling_of
-from pfcore.reference.linear import Track, forward, system_of
+from pfcore.reference.kalman_constants import LARGE_STATE, kalman_constants, sampling_of
+from pfcore.reference.linear import Track, forward, forward_in_pieces, system_of
 from pfcore.reference.result import Arrays, Exact, Wanted, log_rounding, rounding
 from pfcore.variables.reference import for_weights
 
 _MAX_STEPS_WITH_HELP = 5000
+_MOST_NUMBERS = 2**22
+"""In the covariances that the filter of a large state holds at once."""
 
 
 def why_not_smoothed(laws: TracedModel, functionals: Sequence[Functional]) -> str | None:
@@ -37,6 +39,14 @@ def kalman_filter(
 ) -> Exact:
     densities, size = Densities(laws, record), laws.dimension
     system = system_of(densities)
+    rows = max(_MOST_NUMBERS // size**2, 1)
+    if size > LARGE_STATE and len(record) > rows and not wanted.smoothed:  # it goes without the constants
+        pieces = [
+            (*normal_expectations(functionals, own.mean[:, :size], own.root[:, :size]), own.log_predictive)
+            for own in forward_in_pieces(system, record.observations, rows)
+        ]
+        mean, sd, bound, logs = map(np.concatenate, zip(*pieces, strict=True))
+        return Exact(mean, sd, bound, logs, log_rounding(logs), {})
     track = forward(system, record.observations)
     more: Arrays = {}
     for weights in wanted.weights:
@@ -82,7 +92,9 @@ def smoothed_sums(track: Track, functionals: Sequence[Functional]) -> Arrays:
     steps, size = track.mean.shape
     sums, sds, sizes = np.full((3, steps, len(functionals)), np.nan)
     columns = [column for column, functional in enumerate(functionals) if is_quadratic(functional)]
-    forms = np.array([_form(functionals[column], size) for column in columns]).reshape(-1, size + 1, size + 1)
+    forms = np.array([quadratic_form(functionals[column], size) for column in columns]).reshape(
+        -1, size + 1, size + 1
+    )
     mean, variance = np.zeros((2, *forms.shape))
     level, (back, state, noise) = np.zeros(len(columns)), np.zeros((3, size + 1, size + 1))
     back[0, 0] = state[0, 0] = 1.0
@@ -106,11 +118,3 @@ def smoothed_sums(track: Track, functionals: Sequence[Functional]) -> Arrays:
 
 def _trace(matrices: np.ndarray) -> np.ndarray:
     return np.trace(matrices, axis1=1, axis2=2)
-
-
-def _form(functional: Functional, size: int) -> np.ndarray:
-    form = np.zeros((size + 1, size + 1))
-    for powers, coefficient in (functional.polynomial() or {}).items():
-        first, second, *_ = [index + 1 for index, power in enumerate(powers) for _ in range(power)] + [0, 0]
-        form[first, second] += coefficient
-    return (form + form.T) / 2

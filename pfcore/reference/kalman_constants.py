@@ -25,6 +25,10 @@ from pfcore.reference.densities import Densities
 from pfcore.reference.linear import Linear, LinearSystem, Track, linear, why_not_linear
 from pfcore.reference.result import Arrays
 
+LARGE_STATE = 64
+_MOST_WORK = 2e9
+"""Of (rows)^2 (components)^3. Beyond it, a state larger than LARGE_STATE gets no asymptotic variances."""
+
 
 class Sampling(NamedTuple):
     """By row: where `is_known`, whitening @ w - shift is standard normal under the filter."""
@@ -53,7 +57,9 @@ def sampling_of(densities: Densities, system: LinearSystem, track: Track, weight
         proposal = Linear(*(part[rows] for part in linear(densities, laws.proposal, laws.x)))
         transition = Linear(*(part[rows, : laws.dimension] for part in system.transition))
         whitening[rows, size:], shift[rows, size:], is_known[rows] = _noise(transition, proposal, mean, root)
-    if weights == "auxiliary":
+    if weights == "auxiliary" and size > LARGE_STATE:  # the lookahead would be probed at size^2 points
+        is_known[rows] = False
+    elif weights == "auxiliary":
         whitening[rows, :size, :size], shift[rows, :size], fits = _parent(densities, rows + 1, mean, root)
         is_known[rows] &= fits
     whitening[~is_known], shift[~is_known] = np.eye(total), 0.0
@@ -186,6 +192,8 @@ def kalman_constants(track: Track, functionals: Sequence[Functional], sampling: 
 
 def _variances(sweep: _Sweep, functionals: Sequence[Functional]) -> np.ndarray:
     track, steps = sweep.track, len(sweep.track.mean)
+    if (size := track.mean.shape[1]) > LARGE_STATE and steps**2 * size**3 > _MOST_WORK:
+        return np.full((steps, len(functionals)), np.nan)
     covariance = track.root @ track.root.swapaxes(1, 2)
     centred = {}
     for column, functional in enumerate(functionals):

@@ -4,7 +4,7 @@ The filter never inverts a state covariance, so singular noise and static compon
 Each prediction is written x = mean + root @ z with z standard normal, and the update is made on z.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +129,7 @@ class Track(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def forward(system: LinearSystem, observations: np.ndarray) -> Track:
+def forward(system: LinearSystem, observations: np.ndarray, first_time: int = 1) -> Track:
     mean, root, transition, sensor = system
     steps, size, noises = transition.root.shape
     shapes = [(size,), (size,), (size, size), (size, size), (size + noises, size), ()]
@@ -141,13 +141,27 @@ def forward(system: LinearSystem, observations: np.ndarray) -> Track:
         if (seen := ~np.isnan(y)).any():
             matrix = sensor.matrix[t][seen]
             innovation = y[seen] - matrix @ mean - sensor.offset[t][seen]
-            z_mean, z_root, log_density = _update(innovation, matrix @ root, sensor.root[t][seen], t + 1)
+            z_mean, z_root, log_density = _update(
+                innovation, matrix @ root, sensor.root[t][seen], t + first_time
+            )
             mean, root = mean + root @ z_mean, root @ z_root
         for stored, value in zip(track, (mean, z_mean, root, z_root, rotation, log_density), strict=True):
             stored[t] = value
     if not (finite := np.isfinite(track.mean).all(axis=1) & np.isfinite(track.root).all(axis=(1, 2))).all():
-        raise PfcoreError(f"the exact filter overflows at time {finite.argmin() + 1}; the model is unstable")
+        raise PfcoreError(
+            f"the exact filter overflows at time {finite.argmin() + first_time}; the model is unstable"
+        )
     return track
+
+
+def forward_in_pieces(system: LinearSystem, observations: np.ndarray, rows: int) -> Iterator[Track]:
+    """The same filter, so many rows at a time. A whole track of a large state would not fit in memory."""
+    mean, root, *laws = system
+    for start in range(0, len(observations), rows):
+        piece = slice(start, start + rows)
+        transition, sensor = (Linear(*(part[piece] for part in law)) for law in laws)
+        yield (track := forward(LinearSystem(mean, root, transition, sensor), observations[piece], start + 1))
+        mean, root = track.mean[-1], track.root[-1]
 
 
 def _update(

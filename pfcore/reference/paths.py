@@ -62,7 +62,7 @@ def probing_paths(densities: Densities, functionals: Sequence[Functional]) -> np
         rays += [unseen, np.random.default_rng(0).standard_normal((8, laws.dimension))]
     outwards = np.vstack([*rays, *(-ray for ray in rays)])
     paths = [outwards[:, :, None] * RADII]
-    values = [densities.transition, *(functional.expr for functional in functionals)]
+    values = unrolled([densities.transition, *(functional.expr for functional in functionals)])
     for axis, (component, observed) in enumerate(zip(laws.x, densities.next, strict=True)):
         for pole in np.union1d(poles(values, component), poles([densities.likelihood], observed)):
             start = np.where(axes[axis], pole, 1.0)

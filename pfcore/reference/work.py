@@ -68,7 +68,9 @@ class ReferenceWork:
         self.may_pool = self.choice.name == "particle" or bool(
             exact and exact.may_decline and settings.method == "auto"
         )
-        self.first = Task("exact", len(sample) * (_DIAGNOSIS_SECONDS + (exact.seconds if exact else 0.0)))
+        # Kalman's filter, the only exact one for a large state, factorises a few matrices at each row.
+        seconds = exact.seconds + 1e-9 * model.dimension**3 if exact else 0.0
+        self.first = Task("exact", len(sample) * (_DIAGNOSIS_SECONDS + seconds))
 
     @cached_property
     def pool(self) -> Pool:

@@ -25,6 +25,7 @@ from pfcore.distributions import (
 )
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
+from pfcore.reference import kalman
 
 UNITS = 9
 LEVELS = np.arange(1.0, UNITS + 1)
@@ -216,3 +217,16 @@ def test_a_large_covariance_is_part_of_the_digest():
     models = [pfcore.models.LinearGaussian(dimension=65, process_covariance=q) for q in (1, 1, 1 + 1e-12)]
     first, same, other = (pickle.loads(pickle.dumps(trace_model(model))).digest for model in models)
     assert first == same != other
+
+
+def test_kalmans_filter_serves_a_large_state(monkeypatch):
+    """Independent copies of a scalar model, turned so that the matrices are dense."""
+    size, rng = 160, np.random.default_rng(0)
+    turn, y = np.linalg.qr(rng.normal(size=(size, size)))[0], np.array([1.0, -2.0, 0.5])
+    monkeypatch.setattr(kalman, "_MOST_NUMBERS", 2 * size**2)
+    model = pfcore.models.LinearGaussian(observation_matrix=turn)
+    found = pfcore.exact_filter(model, np.outer(y, turn.sum(axis=1)), ["x[7]", "sum(x)", "sum(x**2)"])
+    one = pfcore.exact_filter(pfcore.models.LinearGaussian(), y, ["x", "x + 0", "x**2"])
+    np.testing.assert_allclose(found.expectation, one.expectation.values * [1, size, size])
+    np.testing.assert_allclose(found.posterior_sd**2, one.posterior_sd.values**2 * [1, size, size])
+    np.testing.assert_allclose(found.log_predictive, size * one.log_predictive)

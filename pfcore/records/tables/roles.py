@@ -122,6 +122,11 @@ def choose_covariates(
     if len(columns) == 1 and len(names or ()) + needs_times == 1:
         return Roles([], columns, []) if needs_times else Roles([], [], columns)
     inputs = [_named(columns, name, "records.covariates") for name in names or ()]
+    if names is None and getattr(settings, "interpolate", None):
+        # Beside a column of times, a trend or a growing population is a covariate, however evenly it rises.
+        timed = [column for column in columns if _is_called_or_spelt_as_time(column)]
+        others = _without(columns, timed + list(calendar_parts(columns).values())) if timed else []
+        inputs = [column for column in others if bare_name(column) not in {*COUNTERS, *ZONE_WORDS}]
     times = found = _times_beside(columns, inputs, len(columns))
     if settings.time_column is False and not needs_times:
         times = []
