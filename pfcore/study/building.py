@@ -13,7 +13,7 @@ from pfcore.algorithms.protocol import Algorithm, Rehearsing
 from pfcore.algorithms.registry import make_algorithm
 from pfcore.algorithms.variants import KeyedByModel, OnOwnModel
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.formulas.functionals import parse_functionals, some_components
 from pfcore.errors import PfcoreError
 from pfcore.inputs.places import located
 from pfcore.inputs.python_file import PythonFiles
@@ -287,7 +287,7 @@ def _shared_functionals(
     asked: list[str] | None, model: LoadedModel, own: Mapping[str, _OwnModel]
 ) -> list[str]:
     """The study's functionals. By default they are the components that every filter's model has."""
-    texts = [functional.text for functional in parse_functionals(asked, model)]
+    texts = [functional.text for functional in parse_functionals(asked or some_components(model), model)]
     for name, (other, *_) in own.items():
         with located(f"filters.{name}.model"):
             problems = {text: _why_unmatched(text, model, other) for text in texts}

@@ -230,3 +230,17 @@ def test_kalmans_filter_serves_a_large_state(monkeypatch):
     np.testing.assert_allclose(found.expectation, one.expectation.values * [1, size, size])
     np.testing.assert_allclose(found.posterior_sd**2, one.posterior_sd.values**2 * [1, size, size])
     np.testing.assert_allclose(found.log_predictive, size * one.log_predictive)
+
+
+def test_a_study_of_a_large_state_estimates_some_components_of_each_group(desk):
+    (desk.folder / "wide.py").write_text(
+        "import numpy as np, pfcore\n"
+        "class Wide(pfcore.ArrayModel):\n"
+        "    state_names = {'a': 4093, 'b': 2, 'c': 1}\n"
+        "    def initial(self, n, rng): return rng.normal(size=(n, 4096))\n"
+        "    def transition(self, x, t): return x\n"
+        "    def log_likelihood(self, x, y, t): return -(y - x[:, -1]) ** 2\n"
+        "    def observe(self, x, t): return x[:, -1]\n"
+    )
+    found = desk.mapping(model=str(desk.folder / "wide.py")).functionals
+    assert found == [*(f"a[{k}]" for k in range(0, 4093, 1023)), "b[0]", "b[1]", "c"]

@@ -17,6 +17,7 @@ Polynomial: TypeAlias = dict[tuple[int, ...], float]
 """The coefficient of each monomial, keyed by its power of each component."""
 
 _MAX_TERMS = 4096
+_MOST_BY_DEFAULT, _SAMPLED = 64, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,22 @@ class State(Protocol):
     vector_state: bool
     state_names: tuple[str, ...] | None
     state_groups: Mapping[str, range]
+
+
+def some_components(state: State) -> list[str] | None:
+    """What a study of a large state estimates by default: components that are spread evenly over each group.
+
+    A study stores, fits and reports every functional. None stands for all the components of a small state.
+    """
+    if state.dimension <= _MOST_BY_DEFAULT:
+        return None
+    names = state.state_names or [f"x[{index}]" for index in range(state.dimension)]
+    groups = list(state.state_groups.values())
+    groups = groups if 0 < len(groups) <= _SAMPLED else [range(state.dimension)]
+    shares = np.linspace(0, 1, _SAMPLED // len(groups))
+    return [
+        names[k] for group in groups for k in sorted({group[round(s * (len(group) - 1))] for s in shares})
+    ]
 
 
 def parse_functionals(texts: Iterable[str] | str | None, laws: State) -> tuple[Functional, ...]:
