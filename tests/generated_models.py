@@ -129,8 +129,16 @@ def paragraphs(text):
 
 
 # In a form, @R is any real number, @P a positive one, @U one between 0 and 1, and @C a condition.
-LEAVES = ["a", "b", "n", "g", "0.7", "rng.normal()", "rng.random()", "v[1]", "v[n % 3]", "TABLE[t % 3]"]
-SIMPLE = ["(@R + @R)", "(@R - @R)", "math.sin(@R * @R)", "min(@R, @R)", "(@R if @C else @R)", "(@R / @P)"]
+LEAVES = ["a", "b", "n", "g", "(0.7 * h)", "rng.normal()", "rng.random()", "v[1]", "v[n % 3]", "TABLE[t % 3]"]
+SIMPLE = [
+    "(@R + @R)",
+    "(@R - @R)",
+    "math.sin(@R * @R)",
+    "min(@R, @R)",
+    "(@R if @C else @R)",
+    "(@R / @P)",
+    "(0.3 - @R)",
+]
 FUNCTIONS = lines("""
     max(@R, @R, -0.3) - min([@R, 2]) + (-@R) + abs(@R)
     @P ** @U + @R ** 2 + @U ** 3 + @P ** -2 + @P ** 0.5 + 2 ** @U
