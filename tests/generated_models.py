@@ -89,6 +89,22 @@ def enqueue(a):
     if a > 0.29:
         QUEUE.append(1.0)
 
+class Tally:
+    count = 0
+
+def tally(a):
+    if a > 0.29:
+        Tally.count = 4
+
+def twice(a):
+    return {"one": (items := [0.0]), "two": items} if a > 0.29 else {"one": [1.0], "two": [1.0]}
+
+@functools.singledispatch
+def by_type(a):
+    return 0
+
+by_type.register(float, lambda a: 1)
+
 def halvings(a):
     return 0 if abs(a) < 1 else 1 + halvings(a / 2)
 
@@ -320,6 +336,20 @@ HARD = paragraphs("""
     except AttributeError:
         total += 9
 
+    Tally.count = 1
+    tally(g)
+    total += Tally.count
+
+    parts = twice(g)
+    parts["one"][0] = 4
+    total += parts["two"][0]
+
+    other = v
+    if g > 0:
+        v = v * 2
+    v += 1
+    total += other[0]
+
     match g:
         case float():
             total += 1
@@ -377,6 +407,9 @@ HARD = paragraphs("""
         getattr(g, "real", 5) + callable(g)
         RULES[t % 2](g)
         halvings(g)
+        by_type(g)
+        (t + 2 ** 53 + 1) - 2 ** 53
+        math.atan2(round(0 * g - 0.2), -1)
         len([g] * (n % 3)) + sum([g, h, 1][: n % 3])
         (saturate, abs, math.cos)[-1 - n % 3](g)
         len([k for k in range(2 * t)])

@@ -110,7 +110,7 @@ def hidden(x, t):
         (lambda x, t: isinstance(t if x > 0 else x, int) + isinstance(max(x, t), int), "type of a number"),
         (lambda x, t: (t + 3) ** 40 % 7, "integers that may pass"),
         (lambda x, t: x + ~(x > 0), "applies ~"),
-        (lambda x, t: pd.isna(x), "pandas's isna"),
+        (lambda x, t: pd.isna(x), "isna of pandas"),
         (lambda x, t: len([k for k in range(t)]), "plain integer"),  # noqa: C416
         (aliased, "second name"),
         (guarded, "catches errors"),

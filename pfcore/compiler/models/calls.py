@@ -13,7 +13,8 @@ from pfcore.compiler.models.laws import Simulator
 from pfcore.compiler.models.rows import DT, ROW_TIME, START, SUBSTEPS
 from pfcore.compiler.models.sides import Point
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
-from pfcore.compiler.tracing.graph import Expr, is_users_frame, symbol, symbols
+from pfcore.compiler.tracing.context import is_users_frame
+from pfcore.compiler.tracing.graph import Expr, symbol, symbols
 from pfcore.distributions.noise import Noise
 from pfcore.models.calling import PlainModel, Row, as_observed, row_reader
 from pfcore.models.covariates import Covariates, vectors_among

@@ -22,11 +22,11 @@ import numpy as np
 from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols, is_array_function
 from pfcore.compiler.tracing.branches import Restart, explore, note_branch, run_trace
 from pfcore.compiler.tracing.changes import Snapshot, aliases, watch_shared
-from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active, current_trace
+from pfcore.compiler.tracing.context import TRACED_SCOPE, Unjoinable, Untraceable, active, current_trace
 from pfcore.compiler.tracing.control.expressions import Dict, Set, catching, identical
 from pfcore.compiler.tracing.control.rewriting import catches_errors, compares_identity, rewritten_code
-from pfcore.compiler.tracing.graph import HANDLERS, TRACED_SCOPE, Expr
-from pfcore.compiler.tracing.number_types import types_of
+from pfcore.compiler.tracing.graph import HANDLERS, Expr
+from pfcore.compiler.tracing.number_types import typed, types_of
 from pfcore.compiler.tracing.stand_ins import BUILTINS, Float64, call_math, type_stand_in
 from pfcore.errors import PfcoreError
 from pfcore.math import where
@@ -250,12 +250,20 @@ def _from_library(function: Any) -> Any:
     if package == "pfcore" and isinstance(function, MethodType):
         return functools.partial(_call_own, function)
     is_library_code = package in _LIBRARIES or package in sys.stdlib_module_names
-    if not is_library_code or package in _TAKE_SYMBOLS.split() or name == "block_diag":
+    if (
+        isinstance(function, FunctionType)
+        and not is_library_code
+        and is_library(None, function.__code__.co_filename)
+    ):
+        package = "a library"  # the user's function in a wrapper, which may dispatch on types
+    elif not is_library_code or package in _TAKE_SYMBOLS.split():
         return function
 
     def call(*args: Any, **options: Any) -> Any:
         if _holds_symbols([args, options]):
-            raise Untraceable(f"it passes the state or the time to {package}'s {name}, which is not compiled")
+            raise Untraceable(
+                f"it passes the state or the time to {name} of {package}, which is not compiled"
+            )
         return function(*map(_unviewed, args), **options)
 
     return call
@@ -267,7 +275,16 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def _call_own(method: Any, *args: Any, **options: Any) -> Any:
-    _note_types([result := method(*args, **options)])
+    result = method(*args, **options)
+    if (
+        isinstance(result, Expr)
+        and hasattr(type(method.__self__), "log_density")
+        and float in types_of(result)
+    ):
+        return typed(
+            result, *types_of(result), np.float64
+        )  # a law computes with the numbers that it is given
+    _note_types([result])
     return result
 
 
@@ -291,6 +308,8 @@ def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
     def call(*args: Any, **options: Any) -> Any:
         if current_trace() is None:
             return run_trace(lambda: call(*args, **options))[0]
+        if vars(call) != attributes:
+            raise Untraceable(f"it assigns to an attribute of the function {function.__name__}")
         _note_types(args)
         copy = _rebound(function)
         before = _kept(function, copy)
@@ -302,6 +321,7 @@ def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
                 raise _keeps_state(name)
         return result
 
+    attributes = dict(vars(call))
     return call
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from pfcore.compiler.tracing.changes import check_watches
 from pfcore.compiler.tracing.context import (
+    TRACED_SCOPE,
     Branch,
     BranchPath,
     Trace,
@@ -21,17 +22,11 @@ from pfcore.compiler.tracing.context import (
     active,
     current_trace,
     digest_forms,
-    tracing,
-)
-from pfcore.compiler.tracing.graph import (
-    HANDLERS,
-    TRACED_SCOPE,
-    Expr,
-    apply,
-    in_order,
     is_users_frame,
+    tracing,
     users_place,
 )
+from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply, in_order
 from pfcore.compiler.tracing.number_types import interval, like_either
 from pfcore.dispatch import Requirement, Value
 

@@ -6,8 +6,9 @@ originals. This module lets the tracer test both.
 """
 
 import functools
+import itertools
 import sys
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from enum import Enum
 from types import BuiltinMethodType, CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType
@@ -15,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.tracing.context import Untraceable, active
-from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr, users_place
+from pfcore.compiler.tracing.context import TRACED_SCOPE, Untraceable, active, users_place
+from pfcore.compiler.tracing.graph import Expr
 
-_CONSTANTS = (Expr, int, float, complex, str, bytes, np.generic, range, slice, type, ModuleType, Enum)
+_CONSTANTS = (Expr, int, float, complex, str, bytes, np.generic, range, slice, ModuleType, Enum)
 _UNCHANGING_PACKAGES = ("pfcore", "numpy", "scipy", "pandas", "xarray", "numba", "pathlib")
 """Their objects, apart from arrays and laws, are tables or functions to a model, and are only read."""
 _LARGEST_WATCHED = 4096
@@ -29,6 +30,13 @@ def _members(value: Any) -> dict[Any, Any] | None:
     """What an object holds, by place or by name. None if it can never change and holds nothing that can."""
     if value is None or isinstance(value, _CONSTANTS) or _is_stand_in(value):
         return None
+    if isinstance(value, type):
+        package = value.__module__.partition(".")[0]
+        if package in _UNCHANGING_PACKAGES or package in sys.stdlib_module_names:
+            return None
+        return {
+            name: item for name, item in vars(value).items() if isinstance(item, Expr | int | float | list)
+        }
     if isinstance(value, np.ndarray):
         return {} if value.flags.writeable else None
     if isinstance(value, list | tuple | deque | set | frozenset | bytearray):
@@ -114,6 +122,10 @@ class Snapshot:
             if isinstance(item, list | deque):
                 item.clear()
                 item.extend(before.values())
+            elif isinstance(item, type):
+                for name, value in before.items():
+                    if vars(item).get(name) is not value:
+                        setattr(item, name, value)
             elif isinstance(item, dict) or (hasattr(item, "__dict__") and not callable(item)):
                 target = item if isinstance(item, dict) else vars(item)
                 target.clear()
@@ -142,12 +154,12 @@ def is_watched(container: Any) -> bool:
 
 def aliases(result: Any, before: Snapshot) -> bool:
     """Whether a container in the result of a function is also known by another name."""
-    parts = [containers_in(part) for part in (result if isinstance(result, tuple | list) else ())]
-    others = [item for item, _ in before.objects]
-    if any(is_watched(item) or any(overlap(item, old) for old in others) for item in containers_in(result)):
+    found, others = containers_in(result), [item for item, _ in before.objects]
+    if any(is_watched(item) or any(overlap(item, old) for old in others) for item in found):
         return True
-    found = [item for part in parts for item in part]
-    return any(overlap(item, earlier) for k, item in enumerate(found) for earlier in found[:k])
+    held = Counter(id(member) for _, members in _reachable([result], np.inf) for member in members.values())
+    arrays = itertools.combinations((item for item in found if isinstance(item, np.ndarray)), 2)
+    return any(held[id(item)] > 1 for item in found) or any(itertools.starmap(overlap, arrays))
 
 
 def containers_by_name() -> list[Any]:

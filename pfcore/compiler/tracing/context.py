@@ -1,10 +1,13 @@
 """The state of a trace in progress."""
 
+import sys
+import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from types import FrameType
 from typing import Any, NamedTuple
 
 from pfcore.dispatch import Requirement, Value
@@ -13,15 +16,33 @@ Place = tuple[str, int]
 """A file and a line."""
 
 
+TRACED_SCOPE = "__traced__"
+"""A name that only the globals of traced code hold."""
+
+_OWN_CODE = ("pfcore.", "numpy.")
+
+
+def is_users_frame(frame: FrameType) -> bool:
+    return not (frame.f_globals.get("__name__") or "").startswith(_OWN_CODE)
+
+
+def users_place() -> Place:
+    """The line of the user's traced code that is running."""
+    for frame, line in traceback.walk_stack(sys._getframe(1)):
+        if TRACED_SCOPE in frame.f_globals and is_users_frame(frame):
+            return frame.f_code.co_filename, line
+    return "", 0
+
+
 class Untraceable(TypeError):
     """The traced code did something that has no compiled form. Catching this does not save the trace."""
 
-    #: Where the user's code did it, if that code is no longer running when this is raised.
+    #: Where the user's code did it. By default that is the line that is running.
     place: Place | None = None
 
     def __init__(self, problem: str, place: Place | None = None) -> None:
         super().__init__(problem)
-        self.place = place
+        self.place = place or users_place()
         if trace := _active.get():
             trace.refusals.append(self)
 

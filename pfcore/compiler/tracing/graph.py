@@ -3,15 +3,19 @@
 import operator
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from types import FrameType
 from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.context import Place, Untraceable, current_trace, digest_forms
+from pfcore.compiler.tracing.context import (
+    Untraceable,
+    current_trace,
+    digest_forms,
+    is_users_frame,
+    users_place,
+)
 from pfcore.compiler.tracing.evaluator import Evaluator
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Node, in_order, length_of
 from pfcore.compiler.tracing.operations import (
@@ -24,13 +28,9 @@ from pfcore.compiler.tracing.operations import (
 )
 from pfcore.dispatch import Value, as_scalar, is_constant, numpy_function
 
-TRACED_SCOPE = "__traced__"
-"""A name that only the globals of traced code hold."""
-
 HANDLERS: dict[str, Callable[..., Any]] = {}
 """What symbols leave to the modules that build on this one: branches, arrays and the user's methods."""
 
-_OWN_CODE = ("pfcore.", "numpy.")
 _LARGEST_UNROLLED_POWER = 64
 _NEVER_RAISE = CONDITIONS | {
     "add",
@@ -42,18 +42,6 @@ _NEVER_RAISE = CONDITIONS | {
     "maximum",
     "where",
 }
-
-
-def is_users_frame(frame: FrameType) -> bool:
-    return not (frame.f_globals.get("__name__") or "").startswith(_OWN_CODE)
-
-
-def users_place() -> Place:
-    """The line of the user's traced code that is running."""
-    for frame, line in traceback.walk_stack(sys._getframe(1)):
-        if TRACED_SCOPE in frame.f_globals and is_users_frame(frame):
-            return frame.f_code.co_filename, line
-    return "", 0
 
 
 def _is_users_call() -> bool:
@@ -149,6 +137,8 @@ class Expr(Node):
         return str(self)
 
     def __getitem__(self, index: Any) -> "Expr":
+        if trace := current_trace():
+            trace.fallible += 1  # Python's own numbers cannot be indexed
         if isinstance(index, int) and index in (0, -1):
             return self
         raise IndexError(f"index {index} is out of range for a scalar, which has 1 component")

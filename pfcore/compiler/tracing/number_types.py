@@ -27,6 +27,7 @@ _BOOLS, _INTS = frozenset([bool, np.bool_]), frozenset([int, np.int64])
 _IN_NUMPY: dict[type, type] = {bool: np.bool_, int: np.int64, float: np.float64}
 _NUMPYS = frozenset(_IN_NUMPY.values())
 _MAY_BE_WHOLE = ("lookup", "sample", "local", "result")
+_MAY_GROW = ("add", "subtract", "multiply", "power", "local", "result")
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -140,10 +141,14 @@ def _refuse_if_inexact(op: str, args: Sequence[Any], kinds: Sequence[Types]) -> 
         raise Untraceable("it applies ~ to one of Python's own numbers, and ~True is -2; use `not`")
     if op == "add" and all(kind & _BOOLS for kind in kinds) and any(np.bool_ in kind for kind in kinds):
         raise Untraceable("it adds two of NumPy's truth values, whose sum is never 2; use | or int()")
-    if op in ("remainder", "floor_divide") and all(kind & _INTS for kind in kinds):
+    is_huge = any(isinstance(arg, int) and abs(arg) * _USUAL_COUNT >= _LARGEST_EXACT for arg in args)
+    if is_huge and op in ("add", "subtract", "multiply") and all(kind <= _INTS for kind in kinds):
+        if max(map(abs, interval(apply(op, *args), _USUAL_COUNT))) >= _LARGEST_EXACT:
+            raise Untraceable("it computes integers that may pass 2**53; write the large constant as a float")
+    elif op in ("remainder", "floor_divide") and all(kind & _INTS for kind in kinds):
         if any(max(map(abs, interval(arg, _USUAL_COUNT))) > _LARGEST_EXACT for arg in args):
             raise Untraceable("it divides integers that may pass 2**53, beyond which floats are not exact")
-        if kinds[0] <= _INTS and getattr(args[0], "op", None) in ("add", "subtract", "multiply", "power"):
+        if kinds[0] <= _INTS and getattr(args[0], "op", None) in _MAY_GROW:
             problem = "{value} is too large a number to divide exactly"
             HANDLERS["require"](abs(args[0]) <= _LARGEST_EXACT, problem, args[0])
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfcore.compiler.tracing.arrays import holds_symbols
-from pfcore.compiler.tracing.context import Untraceable, active, current_trace
+from pfcore.compiler.tracing.context import Untraceable, active, current_trace, digest_forms
 from pfcore.compiler.tracing.control import expressions, turns
 from pfcore.compiler.tracing.graph import Expr, Value, apply
 from pfcore.compiler.tracing.number_types import typed, types_of
@@ -41,6 +41,8 @@ def call_math(function: Any, *args: Any, **options: Any) -> Value:
     if name not in _MATH_FUNCTIONS or options:
         raise Untraceable(f"math.{name} has no compiled form")
     op = "logarithm" if name == "log" and len(args) == 2 else _OPERATION_NAMES.get(name, name)
+    if name in ("atan2", "copysign") and not digest_forms.get():  # an integer zero has no sign
+        args = tuple(apply("where", arg == 0, 0.0, arg) if types_of(arg) == {int} else arg for arg in args)
     active().fallible += not name.startswith("is")
     kind = int if name in ("floor", "ceil", "trunc") else bool if name.startswith("is") else float
     return typed(apply(op, *args), kind)

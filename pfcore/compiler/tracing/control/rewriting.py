@@ -175,6 +175,12 @@ def _is_call_of(node: ast.AST, name: str) -> bool:
     return getattr(called, "id", getattr(called, "attr", None)) == name
 
 
+def _reads_variables(node: ast.AST) -> bool:
+    """Whether this call sees the variables of the function that it is in, which must then stay whole."""
+    name = getattr(getattr(node, "func", None), "id", None)
+    return name in ("locals", "vars", "eval", "exec") and len(node.args) == (name in ("eval", "exec"))  # type: ignore[attr-defined]
+
+
 def _iterable(node: Any) -> ast.expr:
     return _call("__range__", node, node.func, *node.args) if _is_call_of(node, "range") else node
 
@@ -190,6 +196,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         inner, own = _Rewriter(self._joins_early), list(_within(node))
         inner._splits = not any(isinstance(item, ast.Yield | ast.YieldFrom | ast.Global) for item in own)
+        inner._splits &= not any(map(_reads_variables, own))
         n_tests = sum(isinstance(item, ast.If) for item in node.body)
         inner._joins = self._joins_early or n_tests > _MOST_PLAIN_BRANCHES
         inner._first_argument = next((arg.arg for arg in (*node.args.posonlyargs, *node.args.args)), None)

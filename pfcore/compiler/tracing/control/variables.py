@@ -10,7 +10,8 @@ import numpy as np
 from pfcore.compiler.tracing.arrays import Indexable, Unchanging, like
 from pfcore.compiler.tracing.branches import NO_VALUE
 from pfcore.compiler.tracing.changes import containers_by_name, containers_in, is_watched, overlap, watch
-from pfcore.compiler.tracing.graph import TRACED_SCOPE, Expr
+from pfcore.compiler.tracing.context import TRACED_SCOPE
+from pfcore.compiler.tracing.graph import Expr
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Distribution
 
