@@ -350,6 +350,11 @@ HARD = paragraphs("""
     v += 1
     total += other[0]
 
+    product = 1
+    for k in range(t):
+        product *= 3
+    total += product % 7
+
     match g:
         case float():
             total += 1

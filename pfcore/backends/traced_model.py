@@ -9,8 +9,7 @@ import numpy as np
 from pfcore.backends.faults import during
 from pfcore.backends.graph_space import GraphDiffusion, GraphSpace
 from pfcore.backends.loaded import LoadedModel
-from pfcore.backends.plain_model import LoadedPythonModel
-from pfcore.backends.probing import holds_counts
+from pfcore.backends.plain_model import LoadedPythonModel, holds_counts
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.check import check_against_python

@@ -61,6 +61,9 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
     if run.refuted:
         rows["set aside"] = str(next(iter(run.refuted.values())))
     notices = [("note", text) for text in study.description.get("notices", ())]
+    notices += [
+        ("not checked", " ".join(text.split())) for text in getattr(study.loaded.traced, "unreached", ())
+    ]
     return "\n".join(f"{name:<14}{text}" for name, text in (*rows.items(), *notices))
 
 

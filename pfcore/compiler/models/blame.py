@@ -1,4 +1,4 @@
-"""Short errors that give the method, the cause and the user's line."""
+"""Errors from tracing, as short messages that give the method, the cause and the user's line."""
 
 import linecache
 import traceback
@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pfcore.compiler.tracing.adapting import is_library
 from pfcore.compiler.tracing.context import Untraceable
+from pfcore.compiler.tracing.libraries import is_library
 from pfcore.errors import ModelError, PfcoreError
 
 
@@ -19,7 +19,7 @@ class NotTraceable(ModelError):
 
 @contextmanager
 def blaming(label: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into a ModelError: a plain one only for a certain fault."""
+    """Turn whatever tracing raises into NotTraceable, or into a ModelError if Python would fail as well."""
     try:
         with np.errstate(all="ignore"):
             yield

@@ -8,62 +8,39 @@ reach only code that is known to treat it as the number that it stands for.
 import builtins
 import dis
 import functools
-import operator
+import inspect
 import sys
-import sysconfig
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.arrays import Array, List, Tuple, call_function, holds_symbols, is_array_function
-from pfcore.compiler.tracing.branches import Restart, explore, note_branch, run_trace
+from pfcore.compiler.tracing.arrays import Array, List, Tuple, holds_symbols, is_array_function
+from pfcore.compiler.tracing.branches import Restart, explore, run_trace
 from pfcore.compiler.tracing.changes import Snapshot, aliases, watch_shared
 from pfcore.compiler.tracing.context import TRACED_SCOPE, Unjoinable, Untraceable, active, current_trace
-from pfcore.compiler.tracing.control.expressions import Dict, Set, catching, identical
+from pfcore.compiler.tracing.control.expressions import Dict, Set, catching
 from pfcore.compiler.tracing.control.rewriting import catches_errors, compares_identity, rewritten_code
 from pfcore.compiler.tracing.graph import HANDLERS, Expr
-from pfcore.compiler.tracing.number_types import typed, types_of
+from pfcore.compiler.tracing.libraries import (
+    call_numpy,
+    construct,
+    contains_symbols,
+    guarded,
+    is_library,
+    is_users_class,
+    is_users_function,
+    names_in,
+    note_types,
+)
 from pfcore.compiler.tracing.stand_ins import BUILTINS, Float64, call_math, type_stand_in
 from pfcore.errors import PfcoreError
-from pfcore.math import where
 
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "pandas",
-    "numba",
-    "xarray",
-    "pydantic",
-    "pfcore.compiler",
-    "pfcore.dispatch",
-    "pfcore.interpolation",
-    "pfcore.models.calling",
-    "pfcore.models.generator",
-    "pfcore.math",
-)
-_TAKE_SYMBOLS = """
-    pfcore numpy math builtins operator itertools functools copy heapq bisect dataclasses collections types
-    typing contextlib warnings
-"""
-"""The libraries that may be given symbols. Any other might ask for a symbol's type, and go the wrong way."""
 _LISTED = (int, float, list, tuple, Expr)
 _AS_WRITTEN = "__as_written__"
-_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-
-
-def is_library(module: str | None, file: str | None) -> bool:
-    """Whether this is code that the user did not write, and that is called as it stands."""
-    if f"{module}.".startswith(tuple(f"{name}." for name in (*_LIBRARIES, "pfcore.distributions"))):
-        return True
-    return (
-        not file
-        or file.startswith("<frozen")
-        or (file.startswith(_STANDARD_LIBRARY) and "-packages" not in file)
-    )
 
 
 class View:
@@ -74,10 +51,10 @@ class View:
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(type(self._target), name, None)
-        getter = (
+        getter: Any = (
             member.func if isinstance(member, functools.cached_property) else getattr(member, "fget", None)
         )
-        if _is_users_function(getter) and _holds_symbols(getattr(self._target, "__dict__", {})):
+        if is_users_function(getter) and contains_symbols(getattr(self._target, "__dict__", {})):
             return adapt(getter)(self._owner)  # a property, which may read a parameter that is a symbol
         value = getattr(self._target, name)
         if isinstance(value, MethodType) and value.__self__ is self._owner._target:
@@ -119,15 +96,8 @@ class _NumPy(View):
         if isinstance(value, ModuleType):
             return adapt(value)
         if is_array_function(value):
-            return functools.partial(_call_numpy, value)
+            return functools.partial(call_numpy, value)
         return Float64 if value is np.float64 else value
-
-
-def _call_numpy(function: Any, *args: Any, **options: Any) -> Any:
-    _note_types(arg for arg in args for arg in (arg if isinstance(arg, list | tuple) else [arg]))
-    if function is np.where and args:
-        note_branch(args[0], sys._getframe(1))
-    return call_function(function, args, options)
 
 
 class _Random:
@@ -152,13 +122,14 @@ def adapt(value: Any) -> Any:
             return _Random()
         if value.__name__.partition(".")[0] in ("numpy", "scipy"):
             return _NumPy(value)
-        is_ours = f"{value.__name__}.".startswith(tuple(f"{name}." for name in _LIBRARIES if "." in name))
-        return value if is_ours or value.__name__.startswith("pfcore.distributions") else View(value)
+        return (
+            value if value.__name__.startswith("pfcore.") and is_library(value.__name__, "?") else View(value)
+        )
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return _Random()
-    if _is_users_function(value):
+    if is_users_function(value):
         return traced(value)
-    if isinstance(value, MethodType) and _is_users_function(value.__func__):
+    if isinstance(value, MethodType) and is_users_function(value.__func__):
         return functools.partial(adapt(value.__func__), adapt(value.__self__))
     if type(value) is functools.partial:
         named = {name: adapt(item) for name, item in value.keywords.items()}
@@ -166,7 +137,7 @@ def adapt(value: Any) -> Any:
     if callable(value) and getattr(value, "__module__", None) == "math":
         return functools.partial(call_math, value)
     if is_array_function(value):
-        return functools.partial(_call_numpy, value)
+        return functools.partial(call_numpy, value)
     if isinstance(value, np.ndarray) and np.asarray(value).dtype.kind in "biuf":
         view = np.asarray(value).view(Array)
         view.flags.writeable = False
@@ -179,16 +150,11 @@ def adapt(value: Any) -> Any:
         return Dict({key: adapt(item) for key, item in value.items()})
     if _is_helper(value):
         return _helper_views.setdefault(id(value), View(value))
-    if isinstance(value, FunctionType | BuiltinFunctionType) and _is_free(value):
-        return _from_library(value)
+    if inspect.isroutine(value) and isinstance(getattr(value, "__self__", None), ModuleType | None):
+        return guarded(value, _unviewed)
     if current_trace():
         watch_shared(value)
     return value
-
-
-def _is_free(function: Any) -> bool:
-    """Whether a function is a module's, and not a method that is bound to an object."""
-    return isinstance(getattr(function, "__self__", None), ModuleType | None)
 
 
 def callee(function: Any) -> Any:
@@ -202,94 +168,11 @@ def callee(function: Any) -> Any:
             # A function in a list, or a method of an object that traced code made.
             copy = traced(plain, joins=False)
             return copy if plain is function else MethodType(copy, function.__self__)
-    if isinstance(function, type) and not is_library(function.__module__, _file_of(function)):
-        return functools.partial(_construct, function)
+    if isinstance(function, type) and is_users_class(function):
+        return functools.partial(construct, function)
     if getattr(function, "__module__", None) == "math":
         return functools.partial(call_math, function)
-    return _from_library(function)
-
-
-def _file_of(kind: type) -> str | None:
-    module = sys.modules.get(kind.__module__)
-    return None if kind.__module__ in sys.stdlib_module_names else getattr(module, "__file__", None) or "?"
-
-
-def _construct(kind: type, *args: Any, **options: Any) -> Any:
-    """Python itself calls an object's special methods and properties, so they run as they were written."""
-    if _holds_symbols([args, options]):
-        for name, member in (item for base in kind.__mro__ for item in vars(base).items()):
-            function = member.fget if isinstance(member, property) else member
-            is_implicit = name.startswith("__") or function is not member
-            if is_implicit and _is_users_function(function) and _depends_on_types(function.__code__):
-                raise Untraceable(f"{kind.__name__}.{name} tests the type of a number, or catches errors")
-    return kind(*args, **options)
-
-
-def _depends_on_types(code: CodeType) -> bool:
-    names = set(_names(code))
-    asks = names & {"isinstance", "type"} and names & {"float", "int", "bool", "Number", "Real", "Integral"}
-    return bool(asks or "isscalar" in names or catches_errors(code) or compares_identity(code))
-
-
-def _holds_symbols(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return any(map(_holds_symbols, value.values() if isinstance(value, dict) else value))
-    return holds_symbols(value)
-
-
-def _from_library(function: Any) -> Any:
-    """A library's function or object, which refuses symbols unless it is known to take them."""
-    if function is where:
-        return _where
-    if function is operator.is_ or function is operator.is_not:
-        return lambda a, b: identical(a, b) == (function is operator.is_)
-    owner = getattr(function, "__self__", function) if isinstance(function, MethodType) else function
-    home = owner if isinstance(owner, FunctionType | BuiltinFunctionType | type) else type(owner)
-    module = getattr(home, "__module__", None) or "builtins"
-    package, name = module.partition(".")[0].lstrip("_"), getattr(function, "__name__", home.__name__)
-    if package == "pfcore" and isinstance(function, MethodType):
-        return functools.partial(_call_own, function)
-    is_library_code = package in _LIBRARIES or package in sys.stdlib_module_names
-    if (
-        isinstance(function, FunctionType)
-        and not is_library_code
-        and is_library(None, function.__code__.co_filename)
-    ):
-        package = "a library"  # the user's function in a wrapper, which may dispatch on types
-    elif not is_library_code or package in _TAKE_SYMBOLS.split():
-        return function
-
-    def call(*args: Any, **options: Any) -> Any:
-        if _holds_symbols([args, options]):
-            raise Untraceable(
-                f"it passes the state or the time to {name} of {package}, which is not compiled"
-            )
-        return function(*map(_unviewed, args), **options)
-
-    return call
-
-
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    note_branch(condition, sys._getframe(1))
-    return where(condition, yes, no)
-
-
-def _call_own(method: Any, *args: Any, **options: Any) -> Any:
-    result = method(*args, **options)
-    if (
-        isinstance(result, Expr)
-        and hasattr(type(method.__self__), "log_density")
-        and float in types_of(result)
-    ):
-        return typed(
-            result, *types_of(result), np.float64
-        )  # a law computes with the numbers that it is given
-    _note_types([result])
-    return result
-
-
-def _is_users_function(value: Any) -> bool:
-    return isinstance(value, FunctionType) and not is_library(value.__module__, value.__code__.co_filename)
+    return guarded(function, _unviewed)
 
 
 def _is_helper(value: Any) -> bool:
@@ -298,7 +181,7 @@ def _is_helper(value: Any) -> bool:
     members = {name: member for base in bases for name, member in vars(base).items()}
     if any(name in members for name in ("__getitem__", "__iter__", "__add__", "__mul__", "joined_with")):
         return False
-    return any(_is_users_function(getattr(member, "__func__", member)) for member in members.values())
+    return any(is_users_function(getattr(member, "__func__", member)) for member in members.values())
 
 
 def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
@@ -308,9 +191,7 @@ def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
     def call(*args: Any, **options: Any) -> Any:
         if current_trace() is None:
             return run_trace(lambda: call(*args, **options))[0]
-        if vars(call) != attributes:
-            raise Untraceable(f"it assigns to an attribute of the function {function.__name__}")
-        _note_types(args)
+        note_types(args)
         copy = _rebound(function)
         before = _kept(function, copy)
         with _without_source(function.__code__) if copy.__globals__[_AS_WRITTEN] else nullcontext():
@@ -321,20 +202,7 @@ def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
                 raise _keeps_state(name)
         return result
 
-    attributes = dict(vars(call))
     return call
-
-
-def _note_types(args: Iterable[Any]) -> None:
-    """A number keeps the type that it has on arrival, and those in an array are NumPy's."""
-    known = active().types
-    for arg in args:
-        if isinstance(arg, Expr):
-            types_of(arg)
-        elif isinstance(arg, np.ndarray) and holds_symbols(arg):
-            for item in np.asarray(arg).flat:
-                if isinstance(item, Expr) and item.op == "symbol":
-                    known.setdefault(item, frozenset([np.float64]))
 
 
 def _joined(
@@ -405,13 +273,6 @@ def _can_change(value: Any) -> bool:
     return type(value) in (list, dict, set)
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
 def _with_sets_adapted(code: CodeType) -> CodeType:
     """Python keeps the set of `t in {1, 2}` among a function's constants."""
 
@@ -425,7 +286,7 @@ def _with_sets_adapted(code: CodeType) -> CodeType:
 
 def _rebound(function: FunctionType) -> FunctionType:
     original = function.__globals__
-    scope = {name: adapt(original[name]) for name in _names(function.__code__) if name in original}
+    scope = {name: adapt(original[name]) for name in names_in(function.__code__) if name in original}
     scope |= {
         TRACED_SCOPE: True,
         "__builtins__": _BUILTINS,

@@ -18,8 +18,9 @@ import numpy as np
 
 from pfcore.compiler.tracing.context import Untraceable, current_trace, digest_forms
 from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply, in_order, is_condition, node
+from pfcore.compiler.tracing.nodes import Loop
 from pfcore.compiler.tracing.operations import CONDITIONS
-from pfcore.dispatch import Value
+from pfcore.dispatch import Value, is_constant
 
 Types = frozenset[type]
 
@@ -100,7 +101,7 @@ def like_either(value: Value, *others: Value) -> Value:
 @functools.cache
 def _result_types(function: Callable[..., Any], *arguments: Types) -> Types:
     """Found by trying the function on a number of each type."""
-    found = set()
+    found: set[type] = set()
     for kinds in itertools.product(*arguments):
         with suppress(TypeError), np.errstate(all="ignore"):
             found |= types_of(function(*(kind(1) for kind in kinds)))
@@ -216,9 +217,22 @@ def _ends(expr: Expr, args: list[np.ndarray], usual: float) -> Any:
             return np.array([-1, 1]) * max(abs(args[0]).max(), 1) ** max(args[1][1], 0)
         case "where":
             return args[1:]
+        case "result" if _multiplies_itself(Loop.of(expr.args[0]), expr.data):  # type: ignore[arg-type]
+            return -math.inf, math.inf
         case "lookup":
             return np.frombuffer(expr.data)
     return 0 if expr.op == "symbol" and expr.data == "t" else -usual, usual
+
+
+def _multiplies_itself(loop: Loop, k: int) -> bool:
+    """Whether a number that a loop carries may grow geometrically, with no remainder to bound it."""
+    nodes, own = in_order([loop.following[k]]), node("local", data=(loop.level, "carried", k))
+    products = (
+        expr for expr in nodes if expr.op in ("multiply", "power") and not is_constant(expr.args[1], 1)
+    )
+    return any(arg is own for expr in products for arg in expr.args) and all(
+        expr.op != "fmod" for expr in nodes
+    )
 
 
 HANDLERS.update(
