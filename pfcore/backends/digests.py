@@ -10,6 +10,7 @@ import functools
 import hashlib
 import inspect
 import pickle
+import random
 import sys
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -25,6 +26,7 @@ from pfcore.inputs.python_file import file_of
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, PurePath, np.generic)
 _DEEPEST = 40
+_GLOBAL_GENERATORS = [getattr(each, "__self__", each) for each in (np.random.random, random.random)]
 #: Code that uses one of these may reach any member of a module, without naming it.
 _REFLECTION = frozenset({"getattr", "vars", "globals", "eval", "__dict__", "attrgetter", "methodcaller"})
 
@@ -46,6 +48,7 @@ class _Walk:
 
     def __init__(self, is_former: bool) -> None:
         self._is_former = is_former
+        self._folders: set[PurePath] = set()
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def digest(self, value: Any) -> str:
@@ -54,7 +57,17 @@ class _Walk:
             digest.update(part if isinstance(part, bytes) else part.encode(errors="backslashreplace") + b"\0")
         return digest.hexdigest()
 
+    def _without_accidents(self, value: Any) -> Any:
+        """Leave out where the user's folder lies, and the state of the global generators that SciPy holds."""
+        if isinstance(value, FunctionType | type) and is_own(module := sys.modules.get(value.__module__)):
+            self._folders.add(PurePath(getattr(module, "__file__", "")).parent)
+        elif isinstance(value, str | PurePath) and (path := PurePath(value)).is_absolute():
+            within = [folder for folder in self._folders if path.is_relative_to(folder)]
+            return str(path.relative_to(max(within))) if within else value
+        return "global generator" if any(value is each for each in _GLOBAL_GENERATORS) else value
+
     def parts(self, value: Any, depth: int) -> Iterator[str | bytes]:
+        value = value if self._is_former else self._without_accidents(value)
         if isinstance(value, _PLAIN):
             yield repr(value)
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:

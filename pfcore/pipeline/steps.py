@@ -69,9 +69,12 @@ def compute_reference(study: Study, site: RunContext) -> None:
 
 def run_replications(study: Study, site: RunContext) -> None:
     from pfcore.cluster.driver import replicate
-    from pfcore.pipeline.summaries import order_for
+    from pfcore.pipeline.summaries import order_for, upgrade_accumulators
 
-    replicate([order_for(part, site) for part in study.substudies()], site.session)
+    orders = [order_for(part, site) for part in study.substudies()]
+    for order in orders:
+        upgrade_accumulators(order)
+    replicate(orders, site.session)
     for part in filter(site.is_packed, study.substudies()):
         store = site.store(part, "replications")
         if sum(path.stat().st_size for path in store.rglob("*")) <= _MOST_PACKED_BYTES:

@@ -5,20 +5,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
+from pfcore.analysis.statistics.accumulator import from_arrays, to_arrays
 from pfcore.analysis.statistics.exact import truth_of
+from pfcore.analysis.statistics.likelihood import ACCEPTANCE_RUNS
+from pfcore.analysis.statistics.sums import Groups, Sample
 from pfcore.analysis.summary import join_records, summarise
 from pfcore.cluster.driver import Order, replicate
 from pfcore.cluster.replications import merge_arrays, summarise_arrays
-from pfcore.storage.accumulators import AccumulatorFiles
+from pfcore.storage.accumulators import AccumulatorFiles, encode_span
 from pfcore.storage.attributes import read_attributes
+from pfcore.storage.blocks import Block
 from pfcore.storage.costs import read_costs
 from pfcore.storage.labels import labels_of
-from pfcore.storage.layout import layout_of, stored_layout
+from pfcore.storage.layout import ACCUMULATORS, continues, layout_of, stored_layout
 from pfcore.storage.stores import open_store
+from pfcore.storage.unused_chunks import locate
 from pfcore.study.losses import examines_losses
 from pfcore.study.tasks import PureTask
+from pfcore.variables import Status
 
 if TYPE_CHECKING:
     from pfcore.analysis.statistics.truth import Truth
@@ -45,6 +52,39 @@ def _order(study: Study, site: RunContext, records: xr.Dataset, reference: xr.Da
         by_target = {target: truth_of(labels, reference, record, name) for target, name in named.items()}
         truths |= {(record, name): by_target[target] for name, target in targets.items()}
     return Order(study, records, site.folder(study), truths)
+
+
+def upgrade_accumulators(order: Order) -> None:
+    """Give the accumulators of release 0.2.0 what they lack, so that no run without a path is made again.
+
+    They lack the first likelihoods, which the store holds for every replication, and the sizes of the lost
+    tracks. Without those, a rare loss that these runs did show counts twice, which errs towards a larger N.
+    """
+    study, folder, stored = order.study, order.folder, stored_layout(order.folder)
+    if not (stored and continues(study, stored) and (folder / ACCUMULATORS).is_dir()):
+        return
+    layout = layout_of(study, stored)
+    former = {key: truth.fingerprint_in(2)[:16] for key, truth in order.truths.items()}
+    old, new = (AccumulatorFiles(folder, layout, each) for each in (former, order.fingerprints))
+    for cell in layout.cells() if former else ():
+        for span in old.sound(cell):
+            values = {"log_likelihood": np.empty(0), "status": np.empty(0)}
+            positions = np.arange(span.first, max(min(span.stop, ACCEPTANCE_RUNS), span.first))
+            for number in np.unique(positions // layout.rows).tolist():
+                files = {each: locate(folder, stored, each) for each in layout.chunks(cell, number)}
+                arrays = Block(layout, cell, number, files).arrays
+                rows = positions[positions // layout.rows == number] % layout.rows
+                values = {name: np.append(known, arrays[name][rows]) for name, known in values.items()}
+            if (values["status"] == Status.PENDING).any():
+                continue
+            likelihoods = np.where(values["status"] == Status.OK, values["log_likelihood"], -np.inf)
+            sums = from_arrays(old.arrays(span)) | {"first_likelihoods": Sample(positions, likelihoods)}
+            if "lost_scores" in sums:
+                none, shape = np.zeros(0, int), sums["lost_scores"].mean[:-1].shape
+                sums["lost_by_size"] = Groups(none, none, np.zeros((0, *shape)))
+            renamed = span._replace(fingerprint=new.fingerprint(cell))
+            new.write(renamed, encode_span(layout, renamed, to_arrays(sums)))
+            old.discard([span])
 
 
 def write_summary(study: Study, site: RunContext) -> None:

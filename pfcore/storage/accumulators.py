@@ -76,7 +76,7 @@ class AccumulatorFiles:
         if not self._is_whole(spans):
             raise self._lost(cell)
         groups = groupby(spans, lambda span: span.first // self._group_rows)
-        return merge(merge(map(self._arrays, group)) for _, group in groups)
+        return merge(merge(map(self.arrays, group)) for _, group in groups)
 
     def covers(self, cell: Cell) -> bool:
         return self._is_whole(self.cover(self.sound(cell)))
@@ -112,7 +112,7 @@ class AccumulatorFiles:
         spans = self.cover(span for span in self._current(cell) if first <= span.first < stop)
         if len(spans) > 1 and sum(span.stop - span.first for span in spans) == self._group_rows:
             group = spans[0]._replace(stop=stop, streams=min(span.streams for span in spans))
-            self.write(group, encode_span(self._layout, group, merge(map(self._arrays, spans))))
+            self.write(group, encode_span(self._layout, group, merge(map(self.arrays, spans))))
 
     def _is_whole(self, spans: list[Span]) -> bool:
         return sum(span.stop - span.first for span in spans) == self._layout.replications
@@ -129,7 +129,7 @@ class AccumulatorFiles:
     def _read(self, span: Span) -> Arrays | None:
         return decode_arrays(f"{self._layout.identity} {span}", read_file(self._folder / str(span)))
 
-    def _arrays(self, span: Span) -> Arrays:
+    def arrays(self, span: Span) -> Arrays:
         if (arrays := self._read(span)) is None:
             raise self._lost(span.cell)
         return arrays

@@ -139,13 +139,13 @@ def _copy_if_a_filter_changed(folder: Path, stored: Layout, wanted: Layout) -> l
         stored_layout(path) == stored and _same_chunks(folder, path) for path in _copies(folder)
     ):
         return []
-    copy = _keep_copy(folder, leaving_out=[UNUSED])
+    copy = keep_copy(folder, leaving_out=[UNUSED])
     return [f"{folder}: the options or code of {', '.join(changed)} changed; the old results are in {copy}"]
 
 
 def drop_filters(folder: Path, keys: list[str]) -> Path:
     """Take the replications of these filters out of a folder, and return the copy that still has them."""
-    copy, layout = _keep_copy(folder.resolve()), stored_layout(folder)
+    copy, layout = keep_copy(folder.resolve()), stored_layout(folder)
     assert layout is not None
     with writing(folder):
         unpack(folder / STORE)
@@ -164,7 +164,8 @@ def drop_filters(folder: Path, keys: list[str]) -> Path:
     return copy
 
 
-def _keep_copy(folder: Path, leaving_out: Sequence[str] = ()) -> Path:
+def keep_copy(folder: Path, leaving_out: Sequence[str] = ()) -> Path:
+    """Copy a folder to <name>.before-<number>."""
     partial = folder.with_name(f".{folder.name}.partial")
     remove(partial)
     with writing(folder):

@@ -41,6 +41,7 @@ class Inventory:
     pending: dict[Cell, dict[int, PendingBlock]] = field(default_factory=dict)
     missing: Counter[Cell] = field(default_factory=Counter)  # replications still to compute
     repeated: int = 0  # those of them that were finished, but whose paths are needed and were not kept
+    replaced: int = 0  # those of these that had other random streams, and so will get other numbers
     streams: Counter[int] = field(default_factory=Counter)  # the other replications, by stream version
     damaged: list[tuple[Cell, int]] = field(default_factory=list)  # blocks
     stale: list[Span] = field(default_factory=list)  # accumulators of runs that cannot be had again
@@ -82,6 +83,7 @@ def take_inventory(
                     accumulated[span.first : span.stop] = True
         to_compute = ~done | ~(accumulated | has_path)
         inventory.repeated += int((to_compute & sound).sum())
+        inventory.replaced += int((to_compute & sound & (streams != STREAM_VERSION)).sum())
         versions, counts = np.unique(streams[~to_compute], return_counts=True)
         inventory.streams.update(dict(zip(versions.tolist(), counts.tolist(), strict=True)))
         for block in wanted.blocks:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pfcore.errors import PfcoreError
 from pfcore.storage.accumulators import AccumulatorFiles, Fingerprints
-from pfcore.storage.archive import archive_if_changed, archive_if_records_differ
+from pfcore.storage.archive import archive_if_changed, archive_if_records_differ, keep_copy
 from pfcore.storage.blocks import Block, check_block
 from pfcore.storage.costs import Costs
 from pfcore.storage.files import read_file, replace_file, unpack, update_file, writing
@@ -66,6 +66,11 @@ class Writer:
         blocks = [(cell, block) for cell in self.layout.cells() for block in self.layout.blocks]
         self._stamps = {place: self._stamp(*place) for place in blocks}
         inventory = take_inventory(self.folder, self.layout, self.layout, fingerprints)
+        if inventory.replaced:
+            self.news.append(
+                f"{self.store}: {inventory.replaced:,} replications of an earlier pfcore will get other "
+                f"numbers; the old results are kept in {keep_copy(self.folder.resolve())}"
+            )
         self.pending, self.missing = inventory.pending, inventory.missing
         self._versions = set(inventory.streams) | ({STREAM_VERSION} if self.missing else set())
         self._metadata.write(self.store, complete=not self.missing, stream_versions=self._versions)

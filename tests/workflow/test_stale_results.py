@@ -152,6 +152,18 @@ def test_comments_and_docstrings_change_no_key(desk, model, keys):
     assert desk.names() == before
 
 
+def test_the_place_of_the_folder_and_the_global_generator_change_no_key(tmp_path):
+    names = set()
+    for place in ("here", "there"):
+        (desk := Desk(tmp_path / place, None)).folder.mkdir()
+        desk.write(ARRAYS, "filters: {mine: {algorithm: mine.py}}")
+        desk.edit("mine.py", "model.gain()", "norm.pdf(0)")
+        desk.edit("mine.py", "import helpers", "import helpers\nfrom scipy.stats import norm")
+        np.random.random()  # noqa: NPY002
+        names.add(desk.names())
+    assert len(names) == 1
+
+
 def _documented(model):
     return f'{"y" if model is ARRAYS else "x"}, t):\n        """A method."""\n'
 

@@ -65,7 +65,7 @@ def test_a_stored_study_of_a_users_model_and_data_opens_and_extends(tmp_path, cl
     assert progress(load_study(home / "study.yaml"), tmp_path / "own") == (24, 24)
     text = (home / "study.yaml").read_text()
     (home / "study.yaml").write_text(text.replace("replications: 6", "replications: 9\nkeep_paths: 7"))
-    new = pfcore.run_study(home / "study.yaml", results=tmp_path, client=client)
+    new = extended(home / "study.yaml", tmp_path, client)
     xr.testing.assert_equal(new["replications"].to_dataset().isel(replication=slice(6)), old)
     assert (new["summary"]["replications"] == 9).all()
     assert new["summary"]["record_time"].values.tolist() == [1990, 1991, 1992, 1993, 1994]
@@ -113,6 +113,17 @@ def test_results_of_the_second_release_open_whole_and_extend(second, client, nam
     model.write_text(source.replace("0.5 *", "0.6 *"))
     run = Run([path], second / "results", client)
     assert run.replications_done(run.studies[0]) == 0
+
+
+def test_old_runs_that_must_be_made_again_for_their_paths_are_kept(second, client):
+    old = pfcore.open_results(second / "results" / "tank").load()["replications"].to_dataset()
+    study = yaml.safe_load((path := second / "tank.yaml").read_text())
+    path.write_text(
+        yaml.safe_dump(study | {"filters": {"plain": {"variance": "adaptive"}}, "keep_paths": 12})
+    )
+    run_workflow(Run([path], second / "results", client), until="run_replications")
+    kept = xr.load_dataset(second / "results" / "tank.before-1" / "replications.zarr")
+    xr.testing.assert_equal(kept["log_likelihood"], old["log_likelihood"].sel(filter=["plain"]))
 
 
 def test_results_of_a_model_that_the_release_compiled_wrongly_are_set_aside(second, client):

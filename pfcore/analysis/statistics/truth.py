@@ -25,7 +25,10 @@ class Truth(NamedTuple):
     @property
     def fingerprint(self) -> str:
         """Equal for two truths if their accumulators can be merged."""
-        digest = hashlib.sha256(str(ACCUMULATOR_VERSION).encode())
+        return self.fingerprint_in(ACCUMULATOR_VERSION)
+
+    def fingerprint_in(self, version: int) -> str:
+        digest = hashlib.sha256(str(version).encode())
         for name, value in self._asdict().items():
             if name != "log_likelihood":  # it is used only after merging
                 array = np.asarray(value, float)
