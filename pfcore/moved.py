@@ -14,9 +14,11 @@ def _into(package: str, folder: str, names: str) -> dict[str, str]:
 MOVED = {
     **_into("models", "built_in", "bearings_only diffusions growth growth_noises hidden_markov"),
     **_into("models", "built_in", "linear_gaussian stochastic_volatility"),
-    **_into("analysis", "convergence", "comparisons rates"),
+    **_into("analysis", "convergence", "rates"),
+    "pfcore.analysis.comparisons": "pfcore.analysis.convergence.rates",
     "pfcore.analysis.targets": "pfcore.analysis.sizing.errors",
-    **_into("analysis", "statistics", "interventions moments"),
+    **_into("analysis", "statistics", "moments"),
+    "pfcore.analysis.interventions": "pfcore.analysis.statistics.moments",
     **_into("analysis", "theory", "conditions predictions"),
 }
 

@@ -17,8 +17,8 @@ from pfcore.cluster.replications import run_rows
 from pfcore.design.series import ORDERS, Series, rung_of
 from pfcore.errors import CollapsedPoolError, PfcoreError
 from pfcore.reference.result import Arrays
-from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import checksum_of
+from pfcore.storage.metadata import labels_of
 from pfcore.study.automatic import PILOT_RECORDS, most_pilot_seconds, pilot_study, pool_seconds, study_seconds
 from pfcore.study.plan import replication_bytes
 from pfcore.study.reference import make_reference

@@ -11,8 +11,8 @@ from pfcore.analysis.true_errors import true_errors
 from pfcore.cluster.replications import run_rows
 from pfcore.design.pilot import TASK_SECONDS, Choice, Design, cost_of, pilot_filters
 from pfcore.inputs.durations import format_budget
-from pfcore.storage.labels import labels_of
 from pfcore.storage.layout import checksum_of
+from pfcore.storage.metadata import labels_of
 from pfcore.study.automatic import budget_for, most_pilot_seconds, pilot_study
 from pfcore.study.reference import make_reference
 from pfcore.study.study import Study

@@ -21,9 +21,8 @@ from pfcore.cluster.tasks import filter_of, record_of
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
 from pfcore.storage.blocks import Block
-from pfcore.storage.layout import STREAMS, Cell, continues, layout_of, stored_layout
+from pfcore.storage.layout import STREAMS, Cell, continues, layout_of, locate, stored_layout
 from pfcore.storage.stores import is_whole, open_store
-from pfcore.storage.unused_chunks import locate
 from pfcore.study.automatic import takes
 from pfcore.study.records import make_records
 from pfcore.study.study import Study

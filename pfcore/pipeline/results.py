@@ -9,8 +9,7 @@ import xarray as xr
 from pfcore.errors import PfcoreError
 from pfcore.pipeline.folders import stored_identities
 from pfcore.pipeline.receipts import digest_at, read_receipt, receipt_name
-from pfcore.storage.attributes import read_attributes
-from pfcore.storage.files import exists
+from pfcore.storage.files import exists, read_attributes
 from pfcore.storage.inventory import take_inventory
 from pfcore.storage.layout import stored_layout
 from pfcore.storage.stores import is_whole, open_store

@@ -18,8 +18,16 @@ from pfcore.cluster.progress import say
 from pfcore.pipeline.context import RunContext
 from pfcore.pipeline.designs import DESIGN_FILE, design_inputs, make_design
 from pfcore.storage.archive import superseded_name
-from pfcore.storage.attributes import read_attributes
-from pfcore.storage.files import files_in, pack, packed, read_file, read_json, update_file, write_zip
+from pfcore.storage.files import (
+    files_in,
+    pack,
+    packed,
+    read_attributes,
+    read_file,
+    read_json,
+    update_file,
+    write_zip,
+)
 from pfcore.storage.inventory import shows_study
 from pfcore.storage.layout import PROVENANCE, STORE, identities_of, layout_of
 from pfcore.storage.stores import is_whole, open_store, restate_study, store_files

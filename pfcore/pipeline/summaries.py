@@ -16,13 +16,12 @@ from pfcore.analysis.summary import join_records, summarise
 from pfcore.cluster.driver import Order, replicate
 from pfcore.cluster.replications import merge_arrays, summarise_arrays
 from pfcore.storage.accumulators import AccumulatorFiles, encode_span
-from pfcore.storage.attributes import read_attributes
 from pfcore.storage.blocks import Block
 from pfcore.storage.costs import read_costs
-from pfcore.storage.labels import labels_of
-from pfcore.storage.layout import ACCUMULATORS, continues, layout_of, stored_layout
+from pfcore.storage.files import read_attributes
+from pfcore.storage.layout import ACCUMULATORS, continues, layout_of, locate, stored_layout
+from pfcore.storage.metadata import labels_of
 from pfcore.storage.stores import open_store
-from pfcore.storage.unused_chunks import locate
 from pfcore.study.losses import examines_losses
 from pfcore.study.tasks import PureTask
 from pfcore.variables import Status

@@ -2,7 +2,7 @@
 
 A span is a block, or the part of one that an earlier, smaller study filled. The spans are merged in a fixed
 order: those of a *group* of 16 blocks from left to right, and then the groups. A group that is whole and
-has no stored paths is kept as one file. What an accumulator holds is the analysis's business.
+has no stored paths is kept as one file. The analysis decides what an accumulator holds.
 """
 
 from __future__ import annotations
@@ -96,7 +96,7 @@ class AccumulatorFiles:
             (self._folder / str(span)).unlink(missing_ok=True)
 
     def drop_redundant(self) -> None:
-        """Free the disk of what can be had again from stored paths. Call it on a finished store."""
+        """Delete the accumulators that can be made again from stored paths. Call it on a finished store."""
         count, kept = self._layout.replications, self._layout.keep_paths
         if kept is not None and kept < count:
             return

@@ -25,10 +25,11 @@ from pfcore.storage.layout import (
     checksum_of,
     continues,
     layout_of,
+    locate,
     stored_layout,
+    unused_chunks,
 )
 from pfcore.storage.metadata import mark_unfinished
-from pfcore.storage.unused_chunks import locate, unused_chunks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,7 +73,7 @@ def _archive(study: Study, folder: Path) -> list[str]:
 
 
 def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -> list[str]:
-    """Remember each record's values, and part with replications that were computed on other ones.
+    """Remember each record's values, and set aside replications that were computed on other values.
 
     The identity knows a simulated record only by its seed. Another type of CPU, or other random streams,
     can make another record of it. The folder's other stores already show the new one, so they stay.
@@ -81,7 +82,7 @@ def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -
     digests = [hashlib.sha256(record.tobytes()).hexdigest()[:16] for record in observations]
     stored = read_json(folder / RECORD_DIGESTS)
     known = stored.get(identity, [])
-    if stored.get("checksum") not in (None, checksum_of(known)):  # damage is no reason to part with anything
+    if stored.get("checksum") not in (None, checksum_of(known)):  # damage is no reason to set anything aside
         known = []
     differing = [index for index, (new, old) in enumerate(zip(digests, known, strict=False)) if new != old]
     news = []
@@ -112,7 +113,7 @@ def find_archived(folder: Path, study: Study) -> Path | None:
 
 
 def _has_chunks(folder: Path) -> bool:
-    """Of replications. A kill while the store is first laid out leaves only those of its coordinates."""
+    """Whether any replication is stored. A kill while the store is being made leaves only its coordinates."""
     is_stored = any(any((folder / STORE / name).glob("c*")) for name in KNOWN_ARRAYS)
     return is_stored or packed(folder / STORE).exists() or any(unused_chunks(folder))
 

@@ -1,4 +1,4 @@
-"""A block of replications in memory and as bytes, and the row checksums that tie its chunks together.
+"""A block of replications, in memory and as bytes, and the checksums that tie its chunks together.
 
 A chunk's own checksum cannot tell that it is older than the `status` beside it, or that it belongs to
 another N or another study. A power cut can do the first, and copying one results folder over another

@@ -23,7 +23,7 @@ _Timings = dict[str, tuple[float, int]]  # by cell: CPU seconds, and the number 
 
 
 class Costs:
-    """A log that only grows, so that it is cheap to save before every block: what is stored is timed."""
+    """A log that only grows. It is cheap to save before each block, so every stored block has its timing."""
 
     def __init__(self, folder: Path, layout: Layout) -> None:
         self._path = folder / COSTS

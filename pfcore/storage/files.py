@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from pfcore.errors import PfcoreError
+from pfcore.version import FORMAT_VERSION, __version__
 
 PARTIAL = ".partial"
 
@@ -188,3 +189,15 @@ def _retire(path: Path, replaced: Path) -> None:
     remove(replaced)
     if path.exists():
         path.rename(replaced)
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    """A store's attributes; empty if it is absent or damaged. Refuses the format of a later pfcore."""
+    attributes = read_json(Path(path) / "zarr.json").get("attributes", {})
+    if attributes.get("format_version", 0) > FORMAT_VERSION:
+        raise PfcoreError(
+            f"{path}: has format {attributes['format_version']}, written by pfcore "
+            f"{attributes.get('pfcore_version')}; pfcore {__version__} reads formats up to {FORMAT_VERSION}. "
+            "Upgrade pfcore."
+        )
+    return attributes

@@ -11,12 +11,10 @@ import numpy as np
 
 from pfcore.storage.accumulators import AccumulatorFiles, Fingerprints, Span
 from pfcore.storage.archive import find_archived
-from pfcore.storage.attributes import read_attributes
 from pfcore.storage.blocks import check_block, decode_held
-from pfcore.storage.files import read_file
-from pfcore.storage.layout import STORE, Cell, Layout, continues, layout_of, stored_layout
+from pfcore.storage.files import read_attributes, read_file
+from pfcore.storage.layout import STORE, Cell, Layout, continues, held_path, layout_of, locate, stored_layout
 from pfcore.storage.stores import is_whole
-from pfcore.storage.unused_chunks import held_path, locate
 from pfcore.version import STREAM_VERSION
 
 if TYPE_CHECKING:
@@ -100,7 +98,7 @@ def take_inventory(
 
 
 def _is_better_redone(layout: Layout, span: Span, done: np.ndarray, has_path: np.ndarray) -> bool:
-    """A block whose paths will all be at hand is accumulated in one piece, as in a study that never grew."""
+    """Accumulate a block in one piece if all its paths are stored, as a study that never grew would."""
     here = layout.replications_of(span.first // layout.rows)
     if span.stop > here.stop or not (has_path[here] | ~done[here]).all():
         return False

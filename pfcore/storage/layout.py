@@ -8,12 +8,18 @@ the variables that have a time dimension.
 A study with `reference: truth` has many records and few replications, so it is laid out *by record*: the two
 trade places. A cell is then a (replication, filter, N), and a block is `rows` consecutive records. In such a
 `Layout` and its cells, read "replication" for "record" and the reverse.
+
+Chunks that the current study does not show lie in shelf/, under names that say what they hold. A chunk has
+one home at every instant: that folder, or its place under the layout in the store's root. To change the
+layout, the writer puts away what moves, writes the new root, and then restores. Each move is a rename, so a
+kill at any point loses nothing.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
@@ -24,10 +30,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pfcore.storage.attributes import read_attributes
-from pfcore.storage.files import read_json
+from pfcore.storage.files import exists, read_attributes, read_json
 from pfcore.study.plan import replication_bytes
 from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, Variable
+from pfcore.version import FORMAT_VERSION, __version__
 
 if TYPE_CHECKING:
     from pfcore.study.study import Study
@@ -55,6 +61,9 @@ ARRAYS = {
 KNOWN_ARRAYS = OPTIONAL | ARRAYS
 PATHS = frozenset(name for name, variable in KNOWN_ARRAYS.items() if "time" in variable.dims)
 
+_ARRAY_OF = {Path(array).name: array for array in KNOWN_ARRAYS}
+_UNUSED_NAME = re.compile(rf"(\d+)\.([\w-]+)\.(\d+)\.(\d+)\.({'|'.join(_ARRAY_OF)})\.(\d+)")
+
 _USUAL_BLOCK_BYTES = 8 * 2**20
 _LARGEST_CHUNK_BYTES = 32 * 2**20
 
@@ -69,7 +78,7 @@ class Cell(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """A chunk by what it holds. Only a very long replication has more than one `piece` of time."""
+    """A chunk, named by what it holds. Only a very long replication has more than one `piece` of time."""
 
     cell: Cell
     block: int
@@ -173,7 +182,7 @@ class Layout:
         return {chunk: store / str(self.place(chunk)) for chunk in self.chunks(cell, block)}
 
     def as_json(self) -> dict[str, Any]:
-        """Without what is unset, so that a study that uses nothing new is stored as it always was."""
+        """Unset fields are left out, so that a study that uses no new feature keeps its old layout."""
         return {name: value for name, value in asdict(self).items() if not _is_unset(value)}
 
     @classmethod
@@ -271,6 +280,11 @@ def layout_of(study: Study, stored: Layout | None = None) -> Layout:
     )
 
 
+def common_attributes(study: Study) -> dict[str, Any]:
+    """The attributes that all of a study's Zarr stores carry."""
+    return {"format_version": FORMAT_VERSION, "pfcore_version": __version__, "study": study.resolved()}
+
+
 def layout_attributes(layout: Layout) -> dict[str, Any]:
     return {"layout": layout.as_json(), "layout_checksum": checksum_of(layout.as_json())}
 
@@ -286,3 +300,47 @@ def layout_in(attributes: dict[str, Any]) -> Layout | None:
 def stored_layout(folder: Path) -> Layout | None:
     """The layout that the chunks in `folder` follow, from the store or else from its spare copy."""
     return layout_in(read_attributes(folder / STORE)) or Layout.from_json(read_json(folder / SPARE_LAYOUT))
+
+
+def unused_path(folder: Path, chunk: Chunk) -> Path:
+    return folder / UNUSED / f"{chunk.cell}.{chunk.block}.{Path(chunk.array).name}.{chunk.piece}"
+
+
+def held_path(folder: Path, cell: Cell, block: int) -> Path:
+    """The file of the paths that the study does not keep, until their block has been accumulated."""
+    return folder / UNUSED / f"{cell}.{block}.held"
+
+
+def unused_chunks(folder: Path) -> Iterator[Chunk]:
+    for path in (folder / UNUSED).glob("*"):
+        if match := _UNUSED_NAME.fullmatch(path.name):
+            record, key, n_particles, block, name, piece = match.groups()
+            yield Chunk(Cell(int(record), key, int(n_particles)), int(block), _ARRAY_OF[name], int(piece))
+
+
+def locate(folder: Path, layout: Layout, chunk: Chunk) -> Path:
+    """Where a chunk is, if anywhere, while the store follows `layout`."""
+    place = layout.place(chunk)
+    if place and exists(path := folder / STORE / place):
+        return path
+    return unused_path(folder, chunk)
+
+
+def put_away_unused(folder: Path, old: Layout, new: Layout) -> None:
+    """Take out of the store each chunk that has another place under `new`, or none."""
+    (folder / UNUSED).mkdir(exist_ok=True)
+    for cell in old.cells():
+        for block in old.blocks:
+            for chunk in reversed(old.chunks(cell, block)):  # `status` leaves first
+                place = old.place(chunk)
+                if place and place != new.place(chunk) and (path := folder / STORE / place).exists():
+                    path.replace(unused_path(folder, chunk))
+
+
+def restore_unused(folder: Path, layout: Layout) -> None:
+    """Put into the store each unused chunk that has a place there."""
+    for chunk in sorted(unused_chunks(folder), key=lambda chunk: chunk.array == "status"):
+        # Only a copy laid over the folder leaves a chunk in both homes, and then the store's is the later.
+        if (place := layout.place(chunk)) and not (path := folder / STORE / place).exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            unused_path(folder, chunk).replace(path)

@@ -1,4 +1,4 @@
-"""The metadata and coordinates of replications.zarr. They follow from the study, so damage is undone."""
+"""The metadata and coordinates of replications.zarr. They are written anew from the study if damaged."""
 
 from __future__ import annotations
 
@@ -8,14 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.storage.attributes import common_attributes
 from pfcore.storage.chunks import CODECS, fill_value
 from pfcore.storage.files import PARTIAL, read_json, remove, update_file
-from pfcore.storage.layout import KNOWN_ARRAYS, PROVENANCE, Layout, layout_attributes, report_times
+from pfcore.storage.layout import (
+    KNOWN_ARRAYS,
+    PROVENANCE,
+    Layout,
+    common_attributes,
+    layout_attributes,
+    report_times,
+)
 from pfcore.storage.stores import consolidating
-from pfcore.variables import COORDINATES, OPTIONAL
+from pfcore.variables import COORDINATES, OPTIONAL, make_dataset
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from pfcore.study.study import Study
 
 _COORDINATE_CHUNK = 2**16
@@ -96,3 +104,18 @@ def _render(layout: Layout, times: np.ndarray) -> dict[str, bytes]:
     with consolidating():
         zarr.consolidate_metadata(root.store)
     return {name: content.to_bytes() for name, content in files.items()}
+
+
+def labels_of(study: Study, records: xr.Dataset) -> xr.Dataset:
+    """The coordinates and attributes of the replications, with the records' own times."""
+    coords = {
+        "record": range(study.n_records),
+        "filter": list(study.algorithms),
+        "n_particles": study.particles,
+        "time": report_times(study),
+        "functional": study.functionals,
+    }
+    labels = make_dataset({}, {}, coords).assign_attrs(common_attributes(study))
+    if "record_time" in records.coords:
+        return labels.assign_coords(record_time=records["record_time"].variable.to_base_variable())
+    return labels

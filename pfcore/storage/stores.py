@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 from pfcore.errors import PfcoreError
 from pfcore.inputs.zarr_folder import zarr_folder
-from pfcore.storage.attributes import common_attributes, read_attributes
 from pfcore.storage.blocks import check_block
 from pfcore.storage.chunks import CODECS, checked
 from pfcore.storage.files import (
@@ -21,13 +20,14 @@ from pfcore.storage.files import (
     pack,
     packed,
     packed_files,
+    read_attributes,
     read_file,
     read_json,
     update_file,
     write_folder,
     writing,
 )
-from pfcore.storage.layout import KNOWN_ARRAYS, Layout, layout_in
+from pfcore.storage.layout import KNOWN_ARRAYS, Layout, common_attributes, layout_in
 
 if TYPE_CHECKING:
     import xarray as xr

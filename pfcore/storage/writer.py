@@ -1,4 +1,4 @@
-"""The one writer of a replications.zarr: it lays the store out for a study, then fills it."""
+"""The only writer of replications.zarr. It lays the store out for a study, and then fills it."""
 
 from __future__ import annotations
 
@@ -17,9 +17,19 @@ from pfcore.storage.blocks import Block, check_block
 from pfcore.storage.costs import Costs
 from pfcore.storage.files import read_file, replace_file, unpack, update_file, writing
 from pfcore.storage.inventory import take_inventory
-from pfcore.storage.layout import SPARE_LAYOUT, STORE, STREAMS, Cell, Chunk, layout_of, stored_layout
+from pfcore.storage.layout import (
+    SPARE_LAYOUT,
+    STORE,
+    STREAMS,
+    Cell,
+    Chunk,
+    held_path,
+    layout_of,
+    put_away_unused,
+    restore_unused,
+    stored_layout,
+)
 from pfcore.storage.metadata import Metadata, mark_unfinished
-from pfcore.storage.unused_chunks import held_path, put_away_unused, restore_unused
 from pfcore.version import STREAM_VERSION
 
 if TYPE_CHECKING:
@@ -99,7 +109,7 @@ class Writer:
     def add(
         self, cell: Cell, replications: np.ndarray, values: Mapping[str, np.ndarray], seconds: float
     ) -> bool:
-        """Take in replications of one block. True if they were its last, and it is written; else `flush`."""
+        """Take in replications of one block. If they complete it, write it and return True."""
         place = cell, int(replications[0]) // self.layout.rows
         if place not in self._open:
             self._open[place] = self._load(*place)

@@ -13,7 +13,7 @@ import yaml
 import pfcore
 from pfcore.cli import main
 from pfcore.pipeline.bundle import BUNDLE, examples
-from pfcore.pipeline.config import read_settings
+from pfcore.pipeline.hosted import read_settings
 from pfcore.study.loading import load_study
 
 DEFAULTS = yaml.safe_load((BUNDLE / "config" / "config.yaml").read_text())
