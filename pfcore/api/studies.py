@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ def run_study(
     study: str | os.PathLike[str] | Mapping[str, Any],
     results: str | os.PathLike[str] = "results",
     client: Client | None = None,
+    *,
+    wait: float | str | timedelta | None = None,
 ) -> xr.DataTree:
     """Run a study, or what is left of it, and return its results.
 
@@ -32,6 +35,11 @@ def run_study(
         The folder in which the study gets a folder of its own name.
     client : distributed.Client, optional
         Where the tasks run. It is left open. Without one, workers are started for this machine's cores.
+        An adaptive cluster grows with the work, and shrinks when it ends.
+    wait : float, str or timedelta, optional
+        How long to go without any worker before giving up: seconds, or text such as ``"30m"`` or ``"2h"``.
+        The default is an hour for the client of a cluster object that may have to queue, such as a
+        ``SLURMCluster`` or a ``KubeCluster``, and a minute otherwise.
 
     Returns
     -------
@@ -47,18 +55,11 @@ def run_study(
     >>> results["replications"].sizes["replication"]
     50
     """
-    from pfcore.cluster.settings import ClusterSettings
+    from pfcore.cluster.settings import place_of
     from pfcore.pipeline.launch import run_workflow
     from pfcore.pipeline.run import Run
 
-    if client is not None:
-        from distributed import Client
-
-        if not isinstance(client, Client):
-            raise PfcoreError(
-                f"client: must be a distributed.Client, not {client!r:.60}; wrap it in Client(...)"
-            )
-    run = Run([study], results, ClusterSettings() if client is None else client, announce=True)
+    run = Run([study], results, place_of(client, wait), announce=True)
     run_workflow(run)
     return open_results(run.site.folder(run.studies[0]))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pfcore.cluster import replications
-from pfcore.cluster.calls import Call, Shared, TaskRunner
+from pfcore.cluster.dispatch import Call, Shared, TaskRunner
 from pfcore.cluster.progress import ProgressBar, say
 from pfcore.cluster.replications import BlockPlace, EncodedBlock
 from pfcore.cluster.session import ClusterSession

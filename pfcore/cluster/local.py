@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pfcore
-from pfcore.cluster.dashboard import SCHEDULER_OPTIONS, load_on_demand
+from pfcore.cluster.dask_internals import SCHEDULER_OPTIONS, load_dashboard_on_demand
 from pfcore.cluster.settings import ClusterSettings, LocalOptions
 from pfcore.cluster.signals import made_whole
 from pfcore.machine import ONE_THREAD, available_cores, machine_memory
@@ -36,8 +36,8 @@ def worker_threads(
 ) -> list[int]:
     """The threads of each worker process.
 
-    Work that holds the GIL gets a process for each core, and other work few processes. There are never
-    more than can each hold the largest task.
+    Work that holds the GIL gets a process for each core, and other work gets few processes with many threads.
+    The number of processes is limited so that each has the memory for the largest task.
     """
     options = LocalOptions.checked(settings.options)
     cores = cores or available_cores()
@@ -63,7 +63,7 @@ class _WorkerProcess:
     """A worker that is started again whenever it is killed."""
 
     def __init__(self, threads: int, memory_limit: int) -> None:
-        # -P: a `random.py` in the user's folder must not stand in for the library's.
+        # With -P, a `random.py` in the user's folder cannot replace the standard library's.
         self._command = [
             sys.executable,
             "-P",
@@ -141,5 +141,5 @@ def _scheduler() -> LocalCluster:
         scheduler_kwargs=SCHEDULER_OPTIONS,
         silence_logs=logging.CRITICAL,
     )
-    load_on_demand(cluster.scheduler)
+    load_dashboard_on_demand(cluster)
     return cluster

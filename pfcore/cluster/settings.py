@@ -1,27 +1,33 @@
-"""Where to run: the validated cluster file."""
+"""Where a study runs: the contents of a cluster file, or a client that the user has made."""
 
 import re
+from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from pfcore.cluster.batch.systems import BATCH_SYSTEMS
+from pfcore.cluster.batch_systems import BATCH_SYSTEMS, BatchSystem
 from pfcore.errors import PfcoreError, suggest
 from pfcore.inputs.places import located
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.validation import Integer, KeyProblem, Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _KEYS = {
     "local": ("options", "wait"),
     "scheduler": ("address", "options", "wait"),
     **dict.fromkeys(BATCH_SYSTEMS, ("jobs", "options", "wait", "lifetime")),
 }
+# How long to go without a worker, where workers have to queue for machines and where they do not.
+_QUEUE_SECONDS, _START_SECONDS = 3600.0, 60.0
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def _seconds(value: Any) -> float:
-    text = str(value).strip()
+    text = str(value.total_seconds() if isinstance(value, timedelta) else value).strip()
     if match := re.fullmatch(r"(\d+\.?\d*) *(|s|m|min|h|d)", text):
         seconds = float(match[1]) * _UNITS[match[2]]
     elif match := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
@@ -70,7 +76,10 @@ class ClusterSettings(Settings):
     @property
     def patience(self) -> float:
         """Seconds to go without a worker before giving up."""
-        return self.wait or (3600.0 if self.kind in BATCH_SYSTEMS else 60.0)
+        return self.wait or (_QUEUE_SECONDS if self.kind in BATCH_SYSTEMS else _START_SECONDS)
+
+    def batch_system(self) -> BatchSystem:
+        return BATCH_SYSTEMS[self.kind](self.options, self.lifetime)
 
     @field_validator("kind", mode="before")
     @classmethod
@@ -135,8 +144,41 @@ class ClusterSettings(Settings):
         return parse_bytes(size) // max(int(self.options.get("processes") or 1), 1)
 
 
+class UsersClient(NamedTuple):
+    """A client that the user has made, and the seconds to wait for its workers if they have said so."""
+
+    client: "Client"
+    wait: float | None = None
+
+    @property
+    def patience(self) -> float:
+        """A cluster object that is not local, as for a batch system or a cloud, may have to queue."""
+        from distributed import LocalCluster
+
+        may_queue = self.client.cluster is not None and not isinstance(self.client.cluster, LocalCluster)
+        return self.wait or (_QUEUE_SECONDS if may_queue else _START_SECONDS)
+
+
+Place: TypeAlias = "ClusterSettings | UsersClient | Client"
+
+
+def place_of(client: Any, wait: Any) -> Place:
+    """Check the arguments `client` and `wait` of a public function, and say where they ask to run."""
+    try:
+        seconds = None if wait is None else _seconds(wait)
+    except ValueError as error:
+        raise PfcoreError(f"wait: {error}") from None
+    if client is None:
+        return ClusterSettings(wait=seconds)
+    from distributed import Client
+
+    if not isinstance(client, Client):
+        raise PfcoreError(f"client: must be a distributed.Client, not {client!r:.60}; wrap it in Client(...)")
+    return UsersClient(client, seconds)
+
+
 def _check_size(key: str, size: Any) -> None:
-    # Dask reads a bare number as bytes, which whoever writes 16 does not mean.
+    # Dask reads a bare number as bytes, but a user who writes 16 means gigabytes.
     if not re.fullmatch(r"(?i)\d+\.?\d* *[kmgt]i?b?|\d{7,}", str(size)):
         raise KeyProblem(f"options.{key}", f"must be a size such as 2GB, not {size!r:.60}")
 
@@ -149,9 +191,7 @@ def load_cluster(file: Path | str) -> ClusterSettings:
             raise PfcoreError("must hold keys and values, starting with a line such as `kind: slurm`")
         settings = ClusterSettings.checked(content)
         if settings.kind in BATCH_SYSTEMS:
-            from pfcore.cluster.batch.options import check_options
-
-            check_options(settings)
+            settings.batch_system().check()
         return settings
 
 

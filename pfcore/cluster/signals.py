@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager
 from types import FrameType
 from typing import TypeVar
 
+from pfcore.cluster.dask_internals import is_jobqueue_handler
+
 Made = TypeVar("Made")
 
 # Long enough for the copy of a signal that `make` or a shell passes on; a later one is the user's.
@@ -39,26 +41,14 @@ def made_whole(stack: ExitStack, make: Callable[[], Made], close: Callable[[Made
         return pool.submit(make_and_register).result()
 
 
-@contextmanager
-def handlers_kept() -> Iterator[None]:
-    """Importing dask-jobqueue makes Ctrl-C exit with status 0, and fails outside the main thread."""
-    install = signal.signal
-    signal.signal = lambda number, _: signal.getsignal(number)  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        signal.signal = install
-
-
 def _is_default(handler: object) -> bool:
-    """Python's own handling, or the one that a user gets unasked by importing dask-jobqueue."""
-    unasked = getattr(handler, "__module__", None) == "dask_jobqueue.runner"
-    return unasked or handler in (signal.SIG_DFL, signal.default_int_handler)
+    """Whether the handler is Python's own, or the one that comes with importing dask-jobqueue."""
+    return is_jobqueue_handler(handler) or handler in (signal.SIG_DFL, signal.default_int_handler)
 
 
 @contextmanager
 def orderly_stop() -> Iterator[Callable[[], None]]:
-    """The first SIGINT, SIGTERM or SIGHUP raises. Later ones would cut the cleaning up short, and do not.
+    """Raise at the first SIGINT, SIGTERM or SIGHUP. Hold later ones back, so that cleaning up can finish.
 
     Yields a function to call when cleaning up begins; a signal after that is raised once it has ended.
     Only Python's default handling is replaced, and only in the main thread, where signals arrive.

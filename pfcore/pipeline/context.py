@@ -15,10 +15,9 @@ from pfcore.study.revisions import source_digest
 
 if TYPE_CHECKING:
     import xarray as xr
-    from distributed import Client
 
     from pfcore.cluster.session import ClusterSession
-    from pfcore.cluster.settings import ClusterSettings
+    from pfcore.cluster.settings import Place
     from pfcore.study.study import Study
     from pfcore.study.tasks import PureTask, RunTasks
 
@@ -27,7 +26,7 @@ class RunContext(NamedTuple):
     """Where a study runs. None of it changes a number."""
 
     results: Path
-    cluster: ClusterSettings | Client
+    cluster: Place
     #: Whether the stores of a sweep's values are packed.
     packs: bool = False
     #: There is one while the results are claimed.

@@ -6,17 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pfcore.cluster.clusters import SharedConnection
-from pfcore.cluster.session import ClusterSession
+from pfcore.cluster.session import ClusterSession, SharedConnection
 from pfcore.pipeline.steps import STEPS, Job
 from pfcore.study.losses import loss_seconds
 from pfcore.study.plan import WORKER_BASE_BYTES, plan_study, record_bytes
 from pfcore.study.reference import reference_seconds
 
 if TYPE_CHECKING:
-    from distributed import Client
-
-    from pfcore.cluster.settings import ClusterSettings
+    from pfcore.cluster.settings import Place
     from pfcore.study.study import Study
 
 # Python work of more than this repays the time in which each further process loads its libraries.
@@ -34,7 +31,7 @@ _LIBRARIES = {
 }
 
 
-def session_for(jobs: Sequence[Job], cluster: ClusterSettings | Client, cores: int | None) -> ClusterSession:
+def session_for(jobs: Sequence[Job], cluster: Place, cores: int | None) -> ClusterSession:
     """Nothing is started yet. Python code needs a process for each core; compiled filters share one."""
     studies = {job.step: [each.study for each in jobs if each.step == job.step] for job in jobs}
     filtered = studies.get("replications", ())
@@ -53,7 +50,7 @@ def session_for(jobs: Sequence[Job], cluster: ClusterSettings | Client, cores: i
     )
     task_bytes = max((plan_study(part).task_bytes for part in filtered), default=0)
     libraries = [name for step in studies for name in _LIBRARIES.get(step, ())]
-    return ClusterSession(SharedConnection(cluster, cores, task_bytes, holds_gil), libraries)
+    return ClusterSession(SharedConnection(cluster, cores, task_bytes, holds_gil), libraries, filtered)
 
 
 def megabytes(study: Study, workers: int) -> int:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pfcore.cluster.progress import say
-from pfcore.cluster.settings import ClusterSettings
+from pfcore.cluster.settings import ClusterSettings, Place
 from pfcore.cluster.signals import heed_stop
 from pfcore.errors import PfcoreError
 from pfcore.pipeline.context import RunContext
@@ -42,7 +42,7 @@ from pfcore.study.study import Study
 from pfcore.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    pass
 
 # The values of a longer sweep are packed into a few files each, in place of several hundred.
 _MOST_UNPACKED_VALUES = 8
@@ -58,7 +58,7 @@ class Run:
         self,
         studies: Sequence[Any],
         results: Any,
-        cluster: ClusterSettings | Client,
+        cluster: Place,
         *,
         announce: bool = False,
         may_pack: bool = True,

@@ -16,6 +16,15 @@ from pfcore.reference.result import Exact, Wanted
 POOLED = "the reference is pooled from independent runs with far more particles"
 
 
+# These are not lambdas, which would travel to a worker as bytecode and so tie it to the driver's Python.
+def _always_smoothed(*_: object) -> None:
+    return None
+
+
+def _never_smoothed(*_: object) -> str:
+    return "it gives no smoothed sums"
+
+
 class Method(NamedTuple):
     """An exact filter."""
 
@@ -29,7 +38,7 @@ class Method(NamedTuple):
     seconds: float
     #: Whether it can fail on a record by raising Unresolved.
     may_decline: bool = False
-    why_not_smoothed: Callable[[Any, Sequence[Functional]], str | None] = lambda *_: None
+    why_not_smoothed: Callable[[Any, Sequence[Functional]], str | None] = _always_smoothed
 
 
 # The first that applies is the one that `auto` picks.
@@ -51,7 +60,7 @@ METHODS = (
         diffusions.kalman_bucy_filter,
         "The diffusion is linear and Gaussian, so the Kalman-Bucy filter is exact.",
         seconds=1e-6,
-        why_not_smoothed=lambda *_: "it gives no smoothed sums",
+        why_not_smoothed=_never_smoothed,
     ),
     Method(
         "hmm",
@@ -78,7 +87,7 @@ METHODS = (
         diffusions.benes_filter,
         "The diffusion is Beneš's, whose filter has a closed form.",
         seconds=1e-6,
-        why_not_smoothed=lambda *_: "it gives no smoothed sums",
+        why_not_smoothed=_never_smoothed,
     ),
 )
 NAMES = ("auto", *dict.fromkeys(method.name for method in METHODS), "particle", "none", "truth")

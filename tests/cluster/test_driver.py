@@ -11,12 +11,11 @@ import pytest
 from fixtures.bench import fill
 
 import pfcore
-from pfcore.cluster import progress, remote, tasks
-from pfcore.cluster.calls import Call
-from pfcore.cluster.clusters import Connection
-from pfcore.cluster.dispatch import Dispatcher
+from pfcore.cluster import dispatch, progress, remote, tasks
+from pfcore.cluster.dispatch import Call, Dispatcher
 from pfcore.cluster.driver import Order
 from pfcore.cluster.settings import ClusterSettings
+from pfcore.cluster.watch import Connection
 from pfcore.distributions import Normal
 from pfcore.errors import ModelError
 from pfcore.storage.inventory import progress as stored_progress
@@ -77,13 +76,14 @@ def test_small_cells_travel_together_and_whole(bench):
 
 def test_tasks_in_flight_are_bounded_and_leave_nothing_behind(bench, client, monkeypatch, until):
     monkeypatch.setattr(tasks, "LONGEST_TASK_SECONDS", 1e-9)
+    monkeypatch.setattr(dispatch, "_BACKLOG_TASKS", 3)
     in_flight, submit = [], Dispatcher.submit
     monkeypatch.setattr(
         Dispatcher, "submit", lambda self, *task: (submit(self, *task), in_flight.append(len(self)))
     )
     bench.run(client)
     assert len(in_flight) == 40
-    assert max(in_flight) <= 5
+    assert max(in_flight) <= 5 + 3
     bench.check()
     until(lambda: not client.cluster.scheduler.tasks)
 

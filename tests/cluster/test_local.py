@@ -11,7 +11,8 @@ import pytest
 from distributed import Security
 from distributed.comm import connect
 
-from pfcore.cluster.clusters import ClusterSettings, SharedConnection
+from pfcore.cluster.session import SharedConnection
+from pfcore.cluster.settings import ClusterSettings
 
 
 @pytest.fixture(scope="module")

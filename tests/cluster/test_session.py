@@ -10,8 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 from pfcore import PfcoreError
-from pfcore.cluster.clusters import SharedConnection
-from pfcore.cluster.session import ClusterSession
+from pfcore.cluster.session import ClusterSession, SharedConnection
 from pfcore.cluster.settings import ClusterSettings
 from pfcore.study.tasks import PureTask
 

@@ -5,7 +5,6 @@ import pytest
 
 from pfcore import PfcoreError
 from pfcore.cluster import local
-from pfcore.cluster.batch import options as batch
 from pfcore.cluster.settings import BATCH_SYSTEMS, ClusterSettings, choose_cluster, load_cluster
 
 SHIPPED = Path(__file__).parents[2] / "config" / "clusters"
@@ -33,17 +32,18 @@ def test_the_shipped_files_load_and_so_do_their_comments(load):
 
 @pytest.mark.parametrize("kind", BATCH_SYSTEMS)
 def test_every_batch_system_gets_tls_and_a_private_dashboard(load, kind):
-    arguments = batch.cluster_arguments(load(f"kind: {kind}; {JOB}"))
+    arguments = load(f"kind: {kind}; {JOB}").batch_system().cluster_arguments()
     assert arguments["security"] is True
     assert arguments["scheduler_options"]["dashboard_address"] == "127.0.0.1:0"
 
 
 def job_script(settings, holds_gil=False):
     """What dask-jobqueue would submit."""
-    arguments = batch.cluster_arguments(settings, holds_gil)
-    for key in ("silence_logs", "security", "scheduler_options", "shared_temp_directory"):
+    system = settings.batch_system()
+    arguments = system.cluster_arguments(holds_gil)
+    for key in ("silence_logs", "security", "scheduler_options"):
         del arguments[key]
-    return batch.cluster_class(settings).job_cls("tls://127.0.0.1:1", name="job", **arguments).job_script()
+    return system.cluster_class.job_cls("tls://127.0.0.1:1", name="job", **arguments).job_script()
 
 
 @pytest.mark.filterwarnings("ignore:OAR Job memory")
@@ -89,7 +89,7 @@ def test_a_site_s_own_directives_are_not_doubled(load):
     ],
 )
 def test_each_system_reads_a_walltime_in_its_own_way(kind, text, seconds):
-    assert BATCH_SYSTEMS[kind].seconds(text) == seconds
+    assert BATCH_SYSTEMS[kind]({"walltime": text}).walltime == seconds
 
 
 def test_a_quoted_number_of_jobs(load):
@@ -98,7 +98,7 @@ def test_a_quoted_number_of_jobs(load):
 
 def test_tls_can_be_turned_off(load):
     settings = load("kind: slurm; options: {cores: 1, memory: 2GB, security: false}")
-    assert batch.cluster_arguments(settings)["security"] is None
+    assert settings.batch_system().cluster_arguments()["security"] is None
 
 
 @pytest.mark.parametrize(("text", "seconds"), [("90", 90), ("1.5m", 90), ("2 h", 7200), ("01:30:00", 5400)])

@@ -11,7 +11,7 @@ IMPORT_IN_A_THREAD = """
 import signal
 from concurrent.futures import ThreadPoolExecutor
 before = signal.getsignal(signal.SIGINT)
-ThreadPoolExecutor().submit(__import__, "pfcore.cluster.batch.cluster").result()
+ThreadPoolExecutor().submit(__import__, "pfcore.cluster.batch").result()
 assert signal.getsignal(signal.SIGINT) is before
 """
 
@@ -55,7 +55,8 @@ def test_what_is_made_is_closed_however_early_the_interrupt(processes):
 
 INTERRUPTED_START = """
 import asyncio, os, signal, distributed
-from pfcore.cluster.clusters import ClusterSettings, connect
+from pfcore.cluster.session import SharedConnection
+from pfcore.cluster.settings import ClusterSettings
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 kind, made = distributed.{kind}, []
@@ -69,7 +70,8 @@ async def interrupted(self, *args, **options):
 
 kind._start = interrupted
 try:
-    with connect(ClusterSettings(), cores=1):
+    with SharedConnection(ClusterSettings(), cores=1) as shared:
+        shared.get()
         pass
 except KeyboardInterrupt:
     print(getattr(made[0].status, "name", made[0].status))

@@ -14,8 +14,8 @@ from fixtures.bench import SMALL
 
 from pfcore import PfcoreError
 from pfcore.cli import main
-from pfcore.cluster.batch import submitter
-from pfcore.cluster.clusters import connect
+from pfcore.cluster import batch
+from pfcore.cluster.session import SharedConnection
 from pfcore.cluster.settings import ClusterSettings
 
 
@@ -101,7 +101,7 @@ def test_a_study_runs_over_tls_on_the_jobs_that_it_gets_and_leaves_none(
     assert capsys.readouterr().err.count("QOSMaxSubmitJobPerUserLimit") == 1
     assert not slurm.jobs()
     assert "tls://127.0.0.1" in slurm.logs()
-    assert not list(slurm.folder.glob(".dask-jobqueue*")), "the run's keys are left behind"
+    assert not list(slurm.folder.glob(".pfcore-*")), "the run's keys are left behind"
     bench.check()
 
 
@@ -118,13 +118,14 @@ def test_an_adaptive_cluster_grows_and_replaces_workers_that_retire(bench, slurm
 
 
 def test_a_job_that_dies_before_connecting_or_loses_its_workers_is_replaced(slurm, until, monkeypatch):
-    monkeypatch.setattr(submitter, "_LISTING_SECONDS", (0.5, 1))
+    monkeypatch.setattr(batch, "_LISTING_SECONDS", (0.5, 1))
     once = f"mkdir {slurm.folder}/died && exit 1"
     settings = slurm.settings({"cores": 2, "job_cpu": 1, "job_script_prologue": [once]})
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}),
-        connect(settings, holds_gil=True) as connection,
+        SharedConnection(settings, holds_gil=True) as shared,
     ):
+        connection = shared.get()
         connection.client.wait_for_workers(2, timeout=120)
         assert len(slurm.jobs("failed")) == 1
         workers = connection.client.run(os.getpid)
@@ -139,8 +140,8 @@ def test_a_job_that_dies_before_connecting_or_loses_its_workers_is_replaced(slur
 
 
 def test_jobs_that_always_die_are_not_replaced_for_ever(bench, slurm, monkeypatch):
-    monkeypatch.setattr(submitter, "_LISTING_SECONDS", (0.5, 1))
-    monkeypatch.setattr(submitter, "_SPARE_JOBS", 2)
+    monkeypatch.setattr(batch, "_LISTING_SECONDS", (0.5, 1))
+    monkeypatch.setattr(batch, "_SPARE_JOBS", 2)
     with pytest.raises(PfcoreError, match=r"keep ending before their workers connect.*/no/python"):
         bench.run(slurm.settings({"python": "/no/python"}, jobs=2))
     assert len(slurm.jobs("all")) == 4
@@ -148,10 +149,12 @@ def test_jobs_that_always_die_are_not_replaced_for_ever(bench, slurm, monkeypatc
 
 MANY_JOBS = """
 import asyncio, resource, sys
-from pfcore.cluster.clusters import ClusterSettings, connect
+from pfcore.cluster.session import SharedConnection
+from pfcore.cluster.settings import ClusterSettings
 
 async def as_under_snakemake():
-    with connect(ClusterSettings.checked({settings!r})) as connection:
+    with SharedConnection(ClusterSettings.checked({settings!r})) as shared:
+        connection = shared.get()
         sys.stdin.read()
     print(connection.client.cluster.status.name)
 
@@ -173,11 +176,37 @@ def test_not_even_kill_9_leaves_a_job_or_a_key(slurm, processes, until):
     code = MANY_JOBS.format(settings=slurm.file(HELD, jobs=1))
     driver = processes.start("-c", code, stdin=subprocess.PIPE)
     until(slurm.jobs)
+    assert [file.stat().st_mode & 0o777 for file in slurm.folder.glob(".pfcore-*")] == [0o600] * 3
     until(lambda: len(psutil.Process(driver.pid).children()) == 1)  # `sbatch` has answered
     time.sleep(0.5)
     driver.kill()
     until(lambda: not slurm.jobs())
-    assert not list(slurm.folder.glob(".dask-jobqueue*"))
+    assert not list(slurm.folder.glob(".pfcore-*"))
+
+
+def test_no_setting_of_squeue_or_scancel_hides_a_healthy_job(slurm, until, monkeypatch):
+    hiding = {
+        "STATES": "RUNNING",
+        "PARTITION": "gpu",
+        "ACCOUNT": "other",
+        "NAMES": "other",
+        "USERS": "nobody",
+    }
+    monkeypatch.setattr(batch, "_LISTING_SECONDS", (0.1, 0.1))
+    looks, find_dead = [], batch.Submitter._find_dead
+    monkeypatch.setattr(batch.Submitter, "_find_dead", lambda *given: looks.append(1) or find_dead(*given))
+    with monkeypatch.context() as patch:
+        for name, value in hiding.items():
+            patch.setenv(f"SQUEUE_{name}", value)
+        patch.setenv("SCANCEL_STATE", "RUNNING")
+        with SharedConnection(slurm.settings(HELD, jobs=2)) as shared:
+            shared.get()
+            until(lambda: len(looks) > 4)
+            for name in hiding:
+                assert os.environ[f"SQUEUE_{name}"]  # the user's own settings stay
+            patch.undo()
+            assert len(slurm.jobs("all")) == len(slurm.jobs("pending")) == 2
+    assert len(slurm.jobs("cancelled")) == 2
 
 
 def test_jobs_that_never_start_are_given_up_and_cancelled(bench, slurm):

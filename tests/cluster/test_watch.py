@@ -4,8 +4,8 @@ import pytest
 from distributed import Event, Status
 
 from pfcore import PfcoreError
-from pfcore.cluster.clusters import Connection
-from pfcore.cluster.watch import Watch
+from pfcore.cluster.dask_internals import WorkerState
+from pfcore.cluster.watch import Connection, Watch
 
 
 def test_a_worker_that_is_paused_for_memory_is_waited_for_while_it_computes(client, until):
@@ -15,8 +15,7 @@ def test_a_worker_that_is_paused_for_memory_is_waited_for_while_it_computes(clie
     def threads_when(executing):
         def seen():
             (state,) = client.sync(watch.look).values()
-            counts = state["metrics"]["task_counts"]
-            return state["status"] == "paused" and counts.get("executing", 0) == executing
+            return state.status == "paused" and state.is_busy == bool(executing)
 
         until(seen)
         return watch.threads
@@ -39,8 +38,8 @@ def test_workers_that_retire_before_any_task_ends_are_not_replaced_for_ever(clie
     watch = Watch(Connection(client, 1, 60.0, ""), [])
 
     def generation(number, executing=1):
-        state = {"metrics": {"task_counts": {"executing": executing}}}
-        watch._check_headway({f"worker {number}.{k}": state for k in range(2)})
+        state = WorkerState(1, None, "running", bool(executing))
+        watch._check_progress({f"worker {number}.{k}": state for k in range(2)})
 
     for number in range(20):  # idle workers come and go
         generation(number, executing=0)
