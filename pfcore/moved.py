@@ -12,8 +12,11 @@ def _into(package: str, folder: str, names: str) -> dict[str, str]:
 
 
 MOVED = {
-    **_into("models", "built_in", "bearings_only diffusions growth growth_noises hidden_markov"),
-    **_into("models", "built_in", "linear_gaussian stochastic_volatility"),
+    **_into("models", "built_in", "diffusions hidden_markov linear_gaussian"),
+    **{
+        f"pfcore.models.{name}": "pfcore.models.built_in.nonlinear"
+        for name in ("bearings_only", "growth", "growth_noises", "stochastic_volatility")
+    },
     **_into("analysis", "convergence", "rates"),
     "pfcore.analysis.comparisons": "pfcore.analysis.convergence.rates",
     "pfcore.analysis.targets": "pfcore.analysis.sizing.errors",

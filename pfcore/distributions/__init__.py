@@ -2,10 +2,18 @@
 
 from pfcore.distributions.base import Distribution, Noise, Requirement
 from pfcore.distributions.bounded import Beta, TruncatedNormal, VonMises
-from pfcore.distributions.continuous import Cauchy, Laplace, Normal, StudentT, Uniform
+from pfcore.distributions.continuous import (
+    Cauchy,
+    Exponential,
+    Gamma,
+    Laplace,
+    LogNormal,
+    Normal,
+    StudentT,
+    Uniform,
+)
 from pfcore.distributions.counts import BetaBinomial, Binomial, NegativeBinomial, Poisson
 from pfcore.distributions.discrete import Bernoulli, Categorical, Dirac
-from pfcore.distributions.half_line import Exponential, Gamma, LogNormal
 from pfcore.distributions.mixture import Mixture
 from pfcore.distributions.multinomial import EulerMultinomial, Multinomial
 from pfcore.distributions.multivariate_normal import MultivariateNormal

@@ -6,9 +6,9 @@ from math import inf, pi
 
 from pfcore.dispatch import Value, apply
 from pfcore.distributions.base import Noise, Requirement, finite, not_negative, positive
-from pfcore.distributions.scalar import ScalarLaw, or_infinite
 from pfcore.distributions.terms import (
     LOG_ROOT_TWO_PI,
+    ScalarLaw,
     divide,
     exp,
     expm1,
@@ -16,6 +16,7 @@ from pfcore.distributions.terms import (
     log_binomial,
     maximum,
     minimum,
+    or_infinite,
     polynomial,
     sqrt,
 )

@@ -6,8 +6,8 @@ from math import inf
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Noise, Requirement, not_negative, positive
 from pfcore.distributions.bounded import draw_log_odds
-from pfcore.distributions.scalar import ScalarLaw, or_infinite, probability, whole_number
 from pfcore.distributions.terms import (
+    ScalarLaw,
     deviance,
     divide,
     exp,
@@ -17,6 +17,9 @@ from pfcore.distributions.terms import (
     log_peak,
     log_poisson,
     minimum,
+    or_infinite,
+    probability,
+    whole_number,
 )
 from pfcore.math import where
 

@@ -15,11 +15,13 @@ from pfcore.distributions.base import (
     not_negative,
     positive,
 )
-from pfcore.distributions.scalar import ScalarLaw, or_infinite, probability
 from pfcore.distributions.terms import (
+    ScalarLaw,
     divide,
     log,
     log1p,
+    or_infinite,
+    probability,
 )
 from pfcore.distributions.vector import Independent
 from pfcore.math import where

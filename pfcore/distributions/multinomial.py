@@ -13,7 +13,6 @@ from pfcore.distributions.base import (
     not_negative,
 )
 from pfcore.distributions.discrete import one_list, proportions
-from pfcore.distributions.scalar import whole_number
 from pfcore.distributions.terms import (
     divide,
     exp,
@@ -22,6 +21,7 @@ from pfcore.distributions.terms import (
     log_peak,
     log_poisson,
     minimum,
+    whole_number,
 )
 from pfcore.distributions.vector import VectorLaw
 from pfcore.math import where

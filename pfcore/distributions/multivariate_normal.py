@@ -25,13 +25,13 @@ from pfcore.distributions.fixed_covariance import (
     FixedCovariance,
     fixed_covariance,
 )
-from pfcore.distributions.scalar import or_infinite
 from pfcore.distributions.terms import (
     LOG_ROOT_TWO_PI,
     all_of,
     divide,
     log,
     maximum,
+    or_infinite,
     sqrt,
 )
 from pfcore.distributions.vector import Independent, VectorLaw

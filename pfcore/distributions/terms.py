@@ -1,4 +1,4 @@
-"""The terms that log-densities are made of, on floats, arrays and symbols alike.
+"""What the built-in laws are made of: a base class, checks of parameters, and the terms of log-densities.
 
 Count densities take the saddle-point form of Loader (2000): a peak height less a deviance. Its rounding
 error grows with the distance from the mean, and that of a sum of lgammas with the count itself.
@@ -6,11 +6,12 @@ error grows with the distance from the mean, and that of a sum of lgammas with t
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from math import inf
 
 from pfcore.dispatch import Value, apply
+from pfcore.distributions.base import Distribution, Gaussian, Requirement
 from pfcore.math import where
 
 LOG_ROOT_TWO_PI = 0.9189385332046728
@@ -91,3 +92,45 @@ def log_binomial(successes: Value, failures: Value, p: Value, q: Value) -> Value
     trials = successes + failures
     peak = log_peak(successes) + log_peak(failures) - log_peak(trials)
     return peak - deviance(successes, trials * p) - deviance(failures, trials * q)
+
+
+class ScalarLaw(Distribution):
+    """A law with moments of every order, unless it says otherwise."""
+
+    def mean_and_variance(self) -> tuple[Value, Value]:
+        raise NotImplementedError
+
+    def moments(self) -> Gaussian | None:
+        mean, variance = self.mean_and_variance()
+        return (mean,), ((variance,),)
+
+    def tail_index(self) -> Value:
+        return inf
+
+
+def whole_number(name: str, value: Value) -> Requirement:
+    return Requirement(is_count(value), f"{name} is {{value}}, but must be a whole number", value)
+
+
+def probability(name: str, value: Value) -> Requirement:
+    return Requirement(
+        (value >= 0) & (value <= 1), f"{name} is {{value}}, but must lie between 0 and 1", value
+    )
+
+
+def or_infinite(requirements: Iterable[Requirement], *names: str) -> list[Requirement]:
+    """The requirements, with the named parameters free to overflow. The density is then zero everywhere.
+
+    A parameter that need only be finite may overflow either way, and any other only upwards.
+    """
+
+    free = set(names)
+
+    def relaxed(item: Requirement) -> Requirement:
+        name, _, rest = item.problem.partition(" is ")
+        if name not in free:
+            return item
+        size = abs(item.value) if rest == "{value}" else item.value
+        return item._replace(holds=item.holds | (size == inf))
+
+    return [relaxed(item) for item in requirements]

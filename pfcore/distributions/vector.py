@@ -18,8 +18,7 @@ from pfcore.distributions.base import (
     named_requirements,
     shape_of,
 )
-from pfcore.distributions.scalar import ScalarLaw
-from pfcore.distributions.terms import minimum
+from pfcore.distributions.terms import ScalarLaw, minimum
 from pfcore.errors import PfcoreError
 from pfcore.limits import MAX_DIMENSION
 

@@ -2,13 +2,16 @@
 
 from pfcore.models.array_model import ArrayModel
 from pfcore.models.base import Diffusion, Model
-from pfcore.models.built_in.bearings_only import BearingsOnly
 from pfcore.models.built_in.diffusions import Benes, OrnsteinUhlenbeck
-from pfcore.models.built_in.growth import Growth
-from pfcore.models.built_in.growth_noises import GrowthLaplace, GrowthUniform
 from pfcore.models.built_in.hidden_markov import HiddenMarkov
 from pfcore.models.built_in.linear_gaussian import LinearGaussian
-from pfcore.models.built_in.stochastic_volatility import StochasticVolatility
+from pfcore.models.built_in.nonlinear import (
+    BearingsOnly,
+    Growth,
+    GrowthLaplace,
+    GrowthUniform,
+    StochasticVolatility,
+)
 from pfcore.models.parameters import Matrix, NonNegative, Positive, Vector
 
 BUILT_IN: dict[str, type[Model] | type[Diffusion]] = {

@@ -30,7 +30,7 @@ from pfcore.engines.plain.engine import IndependentDraws, Noise, PlainEngine
 from pfcore.engines.protocol import Engine, Reports
 from pfcore.errors import PfcoreError
 from pfcore.inputs.notices import warn
-from pfcore.models.euler_steps import euler_steps
+from pfcore.models.clock import euler_steps
 from pfcore.models.record import Record
 from pfcore.resampling import SCHEMES
 from pfcore.theory import Theory, particle_theory
