@@ -46,7 +46,7 @@ class _Scores(NamedTuple):
     late_square: np.ndarray
     #: The size of each run's last error, which is infinite if it collapsed: (..., replication, functional).
     last: np.ndarray
-    #: The sum and the count of the square differences between runs at the largest N and at `_lower_rung`.
+    #: The sum and the count of the square differences between the runs at each N and at the largest.
     disagreement: np.ndarray
     pairs: np.ndarray
 
@@ -88,7 +88,8 @@ def true_errors(
         found = {"divergence_level": level} | _share_above("diverged_share", own.last, level)
         found |= _share_above("true_exceedance_probability", own.last[..., None, :], levels[:, None])
         _enter(values, column, found)
-        for place, series in enumerate(_sizes(own, draws[column], ladder, theory, targets)):
+        is_right = theory.keeps_its_rate and "at" not in study  # a point of `at` did not simulate the records
+        for place, series in enumerate(_sizes(own, draws[column], ladder, theory, is_right, targets)):
             _enter(values, (column, ..., place), series)
         for place in rivals:
             logs = np.log(draws[column] / draws[place]) / 2
@@ -132,14 +133,14 @@ def _read(
 ) -> tuple[_Scores, dict[str, np.ndarray]]:
     """One filter's scores, and its RMS error at each time."""
     records, rungs, replications, times, _ = runs["estimate"].shape
-    width, lower = with_norm(truth[0, 0], components).size, _lower_rung(runs["n_particles"].values)
+    width = with_norm(truth[0, 0], components).size
     scores = _Scores(
         np.zeros((records, rungs)),
         np.zeros((records, rungs, width)),
         np.zeros((records, rungs, width)),
         np.zeros((records, rungs, replications, width)),
-        np.zeros((records, width)),
-        np.zeros((records, 1)),
+        np.zeros((records, rungs, width)),
+        np.zeros((records, rungs, 1)),
     )
     by_time = np.zeros((5, rungs, times, width))
     for rows in _slices(records, rungs * replications * times * width):
@@ -155,10 +156,10 @@ def _read(
             scores.last[rows, :, some] = np.where(ok[..., None], sizes[..., -1, :], np.inf)
             scores.completed[rows] += ok.sum(axis=2)
             square += np.where(ok[..., None, None], sizes**2, 0).sum(axis=2)
-            both = (ok[:, -1] & ok[:, lower])[..., None]
-            apart = (with_norm(estimate[:, -1] - estimate[:, lower], components) ** 2).mean(axis=2)
-            scores.disagreement[rows] += np.where(both, apart, 0).sum(axis=1)
-            scores.pairs[rows] += both.sum(axis=1)
+            both = (ok & ok[:, -1:])[..., None]
+            apart = (with_norm(estimate - estimate[:, -1:], components) ** 2).mean(axis=3)
+            scores.disagreement[rows] += np.where(both, apart, 0).sum(axis=2)
+            scores.pairs[rows] += both.sum(axis=2)
         scores.square[rows], scores.late_square[rows] = square.mean(2), square[:, :, times // 2 :].mean(2)
         by_time += _ratio_sums(square, scores.completed[rows, :, None, None])
     return scores, _root_of_ratio("true_rms_error_by_time", by_time, records)
@@ -207,7 +208,12 @@ def _share_above(name: str, last: np.ndarray, level: np.ndarray) -> dict[str, np
 
 
 def _sizes(
-    scores: _Scores, draws: np.ndarray, ladder: np.ndarray, theory: Theory, targets: np.ndarray
+    scores: _Scores,
+    draws: np.ndarray,
+    ladder: np.ndarray,
+    theory: Theory,
+    is_right: bool,
+    targets: np.ndarray,
 ) -> Iterator[dict[str, Any]]:
     """For each functional: what more particles would gain, and the N for a small gain and for each target.
 
@@ -218,11 +224,12 @@ def _sizes(
     lower, records = _lower_rung(ladder), len(scores.square)
     ratio = ladder[-1] / ladder[lower]
     from_fall = (draws[:, lower] - draws[:, -1]) / (ratio - 1)
-    from_disagreement = _resampled_ratio(scores.disagreement, scores.pairs) / (ratio + 1)
-    removable = np.maximum(from_fall, from_disagreement) / draws[:, -1]
+    disagreement = _resampled_ratio(scores.disagreement, scores.pairs)
+    removable = np.maximum(from_fall, disagreement[:, lower] / (ratio + 1)) / draws[:, -1]
     removable = np.where(draws[:, -1] == 0, 0, np.clip(removable, 0, 1 - 1e-6)) * (1 if ratio > 1 else np.nan)
     collapses = (scores.completed < scores.last.shape[2]).any(axis=0)
-    for square, share in zip(np.moveaxis(draws, 2, 0), removable.T, strict=True):
+    for place, share in enumerate(removable.T):
+        square, apart = draws[..., place], disagreement[..., place]
         if not theory.uses_particles:
             share = np.zeros(len(square))
         limit = square[:, -1] * (1 - share)
@@ -237,7 +244,11 @@ def _sizes(
             rows = [each.named("true_particles_needed") for each in needed]
             found |= {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
             if np.isfinite(share[0]):
-                excess = np.where(square == 0, 0, square / limit[:, None] - 1)
+                top_part = square[:, -1:] - limit[:, None]
+                # A filter of the right model differs from the exact one by just its Monte Carlo part. To
+                # measure that from the top rung's estimates leaves out the noise of the true state.
+                part = np.maximum(apart - top_part, top_part) if is_right else square - limit[:, None]
+                excess = np.where(collapses, np.inf, np.where(square == 0, 0, part / limit[:, None]))
                 enough = _needed(ladder, np.maximum(excess, _LEAST_EXCESS), _SMALL_EXCESS, None, theory)
                 found |= enough.named("sufficient_particles")
         yield found

@@ -104,12 +104,23 @@ def test_a_collapsed_run_is_counted_and_has_diverged(tracking):
     assert np.isfinite(summary["true_rms_error"]) and summary["sufficient_particles_basis"] == "more_than"
 
 
-def test_the_counts_lie_where_the_error_says(tracking):
+def test_the_gain_is_5_percent_where_kalmans_filter_says():
+    study = truth("linear_gaussian", 200, particles=[8, 16, 32, 64, 512])
+    records = make_records(study)
+    runs = run_on_each_record(study, records, run_here)
+    summary = analysis.summarise(runs, make_reference(study, records)).squeeze(["filter", "functional"])
+    variances, mean, excess = kalman_sd(LinearGaussian())[:, 0] ** 2, 0.0, 0.0
+    for row, gain in enumerate(variances):  # the gain is the variance, since the observation's is 1
+        mean = 0.9 * mean + gain * (records["observation"].values[:, row] - 0.9 * mean)
+        excess += ((runs["estimate"].values[:, 0, :, 0, row, 0] - mean) ** 2).mean(axis=0) / variances.sum()
+    expected = np.exp(np.interp(-np.log(0.95**-2 - 1), -np.log(excess), np.log(study.particles)))
+    found, low, high = (summary[f"sufficient_particles{end}"].item() for end in ("", "_low", "_high"))
+    assert abs(np.log(found / expected)) < np.log(high / low) < 1  # four standard errors
+
+
+def test_the_count_for_a_target_lies_where_the_error_says(tracking):
     summary = tracking[-1].sel(filter="plain", functional="x[0]")
-    errors, limit = summary["true_rms_error"], summary["limit_rms_error"].item()
-    enough = summary["sufficient_particles"].item()
-    assert (errors[errors.n_particles > enough] * 0.95 <= limit).all()
-    assert errors[errors.n_particles < enough][-1] * 0.95 > limit
+    errors = summary["true_rms_error"]
     assert summary["true_particles_needed_basis"][0] == "out_of_reach"  # 0.5 is below the bound
     needed = summary["true_particles_needed"][1].item()
     assert errors[errors.n_particles < needed][-1] > 1.7 >= errors[errors.n_particles >= needed][0]
