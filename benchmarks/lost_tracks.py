@@ -22,7 +22,7 @@ import pfcore
 from pfcore.models import Growth, HiddenMarkov, LinearGaussian, StochasticVolatility
 
 ROOT = Path(__file__).resolve().parents[1]
-ROWS, PROBABILITY = 12, 2e-4
+ROWS = 12
 TRACKING = LinearGaussian(
     transition_matrix=[[1, 1], [0, 0.8]],
     process_covariance=[[0.3, 0], [0, 0.3]],
@@ -62,7 +62,8 @@ def agreement(arguments):
         for record in range(arguments.records):
             y = pfcore.simulate(model, steps=ROWS, seed=record).observation
             exact = pfcore.exact_filter(model, y, options.get("functionals"))
-            level = np.quantile(largest_errors(model, y, n, exact, 50_000, 1, options), 1 - PROBABILITY)
+            # A discrete state has few possible errors, so the level is set just below one that was seen.
+            level = 0.999 * np.sort(largest_errors(model, y, n, exact, 50_000, 1, options))[-10]
             hits = (largest_errors(model, y, n, exact, arguments.runs, 2, options) > level).sum()
             counted, counted_se = hits / arguments.runs, hits**0.5 / arguments.runs
             print(f"{name}, record {record}, error {level:.3g}: counted {counted:.2e} ({hits} hits);", end="")

@@ -13,20 +13,21 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.special import pdtrc
 
-from pfcore.losses.survey import Survey, effort_for, survey
+from pfcore.losses.survey import Survey, effort_for, resamples_independently, survey
 from pfcore.losses.trials import Question, Target, Trials, candidates
 from pfcore.models.record import Record
 
 ENOUGH_HITS = 10  # effective ones; with fewer there is no estimate
-_COMMON_HITS = 20  # losses that the pilot shows this often are only counted
-_PILOT, _PLAIN = 0.08, 0.15  # the shares of a budget for the pilot, and for plain runs beside the trials
-_FEWEST_PLAIN = 100
+_COMMON_HITS = (4, 20)  # the range of the pilot's hits from which a loss is only counted
+# The shares of a budget for the pilot, and the least and most for the plain runs beside the trials.
+_PILOT, _PLAIN = 0.08, (0.12, 0.45)
+_FEWEST_PLAIN = 500
+_TRIALS_FOR_A_HIT = 20  # a typical number
 _ROUNDS = (0.25, 0.75)  # the shares of the two rounds of trials
 _FEWEST_RUNS = 40  # from which trials branch
 _ANYWHERE = 0.03  # the share of the trials that is spread evenly over all targets
 _JOB_SECONDS, _MOST_JOBS = 0.5, 32  # of one round
 _BLOCK_VALUES = 2**19
-_REVISION = 1  # raised with every change to a job's numbers, so that stored ones are computed again
 
 Arrays = dict[str, np.ndarray]
 Result = TypeVar("Result")
@@ -65,10 +66,10 @@ class Job(NamedTuple):
     arguments: tuple[Any, ...]
 
     def key(self) -> str:
-        """All that its result depends on, beside the model and the record's values."""
+        """All that its result depends on, beside the model, the record's values and pfcore's code."""
         algorithm = self.subject.algorithm
         filter_key = json.dumps([algorithm.fingerprint(), [each.text for each in algorithm.functionals]])
-        return _digest((_REVISION, self.function.__name__, filter_key, self.arguments))
+        return _digest((self.function.__name__, filter_key, self.arguments))
 
 
 Work = Generator[list[Job], list[Arrays], Result]
@@ -301,29 +302,35 @@ class Inquiry:
         if isinstance(self.found, str):
             plain = Tally.of(question, (yield self._counting("plain", seconds)))
             return Estimate.of([plain], int(plain.runs), 0, self.found)
-        # So few plain runs would show nothing, so the trials get their time.
-        counted = seconds * (_PLAIN * seconds > _FEWEST_PLAIN * self.subject.run_seconds(self.n))
+        affordable = seconds / self.subject.run_seconds(self.n)
+        # Very few plain runs would show nothing, so the trials then get their time.
+        piloting = _PILOT * (affordable > _FEWEST_PLAIN)
         # The pilot only decides. Were it counted too, the estimate would be biased.
-        pilot = Tally.of(question, (yield self._counting("pilot", _PILOT * counted)))
-        common = int((pilot.sums[:, 0] >= _COMMON_HITS).sum())
-        counting = self._counting("plain", (1 - _PILOT if common == bands else _PLAIN) * counted)
+        pilot = Tally.of(question, (yield self._counting("pilot", piloting * seconds)))
+        # Counting needs no survey, so it is preferred unless trials promise many more hits.
+        promised = seconds / self.seconds_for(_TRIALS_FOR_A_HIT, rare)
+        enough = np.clip(promised * _PILOT / 2, *_COMMON_HITS)
+        common = int((pilot.sums[:, 0] >= enough).sum())
         if common == bands:
-            plain = Tally.of(question, (yield counting))
+            plain = Tally.of(question, (yield self._counting("plain", (1 - piloting) * seconds)))
             return Estimate.of([plain], int(plain.runs), 0)
 
-        prior, seconds = self._prior(common, rare, pilot), seconds - (_PILOT + _PLAIN) * counted
-        first, count = self._trying(0, prior, seconds)
-        results = yield first + counting
+        # Where plain runs come near to showing the loss, they get a larger share.
+        is_near = bands == 1 and (pilot.sums.any() or self.guess().sum() * affordable > 1)
+        checking = _PLAIN[bool(is_near)] * (piloting > 0)
+        prior, trying = self._prior(common, rare, pilot), (1 - piloting - checking) * seconds
+        first, count = self._trying(0, prior, trying)
+        results = yield first + self._counting("plain", checking * seconds)
         plain, results = Tally.of(question, results[len(first) :]), results[: len(first)]
-        second, more = self._trying(1, _learnt(prior, Tally.of(question, results)), seconds)
+        second, more = self._trying(1, _learnt(prior, Tally.of(question, results)), trying)
         tried = Tally.of(question, results + (yield second))
 
         steered = Estimate.of([plain.below(common), tried], int(plain.runs), count + more)
-        seen, most = plain.sums[common, 0], steered.value[common, 0] + 3 * steered.se[common, 0]
+        seen, most = plain.sums[common, 0], steered.value[common, 0] + 2 * steered.se[common, 0]
         if seen and pdtrc(seen - 1, plain.runs * most) < 1e-3:
             setback = "they show losses that the steered trials missed"
             return Estimate.of([plain], int(plain.runs), 0, setback)
-        if steered.hits[common, 0] < ENOUGH_HITS <= seen:
+        if bands == 1 and seen >= max(ENOUGH_HITS, steered.hits[0, 0] / 2):
             return Estimate.of([plain], int(plain.runs), 0)
         return steered
 
@@ -353,21 +360,30 @@ class Inquiry:
     def seconds_for(self, trials: float, rare: float = 1.0) -> float:
         """The budget with which `estimate` makes about this many trials."""
         trial = self._trial_seconds(self._prior(0, rare, Tally.empty(self.question)))
-        return 1.25 * trials * trial / (1 - _PILOT - _PLAIN)
+        return 1.25 * trials * trial / (1 - _PILOT - _PLAIN[0])
 
     def _trial_seconds(self, shares: np.ndarray) -> float:
         """The mean cost of a trial, if targets are drawn by these shares."""
         assert isinstance(self.found, Survey)
         question, dimension = self.question, self.subject.algorithm.model.dimension
         run = self.subject.run_seconds(self.n)
-        draw = 5e-5 + run / len(question.exact) + self.n * (5e-8 + 5e-9 * dimension + 8e-8 * (dimension > 1))
+        draw = (
+            4e-5 * (2 - resamples_independently(self.subject.algorithm.options))
+            + run / len(question.exact)
+            + self.n * (5e-8 + 5e-9 * dimension + 8e-8 * (dimension > 1))
+        )
         draws = []
         for band, row, sign in _drawn(shares, 32, 0.5):
             counts = candidates(
                 self.found.tilt(question.column, question.first + band, row, sign), self.n, dimension
             )
-            draws.append(draw * counts.sum() + 4e-4 * (counts > 1).sum())
-        return float(np.mean(draws)) + run / 4 * bool(len(question.orders))
+            draws.append(draw * counts.sum() + 5e-4 * (counts > 1).sum())
+        # A modified filter that has lost the track often uses all its redraws.
+        options = self.subject.algorithm.options
+        redraws = 0.5 * min(options.max_redraws, 2000) * bool(options.threshold)
+        return float(np.mean(draws)) + run * (
+            redraws / len(question.exact) + 0.5 * bool(len(question.orders))
+        )
 
     def _prior(self, common: int, rare: float, pilot: Tally) -> np.ndarray:
         """The targets' shares of the trials, before any trial has run."""

@@ -20,7 +20,7 @@ _SURVEY_SHARE, _LARGEST_SURVEY_SHARE = 0.3, 0.7
 _NEGLIGIBLE, _SLIGHT = 1e-3, 0.05
 _EPISODE = 10  # rows that a loss is taken to last, in judging whether it could matter
 # For a target probability, each N gets at least this time, and that of so many plain runs and so many trials.
-_LEAST_SECONDS, _LEAST_RUNS, _LEAST_TRIALS = 2.0, 200, 400
+_LEAST_SECONDS, _LEAST_RUNS, _LEAST_TRIALS = 2.0, 200, 600
 _ENOUGH_TRIALS = 2000  # for a moment, however long the study
 _SEARCHES = 4  # further particle counts that are tried for a target probability
 _REACH = 64  # they lie within this factor of the ladder
@@ -206,7 +206,7 @@ def _exceeding(
 
     def measure(n: int) -> Work[_Point]:
         inquiry = Inquiry(subject, question, n, found)
-        seconds = max(_LEAST_SECONDS, _LEAST_RUNS * subject.run_seconds(n))
+        seconds = max(_LEAST_SECONDS, wishes.seconds, _LEAST_RUNS * subject.run_seconds(n))
         if not isinstance(found, str):
             if inquiry.guess(1.5).sum() < 1e-6 * math.exp(goal) and n > wishes.ladder[0]:
                 seconds = _LEAST_SECONDS  # it is far below the target, and too costly to pursue

@@ -21,6 +21,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 4096, 32768
 _LAG_SECONDS = 1.5e-3  # to solve for the targets of one row, for each row of their windows
 _LEAST_TILT, _MOST_TILT = -600.0, 2.5  # a trial cannot make a draw much likelier than exp of the second
 _NEGLIGIBLE = 0.01  # a window begins where a row has less than this share of the tilt's variance
+_TABLE = 4096
 _TURNS = 3
 # The chain may lack the one lucky draw that takes over once nearly all the weight is gone. So each target is
 # solved twice: strictly, and taking it as enough that only this share of the shortfall remains.
@@ -65,7 +66,13 @@ class Survey(NamedTuple):
         return Tilt(self.promise[rows], self.log_mean_weight[rows], self.variance[rows])
 
     def cell(self, row: int, x: np.ndarray) -> np.ndarray:
-        return Cells(self.centres[row], self.scale[row]).of(x[self.components])
+        cells = Cells(self.centres[row], self.scale[row])
+        low, high = cells.centres[0, [0, -1]] * cells.scale[0]
+        if len(self.components) > 1 or x.shape[1] < 2 * _TABLE or not high > low:
+            return cells.of(x[self.components])
+        # For many particles, a table is several times as fast as a search.
+        places = np.fmin(np.fmax((x[0] - low) * (_TABLE / (high - low)), 0), _TABLE - 1)
+        return cells.of(np.linspace(low, high, _TABLE)[None])[places.astype(np.intp)]
 
 
 def tilt_from_offspring(offspring: np.ndarray, promise: np.ndarray, independent: bool) -> np.ndarray:
@@ -217,6 +224,15 @@ def _promise(link: Link, before: np.ndarray, square: np.ndarray, mean: np.ndarra
     return ratio + np.fmin(np.fmax(shrinkage, 0), 1) * (1 - ratio)
 
 
+def _rounded_offspring(step: _Step) -> tuple[np.ndarray, np.ndarray]:
+    """The mean number of offspring when its rounding is tilted, and the relative entropy of that tilt."""
+    fraction, whole = np.modf(step.moves.weight / step.assumed.mean_weight)
+    promise = step.promise[:, step.moves.label]
+    mean = 1 + fraction * (promise - 1)
+    rounds_up = fraction * promise / mean
+    return whole + rounds_up, rounds_up * np.log(promise) - np.log(mean)
+
+
 class _Problem:
     """Several targets at one row. Each has a row of `terms`, whose tilted mean must reach zero."""
 
@@ -303,12 +319,13 @@ class _Problem:
         parents, laws = [steps[0].link.before[None]], []
         offsets = CELLS * np.arange(len(self.terms))[:, None]
         for step in steps:
-            # Without independent resampling a parent keeps its offspring, and only their moves are tilted.
+            # Without independent resampling the tilt of the moves leaves each parent's mass as it is.
             mass = parents[-1] if self.independent else parents[-1] / step.mean
             law = mass @ step.moves.probability * step.factor
             laws.append(law / law.sum(axis=1, keepdims=True))
             if step is not steps[-1]:
-                cells, weighted = step.moves.label + offsets, laws[-1] * step.moves.weight
+                offspring = step.moves.weight if self.independent else _rounded_offspring(step)[0]
+                cells, weighted = step.moves.label + offsets, laws[-1] * offspring
                 mass = np.bincount(cells.ravel(), weighted.ravel(), CELLS * len(law)).reshape(-1, CELLS)
                 parents.append(mass / mass.sum(axis=1, keepdims=True))
         return parents, laws
@@ -323,6 +340,8 @@ class _Problem:
                 rates -= np.log((mass * step.mean).sum(axis=1))
             else:
                 rates -= (mass * np.log(step.mean)).sum(axis=1)
+                if step is not window[-1]:
+                    rates += (law * _rounded_offspring(step)[1]).sum(axis=1)
         return rates
 
     def _results(

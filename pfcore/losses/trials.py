@@ -15,11 +15,11 @@ import numpy as np
 from pfcore.losses.survey import SIGNS, Survey, Tilt, resamples_independently, tilt_from_offspring
 
 # A trial tilts the rows before its target with one of these strengths, and is weighed against their mixture.
-_STRENGTHS, _SHARES = np.array([0.0, 0.5, 1.0]), np.array([0.2, 0.25, 0.55])
-_UNTILTED = 0.1  # the share of trials that leave the target's own row alone
+_STRENGTHS, _SHARES = np.arange(4) / 3, np.array([0.08, 0.14, 0.33, 0.45])
+_PICKS = 12  # from the candidates of the target's own row
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 6, 48
 _MOST_VALUES = 2**24  # of all the candidates of a row
-_FEW_REDRAWS = 8
+_FEW_ATTEMPTS = 8
 _UNDERFLOW = -50.0
 
 
@@ -68,7 +68,7 @@ def candidates(tilt: Tilt, n_particles: int, dimension: int) -> np.ndarray:
     if not len(tilt.variance):
         return np.array([min(2 * _FEWEST_CANDIDATES, most)])
     roots = np.sqrt(n_particles * tilt.variance)
-    counts = np.where(roots > 0.25, 1 + np.ceil(roots * roots.sum() / 1.5), 1)
+    counts = np.where(roots > 0.25, 1 + np.ceil(roots * roots.sum()), 1)
     counts[-1] = max(counts[-1], _FEWEST_CANDIDATES)
     return np.minimum(counts[np.argmax(counts > 1) :], most).astype(int)
 
@@ -80,10 +80,12 @@ class Trials:
         self.engine, self.n = algorithm.engine(record, n_particles), n_particles
         self.question, self.survey, self.dimension = question, survey, algorithm.model.dimension
         self.functional, options = algorithm.functionals[question.column], algorithm.options
-        self.independent = resamples_independently(options)
+        self.independent, self.observations = resamples_independently(options), record.observations
         # The initial particles are independent too, unless the first row chooses among them.
         self.starts_independently = options.proposal != "auxiliary" and not options.mixing
         self.may_redraw = bool(options.threshold and options.max_redraws)
+        # How much to allow for an estimate that is not the weighted mean of the particles first drawn.
+        self.surprises = 0.4 if self.may_redraw or options.estimate != "weighted" else 0.05
 
     @np.errstate(all="ignore")
     def from_one_run(self, seed: int, run: int, targets: list[Target]) -> list[np.ndarray | None]:
@@ -121,20 +123,16 @@ class Trials:
             if count == 1:
                 self._advance(state, row + 1, errors)
             else:
+                if not self.independent and lag + 2 <= len(tilt.promise):
+                    state, logs = self._resampled(state, tilt.promise[-2 - lag], count, chosen, rng)
+                    log_ratios += logs
                 pool = _Candidates(self, state, count, rng)
                 if lag:
-                    offspring = np.exp(pool.log_weights - tilt.log_mean_weight[-1 - lag])
-                    promise = tilt.promise[-1 - lag][self.survey.cell(row, pool.x)].reshape(offspring.shape)
-                    # Picking among K candidates achieves only (K - 1) / K of a weak tilt.
-                    u = tilt_from_offspring(offspring, promise, self.independent) * (count / (count - 1))
-                    u -= u.max(axis=0)
-                    state, picked = pool.pick(_exp(_STRENGTHS[chosen] * u), rng)
-                    for place in np.flatnonzero(_STRENGTHS):
-                        log_ratios[place] += _log_ratio(_exp(_STRENGTHS[place] * u), picked)
+                    picked, logs = self._pick_early(pool, tilt, -1 - lag, row, chosen, rng)
+                    log_ratios += logs
                 else:
-                    factors = self._last_factors(pool, target)
-                    state, picked = pool.pick(factors if rng.random() > _UNTILTED else factors * 0 + 1, rng)
-                    weight /= _UNTILTED + (1 - _UNTILTED) * np.exp(_log_ratio(factors, picked))
+                    picked, weight = self._pick_last(pool, target, weight, rng)
+                state = pool.spliced(picked)
                 weight *= self._finish_row(state, errors, rng)
             if not weight or (abs(errors[row]) > levels[target.band, row]) == bool(lag):
                 return None
@@ -150,24 +148,62 @@ class Trials:
             * self.question.scores(errors[None], np.array([target.row]))[0]
         )
 
-    def _last_factors(self, pool: "_Candidates", target: Target) -> np.ndarray:
-        """exp(u) for the weakest tilt with which these very candidates pass the level on average."""
+    def _resampled(
+        self, state: Any, promise: np.ndarray, count: int, chosen: int, rng: Any
+    ) -> tuple[Any, np.ndarray]:
+        """Resample several times, and pick one whole result by its particles' promise.
+
+        Most schemes tie the offspring to each other, so they cannot be picked one by one. The second result
+        is the log likelihood ratio for each strength.
+        """
+        copies = [state.copy(seed=_key(rng)) for _ in range(count)]
+        for copy in copies:
+            self.engine.resample(copy)
+        logs = np.log(promise)
+        u = np.array(
+            [logs[self.survey.cell(state.row - 1, self.engine.particles(copy))].sum() for copy in copies]
+        )
+        factors = np.exp(_STRENGTHS[:, None] * (u - u.max()))
+        picked = rng.choice(count, p=factors[chosen] / factors[chosen].sum())
+        return copies[picked], np.log(factors[:, picked] / factors.mean(axis=1))
+
+    def _pick_early(
+        self, pool: "_Candidates", tilt: Tilt, place: int, row: int, chosen: int, rng: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A candidate for each particle by the survey's tilt, and each strength's log likelihood ratio."""
+        offspring = np.exp(pool.log_weights - tilt.log_mean_weight[place])
+        promise = tilt.promise[place][self.survey.cell(row, pool.x)].reshape(offspring.shape)
+        # Picking among K candidates achieves only (K - 1) / K of a weak tilt.
+        u = tilt_from_offspring(offspring, promise, self.independent).astype(np.float32)
+        u *= float(_STRENGTHS[1]) * len(u) / (len(u) - 1)
+        weakest = np.exp(np.fmax(u - u.max(axis=0), _UNDERFLOW / 2))
+        factors = [np.ones_like(u), weakest, weakest * weakest, weakest * weakest * weakest]
+        picked = _picks(factors[chosen], 1, rng)[0]
+        return picked, np.array([_log_ratio(each, picked) for each in factors])
+
+    def _pick_last(
+        self, pool: "_Candidates", target: Target, weight: float, rng: Any
+    ) -> tuple[np.ndarray, float]:
+        """A candidate for each particle at the target's row, and the trial's new weight.
+
+        Picking is cheap, and it is known which picks pass the level. So of several picks, one is kept in
+        proportion to what it would score.
+        """
         question, weights = self.question, np.exp(pool.log_weights - pool.log_weights.max())
         errors = self.functional(pool.x).reshape(weights.shape) - question.exact[target.row]
         margins = SIGNS[target.sign] * errors - question.levels[target.band, target.row]
         terms = np.where(weights > 0, weights * margins, 0)
-        best = terms.max(axis=0)
-        shortfall = -terms.mean(axis=0).sum()
-        if not (shortfall > 0 and best.sum() >= 0):  # no tilt is needed, or none would do
-            return np.ones(terms.shape)
-        gaps, total = terms - best, best.sum()
-        unit = gaps * (shortfall / terms.var(axis=0).sum())
-        low, high = -1.5, 7.0
-        for _ in range(7):
-            factors = _exp(np.exp(np.sinh(middle := (low + high) / 2)) * unit)
-            mean = total + (np.einsum("ki,ki->i", factors, gaps) / factors.sum(axis=0)).sum()
-            low, high = (low, middle) if mean >= 0 else (middle, high)
-        return _exp(np.exp(np.sinh(high)) * unit)
+        factors, columns = _factors_to_pass(terms), np.arange(terms.shape[1])
+        picks = _picks(factors, _PICKS, rng)
+        picks[0] = rng.integers(len(terms), size=len(columns))  # one is untilted, which bounds the weights
+        ratios = np.exp(_log_ratio(factors, picks))
+        shares = 1 / (1 + (_PICKS - 1) * ratios)
+        scores = shares * (terms[picks, columns].sum(axis=1) >= 0)
+        chances = np.full(_PICKS, 1 / _PICKS)
+        if scores.any():
+            chances = self.surprises * chances + (1 - self.surprises) * scores / scores.sum()
+        kept = rng.choice(_PICKS, p=chances)
+        return picks[kept], weight * shares[kept] / chances[kept]
 
     def _finish_row(self, state: Any, errors: np.ndarray, rng: Any) -> float:
         """Test and estimate a drawn row. Gives the number of attempts that this one stands for.
@@ -176,17 +212,24 @@ class Trials:
         So one that passes counts as often as a plain filter with these parents would try, and a later one
         does not count. Where a plain filter tries many times, later attempts are left to count themselves.
         """
-
-        def redraws() -> int:
-            plain = state.copy(seed=_key(rng))
-            self.engine.draw(plain)
-            return int(self.engine.advance(plain, plain.row + 1)["redraws"][0])
-
-        attempts = 1 + redraws() if self.may_redraw and redraws() <= _FEW_REDRAWS else None
+        attempts = None
+        if self.may_redraw and self._attempts(state, _FEW_ATTEMPTS + 1, rng) <= _FEW_ATTEMPTS:
+            attempts = self._attempts(state, self.engine.design.policy.max_redraws + 1, rng)
         reports = self._advance(state, state.row + 1, errors)
         if attempts is None or reports["exhausted"][0]:
             return 1.0
         return 0.0 if reports["redraws"][0] else float(attempts)
+
+    def _attempts(self, drawn: Any, most: int, rng: Any) -> int:
+        """How often a plain filter with the same parents draws this row, if it gives up at the `most`th."""
+        if np.isnan(self.observations[drawn.row]).all():
+            return 1
+        plain, least = drawn.copy(seed=_key(rng)), self.engine.design.policy.log_threshold(drawn.row, self.n)
+        for attempt in range(1, most):
+            self.engine.draw(plain)
+            if least == -np.inf or np.exp(self.engine.log_weights(plain) - least).sum() >= self.n:
+                return attempt
+        return most
 
 
 class _Candidates:
@@ -214,12 +257,34 @@ class _Candidates:
         #: x is (component, candidate and particle).
         self.log_weights, self.x = log_weights, x
 
-    def pick(self, factors: np.ndarray, rng: Any) -> tuple[Any, np.ndarray]:
-        """A state with one candidate for each particle, and which those are."""
-        cumulative = np.cumsum(factors, axis=0)
-        picked = (cumulative[:-1] <= rng.random(factors.shape[1]) * cumulative[-1]).sum(axis=0)
-        state = self.engine.splice(self.copies, picked, self.slots[picked, np.arange(len(picked))])
-        return state, picked
+    def spliced(self, picked: np.ndarray) -> Any:
+        """The state that has this candidate for each particle."""
+        return self.engine.splice(self.copies, picked, self.slots[picked, np.arange(len(picked))])
+
+
+def _factors_to_pass(terms: np.ndarray) -> np.ndarray:
+    """exp(u) for the weakest tilt with which the picked terms have a sum of zero on average."""
+    best, shortfall = terms.max(axis=0), -terms.mean(axis=0).sum()
+    if not (shortfall > 0 and best.sum() >= 0):  # no tilt is needed, or none would do
+        return np.ones(terms.shape)
+    gaps, total = terms - best, best.sum()
+    unit = gaps * (shortfall / terms.var(axis=0).sum())
+    low, high = -1.5, 7.0
+    for _ in range(7):
+        factors = _exp(np.exp(np.sinh(middle := (low + high) / 2)) * unit)
+        mean = total + (np.einsum("ki,ki->i", factors, gaps) / factors.sum(axis=0)).sum()
+        low, high = (low, middle) if mean >= 0 else (middle, high)
+    return _exp(np.exp(np.sinh(high)) * unit)
+
+
+def _picks(factors: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Several independent choices of a candidate for each particle, in proportion to the factors."""
+    points = rng.random((count, factors.shape[1])) * factors.sum(axis=0, dtype=float)
+    picks, cumulative = np.zeros(points.shape, np.int8), np.zeros(factors.shape[1])
+    for row in factors[:-1]:
+        cumulative += row
+        picks += cumulative <= points
+    return picks.astype(np.intp)
 
 
 def _key(rng: np.random.Generator) -> int:
@@ -228,11 +293,13 @@ def _key(rng: np.random.Generator) -> int:
 
 def _exp(u: np.ndarray) -> np.ndarray:
     """For u of at most zero. It falls to exactly zero, and without the slow subnormal numbers."""
-    factors = np.exp(np.fmax(u, _UNDERFLOW))
+    factors = np.exp(np.fmax(u, _UNDERFLOW).astype(np.float32))
     factors *= u > _UNDERFLOW
     return factors
 
 
-def _log_ratio(factors: np.ndarray, picked: np.ndarray) -> float:
-    """Of picking these candidates by the factors, to picking them uniformly."""
-    return float(np.log(factors[picked, np.arange(len(picked))] / factors.mean(axis=0)).sum())
+def _log_ratio(factors: np.ndarray, picks: np.ndarray) -> np.ndarray:
+    """Of making each of these picks by the factors, to making it uniformly."""
+    return np.log(factors[picks, np.arange(factors.shape[1])] / factors.mean(axis=0, dtype=float)).sum(
+        axis=-1
+    )

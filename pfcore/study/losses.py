@@ -39,7 +39,8 @@ def loss_seconds(study: Study) -> float:
     seconds = sum(_allowance(study, name) for name in study.algorithms)
     if study.target_loss_probability:
         counts = len(study.algorithms) * len(study.particles) * len(study.functionals)
-        seconds += _TARGET_SECONDS * counts * (1 + len(study.exceedances))
+        each = max(_TARGET_SECONDS, seconds / len(study.algorithms))
+        seconds += each * counts * (1 + len(study.exceedances))
     return study.n_records * seconds
 
 
