@@ -199,7 +199,7 @@ class Trials:
         ratios = np.exp(_log_ratio(factors, picks))
         shares = 1 / (1 + (_PICKS - 1) * ratios)
         scores = shares * (terms[picks, columns].sum(axis=1) >= 0)
-        chances = np.full(_PICKS, 1 / _PICKS)
+        chances = (1 / _PICKS + shares / shares.sum()) / 2
         if scores.any():
             chances = self.surprises * chances + (1 - self.surprises) * scores / scores.sum()
         kept = rng.choice(_PICKS, p=chances)

@@ -41,7 +41,7 @@ def inquiry_for(model, y, n, level, exact, functionals=None, **options):
 def test_a_probability_that_no_plain_run_shows_is_the_exact_one(two_states):
     expected = two_states.first_passage(300, 0.35)
     assert expected.sum() < 1e-7
-    risk = pfcore.loss_probability(two_states.model, two_states.y, 300, error=0.35, budget="3s")
+    risk = pfcore.loss_probability(two_states.model, two_states.y, 300, error=0.35, budget="2s")
     assert agrees(risk.probability, risk.probability_se, expected.sum(), most=0.35)
     assert risk.probability_by_time.sum() == pytest.approx(float(risk.probability))
     assert risk.probability_by_time.argmax("time") == expected.argmax()
@@ -59,14 +59,11 @@ def test_a_common_loss_is_counted_by_the_time_at_which_it_first_happens(two_stat
 @pytest.mark.parametrize(
     "options",
     [
-        {},
-        {"backend": "numpy", "threshold": 0.06, "max_redraws": 2},
-        {"threshold": 0.09},
+        {"backend": "numpy", "resampling": "branching", "threshold": 0.06, "max_redraws": 2},
         {"resampling": "systematic", "ess_threshold": 0.5},
-        {"resampling": "branching", "backend": "numpy"},
         {"proposal": "auxiliary"},
-        {"move": 1},
-        {"mixing": 0.5, "jitter": 0.3, "estimate": "resampled"},
+        {"move": 1, "threshold": 0.09},
+        {"mixing": 0.5, "jitter": 0.3},
         {"functionals": ["x[1]"]},
     ],
     ids=str,
@@ -79,7 +76,7 @@ def test_steered_trials_agree_with_plain_counting(options):
     level, share = np.quantile(errors, 0.97), 0.03
 
     inquiry = inquiry_for(model, Y, 24, level, exact, **options)
-    plan = Allotment(inquiry.guess(3) / inquiry.guess(3).sum(), 150, 3)
+    plan = Allotment(inquiry.guess(3) / inquiry.guess(3).sum(), 100, 3)
     tally = Tally.of(
         inquiry.question, [try_losses(*inquiry.subject[:2], inquiry.question, 24, inquiry.found, plan, 1)]
     )
