@@ -23,7 +23,7 @@ options:
   # account: my-project
   # job_extra_directives: ["--constraint=icelake"] # numbers repeat bit for bit on one CPU type
   # job_script_prologue: ["module load python"]
-  # python: /path/on/the/nodes/bin/python # default: this one; it needs the same pfcore version
+  # python: /path/on/the/nodes/bin/python # default: this one; it needs the same pfcore
 
   # The network that joins this node to the compute nodes (see `ip address`). Without it, the scheduler
   # listens on every interface. Use `lo` when Slurm runs on this machine alone.
