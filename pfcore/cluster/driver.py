@@ -1,4 +1,4 @@
-"""The driver of the replications: it finds what is missing, keeps the workers fed, and alone writes."""
+"""The driver of the replications. It finds those that are missing, sends them out, and writes the results."""
 
 from __future__ import annotations
 
@@ -38,18 +38,21 @@ if TYPE_CHECKING:
     from pfcore.study.study import Study
 
 _FLUSH_SECONDS = 1.0
-# Unfinished blocks stay in memory up to the first size, and the second for each thread.
+# Unfinished blocks may take this much memory: the first size, plus the second for each thread.
 _OPEN_BYTES, _OPEN_BYTES_A_THREAD = 64 * 2**20, 2**19
-# Stored blocks on their way to be accumulated: in all, and in one task.
+# Limits on the stored blocks that are sent out to be accumulated: in all, and in one task.
 _SENT_BYTES, _TASK_BYTES = 128 * 2**20, 8 * 2**20
-_BRIEF_BYTES = 200 * 10**6  # accumulating as much takes about a second
+_BRIEF_BYTES = 200 * 10**6  # accumulating this much takes about a second
 _SUBMITTED_AT_ONCE = 32  # before looking for results, whose timings size the next tasks
 # A filter of unknown cost is tried one replication at a time. Many such tasks would swamp the scheduler.
 _TRIALS_A_SECOND = 50
 
 
 class Order(NamedTuple):
-    """A folder to fill. With `truths`, by record and filter name, the replications are accumulated too."""
+    """A study's folder to fill with replications.
+
+    `truths` holds the reference values by record and filter name. If given, the errors are accumulated too.
+    """
 
     study: Study
     records: xr.Dataset
@@ -199,7 +202,7 @@ class _Driver:
                 writer.drop_held(pending.cell, block)
 
     def _flush(self, free: bool = False) -> None:
-        """Write the unfinished blocks. A slow disk, or many of them, get a twentieth of the time."""
+        """Write the unfinished blocks, but so rarely that it takes at most a twentieth of the time."""
         started = time.monotonic()
         for writer in self._writers:
             writer.flush(free)

@@ -48,7 +48,7 @@ class _NotebookBar:
 
 
 class ProgressBar:
-    """Counts `what` is done, but measures the way to go in `work`, since a large N costs more.
+    """Shows how many items are done. The time left is estimated from `work`, since a large N costs more.
 
     A `brief` step shows nothing unless it turns out to take a while.
     """
@@ -106,7 +106,7 @@ class ProgressBar:
         self._bar.update(self._task, completed=self._work_done, description=self._line(now, threads))
 
     def _line(self, now: float, threads: int) -> str:
-        """Beside a bar it must fit 80 columns, so it leaves out what the bar shows."""
+        """The text of the progress. Beside a bar it omits the name and the share, to fit 80 columns."""
         parts = [("" if self._bar else f"{self._what}: ") + f"{self._done:,} of {self._total:,}"]
         if self._done == self._total:
             parts.append(f"done in {format_duration(now - self._started)}")

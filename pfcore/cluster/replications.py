@@ -39,7 +39,7 @@ class EncodedBlock(NamedTuple):
 
 
 def run_rows(algorithm: Algorithm, record: Record, n_particles: int, indices: np.ndarray, seed: int) -> Runs:
-    """Replications, with the variables that are stored. If all runs are equal, one stands for the rest."""
+    """Run replications and keep the stored variables. A deterministic filter runs once, and is copied."""
     distinct = indices if algorithm.theory().uses_particles else indices[:1]
     runs, copies = algorithm.run(record, n_particles, distinct, seed), len(indices) // len(distinct)
     values = {name: runs.values[name] for name in algorithm.outputs}
@@ -51,7 +51,7 @@ def run_rows(algorithm: Algorithm, record: Record, n_particles: int, indices: np
 def run_block(
     algorithm: Algorithm, record: Record, truth: Truth | None, place: BlockPlace, seed: int
 ) -> EncodedBlock:
-    """A whole block, of which nothing is stored yet."""
+    """Run, accumulate and encode a whole block, of which nothing is stored yet."""
     layout, cell, number, _ = place
     rows = np.arange(layout.wanted(number))
     runs = run_rows(algorithm, record, cell.n_particles, number * layout.rows + rows, seed)

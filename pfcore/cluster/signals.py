@@ -16,7 +16,7 @@ Made = TypeVar("Made")
 
 # Long enough for the copy of a signal that `make` or a shell passes on; a later one is the user's.
 _PATIENCE_SECONDS = 2.0
-_stopping: dict[int, BaseException] = {}  # by thread: what has been raised in it, to stop it
+_stopping: dict[int, BaseException] = {}  # the exception that has been raised to stop each thread
 
 
 def heed_stop() -> None:
@@ -26,7 +26,7 @@ def heed_stop() -> None:
 
 
 def made_whole(stack: ExitStack, make: Callable[[], Made], close: Callable[[Made], object]) -> Made:
-    """Make something for `stack` to close. An interrupt meanwhile is raised once that is arranged.
+    """Make an object and register it with `stack`. An interrupt is held back until both are done.
 
     A Dask client or cluster that is interrupted in its constructor can hang the interpreter's exit.
     """

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from pfcore.study.study import Study
 
 POLL_SECONDS = 0.2
-# On a small cluster: long enough to make Dask's few milliseconds a task negligible, short enough to lose
-# little to a kill. Beyond that many threads tasks lengthen, so that as many end in a second as before.
+# A second is long enough to make Dask's few milliseconds a task negligible, and short enough to lose little
+# when a worker is killed. Beyond 32 threads tasks lengthen, so that the driver handles no more in a second.
 LONGEST_TASK_SECONDS, _LONGEST_UP_TO_THREADS = 1.0, 32
 SHORTEST_TASK_SECONDS, _SHORTEST_UP_TO_THREADS = 0.1, 12
 _MOST_LENGTHENING = 300
@@ -43,12 +43,12 @@ def task_seconds(work_left: float, threads: int) -> float:
 
 
 def filter_of(study: Study, name: str) -> Any:
-    """What runs the rows of a block. In a store that is laid out by record, those are records."""
+    """The filter that runs a block's rows. In a study against the truth, each row is another record."""
     return AcrossRecords(study.algorithms[name]) if study.against_truth else study.algorithms[name]
 
 
 def record_of(study: Study, records: xr.Dataset, number: int) -> Any:
-    """What `filter_of` runs on, for the cell with this number."""
+    """The data on which the result of `filter_of` runs, for the cell with this record number."""
     if not study.against_truth:
         return study.records.at(records, number)
     observations = records["observation"].transpose("record", "time", "channel").values
@@ -76,7 +76,7 @@ class Pace:
     _count: float = 0.0
 
     def note(self, seconds: float, replications: int) -> None:
-        """Earlier timings fade, since the first may include compiling."""
+        """Add a timing. Earlier ones count for less, since the first may include compiling."""
         self._seconds, self._count = self._seconds / 2 + seconds, self._count / 2 + replications
 
     @property
@@ -91,7 +91,7 @@ class Pace:
 
 
 class PendingCell(NamedTuple):
-    """A cell that lacks replications or their accumulators."""
+    """A cell (one record, filter and N) that lacks replications or their accumulators."""
 
     part: Part
     cell: Cell
@@ -120,7 +120,7 @@ class Piece(NamedTuple):
 
 
 def pending_cells(parts: Sequence[Part]) -> list[PendingCell]:
-    """Costly replications come first, so that the run does not end with one worker on a long task."""
+    """The cells with work left, the costliest first, so that the run does not end on one long task."""
     found = []
     for part in parts:
         paces = {name: _paces(part.study, name) for name in part.study.algorithms}
@@ -141,7 +141,7 @@ def _paces(study: Study, name: str) -> dict[int, Pace]:
 
 
 def batches(wanted: Sequence[PendingCell], threads: Callable[[], int]) -> Iterator[list[Piece]]:
-    """Each task is sized as it is asked for, by the latest timings and the size of the cluster."""
+    """Yield the pieces of each task. It is sized when asked for, by the latest timings and thread count."""
     left = Counter[Pace]()
     for each in wanted:
         left[each.pace] += each.missing
