@@ -7,9 +7,8 @@ from scipy import stats
 
 import pfcore
 from pfcore.algorithms.particle.options import FilterOptions
-from pfcore.compiler.llvm.arguments import layout_of, pack, unpack
 from pfcore.compiler.llvm.memory import padded
-from pfcore.compiler.llvm.routine import Bits, Routine
+from pfcore.compiler.llvm.routine import Bits, Routine, layout_of, pack, unpack
 from pfcore.compiler.numerics.streams import Purpose, start_streams
 from pfcore.compiler.resampling.blockwise import BLOCKWISE
 from pfcore.distributions import Normal

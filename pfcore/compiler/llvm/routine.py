@@ -1,8 +1,15 @@
-"""Routines: functions written with registers, and compiled on first use."""
+"""Routines: functions written with registers, and compiled on first use.
+
+`outlined` makes a long function of vectors into a routine, so that no model's code holds a copy of it.
+`pack` and `unpack` pass many named arrays and numbers to a routine as one argument.
+"""
 
 import ctypes
+import functools
 import inspect
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,7 +17,8 @@ from llvmlite import ir
 
 from pfcore.compiler.llvm import jit
 from pfcore.compiler.llvm.code import Buffer, Code
-from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, declared
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.llvm.registers import BYTE, FLOAT, INDEX, INT, Operand, Register, declared
 
 Count = Annotated[Register, INT]
 Real = Annotated[Register, FLOAT]
@@ -88,3 +96,62 @@ class Routine:
         result = self._write(code, *arguments)
         code.builder.ret(code.constant(0.0 if result is None else result).to(FLOAT).value)
         return str(module)
+
+
+def outlined(function: Callable[..., Register]) -> Callable[..., Register]:
+    """`function` of whole vectors, as a call that takes scalars too. Lanes must not affect each other."""
+    count = len(inspect.signature(function).parameters)
+
+    def body(code: Code, slots: Reals) -> None:
+        slots[0] = function(*(slots.load(k * LANES) for k in range(count)))
+
+    body.__name__ = f"vector_{function.__name__}"
+    routine = Routine(body)
+
+    @functools.wraps(function)
+    def call(*arguments: Register) -> Register:
+        code = Code(arguments[0].builder)
+        slots = code.stack(count * LANES)
+        for k, argument in enumerate(arguments):
+            slots[k * LANES] = argument.broadcast(LANES)
+        routine.inside(code, slots)
+        return slots.load(0, max(argument.width for argument in arguments))
+
+    return call
+
+
+Arguments = Mapping[str, np.ndarray | int | float]
+Layout = tuple[tuple[str, str], ...]
+"""The name and the type of each."""
+
+_ELEMENTS = {"f8": FLOAT, "i8": INT, "u8": INT, "i4": INDEX, "i1": BYTE, "u1": BYTE}
+
+
+def layout_of(arguments: Arguments) -> Layout:
+    return tuple(
+        (name, value.dtype.str[1:] if isinstance(value, np.ndarray) else type(value).__name__)
+        for name, value in arguments.items()
+    )
+
+
+def pack(arguments: Arguments) -> np.ndarray:
+    """Two words for each. The arrays are contiguous, and the caller keeps them alive."""
+    words: list[int] = []
+    for value in arguments.values():
+        if isinstance(value, np.ndarray):
+            words += value.ctypes.data, value.size
+        else:
+            words += value if isinstance(value, int) else struct.unpack("q", struct.pack("d", value))[0], 0
+    return np.array(words, np.int64)
+
+
+def unpack(code: Code, packed: Buffer, layout: Layout) -> SimpleNamespace:
+    """A Buffer for each array, and a Register for each number."""
+    arguments = SimpleNamespace()
+    for position, (name, kind) in enumerate(layout):
+        word = packed[2 * position]
+        if kind in _ELEMENTS:
+            setattr(arguments, name, code.array_at(word, packed[2 * position + 1], _ELEMENTS[kind]))
+        else:
+            setattr(arguments, name, word if kind == "int" else word.bits_as(FLOAT))
+    return arguments

@@ -12,9 +12,9 @@ from pfcore.compiler.tracing.adapting import View
 from pfcore.compiler.tracing.arrays import Array, writable
 from pfcore.compiler.tracing.branches import explore, run_trace
 from pfcore.compiler.tracing.context import Branch, active
+from pfcore.compiler.tracing.draws import roll
 from pfcore.compiler.tracing.failures import fill_in
 from pfcore.compiler.tracing.graph import Expr, apply, evaluate, symbols
-from pfcore.compiler.tracing.loops import roll
 from pfcore.compiler.tracing.noise import Recipe, TracingNoise
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution, finite, named_requirements

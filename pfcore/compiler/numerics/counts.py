@@ -18,8 +18,8 @@ import numpy as np
 
 from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.memory import LANES
-from pfcore.compiler.llvm.outlined import outlined
 from pfcore.compiler.llvm.registers import FLOAT, INT, Register, maximum, minimum, where
+from pfcore.compiler.llvm.routine import outlined
 from pfcore.compiler.numerics.coefficients import ATANH, ROUGH_LOG, ROUGH_QUANTILE
 from pfcore.compiler.numerics.elementary import clamped, exponent_and_fraction, moderate_exp, polynomial
 from pfcore.compiler.numerics.special import ordinary_ndtri

@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 
 from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.memory import aligned_zeros, padded
-from pfcore.compiler.llvm.outlined import outlined
 from pfcore.compiler.llvm.registers import Register
-from pfcore.compiler.llvm.routine import Count, Reals, Routine
+from pfcore.compiler.llvm.routine import Count, Reals, Routine, outlined
 from pfcore.compiler.numerics.counts import binomial, poisson
 from pfcore.compiler.numerics.rejection import gamma, von_mises
 

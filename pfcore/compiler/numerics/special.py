@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 
 from pfcore.compiler.llvm.code import Code
-from pfcore.compiler.llvm.outlined import outlined
 from pfcore.compiler.llvm.registers import Register, minimum, where
+from pfcore.compiler.llvm.routine import outlined
 from pfcore.compiler.numerics import coefficients
 from pfcore.compiler.numerics.elementary import (
     clamped,

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code, scan
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
-from pfcore.compiler.llvm.scans import scan
 from pfcore.compiler.numerics.variates import fill_uniform
 from pfcore.compiler.resampling.offspring import (
     expected_offspring,

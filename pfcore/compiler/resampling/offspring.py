@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 
-from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code, scan
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Routine
-from pfcore.compiler.llvm.scans import scan
 from pfcore.compiler.numerics.variates import drawing
 
 _TILE, _MARKS = 512, 8

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code, delayed, reduce, scan
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Reals, Routine
-from pfcore.compiler.llvm.scans import delayed, reduce, scan
 from pfcore.compiler.numerics.elementary import ordinary_log
 from pfcore.compiler.numerics.variates import fill_uniform
 from pfcore.compiler.resampling.offspring import (

@@ -67,7 +67,7 @@ def separate(graph: Graph) -> tuple[Template, Constants]:
             numbers.append(value)
         return (places[value],)
 
-    rows = []
+    rows: list[tuple[str, tuple[_Item, ...], Any]] = []
     for expr in graph.nodes:
         op, args, data = expr.op, expr.args, expr.data
         if op == "divide" and _has_exact_reciprocal(args[1]):

@@ -1,4 +1,4 @@
-"""A plan as one vector loop over the particles."""
+"""A plan as one vector loop over the particles, and a random recursion on one state as a scalar loop."""
 
 import functools
 import math
@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code, narrowed, reduce
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Operand, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Bits, Count, Indices, Reals, Routine
-from pfcore.compiler.llvm.scans import narrowed, reduce
 from pfcore.compiler.numerics.variates import FILLS
 from pfcore.compiler.simd.arrays import Elements, place_reader
 from pfcore.compiler.simd.constants import Constants, Template, separate
-from pfcore.compiler.simd.plans import FIRST, LIVE, WEIGHTS, Graph, Plan, symbols_of
+from pfcore.compiler.simd.plans import FIRST, LIVE, WEIGHTS, Graph, Plan, given, row, symbols_of
 from pfcore.compiler.simd.rolling import rolled
 from pfcore.compiler.simd.translation import Translation, count_inputs, input_arrays, read_inputs
 from pfcore.compiler.tracing.array_nodes import SHORTEST_LOOP, pack
-from pfcore.compiler.tracing.graph import Expr, Value
+from pfcore.compiler.tracing.graph import Expr, Value, substitute
 
 _NOISE_PER_TILE = 1024
 """Variates are drawn this many at a time, so that they are still in the first-level cache when used."""
@@ -214,3 +213,59 @@ class _Total:
             return
         with self.code.loop(self.array.length, 1) as k:
             sums[place_reader(self.code, self.place)(k)] = reduce(self.array.at(k))
+
+
+_STEPS_PER_FILL = 2 * LANES
+
+
+class Recursion:
+    """`values` in the symbols of `state` and `inputs`. The leading values are the next state."""
+
+    def __init__(
+        self, values: Sequence[Value], holds: Value, state: Sequence[Expr], inputs: Sequence[Expr]
+    ) -> None:
+        names = {expr: row(k) for k, expr in enumerate(state)} | {
+            expr: given(k) for k, expr in enumerate(inputs)
+        }
+        holds, *values = rolled(substitute([holds, *values], names))
+        self._width = len(values)
+        self._template, self._constants = separate(Graph([holds, pack(values)]))
+
+    def run(
+        self, state: Sequence[float], inputs: Sequence[np.ndarray], steps: int, stream: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """The values at each step, and how many steps held. Each input has a value for each step."""
+        path = np.zeros((steps + 1, self._width))
+        path[0, : len(state)] = state
+        table = np.array([*inputs, np.zeros(steps)], np.float64)
+        done = _recursion_routine(self._template)(steps, self._constants.words, table, stream, path)
+        return path[1:], int(done)
+
+
+@functools.cache
+def _recursion_routine(template: Template) -> Routine:
+    def recursion(
+        code: Code, steps: Count, constants: Bits, inputs: Reals, stream: Bits, path: Reals
+    ) -> Register:
+        outputs, known = template.bind(code, constants)
+        holds, values = outputs
+        counts = {kind: count for kind in FILLS if (count := count_inputs(outputs, kind))}
+        step, held = code.variable(0, INT), code.variable(1, BOOL)
+        with code.scratch_memory(), code.as_long_as(lambda: held.get() & (step.get() < steps)):
+            t, graph = step.get(), Translation(code, known)
+            turn, before = t & (_STEPS_PER_FILL - 1), path.after(t * values.length)
+            for kind, count in counts.items():
+                noise = code.scratch(_STEPS_PER_FILL * count)
+                with code.when(turn.equals(0)):
+                    FILLS[kind].inside(code, stream, noise.size, noise)
+                variates = noise.after(turn * count)
+                graph.known |= read_inputs(code, outputs, kind, variates.__getitem__, renumbered=True)
+            graph.known |= read_inputs(code, outputs, "given", lambda k: inputs[steps * k + t])
+            graph.known |= read_inputs(code, outputs, "row", before.__getitem__)
+            graph.hoist(outputs)
+            Elements.within(before.after(values.length), values.length, 1).fill(code, graph[values])
+            held.set(graph[holds].to(BOOL))
+            step.set(t + held.get().to(INT))
+        return step.get()
+
+    return Routine(recursion)

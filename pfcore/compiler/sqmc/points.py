@@ -2,11 +2,10 @@
 
 from llvmlite import ir
 
-from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code, scan
 from pfcore.compiler.llvm.memory import LANES, padded
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, declared, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
-from pfcore.compiler.llvm.scans import scan
 from pfcore.compiler.numerics.coefficients import CENTRAL_QUANTILE
 from pfcore.compiler.numerics.elementary import polynomial
 from pfcore.compiler.numerics.special import ordinary_ndtri

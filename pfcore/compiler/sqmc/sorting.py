@@ -4,11 +4,10 @@ import functools
 import sys
 from collections.abc import Callable
 
-from pfcore.compiler.llvm.code import Buffer, Code
+from pfcore.compiler.llvm.code import Buffer, Code, reduce, scan
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Reals, Routine
-from pfcore.compiler.llvm.scans import reduce, scan
 from pfcore.compiler.sqmc.points import lanes_at
 from pfcore.compiler.sqmc.sequence import KEY_BITS, LEAST_DIGIT_BITS, hilbert_key
 

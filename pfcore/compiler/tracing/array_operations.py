@@ -131,8 +131,8 @@ def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return result.reshape(shape)
     if batches == 1 and m == 1 and (result := _sparse_product(right[0], left[0, 0])) is not None:
         return result.reshape(shape)
-    result = array_nodes.matmul(packed(left), packed(right), batches, m, n)
-    return shaped(elements(result, math.prod(shape)), shape)
+    product = array_nodes.matmul(packed(left), packed(right), batches, m, n)
+    return shaped(elements(product, math.prod(shape)), shape)
 
 
 def _sparse_product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray | None:

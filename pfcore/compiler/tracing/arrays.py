@@ -54,7 +54,7 @@ class Array(np.ndarray, Symbolic):
             return own
         if len(self.kinds) > 1:
             raise Untraceable("it asks for the dtype of an array that may hold integers or floats")
-        return np.dtype(*self.kinds)
+        return np.dtype(next(iter(self.kinds)))
 
     def dispatch(self, op: str, args: Sequence[Any]) -> Value:
         if op in ("method", "pack", "lifted"):
@@ -293,8 +293,10 @@ def vector(items: Iterable[Value]) -> Array:
     return array
 
 
-def like(model: np.ndarray, items: Sequence[Value]) -> Array:
+def like(model: np.ndarray, items: Sequence[Value]) -> Any:
     """A new array with the shape and the types of another."""
+    if not (kinds_of(model) <= set(_BY_RANK) or holds_symbols(items)):
+        return wrap(np.array(items, storage(model).dtype).reshape(model.shape))
     return writable(items, kinds_of(model)).reshape(model.shape)
 
 
@@ -348,9 +350,14 @@ def _read_only(value: Any, copies: list[np.ndarray] | None = None) -> Any:
         return value
     items = plain(value).view()
     items.flags.writeable = False
-    if copies is not None and value.flags.writeable:
+    if copies is not None and _may_change(value):
         copies.append(items)
     return items
+
+
+def _may_change(value: Any) -> bool:
+    """Whether this is an array that traced code made, or a view of one."""
+    return isinstance(value, Array) and (value.flags.writeable or storage(value).dtype == np.object_)
 
 
 def _call_on_constants(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -532,11 +539,17 @@ def written(out: Any, result: Any, where: Any = True) -> Any:
     """`out`, after NumPy's keyword of that name has put the result in it."""
     if not isinstance(out, np.ndarray):
         raise TypeError("return arrays must be of ArrayType")
-    tried(lambda target, source: np.copyto(target.copy(), source) or 0, out, result)
+    tried(_fits, out, result)
     if not isinstance(out, Array):
         _for_writing(out, holds_symbols([result, where]))
     out[...] = result if where is True else call_function(np.where, [where, result, out], {})
     return out
+
+
+def _fits(target: np.ndarray, source: Any) -> bool:
+    """It raises NumPy's error if the shape or the type of `source` does not suit `target`."""
+    np.copyto(target.copy(), source)
+    return True
 
 
 def _listed(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
@@ -582,7 +595,7 @@ def call_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -
 
 
 def _keeps_objects(function: Any, args: Sequence[Any]) -> bool:
-    return function in ALWAYS and any(isinstance(arg, Array) and arg.flags.writeable for arg in args)
+    return function in ALWAYS and any(map(_may_change, args))
 
 
 HANDLERS.update(

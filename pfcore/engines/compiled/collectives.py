@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.llvm.code import Buffer, Code, MutableRegister
+from pfcore.compiler.llvm.code import Buffer, Code, MutableRegister, reduce
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Reals, Routine
-from pfcore.compiler.llvm.scans import reduce
 from pfcore.compiler.numerics.variates import fill_uniform
 from pfcore.compiler.resampling.schemes import multinomial
 from pfcore.engines.feynman_kac import BlockResampling, Encounters, Families, Spread

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from pfcore.compiler.llvm.barrier import barrier, shared_tasks
 from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import (
@@ -23,6 +22,7 @@ from pfcore.compiler.llvm.registers import (
     minimum,
     where,
 )
+from pfcore.compiler.llvm.threads import barrier, shared_tasks
 from pfcore.compiler.numerics.streams import STREAM_WORDS
 from pfcore.compiler.resampling import scheme_routine
 from pfcore.compiler.resampling.blockwise import BLOCKWISE

@@ -12,11 +12,10 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from pfcore.compiler.llvm.arguments import Layout, unpack
 from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import BOOL, BYTE, FLOAT, INDEX, INT, Operand, Register, maximum, where
-from pfcore.compiler.llvm.routine import Count, Routine
+from pfcore.compiler.llvm.routine import Count, Layout, Routine, unpack
 from pfcore.compiler.numerics.elementary import from_c_library
 from pfcore.compiler.numerics.streams import STREAM_WORDS, Purpose, first_words
 from pfcore.compiler.resampling.offspring import mix

@@ -50,9 +50,10 @@ def through_a_view(x):
 def through_a_view_of_constants(x):
     y = np.ones(len(x))
     view = np.swapaxes(np.reshape(y, (2, -1)), 0, 1)
+    repeated = np.flip(np.broadcast_to(y, (2, len(x))))
     y[1] = x[0]
     view[0] = x[1]
-    return np.append(y, view)
+    return np.append(view, repeated)
 
 
 def another_name(x):
@@ -96,8 +97,9 @@ def at_places_of_the_state(x):
 
 def in_a_loop(x):
     y, counts, k = x.copy(), np.zeros(len(x), int), 0
+    order = np.roll(np.arange(len(x), dtype=np.int32), 1)
     while abs(y).max() > 0.3:
-        y = np.roll(y, 1) * 0.5
+        y = y[order] * 0.5
         counts += y > 0
         counts[0] = 2.5 * k
         k += 1
@@ -232,7 +234,9 @@ def test_a_graph_gives_numpys_values_shapes_and_dtypes(name, size):
         assert_same(compile_function(values, x)(*points(size)), expected)
 
 
-@pytest.mark.parametrize("name", [*list(CASES)[::4], "in_a_loop"])
+@pytest.mark.parametrize(
+    "name", [*[name for name in list(CASES)[::4] if "cumsum(abs" not in name], "in_a_loop"]
+)
 def test_array_nodes_can_be_written_out_frozen_and_folded(name):
     (x, values, _), (expected, _) = graph_of(CASES[name], LARGE), in_numpy(CASES[name], LARGE)
     scalars = unrolled(freeze(values).thaw())

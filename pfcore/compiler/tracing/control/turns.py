@@ -10,8 +10,8 @@ from pfcore.compiler.tracing.branches import NO_VALUE, Restart, explore
 from pfcore.compiler.tracing.context import Unjoinable, Untraceable, active
 from pfcore.compiler.tracing.control.rewriting import Signal
 from pfcore.compiler.tracing.control.variables import Variables, is_number, is_same, leaves, with_leaves
+from pfcore.compiler.tracing.draws import roll
 from pfcore.compiler.tracing.graph import Expr, apply, is_condition
-from pfcore.compiler.tracing.loops import roll
 from pfcore.compiler.tracing.number_types import Types, typed, types_of
 from pfcore.dispatch import Value
 
