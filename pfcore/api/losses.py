@@ -145,7 +145,8 @@ def _estimate(subject: Subject, question: Question, n_particles: int, seconds: f
         else:
             exact, levels = question.exact[None], question.levels[None]
             found = yield from surveyed(subject, exact, levels, [n_particles], _SURVEY_SHARE * seconds)
-            seconds -= min(float(found.seconds), _LARGEST_SURVEY_SHARE * seconds)
+    if isinstance(found, Survey):
+        seconds -= min(float(found.seconds), _LARGEST_SURVEY_SHARE * seconds)
     return (yield from Inquiry(subject, question, n_particles, found).estimate(seconds))
 
 

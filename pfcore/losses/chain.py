@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfcore.compiler.formulas.functionals import Functional
+from pfcore.errors import PfcoreError
 
 CELLS = 48
 _MOST_COMPONENTS = 12  # of the state, by which cells are told apart
 _ENOUGH_ESS = 60  # a row with fewer effective draws is drawn again, with more
 _MOST_GROWTH = 8
+_LEAST_LOG_MASS = -200  # of a draw that may still have children
 #: Draws with log weights between two of these, relative to the row's mean weight, are treated as equal.
 _WEIGHT_BINS = np.array([-1e300, -200, -80, -40, -20, -10, -5, -2.5, -1.2, -0.4, 0.3, 1, 2, 3, 4.5, 6, 8])
 
@@ -73,7 +75,7 @@ def telling_components(dimension: int, functionals: Sequence[Functional]) -> lis
 def links(
     space: Any, functionals: Sequence[Functional], guided: bool, draws: int, rng: np.random.Generator
 ) -> Iterator[Link]:
-    """The chain, row by row. It ends early if no draw can explain an observation."""
+    """The chain, row by row."""
     x, log_mass, cell = space.initial(_MOST_GROWTH * draws, rng), None, None
     components = telling_components(len(x), functionals)
     for row in range(len(space.record)):
@@ -92,7 +94,7 @@ def links(
             if mass.sum() ** 2 >= _ENOUGH_ESS * (mass**2).sum():
                 break
         if largest == -np.inf:
-            return
+            raise PfcoreError(f"none of {count} draws can explain the observation at row {row + 1}")
         log_mean = float(largest + np.log(mass.sum()))
         x, log_mass, log_weight = children, joint - log_mean, log_weight - log_mean
         weight, level = np.exp(np.minimum(log_weight, 600)), np.searchsorted(_WEIGHT_BINS, log_weight)
@@ -116,7 +118,7 @@ def _parents(
 
     Half are shared equally among the cells, and half by mass. Within a cell they are drawn by mass.
     """
-    mass = np.exp(log_mass) * (log_mass > -600)
+    mass = np.exp(log_mass) * (log_mass > _LEAST_LOG_MASS)
     totals = np.bincount(cell, mass, CELLS)
     alive = totals > 0
     counts = np.ceil(count / 2 * (totals + alive / alive.sum())).astype(int)

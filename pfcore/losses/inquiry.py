@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.special import pdtrc
 
+from pfcore.errors import ModelError, PfcoreError
 from pfcore.losses.survey import Survey, effort_for, resamples_independently, survey
 from pfcore.losses.trials import Question, Target, Trials, candidates
 from pfcore.models.record import Record
@@ -72,6 +73,14 @@ class Job(NamedTuple):
         return _digest((self.function.__name__, filter_key, self.arguments))
 
 
+def perform(algorithm: Any, record: Record, function: Callable[..., Arrays], *arguments: Any) -> Arrays:
+    """Do a job. It visits states that no replication does, so a fault of the model is a result of its own."""
+    try:
+        return function(algorithm, record, *arguments)
+    except PfcoreError as error:
+        return {"fault": np.array(str(error))}
+
+
 Work = Generator[list[Job], list[Arrays], Result]
 """Yields a round of jobs, is sent their results, and at last returns its own."""
 
@@ -94,7 +103,7 @@ def together(works: Sequence[Work[Result]]) -> Work[list[Result]]:
 
 
 def _run_here(jobs: list[Job]) -> list[Arrays]:
-    return [job.function(job.subject.algorithm, job.subject.record, *job.arguments) for job in jobs]
+    return [perform(*job.subject[:2], job.function, *job.arguments) for job in jobs]
 
 
 def finish(work: Work[Result], run_jobs: Callable[[list[Job]], list[Arrays]] = _run_here) -> Result:
@@ -119,11 +128,11 @@ def _digest(parts: tuple[Any, ...]) -> str:
 
 def surveyed(
     subject: Subject, exact: np.ndarray, levels: np.ndarray, ladder: Sequence[int], seconds: float
-) -> Work[Survey]:
-    """`exact` is (functional, row), and `levels` is (functional, level, row)."""
+) -> Work[Survey | str]:
+    """The survey, or why there is none. The arrays are those of `survey`."""
     effort = effort_for(subject.algorithm, len(subject.record), max(ladder), seconds)
     (fields,) = yield [Job(subject, survey, (exact, levels, min(ladder), effort, subject.stream("survey")))]
-    return Survey(**fields)
+    return f"the search for risky rows failed ({fields['fault']})" if "fault" in fields else Survey(**fields)
 
 
 class Tally(NamedTuple):
@@ -147,6 +156,8 @@ class Tally(NamedTuple):
         """The sum of the packed tallies of several jobs."""
         total = cls.empty(question)
         for result in results:
+            if "fault" in result:
+                raise ModelError(str(result["fault"]))
             for name, array in total._asdict().items():
                 array.reshape(-1)[result[f"{name}_at"]] += result[name]
         return total
@@ -367,11 +378,9 @@ class Inquiry:
         assert isinstance(self.found, Survey)
         question, dimension = self.question, self.subject.algorithm.model.dimension
         run = self.subject.run_seconds(self.n)
-        draw = (
-            4e-5 * (2 - resamples_independently(self.subject.algorithm.options))
-            + run / len(question.exact)
-            + self.n * (5e-8 + 5e-9 * dimension + 8e-8 * (dimension > 1))
-        )
+        row_seconds, options = run / len(question.exact), self.subject.algorithm.options
+        picking = self.n * (5e-8 + 5e-9 * dimension + 8e-8 * (dimension > 1))
+        draw = row_seconds + picking + (4e-5 if resamples_independently(options) else 8e-5)
         draws = []
         for band, row, sign in _drawn(shares, 32, 0.5):
             counts = candidates(
@@ -379,11 +388,8 @@ class Inquiry:
             )
             draws.append(draw * counts.sum() + 5e-4 * (counts > 1).sum())
         # A modified filter that has lost the track often uses all its redraws.
-        options = self.subject.algorithm.options
         redraws = 0.5 * min(options.max_redraws, 2000) * bool(options.threshold)
-        return float(np.mean(draws)) + run * (
-            redraws / len(question.exact) + 0.5 * bool(len(question.orders))
-        )
+        return float(np.mean(draws)) + redraws * row_seconds + run / 2 * bool(len(question.orders))
 
     def _prior(self, common: int, rare: float, pilot: Tally) -> np.ndarray:
         """The targets' shares of the trials, before any trial has run."""

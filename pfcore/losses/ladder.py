@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfcore.errors import ModelError
 from pfcore.losses.inquiry import ENOUGH_HITS, Arrays, Estimate, Inquiry, Subject, Work, surveyed, together
 from pfcore.losses.survey import Survey, effort_for
 from pfcore.losses.trials import Question
@@ -150,30 +151,33 @@ class _Cell:
             values["rare_moment_se"][:] = self._feared(1.5).sum(axis=0)
             values["loss_reason"][()] = "The search for risky rows found no loss that could change a moment."
             return
-        estimate = yield from self.inquiry.estimate(seconds, self.rarest_visible)
+        try:
+            estimate = yield from self.inquiry.estimate(seconds, self.rarest_visible)
+        except ModelError as fault:
+            values["loss_reason"][()] = f"Not examined: a run that was losing the track failed ({fault})."
+            return
+        self._fill(estimate, values)
+
+    def _fill(self, estimate: Estimate, values: Arrays) -> None:
         if not (reason := estimate.shortfall()):
             _put(values, "loss_probability", estimate)
-        rare = np.flatnonzero(estimate.value[:, 0] < self.rarest_visible)
-        band = int(rare[0]) if len(rare) else _BANDS - 1
-        is_known = estimate.hits[band, 1:] >= ENOUGH_HITS
-        # With few hits, it may still be clear that these losses are of no account.
-        doubt = np.maximum(10 * estimate.value[band, 1:], self._feared(1)[band:].sum(axis=0) / _EPISODE)
-        seen = estimate.value[0, 1:] * (estimate.hits[0, 1:] >= ENOUGH_HITS)
-        is_small = doubt < _SLIGHT * (self.least_moments + seen)
-        for order in np.flatnonzero(is_known | is_small) if len(rare) else ():
-            values["rare_moment"][order] = estimate.value[band, 1 + order]
-            values["rare_moment_se"][order] = (
-                estimate.se[band, 1 + order] if is_known[order] else doubt[order]
-            )
-            values["rare_moment_by_time"][order] = estimate.by_row[band, 1 + order]
-        if not len(rare):
-            reason = "Even the largest losses are common enough for the replications to show."
-        elif not (is_known | is_small).all():
-            reason = estimate.shortfall(band, 1 + int(np.argmin(is_known | is_small)))
-        if len(rare):
-            values["rare_level"][()] = self.levels[-1].min() / 2 ** (_BANDS - 1 - band) if band else 0
-        if len(rare) and not estimate.shortfall(band):
+        if not len(rare := np.flatnonzero(estimate.value[:, 0] < self.rarest_visible)):
+            values["loss_reason"][()] = "Even the largest losses are common enough for the replications."
+            return
+        band = int(rare[0])
+        values["rare_level"][()] = self.levels[-1].min() / 2 ** (_BANDS - 1 - band) if band else 0
+        if not estimate.shortfall(band):
             _put(values, "rare_probability", estimate, band)
+        moment, is_known = estimate.value[band, 1:], estimate.hits[band, 1:] >= ENOUGH_HITS
+        # With few hits, it may still be clear that these losses are of no account.
+        doubt = np.maximum(10 * moment, self._feared(1)[band:].sum(axis=0) / _EPISODE)
+        common = estimate.value[0, 1:] * (estimate.hits[0, 1:] >= ENOUGH_HITS)
+        stands = is_known | (doubt < _SLIGHT * (self.least_moments + common))
+        values["rare_moment"][stands] = moment[stands]
+        values["rare_moment_se"][stands] = np.where(is_known, estimate.se[band, 1:], doubt)[stands]
+        values["rare_moment_by_time"][stands] = estimate.by_row[band, 1:][stands]
+        if not stands.all():
+            reason = estimate.shortfall(band, 1 + int(stands.argmin()))
         values["loss_reason"][()] = reason
 
 

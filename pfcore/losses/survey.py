@@ -91,7 +91,9 @@ def tilt_from_offspring(offspring: np.ndarray, promise: np.ndarray, independent:
 
 def resamples_independently(options: Any) -> bool:
     """Whether the particles of a row are independent and alike, given the weighted particles before it."""
-    return bool(options.resampling == "multinomial" and options.ess_threshold is None and not options.mixing)
+    # An estimate from the resampled particles makes the resampling a part of the row before.
+    at_every_row = options.ess_threshold is None and options.estimate == "weighted"
+    return bool(options.resampling == "multinomial" and at_every_row and not options.mixing)
 
 
 class Effort(NamedTuple):
@@ -221,7 +223,8 @@ def _promise(link: Link, before: np.ndarray, square: np.ndarray, mean: np.ndarra
     signal = np.maximum(((squares - noise) * before).sum(axis=1, keepdims=True), 0)
     # A cell that stands out by several standard errors keeps its value, even if the others do not differ.
     shrinkage = np.fmin(noise / (signal + noise), 9 * noise / squares)
-    return ratio + np.fmin(np.fmax(shrinkage, 0), 1) * (1 - ratio)
+    shrinkage = np.fmin(np.fmax(shrinkage, 0), 1)
+    return (1 - shrinkage) * ratio + shrinkage
 
 
 def _rounded_offspring(step: _Step) -> tuple[np.ndarray, np.ndarray]:

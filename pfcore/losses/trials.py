@@ -18,7 +18,7 @@ from pfcore.losses.survey import SIGNS, Survey, Tilt, resamples_independently, t
 _STRENGTHS, _SHARES = np.arange(4) / 3, np.array([0.08, 0.14, 0.33, 0.45])
 _PICKS = 12  # from the candidates of the target's own row
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 6, 48
-_MOST_VALUES = 2**24  # of all the candidates of a row
+_MOST_VALUES = 2**22  # of all the candidates of a row
 _FEW_ATTEMPTS = 8
 _UNDERFLOW = -50.0
 
@@ -127,7 +127,9 @@ class Trials:
                     state, logs = self._resampled(state, tilt.promise[-2 - lag], count, chosen, rng)
                     log_ratios += logs
                 pool = _Candidates(self, state, count, rng)
-                if lag:
+                if not pool.log_weights.size:  # a branching population has died out
+                    picked = np.zeros(0, int)
+                elif lag:
                     picked, logs = self._pick_early(pool, tilt, -1 - lag, row, chosen, rng)
                     log_ratios += logs
                 else:
@@ -142,11 +144,8 @@ class Trials:
             self._advance(state, len(errors), errors)
             if (np.abs(errors) > levels[target.band + 1 : target.band + 2]).any():
                 return None
-        return (
-            weight
-            / (_SHARES @ np.exp(log_ratios))
-            * self.question.scores(errors[None], np.array([target.row]))[0]
-        )
+        scores = self.question.scores(errors[None], np.array([target.row]))[0]
+        return scores * weight / (_SHARES @ np.exp(log_ratios))
 
     def _resampled(
         self, state: Any, promise: np.ndarray, count: int, chosen: int, rng: Any

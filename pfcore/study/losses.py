@@ -126,6 +126,10 @@ def _examination(
 
 
 def _as_task(job: "Job", n_records: int) -> PureTask:
+    from pfcore.losses.inquiry import perform
+
     algorithm, record, _ = job.subject
     label = f"record {record.number}" if n_records > 1 else ""
-    return PureTask(job.key(), job.function, (record, *job.arguments), algorithm, label, record.number)
+    return PureTask(
+        job.key(), perform, (record, job.function, *job.arguments), algorithm, label, record.number
+    )

@@ -13,6 +13,7 @@ from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.backends.loading import load_model
 from pfcore.distributions import Normal, Uniform
 from pfcore.losses.inquiry import Allotment, Estimate, Inquiry, Subject, Tally, finish, surveyed, try_losses
+from pfcore.losses.survey import resamples_independently
 from pfcore.losses.trials import Question
 from pfcore.models import Growth, LinearGaussian
 from pfcore.models.record import Record
@@ -111,6 +112,31 @@ def test_a_collapse_is_a_loss_even_where_no_error_could_pass_the_level():
     risk = pfcore.loss_probability(Narrow(), [0.0, 2.0], 300, error=5, budget="1s")
     assert expected < 1e-8
     assert agrees(risk.probability, risk.probability_se, expected, most=0.35)
+
+
+class Fragile(pfcore.ArrayModel):
+    """It has no law beyond 3.5, where a few thousand draws go and a small filter hardly does."""
+
+    def initial(self, n, rng):
+        return np.zeros(n)
+
+    def transition(self, x, t, rng):
+        return rng.standard_normal(len(x))
+
+    def log_likelihood(self, x, y, t):
+        return np.where(abs(x) > 3.5, np.nan, 0 * x)
+
+
+def test_a_fault_that_only_the_survey_meets_is_a_reason_and_no_error():
+    inquiry = inquiry_for(Fragile(), Y, 2, 1.0, np.zeros(3))
+    assert inquiry.found.startswith("the search for risky rows failed (")
+    assert "log_likelihood" in inquiry.found
+
+
+@pytest.mark.parametrize("options", [{"estimate": "resampled"}, {"mixing": 0.1}, {"ess_threshold": 0.9}])
+def test_particles_that_share_their_parents_are_not_taken_for_independent(options):
+    assert resamples_independently(read_options({}))
+    assert not resamples_independently(read_options(options))
 
 
 def test_an_impossible_loss_has_no_estimate_and_a_reason(two_states):

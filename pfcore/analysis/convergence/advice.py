@@ -1,4 +1,4 @@
-"""The design that should settle a verdict."""
+"""The particle counts and the number of replications that should settle an open verdict."""
 
 import math
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def advise(curve: Curve, fit: Fit | None, *, noise_only: bool = False, higher: b
 
 
 def _start(curve: Curve) -> int:
-    """The present top times a power of two."""
+    """The smallest N to advise. It is the present largest N times a power of two."""
     top = float(curve.ladder[-1])
     start = max(top / STEP**2, 16)
     if (effective := curve.effective_particles[-1]) > 0:
@@ -66,7 +66,7 @@ def _start(curve: Curve) -> int:
 
 
 def _variation(curve: Curve) -> float:
-    """One replication's sd over the moment, far up the ladder: at most that of one normal error's power."""
+    """One replication's coefficient of variation at large N. It is at most that of a normal error's power."""
     order = -2 * curve.expected_slope
     normal = np.sqrt(np.expm1(gammaln(order + 0.5) + gammaln(0.5) - 2 * gammaln((order + 1) / 2)))
     seen = np.fmax.reduce((curve.se / curve.moment * np.sqrt(curve.completed))[-2:])
@@ -82,7 +82,7 @@ def _room(curve: Curve, fit: Fit | None) -> float:
 
 
 def _on_same_ladder(curve: Curve, fit: Fit) -> float:
-    """More replications narrow the noise, but only reveal a bend. So they help only where none is left."""
+    """The replications that would settle it on this ladder. They cannot if the log moments still curve."""
     top_three = slice(-3, None)
     is_high = (
         curve.effective_particles[-3] >= 2 * EFFECTIVE_PARTICLES and not curve.smallest_ess[-3] < SMALLEST_ESS

@@ -48,7 +48,7 @@ class Judgement(NamedTuple):
 
 
 def position(curve: Curve, fit: Fit) -> Verdict:
-    """What the interval alone says."""
+    """The verdict from the slope's interval alone, before any diagnostic."""
     return compare_slope(fit.slope_low, fit.slope_high, curve.expected_slope)
 
 
@@ -65,7 +65,7 @@ def count_collapsed(curve: Curve) -> str:
 
 
 def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
-    """Why the interval cannot be believed, if it cannot. An earlier cause would explain a later symptom."""
+    """The first reason not to trust the slope's interval. Causes are checked before their symptoms."""
     return (
         _few_replications(curve, fit)
         or _coarse_reference(curve, setting)
@@ -79,7 +79,7 @@ def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | Non
 
 
 def _is_faster_on_track(curve: Curve, fit: Fit, setting: Setting) -> bool:
-    """Whether a filter that should be faster is so without its lost tracks too."""
+    """Whether a filter that is expected to converge faster still does so without its lost tracks."""
     on_track = np.log1p(-np.minimum(np.nan_to_num(curve.lost_share[fit.window]), 0.999))
     centred = np.log(curve.ladder[fit.window]) - np.log(curve.ladder[fit.window]).mean()
     tilt = max(centred @ on_track / (centred @ centred), 0)
@@ -227,7 +227,7 @@ def _heavy_tail(curve: Curve, fit: Fit) -> Judgement | None:
 
 
 def _power_law_tail(curve: Curve, fit: Fit) -> Judgement | None:
-    """The evidence of the runs themselves, for tails that the reference cannot examine."""
+    """Object if the largest errors suggest an infinite moment. The reference cannot examine every tail."""
     inverses = 1 / curve.sample_tail_index[fit.window]
     if position(curve, fit) == Verdict.INCONCLUSIVE or np.isnan(inverses).all():
         return None

@@ -140,7 +140,7 @@ def _least_squares(weights: np.ndarray, *terms: np.ndarray) -> np.ndarray:
 
 
 def _bend_limits(curve: Curve, start: int) -> tuple[float, float]:
-    """Where a few particles carry a step's weight, the error is further below its asymptote."""
+    """Limits on the curvature. A low effective sample size puts the error further below its asymptote."""
     effective = curve.effective_particles[start]
     scale = np.nan_to_num(curve.tail_order**1.5 / np.sqrt(effective), nan=np.inf)
     degeneracy = np.clip(np.nan_to_num(effective / curve.smallest_ess[start], nan=1.5), 1, 2)

@@ -111,7 +111,7 @@ def _no_slope(curve: Curve, setting: Setting) -> Judgement:
 
 
 def nothing_to_fit(curve: Curve, setting: Setting) -> Judgement | None:
-    """Why a line through the measured moments would mean nothing, if it would."""
+    """The reason why no slope can be fitted to the moments, or None if one can."""
     if not setting.theory.uses_particles:
         return Judgement(Reason.NO_PARTICLES, "There is no slope: this filter uses no particles.")
     if setting.posterior_tail.order <= 1:

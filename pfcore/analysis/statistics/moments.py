@@ -1,14 +1,20 @@
 """Error moments and their diagnostics, from replications and a reference."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.reliability import reference_reliability
-from pfcore.analysis.statistics.accumulator import READ, Accumulator, replication_count, run_results
-from pfcore.analysis.statistics.blocks import accumulate_cell
+from pfcore.analysis.statistics.accumulator import (
+    READ,
+    Accumulator,
+    accumulate,
+    merge,
+    replication_count,
+    run_results,
+)
 from pfcore.analysis.statistics.errors import error_results, moment_from_losses_above, sampled_errors
 from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.statistics.intervals import N_RESAMPLES
@@ -17,6 +23,8 @@ from pfcore.analysis.statistics.losses import add_norm, loss_values
 from pfcore.analysis.statistics.truth import Truth, with_norm
 from pfcore.analysis.theory.predictions import predicted_sd
 from pfcore.analysis.theory.tails import tail_indices
+from pfcore.errors import PfcoreError
+from pfcore.variables import Status
 from pfcore.variables.summary import (
     CELL,
     DIAGNOSTICS,
@@ -33,6 +41,10 @@ from pfcore.variables.summary import (
 REFERENCE_MATTERS_ABOVE = 1 / 3
 BIN_EDGES = np.linspace(-6.125, 6.125, 50)
 _RUNS = {name: entry for name, entry in RUNS.items() if name != "cpu_seconds"}
+# Blocks depend on the shape alone, never on the store's chunks, so sums round the same way everywhere.
+BLOCK_VALUES = 2**17
+BLOCK_REPLICATIONS = 4096
+READ_VALUES = 2**22  # a chunk up to this size is read once, whole, and then cut into blocks
 
 #: Gives the accumulator of all the replications of a record, a filter and a particle count.
 Source = Callable[[int, str, int, Truth], Accumulator]
@@ -223,3 +235,35 @@ def _scaled_density(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:
         counts = np.histogram(defined, len(BIN_EDGES) - 1, (BIN_EDGES[0], BIN_EDGES[-1]))[0]
         columns.append(counts / (defined.size * np.diff(BIN_EDGES)))
     return np.stack(columns, axis=1)
+
+
+def accumulate_cell(cell: xr.Dataset, names: Iterable[str], truth: Truth | None) -> Accumulator:
+    """Reduce those of these variables that one record, filter and particle count has."""
+    present = [name for name in names if name in cell and name != "status"]
+    return merge(accumulate(values, positions, truth) for positions, values in _blocks(cell, present))
+
+
+def _blocks(cell: xr.Dataset, names: list[str]) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    width = cell.sizes["time"] * cell.sizes["functional"]
+    # A power of two, as the store's chunks are, so that no block lies across two of them.
+    length = 1 << (min(max(BLOCK_VALUES // width, 8), BLOCK_REPLICATIONS).bit_length() - 1)
+    chunk = cell[names[0]].encoding.get("preferred_chunks", {}).get("replication", 1)
+    at_once = length * max(min(chunk, READ_VALUES // width) // length, 1)
+    wanted = cell[[*names, "status"]]
+    for first in range(0, cell.sizes["replication"], at_once):
+        # Read here, not on whatever Dask cluster is open: its workers may not see the files.
+        read = wanted.isel(replication=slice(first, first + at_once)).compute(scheduler="synchronous")
+        if not np.isin(read["status"].values, (Status.OK, Status.COLLAPSED)).all():
+            record, name, n_particles = (cell[dim].item() for dim in CELL)
+            raise PfcoreError(
+                f'the study is unfinished: replications are pending for record {record}, filter "{name}", '
+                f"N = {n_particles}. Run it again to finish it, or select the finished part"
+            )
+        positions = first + np.arange(read.sizes["replication"])
+        for start in range(0, len(positions), length):
+            rows = slice(start, start + length)
+            yield (
+                positions[rows],
+                {name: read[name].values[rows].copy(order="C") for name in [*names, "status"]},
+            )
+        del read
