@@ -23,7 +23,7 @@ from pfcore.engines.feynman_kac import Design, Policy
 from pfcore.engines.protocol import Engine
 from pfcore.engines.quasi import INVERTIBLE, QuasiRandom, SobolDraws
 from pfcore.errors import ModelError, PfcoreError, suggest
-from pfcore.models.array_model import ArrayModel
+from pfcore.models.base import ArrayModel
 from pfcore.models.record import Record
 from pfcore.theory import Theory, belief_biases
 

@@ -30,7 +30,7 @@ class ArraySpace(PlainSpace):
             if name not in self.asked:
                 usage = ", ".join(["self", *ARRAY_MODEL[name].leading, *["rng"] * (name != "log_likelihood")])
                 raise ModelError(f"{self.name} has no {name} method; add `def {name}({usage})`")
-        # Counts go back to the model as the integers that they came as.
+        # True if `initial` returned integers. The model then gets whole states back as integers.
         self._whole = False
 
     def initial(self, n: int, rng: Generator) -> np.ndarray:

@@ -29,6 +29,16 @@ _DEEPEST = 40
 _GLOBAL_GENERATORS = [getattr(each, "__self__", each) for each in (np.random.random, random.random)]
 #: Code that uses one of these may reach any member of a module, without naming it.
 _REFLECTION = frozenset({"getattr", "vars", "globals", "eval", "__dict__", "attrgetter", "methodcaller"})
+#: A digest knows a public name by the module that held it in release 0.2.0, so moving it changes nothing.
+_RELEASED_IN = {
+    "ArrayModel": "models.array_model",
+    "BearingsOnly": "models.built_in.bearings_only",
+    "Growth": "models.built_in.growth",
+    "StochasticVolatility": "models.built_in.stochastic_volatility",
+    "interpolate": "math.interpolation",
+    **dict.fromkeys(("GrowthLaplace", "GrowthUniform"), "models.built_in.growth_noises"),
+    **dict.fromkeys(("Exponential", "Gamma", "LogNormal"), "distributions.half_line"),
+}
 
 
 class Digest(str):
@@ -103,7 +113,9 @@ def _members(value: Any, is_former: bool) -> list[Any]:
         return [value.fget if isinstance(value, property) else value.func]
     if isinstance(value, FunctionType | type):
         if _is_from_a_library(value):
-            return [value.__module__, value.__qualname__, getattr(value, "__wrapped__", None)]
+            is_public = str(value.__module__).startswith("pfcore.") and value.__qualname__ in _RELEASED_IN
+            module = f"pfcore.{_RELEASED_IN[value.__qualname__]}" if is_public else value.__module__
+            return [module, value.__qualname__, getattr(value, "__wrapped__", None)]
         return _of_function(value, is_former) if isinstance(value, FunctionType) else _of_class(value)
     if callable(value) and (inner := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)):
         return [inner]  # as numba.njit and functools.cache leave it

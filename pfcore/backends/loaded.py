@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.backends.euler_space import EulerSpace
 from pfcore.backends.faults import during
-from pfcore.backends.state_space import StateSpace
+from pfcore.backends.state_space import EulerSpace, StateSpace
 from pfcore.backends.streams import Use, generator
 from pfcore.errors import ModelError
 from pfcore.inputs.notices import warn

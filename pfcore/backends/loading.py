@@ -16,8 +16,7 @@ from pfcore.compiler.models.traced import trace_model
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.machine import without_collecting
 from pfcore.models.arguments import asks_for_covariates
-from pfcore.models.array_model import ArrayModel
-from pfcore.models.base import Diffusion, Model
+from pfcore.models.base import ArrayModel, Diffusion, Model
 from pfcore.models.record import Record
 
 __all__ = ["LoadedModel", "channels_of", "check_is_model", "load_model"]

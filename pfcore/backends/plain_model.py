@@ -15,16 +15,14 @@ import numpy as np
 
 from pfcore.backends.array_space import ArraySpace
 from pfcore.backends.digests import code_digest
-from pfcore.backends.euler_space import EulerSpace
 from pfcore.backends.faults import during
 from pfcore.backends.loaded import LoadedModel
 from pfcore.backends.python_space import PythonSpace
-from pfcore.backends.state_space import StateSpace
+from pfcore.backends.state_space import EulerSpace, StateSpace
 from pfcore.backends.streams import Use, generator
 from pfcore.errors import PfcoreError
 from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names, weighing_method
-from pfcore.models.array_model import ArrayModel
-from pfcore.models.base import parameters_of
+from pfcore.models.base import ArrayModel, parameters_of
 from pfcore.models.calling import bound_method
 from pfcore.models.purity import check_pure, impure
 from pfcore.models.record import Record

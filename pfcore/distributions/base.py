@@ -144,11 +144,11 @@ class Distribution:
         raise NotImplementedError(f"{type(self).__name__} has no log_density method")
 
     def requirements(self) -> Iterable[Requirement]:
-        """What the parameters must satisfy."""
+        """Return the conditions that the parameters must satisfy."""
         return ()
 
     def density_requirements(self) -> Iterable[Requirement]:
-        """What they must satisfy if the law only weighs particles, which may be less."""
+        """Return the conditions for computing the density, which may be weaker than those for drawing."""
         return self.requirements()
 
     def moments(self) -> Gaussian | None:
@@ -218,7 +218,7 @@ AnyLaw = TypeVar("AnyLaw", bound=Distribution)
 
 
 def _for_one_particle(method: FunctionType) -> Callable[..., Any]:
-    """A user's method may branch and call `math`, like a model's. This lets it take arrays and symbols."""
+    """Let a user's method, which is written for single numbers, take arrays and symbols too."""
 
     @functools.wraps(method)
     def call(self: Distribution, *args: Any) -> Any:
@@ -274,7 +274,7 @@ def elements_of(law: AnyLaw, shape: tuple[int, ...]) -> list[AnyLaw]:
 
 
 def nested(value: Any) -> Any:
-    """Lists and arrays as tuples of floats and symbols."""
+    """Convert lists and arrays to nested tuples of floats and symbols."""
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return tuple(map(nested, value))
     return value if isinstance(value, Distribution) else as_scalar(value)
@@ -306,7 +306,7 @@ def named_requirements(law: Distribution, density_only: bool = False) -> list[Re
 
 
 def _chosen(condition: Value, yes: Any, no: Any) -> Any:
-    """`where` through nested sequences."""
+    """Apply `where` to each pair of items in two nested sequences."""
     if isinstance(yes, list | tuple):
         return [_chosen(condition, a, b) for a, b in zip(yes, no, strict=True)]
     return where(condition, yes, no)

@@ -83,12 +83,12 @@ class Noise:
         return int(value) if math.isfinite(value) and value % 1 == 0 else value
 
     def array(self, items: Sequence[Value]) -> Value:
-        """The items along a last axis."""
+        """Stack the items along a new last axis."""
         return np.stack(np.broadcast_arrays(*items), axis=-1) if len(items) else np.empty(0)
 
 
 class GeneratorNoise(Noise):
-    """Variates from NumPy: numbers, or arrays of one shape. One whose parameters are invalid is NaN."""
+    """Variates from NumPy, as numbers or as arrays of one shape. Invalid parameters give NaN."""
 
     def __init__(self, generator: np.random.Generator, size: int | tuple[int, ...] | None = None) -> None:
         self.generator, self.size = generator, size
@@ -98,7 +98,7 @@ class GeneratorNoise(Noise):
         return self.generator.standard_normal(self.size)
 
     def uniform(self) -> Value:
-        # NumPy's lie on a grid that includes 0. This changes no other point of it.
+        # NumPy's uniforms can be exactly 0. This shift moves that value, and is too small to change others.
         return self.generator.random(self.size) + 2.0**-108
 
     def gamma(self, shape: Value) -> Value:

@@ -18,7 +18,7 @@ LOG_ROOT_TWO_PI = 0.9189385332046728
 
 
 def _total(name: str, on_floats: Callable[..., float]) -> Callable[..., Value]:
-    """An operation that is quick on floats, and gives inf or NaN outside its domain without a word."""
+    """Make an operation that is quick on floats, and gives inf or NaN outside its domain with no error."""
 
     def function(first: Value, *rest: Value) -> Value:
         if type(first) is float and (not rest or type(rest[0]) is float):
@@ -42,12 +42,12 @@ minimum = _total("minimum", lambda a, b: a if a < b or math.isnan(a) else b)
 
 
 def polynomial(coefficients: Sequence[float], x: Value) -> Value:
-    """The constant term comes first."""
+    """Evaluate a polynomial whose coefficients start with the constant term."""
     return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
 
 
 def all_of(*conditions: Value) -> Value:
-    """Their conjunction. `&` will not do for a chain: with a symbol it may fold to a float."""
+    """Whether all conditions hold. A chain of `&` would fail where a symbol simplifies to a float."""
     return reduce(
         lambda a, b: a and b if type(a) is type(b) is bool else apply("logical_and", a, b), conditions
     )
@@ -58,7 +58,7 @@ def is_count(value: Value) -> Value:
 
 
 def times_log(factor: Value, logarithm: Value) -> Value:
-    """Their product, with 0 * log(0) = 0."""
+    """Multiply a factor by a logarithm, with the convention that 0 * log(0) = 0."""
     return where(factor == 0, 0.0, factor * logarithm)
 
 

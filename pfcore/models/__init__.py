@@ -1,7 +1,6 @@
 """The model interface and the built-in models."""
 
-from pfcore.models.array_model import ArrayModel
-from pfcore.models.base import Diffusion, Model
+from pfcore.models.base import ArrayModel, Diffusion, Model
 from pfcore.models.built_in.diffusions import Benes, OrnsteinUhlenbeck
 from pfcore.models.built_in.hidden_markov import HiddenMarkov
 from pfcore.models.built_in.linear_gaussian import LinearGaussian

@@ -39,7 +39,7 @@ ARRAY_MODEL = {
 
 
 def asked_names(method: Callable[..., Any], signature: Signature, label: str) -> tuple[str, ...]:
-    """The names that a bound method asks for after its leading arguments: those with no default."""
+    """Return the names of the arguments that follow a method's leading ones and have no default."""
     parameters = inspect.signature(method)
     try:
         leading = parameters.bind_partial(*signature.leading).arguments
@@ -133,7 +133,7 @@ class Rows(NamedTuple):
 
 def substep_counts(start: Any, end: Any, max_dt: Any) -> Any:
     """How many equal sub-steps an interval takes, for numbers or arrays."""
-    # A difference of times carries their rounding, and 1 / (1 / 7) is 7.
+    # The slack absorbs the rounding of the times, so that an interval of 1 with max_dt = 1 / 7 takes 7.
     slack = 1e-9 * (end - start) + 4 * np.spacing(np.maximum(abs(end), abs(start)))
     return np.maximum(np.ceil((end - start - slack) / max_dt), 1)
 

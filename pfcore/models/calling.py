@@ -19,7 +19,7 @@ from pfcore.models.state import accumulators_of
 
 
 class Row(NamedTuple):
-    """One row of `Rows`, in Python's numbers."""
+    """One row of `Rows`, with Python's int and float in place of NumPy's."""
 
     t: int
     start: float
@@ -51,7 +51,7 @@ def as_observed(y: Any) -> Any:
 
 
 def bound_method(model: object, name: str) -> tuple[Callable[..., Any], tuple[str, ...]]:
-    """A method, and the names that it asks for."""
+    """Return a method of the model and the names of the further arguments that it asks for."""
     if not callable(method := getattr(model, name, None)):
         usage = f"def {name}({', '.join(['self', *MODEL[name].leading, *['rng'] * (name == 'observe')])})"
         other = ", or `def log_likelihood(self, x, y, t)`" * (name == "observation")
@@ -101,7 +101,7 @@ class PlainLikelihood(Distribution):
         return self
 
     def observed(self, rng: Any) -> list[float]:
-        """A draw. Only `observe` knows its length, if the record is yet to be simulated."""
+        """Draw an observation. Its length is not checked, since a blank record does not know it yet."""
         drawn = self._call("observe", self._t, rng=rng)
         if drawn is None:
             raise PfcoreError("observe must return the observation, but returns nothing")
@@ -139,11 +139,11 @@ class PlainModel:
         self.dimension, self.vector_state = 0, False
         self._accumulators: tuple[int, ...] = ()
         self._methods: dict[str, Any] = {}
-        #: The methods that index with the state, and so get its whole numbers as ints.
+        #: The methods that use the state as an index. They are given its whole numbers as ints.
         self.indexing: set[str] = set()
 
     def call(self, name: str, x: Sequence[float] | None, *args: Any, **offered: Any) -> Any:
-        """What a method returns. It gets those of the `offered` arguments that it names."""
+        """Call a method with those of the `offered` arguments that it names, and return its result."""
         if name not in self._methods:
             self._methods[name] = bound_method(self.model, name)
         method, names = self._methods[name]
@@ -182,7 +182,7 @@ class PlainModel:
         return self.draw("initial", result, rng)
 
     def before(self, name: str, x: Sequence[float], row: Row, *y: Any, rng: Any = None) -> Any:
-        """What `transition`, `proposal` or `lookahead` returns on the way into a row. The last two take y."""
+        """Call `transition`, `proposal` or `lookahead` for the interval up to a row. The last two take y."""
         return self.call(
             name, self._reset(x), *y, row.t - 1, rng=rng, time=row.start, dt=row.dt, u=row.u(name)
         )

@@ -67,7 +67,7 @@ class EulerSteps(NamedTuple):
     correct_every: int
 
     def observed(self, increments: np.ndarray, clock: Clock) -> np.ndarray:
-        """For each step: the increment of Y, and for how long Y was observed."""
+        """Return, for each step, the increment of Y and the length of time for which Y was observed."""
         grouped = increments.reshape(self.count, -1)
         return np.column_stack([np.nansum(grouped, axis=1), clock.dt * (~np.isnan(grouped)).sum(axis=1)])
 

@@ -13,7 +13,7 @@ from pfcore.math import exp, floor, log, log1p, maximum, minimum, pi, where
 
 
 def _elementwise(*names: str, **defaults: float) -> Callable[..., Any]:
-    """A method on numbers gains NumPy's broadcasting and `size`. Its parameters are named as in NumPy."""
+    """Give a method on single numbers NumPy's broadcasting, its `size` and its names for parameters."""
     order = [*names, *defaults, "size"]
 
     def decorate(draw: Callable[..., Value]) -> Callable[..., Value]:
@@ -38,7 +38,7 @@ def _shape(size: Any) -> tuple[int, ...]:
 
 
 class TraceableGenerator:
-    """Each method has the arguments and the law of NumPy's, and refuses what that refuses."""
+    """Each method has the same arguments, the same law and the same refusals as that of NumPy."""
 
     def __init__(self, noise: Noise) -> None:
         self.noise = noise

@@ -37,13 +37,13 @@ Numbers: TypeAlias = Annotated[Any, BeforeValidator(lambda value: _as_array(valu
 """A number, a vector or a matrix."""
 
 _DECLARATIONS = ("state_names", "accumulators")
-"""These describe the state, and are no parameters even when they are annotated."""
+"""These attributes describe the state. They are not parameters, even when they are annotated."""
 
 _CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
 def as_plain(value: Any) -> Any:
-    """Arrays and tuples as lists, and NumPy's numbers as Python's."""
+    """Convert arrays and tuples to lists, and NumPy's numbers to Python's."""
     if hasattr(value, "tolist"):
         return value.tolist()
     return [as_plain(item) for item in value] if isinstance(value, list | tuple | range) else value

@@ -37,7 +37,7 @@ def impure(label: str) -> ModelError:
 
 
 def check_pure(model: Any, record: Record) -> None:
-    """Make a few calls, and then the same in the opposite order. Other faults are left for the filter."""
+    """Refuse a method whose results change when a few calls are repeated in the opposite order."""
     made: list[tuple[str, _Call, Any]] = []
     with suppress(Exception), np.errstate(all="ignore"):
         for name, call in _calls(PlainModel(model, row_reader(model, record)(0)), record):

@@ -11,7 +11,7 @@ from pfcore.models.covariate_table import TablePlace
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Arrays by row. They are checked where they are read, and not here."""
+    """The observations, times and covariates of one record. The code that reads them checks them."""
 
     #: (row, channel), with NaN where missing. For a diffusion, the increments of Y.
     observations: np.ndarray
@@ -24,7 +24,7 @@ class Record:
     clock: Clock | None = None
     #: Its place among a study's records, which is part of the key of every random stream.
     number: int = 0
-    #: Whether the observations only hold the place of those that are to be simulated.
+    #: True if the record is yet to be simulated, so that its observations are only placeholders.
     blank: bool = False
     #: The covariates that are interpolated. `covariates` holds those too, at the times of the rows.
     table: TablePlace | None = None

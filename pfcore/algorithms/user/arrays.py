@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pfcore.algorithms.replicating import values_of
-from pfcore.backends.euler_space import EulerSpace
 from pfcore.backends.loading import LoadedModel
+from pfcore.backends.state_space import EulerSpace
 from pfcore.backends.streams import Use, generator
 from pfcore.compiler.formulas.functionals import Functional
 from pfcore.errors import PfcoreError

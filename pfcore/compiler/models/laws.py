@@ -84,7 +84,7 @@ class TracedLaw(_GraphLaw):
         self._facts = {name: _fact(general, name) for name in _OPTIONAL}
 
     def _density(self, law: Distribution, missing: Sequence[Value]) -> Value:
-        """NaN where the user's code would raise."""
+        """Trace the log-density. It is NaN where the user's code would raise an error."""
         density, trace = run_trace(lambda: law.marginal_log_density(self.arguments, missing))
         self.restructured |= trace.restructured
         for item in trace.scope.requirements:
@@ -188,7 +188,7 @@ class TracedLikelihood(TracedLaw):
 
 
 def _fact(law: Distribution, name: str) -> Any:
-    """What an optional method says. It only guides the references, so it may fail."""
+    """Trace an optional method, or return None if that fails. It only guides the references."""
     with suppress(Exception):
         return nested(run_trace(getattr(law, name))[0])
     return None
