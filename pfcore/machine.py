@@ -109,7 +109,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def collect_rarely() -> None:
-    """For a process of pfcore's own. Most objects come from imports and stay, so scanning them is waste."""
+    """Run the garbage collector less often in pfcore's own processes, where most objects stay alive."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 

@@ -1,4 +1,4 @@
-"""Checked settings: pydantic's findings as short messages that name the key."""
+"""Settings that are checked by pydantic, with its errors turned into short messages that name the key."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self

@@ -11,7 +11,7 @@ import pytest
 from distributed.protocol.pickle import dumps
 
 import pfcore
-from pfcore.inputs.places import located
+from pfcore.errors import located
 
 
 def error_classes():

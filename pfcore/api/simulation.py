@@ -7,8 +7,7 @@ import numpy as np
 
 from pfcore.api.arguments import Arguments
 from pfcore.backends.loading import channels_of, check_is_model, load_model
-from pfcore.errors import PfcoreError
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located
 from pfcore.models.base import Parametrised
 from pfcore.records.arrays import as_covariates, given_times
 from pfcore.records.datasets import as_dataset

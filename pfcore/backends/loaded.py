@@ -9,8 +9,7 @@ import numpy as np
 from pfcore.backends.faults import during
 from pfcore.backends.state_space import EulerSpace, StateSpace
 from pfcore.backends.streams import Use, generator
-from pfcore.errors import ModelError
-from pfcore.inputs.notices import warn
+from pfcore.errors import ModelError, warn
 from pfcore.models.base import Diffusion
 from pfcore.models.covariates import check_covariates
 from pfcore.models.record import Record

@@ -5,8 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import show_warnings_plainly
+from pfcore.errors import PfcoreError, show_warnings_plainly
 from pfcore.machine import collect_rarely
 from pfcore.pipeline.output import show
 from pfcore.version import __version__

@@ -1,9 +1,8 @@
 """`pfcore plan`: how large a study is, and how much of it is done."""
 
 from pfcore.cli.run import checked_run
-from pfcore.cluster.progress import format_duration
 from pfcore.cluster.tasks import count_tasks
-from pfcore.inputs.durations import format_budget
+from pfcore.inputs.durations import format_budget, format_duration
 from pfcore.machine import format_bytes
 from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import is_of_another

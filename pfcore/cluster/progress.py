@@ -7,6 +7,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any, Self
 
+from pfcore.inputs.durations import format_duration
+
 _FIRST_GAP_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 120.0
 _NOTEBOOK_GAP_SECONDS = 0.5
@@ -16,14 +18,6 @@ _SETTLING_SECONDS = 20.0
 def say(line: str) -> None:
     with suppress(OSError):  # a closed pipe or a full log is no reason to stop computing
         print(line, file=sys.stderr, flush=True)
-
-
-def format_duration(seconds: float) -> str:
-    minutes, whole = divmod(round(seconds), 60)
-    hours, minutes = divmod(minutes, 60)
-    return (
-        f"{hours} h {minutes:02} min" if hours else f"{minutes} min {whole:02} s" if minutes else f"{whole} s"
-    )
 
 
 class _NotebookBar:

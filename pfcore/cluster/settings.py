@@ -1,15 +1,14 @@
 """Where a study runs: the contents of a cluster file, or a client that the user has made."""
 
 import re
-from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from pfcore.cluster.batch_systems import BATCH_SYSTEMS, BatchSystem
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, suggest
+from pfcore.inputs.durations import read_duration
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.validation import Integer, KeyProblem, Settings
 
@@ -23,23 +22,8 @@ _KEYS = {
 }
 # How long to go without a worker, where workers have to queue for machines and where they do not.
 _QUEUE_SECONDS, _START_SECONDS = 3600.0, 60.0
-_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
-
-def _seconds(value: Any) -> float:
-    text = str(value.total_seconds() if isinstance(value, timedelta) else value).strip()
-    if match := re.fullmatch(r"(\d+\.?\d*) *(|s|m|min|h|d)", text):
-        seconds = float(match[1]) * _UNITS[match[2]]
-    elif match := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
-        seconds = 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3])
-    else:
-        seconds = 0
-    if not seconds:
-        raise ValueError(f"must be a positive duration such as 90s, 30m or 2h, not {text:.60}")
-    return seconds
-
-
-Duration = Annotated[float, BeforeValidator(_seconds)]
+Duration = Annotated[float, BeforeValidator(read_duration)]
 
 
 class JobRange(Settings):
@@ -165,7 +149,7 @@ Place: TypeAlias = "ClusterSettings | UsersClient | Client"
 def place_of(client: Any, wait: Any) -> Place:
     """Check the arguments `client` and `wait` of a public function, and say where they ask to run."""
     try:
-        seconds = None if wait is None else _seconds(wait)
+        seconds = None if wait is None else read_duration(wait)
     except ValueError as error:
         raise PfcoreError(f"wait: {error}") from None
     if client is None:

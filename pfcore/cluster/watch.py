@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import pfcore
 from pfcore.backends.shipping import ship
 from pfcore.cluster.dask_internals import WorkerState, worker_states
-from pfcore.cluster.progress import format_duration
 from pfcore.cluster.remote import Packer, check_worker, installed, wrong_pfcore
 from pfcore.errors import PfcoreError
+from pfcore.inputs.durations import format_duration
 from pfcore.study.plan import check_memory
 from pfcore.study.study import Study
 

@@ -11,7 +11,7 @@ from pfcore.analysis.sweeps import joint_summary
 from pfcore.design.choosing import design_study
 from pfcore.design.pilot import Request, accumulate_runs
 from pfcore.design.truth import run_on_each_record
-from pfcore.inputs.places import located
+from pfcore.errors import located
 from pfcore.storage.metadata import labels_of
 from pfcore.study.automatic import part_names, with_design, with_parts
 from pfcore.study.losses import examines_losses, make_losses

@@ -14,8 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pfcore.errors import ModelError, PfcoreError
-from pfcore.inputs.places import located
+from pfcore.errors import ModelError, PfcoreError, located
 from pfcore.inputs.text import decode, locate, read_bytes
 
 _LOADS = itertools.count()

@@ -18,8 +18,7 @@ import numpy as np
 from pfcore.algorithms.protocol import Algorithm
 from pfcore.algorithms.user.function import is_users_own
 from pfcore.cluster.tasks import filter_of, record_of
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.storage.blocks import Block
 from pfcore.storage.layout import STREAMS, Cell, continues, layout_of, locate, stored_layout
 from pfcore.storage.stores import is_whole, open_store

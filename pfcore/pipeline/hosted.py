@@ -20,8 +20,7 @@ from typing import Any, NamedTuple
 from pfcore.cluster.progress import say
 from pfcore.cluster.settings import choose_cluster
 from pfcore.cluster.signals import Interrupts
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.notices import show_warnings_plainly
+from pfcore.errors import PfcoreError, show_warnings_plainly, suggest
 from pfcore.machine import available_cores, collect_rarely, visible_cores
 from pfcore.pipeline.bundle import BUNDLE, examples
 from pfcore.pipeline.launch import SNAKEMAKE_LOG

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.notices import warn
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, suggest, warn
 from pfcore.models.covariates import flattened
 from pfcore.records.datasets import own_covariates, own_times
 from pfcore.records.record_set import Covariate

@@ -49,7 +49,7 @@ def as_dataset(
 
 
 def own_times(data: xr.Dataset | xr.DataArray) -> np.ndarray | None:
-    """(record, time) from `record_time`, or else from a `time` coordinate that does more than count rows."""
+    """The times over (record, time): from `record_time`, or from a `time` that is not just 1, 2, 3..."""
     name = "record_time" if "record_time" in data.coords else "time"
     if name not in data.coords or "time" not in data[name].dims:
         return None
@@ -66,7 +66,7 @@ def own_start(data: xr.Dataset | xr.DataArray) -> np.ndarray | None:
 
 
 def own_covariates(data: xr.Dataset) -> dict[str, np.ndarray]:
-    """Each (record, time)."""
+    """The covariates that a dataset holds, each as an array over (record, time)."""
     if "covariates" not in data.data_vars or "covariate" not in data["covariates"].dims:
         return {}
     values = data["covariates"].transpose("covariate", ..., "time").to_numpy().astype(np.float64)

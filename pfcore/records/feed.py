@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located
 from pfcore.models.arguments import asks_for_interval, substep_counts, takes_uneven_times
 from pfcore.models.clock import Clock
 from pfcore.models.covariate_table import TablePlace

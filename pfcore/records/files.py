@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.backends.loading import channels_of
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warning_about
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, warning_about
 from pfcore.inputs.text import locate, read_bytes
 from pfcore.limits import MAX_STEPS
 from pfcore.models.arguments import takes_uneven_times

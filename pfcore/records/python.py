@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.notices import warn
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, suggest, warn
 from pfcore.limits import MAX_STEPS
 from pfcore.models import Diffusion
 from pfcore.models.arguments import takes_uneven_times

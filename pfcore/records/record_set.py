@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.models.arguments import rows_of
 from pfcore.models.clock import Clock
 from pfcore.models.covariate_table import CovariateTable, TablePlace

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.inputs.places import located
+from pfcore.errors import located
 from pfcore.inputs.text import without_root
 from pfcore.models.clock import Clock
 from pfcore.models.record import Record

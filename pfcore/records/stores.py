@@ -6,10 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.notices import warn
-from pfcore.inputs.text import read_bytes
-from pfcore.inputs.zarr_folder import zarr_folder
+from pfcore.errors import PfcoreError, suggest, warn
+from pfcore.inputs.text import read_bytes, zarr_folder
 from pfcore.records.datasets import own_covariates, own_start, own_times
 from pfcore.records.interpolation import own_table
 from pfcore.records.record_set import RecordSet

@@ -14,8 +14,7 @@ from pfcore.algorithms.registry import make_algorithm
 from pfcore.algorithms.variants import KeyedByModel, OnOwnModel
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
 from pfcore.compiler.formulas.functionals import parse_functionals, some_components
-from pfcore.errors import PfcoreError
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located
 from pfcore.inputs.python_file import PythonFiles
 from pfcore.machine import format_bytes, machine_memory
 from pfcore.models.arguments import takes_uneven_times

@@ -6,9 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.notices import warn
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, suggest, warn
 from pfcore.inputs.text import without_root
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.study.automatic import with_budget

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 from pfcore.backends.digests import code_digest
 from pfcore.backends.loading import LoadedModel
-from pfcore.errors import ModelError, PfcoreError, suggest
-from pfcore.inputs.places import located
+from pfcore.errors import ModelError, PfcoreError, located, suggest
 from pfcore.inputs.python_file import PythonFile, PythonFiles
 from pfcore.inputs.text import without_root
 from pfcore.models import BUILT_IN, ArrayModel, Diffusion, Model

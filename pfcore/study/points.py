@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, suggest
 from pfcore.inputs.text import decode, locate, read_bytes
 from pfcore.models.parameters import as_plain, parameter_checks
 from pfcore.records.settings import TableSettings

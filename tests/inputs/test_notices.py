@@ -5,7 +5,7 @@ import sys
 
 COMMAND = """
 import subprocess, sys
-from pfcore.inputs.notices import show_warnings_plainly, warn, warning_about
+from pfcore.errors import show_warnings_plainly, warn, warning_about
 show_warnings_plainly()
 with warning_about("y.csv"):
     warn("look")

@@ -28,8 +28,7 @@ from pfcore.engines.compiled.program import Program
 from pfcore.engines.feynman_kac import Design, FeynmanKac, Formulas, Policy, Timing
 from pfcore.engines.plain.engine import IndependentDraws, Noise, PlainEngine
 from pfcore.engines.protocol import Engine, Reports
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.models.clock import euler_steps
 from pfcore.models.record import Record
 from pfcore.resampling import SCHEMES

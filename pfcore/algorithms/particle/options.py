@@ -15,8 +15,7 @@ from pfcore.backends.streams import Use, generator
 from pfcore.compiler.formulas.reading import read_formula
 from pfcore.compiler.tracing.graph import symbol
 from pfcore.engines.feynman_kac import Policy
-from pfcore.errors import ModelError, PfcoreError, suggest
-from pfcore.inputs.notices import warn
+from pfcore.errors import ModelError, PfcoreError, suggest, warn
 from pfcore.limits import MAX_STEPS
 from pfcore.models.parameters import as_plain
 from pfcore.models.record import Record

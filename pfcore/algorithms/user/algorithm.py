@@ -20,8 +20,7 @@ from pfcore.backends.digests import code_digest
 from pfcore.backends.faults import calling, during
 from pfcore.backends.loading import LoadedModel
 from pfcore.backends.streams import Use, generator, plain_seeds
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.models.record import Record
 from pfcore.theory import Theory, belief_biases
 from pfcore.variables import REPLICATIONS

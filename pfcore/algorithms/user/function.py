@@ -9,8 +9,7 @@ from pydantic import Field, field_serializer, field_validator, model_validator
 
 from pfcore.algorithms.protocol import Options
 from pfcore.backends.faults import definition
-from pfcore.errors import PfcoreError, suggest
-from pfcore.inputs.places import located
+from pfcore.errors import PfcoreError, located, suggest
 from pfcore.inputs.python_file import PythonFiles
 from pfcore.inputs.text import without_root
 from pfcore.validation import KeyProblem

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pfcore.inputs.notices import warn
+from pfcore.errors import warn
 from pfcore.records.tables.cells import Column, plain
 from pfcore.records.times import DATE, in_days, positions
 

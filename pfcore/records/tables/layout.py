@@ -7,8 +7,7 @@ from itertools import compress
 from statistics import mode
 from typing import NamedTuple
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import DASHES, Column, as_number, is_missing, looks_like_value, plain
 from pfcore.records.tables.rows import find_delimiter, is_comment, numbered_lines, split_columns, split_line

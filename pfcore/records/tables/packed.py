@@ -8,8 +8,7 @@ import re
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.records.tables.cells import Column, as_number, plain
 from pfcore.records.tables.dates import (
     NUMBER,

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.inputs.text import decode
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import DASHES, Column, read_numbers, warn_of_sentinels

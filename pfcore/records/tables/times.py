@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.errors import PfcoreError
-from pfcore.inputs.notices import warn
+from pfcore.errors import PfcoreError, warn
 from pfcore.records.settings import TableSettings
 from pfcore.records.tables.cells import Column, as_number, is_missing, read_numbers
 from pfcore.records.tables.dates import NUMBER, Reading, date_readings
