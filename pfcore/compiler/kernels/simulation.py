@@ -28,11 +28,11 @@ class _Step(NamedTuple):
 
 
 def _checks(model: _Model, name: str, time: Value, at: dict[Expr, Value]) -> list[Check]:
-    method, checks = model.methods[name], []
-    for item in (*method.requirements, *method.draw_requirements):
-        holds, value = substitute([item.holds, item.value], at)
-        checks.append(Check(model.labels[name], time, Requirement(holds, item.problem, value)))
-    return checks
+    items = [*model.methods[name].requirements, *model.methods[name].draw_requirements]
+    parts = iter(substitute([part for item in items for part in (item.holds, item.value)], at))
+    return [
+        Check(model.labels[name], time, Requirement(next(parts), item.problem, next(parts))) for item in items
+    ]
 
 
 def _discrete_step(model: TracedModel, moves: bool = True) -> _Step:

@@ -22,8 +22,7 @@ from pfcore.compiler.models.traced import TracedDiffusion, TracedModel, trace_mo
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.context import Branch
 from pfcore.compiler.tracing.failures import fill_in
-from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Expr, apply, in_order
+from pfcore.compiler.tracing.graph import Expr, apply, freeze, in_order
 from pfcore.compiler.tracing.noise import Recipe, TracingNoise
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Distribution, Either, named_requirements

@@ -27,8 +27,7 @@ from pfcore.compiler.models.methods import SymbolicCall, Traced
 from pfcore.compiler.tracing.arrays import holds_symbols
 from pfcore.compiler.tracing.branches import require, run_trace
 from pfcore.compiler.tracing.context import current_trace, digest_forms
-from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import apply, in_order, symbols
+from pfcore.compiler.tracing.graph import apply, freeze, in_order, symbols
 from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise, TracingNoise
 from pfcore.dispatch import Value, as_scalar
 from pfcore.distributions import Distribution

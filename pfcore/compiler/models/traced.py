@@ -17,8 +17,17 @@ from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, i
 from pfcore.compiler.simd.rolling import why_too_long
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.context import Branch
-from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Expr, Value, apply, evaluate, in_order, substitute, symbol, symbols
+from pfcore.compiler.tracing.graph import (
+    Expr,
+    Value,
+    apply,
+    evaluate,
+    freeze,
+    in_order,
+    substitute,
+    symbol,
+    symbols,
+)
 from pfcore.compiler.tracing.operations import OPERATIONS, STRUCTURE
 from pfcore.dispatch import Requirement
 from pfcore.distributions import Distribution

@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pfcore.compiler.tracing.frozen import FrozenGraph, freeze
-from pfcore.compiler.tracing.graph import Expr, Value, in_order, symbol
+from pfcore.compiler.tracing.graph import Expr, FrozenGraph, Value, freeze, in_order, symbol
 
 WEIGHTS = -1
 """The row number that stands for the array of weights, which lies outside the clouds."""

@@ -18,7 +18,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pfcore.compiler.tracing.arrays import Array, List, Tuple, holds_symbols, is_array_function
+from pfcore.compiler.tracing.array_calls import is_array_function
+from pfcore.compiler.tracing.arrays import Array, List, Tuple, holds_symbols
 from pfcore.compiler.tracing.branches import Restart, explore, run_trace
 from pfcore.compiler.tracing.changes import Snapshot, aliases, watch_shared
 from pfcore.compiler.tracing.context import TRACED_SCOPE, Unjoinable, Untraceable, active, current_trace

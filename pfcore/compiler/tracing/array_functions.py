@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from pfcore.compiler.tracing.array_calls import ALWAYS, FUNCTIONS, call_function, tried, written
 from pfcore.compiler.tracing.arrays import (
-    ALWAYS,
     BOOL,
     FLOAT,
-    FUNCTIONS,
     INT,
     Array,
     Kinds,
     array_of,
     as_array,
-    call_function,
     converted,
     holds_symbols,
     kinds_of,
@@ -26,8 +24,6 @@ from pfcore.compiler.tracing.arrays import (
     plain,
     promoted,
     storage,
-    tried,
-    written,
 )
 from pfcore.compiler.tracing.context import Untraceable
 from pfcore.compiler.tracing.graph import Expr, apply

@@ -8,21 +8,19 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from pfcore.compiler.tracing import array_operations as operations
+from pfcore.compiler.tracing.array_calls import FUNCTIONS, operation_for, tried
 from pfcore.compiler.tracing.array_functions import constant, is_close, selected, stands_for, where
 from pfcore.compiler.tracing.arrays import (
     BOOL,
     FLOAT,
-    FUNCTIONS,
     INT,
     array_of,
     as_array,
     converted,
     holds_symbols,
     lifted,
-    operation_for,
     plain,
     storage,
-    tried,
 )
 from pfcore.compiler.tracing.branches import require
 from pfcore.compiler.tracing.context import Untraceable, digest_forms

@@ -1,13 +1,11 @@
 """NumPy's arrays in traced code, which may hold symbols or be indexed by them.
 
 An array that a method makes keeps its elements as objects, so NumPy itself gives slices, views and
-assignments their meaning. Beside them it keeps the dtype that it would have in plain Python. Each operation
-is first tried on ordinary numbers of that dtype, which gives NumPy's own result type and errors. Only the
-methods, functions and keywords that are listed here and in `array_functions` take symbols. The rest refuse.
+assignments their meaning. Beside them it keeps the dtype that it would have in plain Python. A method that
+is not listed here is refused on symbols, and `array_calls` does the same for functions.
 """
 
 import functools
-import inspect
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
@@ -17,11 +15,10 @@ import numpy as np
 
 from pfcore.compiler.tracing import array_operations as operations
 from pfcore.compiler.tracing.array_operations import MOST_ELEMENTS, has_symbols, shaped
-from pfcore.compiler.tracing.branches import require
-from pfcore.compiler.tracing.context import Untraceable, digest_forms
+from pfcore.compiler.tracing.context import Untraceable
 from pfcore.compiler.tracing.graph import HANDLERS, Expr, apply
 from pfcore.compiler.tracing.number_types import typed, types_of
-from pfcore.dispatch import Symbolic, Value, is_constant, numpy_function, take
+from pfcore.dispatch import Symbolic, Value, is_constant, take
 from pfcore.errors import PfcoreError
 
 Kinds = frozenset[type]
@@ -30,12 +27,6 @@ Kinds = frozenset[type]
 _BY_RANK = (np.bool_, np.int64, np.float64)
 BOOL, INT, FLOAT = (frozenset([kind]) for kind in _BY_RANK)
 _IN_NUMPY = {bool: np.bool_, int: np.int64, float: np.float64}
-
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-"""What stands for a function of NumPy or SciPy when an argument holds a symbol."""
-
-ALWAYS: set[Any] = set()
-"""Those of FUNCTIONS that give a view or change an argument, and so stand in for constants too."""
 
 
 class Array(np.ndarray, Symbolic):
@@ -77,7 +68,7 @@ class Array(np.ndarray, Symbolic):
             return
         if isinstance(value, Array) and value.origin and value.origin[0] is self and value.origin[1] is index:
             return  # the last step of a[k] += b
-        target = _for_writing(self, holds_symbols([index, value]))
+        target = for_writing(self, holds_symbols([index, value]))
         if target.dtype != object:
             target[plain(index)] = plain(value)
             return
@@ -93,10 +84,10 @@ class Array(np.ndarray, Symbolic):
             target[...] = operations.mapped(functools.partial(apply, "where"), mask, values, target)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
-        return call_ufunc(ufunc, method, args, options)
+        return HANDLERS["ufunc"](ufunc, method, args, options)
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
-        return call_function(function, args, options)
+        return HANDLERS["function"](function, args, options)
 
     def __repr__(self) -> str:
         return repr(plain(self))
@@ -105,10 +96,10 @@ class Array(np.ndarray, Symbolic):
         return str(plain(self))
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:  # type: ignore[override]
-        return call_function(np.array, [self, dtype], {"copy": copy or None})
+        return HANDLERS["function"](np.array, [self, dtype], {"copy": copy or None})
 
     def copy(self, order: Any = "C") -> Any:
-        return call_function(np.array, [self], {"order": order})
+        return HANDLERS["function"](np.array, [self], {"order": order})
 
     def flatten(self, order: Any = "C") -> Any:
         return self.ravel(order).copy()
@@ -146,15 +137,15 @@ def _refuse(name: str, *_: Any, **__: Any) -> NoReturn:
 
 
 def _as_function(name: str) -> Callable[..., Any]:
-    return lambda *args, **options: call_function(getattr(np, name), args, options)
+    return lambda *args, **options: HANDLERS["function"](getattr(np, name), args, options)
 
 
 def _on_constants(name: str) -> property:
     def read(self: Array) -> Any:
         if holds_symbols(self) or name in ("base", "ctypes", "data", "resize", "setfield"):
             _refuse(name)
-        found = getattr(_read_only(self), name)
-        return functools.partial(_call_on_constants, found) if callable(found) else wrap(found)
+        found = getattr(read_only(self), name)
+        return functools.partial(call_on_constants, found) if callable(found) else wrap(found)
 
     return property(read)
 
@@ -254,7 +245,7 @@ def promoted(*kinds: Kinds) -> Kinds:
     return frozenset(np.result_type(*types).type for types in itertools.product(*kinds)) if kinds else FLOAT
 
 
-def _checked(kinds: Kinds) -> Kinds:
+def supported(kinds: Kinds) -> Kinds:
     for kind in kinds - set(_BY_RANK):
         raise Untraceable(f"it computes in {np.dtype(kind)}, and compiled code in float64, int64 and bool")
     return kinds
@@ -269,9 +260,9 @@ def _element(item: Value, kinds: Kinds) -> Value:
 def array_of(items: np.ndarray, kinds: Kinds) -> Any:
     """An Array that shares these elements, which already suit the types. Without axes it is a number."""
     if not items.ndim:
-        return _element(items.item(), _checked(kinds))
+        return _element(items.item(), supported(kinds))
     array = items.view(Array)
-    array.kinds = _checked(kinds)
+    array.kinds = supported(kinds)
     return array
 
 
@@ -305,7 +296,7 @@ def converted(value: Any, kinds: Kinds) -> Any:
     own, items = kinds_of(value), storage(value)
     if own <= BOOL or kinds == FLOAT or (own <= BOOL | INT and np.bool_ not in kinds):
         return array_of(items.astype(object), kinds)
-    if len(_checked(kinds)) > 1:
+    if len(supported(kinds)) > 1:
         raise Untraceable("it assigns to an array that may hold integers or floats; give that a dtype")
     convert = (
         functools.partial(apply, "trunc") if kinds == INT else lambda item: apply("not_equal", item, 0.0)
@@ -342,28 +333,28 @@ def plain(value: Any) -> Any:
     return items.astype(max(value.kinds, key=_BY_RANK.index))
 
 
-def _read_only(value: Any, copies: list[np.ndarray] | None = None) -> Any:
+def read_only(value: Any, copies: list[np.ndarray] | None = None) -> Any:
     """As `plain`, but an attempt to change a copy fails. `copies` gains those of arrays that may change."""
     if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(_read_only(item, copies) for item in value)
+        return (list if isinstance(value, list) else tuple)(read_only(item, copies) for item in value)
     if not isinstance(value, Array):
         return value
     items = plain(value).view()
     items.flags.writeable = False
-    if copies is not None and _may_change(value):
+    if copies is not None and may_change(value):
         copies.append(items)
     return items
 
 
-def _may_change(value: Any) -> bool:
+def may_change(value: Any) -> bool:
     """Whether this is an array that traced code made, or a view of one."""
     return isinstance(value, Array) and (value.flags.writeable or storage(value).dtype == np.object_)
 
 
-def _call_on_constants(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def call_on_constants(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     copies: list[np.ndarray] = []
-    options = {name: _read_only(value, copies) for name, value in options.items()}
-    result = function(*_read_only(args, copies), **options)
+    options = {name: read_only(value, copies) for name, value in options.items()}
+    result = function(*read_only(args, copies), **options)
     for item in result if isinstance(result, list | tuple) else [result]:
         if isinstance(item, np.ndarray) and any(np.may_share_memory(item, copy) for copy in copies):
             raise Untraceable(f"the view that {function.__name__} gives has no compiled form")
@@ -396,7 +387,7 @@ def _write_through(snapshot: Any, index: Any, value: Any) -> None:
     _snapshot(snapshot, source, place)
 
 
-def _for_writing(array: np.ndarray, symbols: bool) -> np.ndarray:
+def for_writing(array: np.ndarray, symbols: bool) -> np.ndarray:
     target = np.asarray(array)
     if not target.flags.writeable:
         raise ValueError("assignment destination is read-only")
@@ -433,171 +424,4 @@ def lifted(function: Callable[..., Value], *args: Any, kinds: Kinds = FLOAT) -> 
     return array_of(operations.mapped(function, *map(storage, args)), kinds)
 
 
-def _stand_ins(value: Any) -> list[Any]:
-    """Ordinary numbers in the place of an argument, for each type that it may have."""
-    if isinstance(value, Expr):
-        return [kind(1) for kind in types_of(value)]
-    if not holds_symbols(value) and not (isinstance(value, Array) and len(value.kinds) > 1):
-        return [plain(value)]
-    return [np.ones_like(storage(value), kind) for kind in kinds_of(value)]
-
-
-def tried(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[np.ndarray, Kinds]:
-    """What a function gives on ordinary numbers, for its shape and layout; and the types that may have."""
-    results, errors = [], []
-    for numbers in itertools.product(*map(_stand_ins, args)):
-        try:
-            with np.errstate(all="ignore"):
-                results.append(np.asarray(function(*numbers, **options)))
-        except TypeError as error:
-            errors.append(error)
-    if not results:
-        raise errors[0]
-    return results[0], _checked(frozenset(result.dtype.type for result in results))
-
-
-_ON_TRUTHS = {
-    "add": "logical_or",
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "bitwise_xor": "logical_xor",
-    "invert": "logical_not",
-}
-
-
-def operation_for(ufunc: np.ufunc, kinds: Kinds) -> str:
-    """The operation on floats that gives a ufunc's result, which has these types."""
-    op = ufunc.__name__
-    if op in _ON_TRUTHS and kinds == BOOL:
-        return _ON_TRUTHS[op]
-    if op in _ON_TRUTHS and (op != "add" or np.bool_ in kinds):
-        raise Untraceable(f"numpy's {op} compiles only on arrays that are sure to hold truth values")
-    if op == "reciprocal" and np.int64 in kinds:
-        raise Untraceable("it takes the reciprocal of integers; use 1 / x")
-    return op
-
-
-def _on_numbers(op: str, kinds: Kinds, *numbers: Value) -> Value:
-    if np.int64 in kinds and not digest_forms.get():
-        if op == "power" and kinds == INT:
-            require(numbers[1] >= 0, "an integer is raised to the negative power {value}", numbers[1])
-        elif op in ("floor_divide", "remainder", "fmod") and kinds == INT:
-            return apply("where", numbers[1] == 0, 0.0, apply(op, *numbers))
-    return apply(op, *numbers)
-
-
-def _elementwise(ufunc: np.ufunc, /, *args: Any, dtype: Any = None) -> Any:
-    if ufunc.nout > 1 or ufunc.signature:
-        return _listed(ufunc, args, {})
-    if dtype is not None:
-        tried(ufunc, *args, dtype=dtype)
-        args = tuple(converted(arg, FLOAT if np.dtype(dtype) == float else kinds_of(arg)) for arg in args)
-    example, kinds = tried(ufunc, *args, dtype=dtype)
-    op, result = operation_for(ufunc, kinds), np.empty_like(example, object)
-    result[...] = operations.mapped(functools.partial(_on_numbers, op, kinds), *map(storage, args))
-    return array_of(result, kinds)
-
-
-def apply_elementwise(op: str, args: Sequence[Any]) -> Value:
-    """`apply` on arrays and lists."""
-    if not holds_symbols(args):
-        result = numpy_function(op)(*map(plain, args))
-        return wrap(result) if any(isinstance(arg, Array) for arg in args) else result
-    if op == "where":  # branches are joined with this, and each keeps its own types
-        both_arrays = all(isinstance(arg, np.ndarray) for arg in args[1:])
-        yes, no = map(kinds_of, args[1:])
-        return lifted(
-            functools.partial(apply, op), *args, kinds=yes | no if both_arrays else promoted(yes, no)
-        )
-    if isinstance(ufunc := vars(np).get(op), np.ufunc) and op != "positive":
-        return _elementwise(ufunc, *args)
-    return lifted(functools.partial(apply, op), *args)
-
-
-def call_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[str, Any]) -> Value:
-    if method == "__call__" and not options and all(type(arg) in (Expr, float) for arg in args):
-        return apply(ufunc.__name__, *args) if ufunc.nout == 1 else _listed(ufunc, args, {})
-    (out, *others), options = options.get("out") or (None,), dict(options)
-    options.pop("out", None)
-    where = options.pop("where", True) if method == "__call__" else True
-    if others or (out is None and where is not True):
-        raise Untraceable(
-            f"numpy's {ufunc.__name__} compiles with one `out`, and with `where` only beside it"
-        )
-    if method != "at" and not holds_symbols([*args, *options.values()]):
-        result = _call_on_constants(getattr(ufunc, method), *args, **options)
-    elif method != "__call__":
-        result = _listed(f"ufunc.{method}", (ufunc, *args), options)
-    elif set(options) - {"dtype"}:
-        raise Untraceable(f"numpy's {ufunc.__name__} with {', '.join(options)} has no compiled form")
-    else:
-        result = _elementwise(ufunc, *args, **options)
-    return result if out is None else written(out, result, where)
-
-
-def written(out: Any, result: Any, where: Any = True) -> Any:
-    """`out`, after NumPy's keyword of that name has put the result in it."""
-    if not isinstance(out, np.ndarray):
-        raise TypeError("return arrays must be of ArrayType")
-    tried(_fits, out, result)
-    if not isinstance(out, Array):
-        _for_writing(out, holds_symbols([result, where]))
-    out[...] = result if where is True else call_function(np.where, [where, result, out], {})
-    return out
-
-
-def _fits(target: np.ndarray, source: Any) -> bool:
-    """It raises NumPy's error if the shape or the type of `source` does not suit `target`."""
-    np.copyto(target.copy(), source)
-    return True
-
-
-def _listed(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
-    name = getattr(function, "__name__", function)
-    if (stand_in := FUNCTIONS.get(function) or FUNCTIONS.get(_name_in_scipy(function))) is None:
-        raise Untraceable(f"{_library_of(function)}'s {name} has no compiled form")
-    try:
-        _signature(stand_in).bind(*args, **options)
-    except TypeError as error:
-        raise Untraceable(f"{_library_of(function)}'s {name} has no compiled form here: {error}") from None
-    return stand_in(*args, **options)
-
-
-_signature = functools.cache(inspect.signature)
-
-
-def _library_of(function: Any) -> str:
-    return (getattr(function, "__module__", None) or "numpy").partition(".")[0]
-
-
-def is_array_function(value: Any) -> bool:
-    """Whether this is a function of NumPy or SciPy, which traced code must call through `call_function`."""
-    is_function = inspect.isroutine(value) or type(value) is type(np.sum)
-    module = getattr(value, "__module__", None) if is_function and not inspect.ismethod(value) else None
-    return f"{module}".partition(".")[0] in ("numpy", "scipy") and not f"{module}".startswith("numpy.random")
-
-
-def _name_in_scipy(function: Any) -> str | None:
-    """SciPy is slow to import, so its functions are listed by name."""
-    return f"scipy.{function.__name__}" if _library_of(function) == "scipy" else None
-
-
-def call_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Value:
-    """Any function of NumPy or SciPy. On constants it simply runs."""
-    options = dict(options)
-    out = options.pop("out", None)
-    if holds_symbols([*args, *options.values()]) or _keeps_objects(function, args):
-        result = _listed(function, args, options)
-    else:
-        function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(function, function)
-        result = _call_on_constants(function, *args, **options)
-    return result if out is None else written(out, result)
-
-
-def _keeps_objects(function: Any, args: Sequence[Any]) -> bool:
-    return function in ALWAYS and any(map(_may_change, args))
-
-
-HANDLERS.update(
-    ufunc=call_ufunc, function=call_function, elementwise=apply_elementwise, pack=vector, lifted=lifted
-)
+HANDLERS.update(pack=vector, lifted=lifted)

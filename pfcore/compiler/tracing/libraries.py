@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.tracing.arrays import call_function, holds_symbols
+from pfcore.compiler.tracing.array_calls import call_function
+from pfcore.compiler.tracing.arrays import holds_symbols
 from pfcore.compiler.tracing.branches import note_branch
 from pfcore.compiler.tracing.context import Untraceable, active
 from pfcore.compiler.tracing.control.expressions import identical

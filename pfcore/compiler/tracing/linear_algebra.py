@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfcore.compiler.tracing import array_operations as operations
+from pfcore.compiler.tracing.array_calls import FUNCTIONS, tried
 from pfcore.compiler.tracing.array_functions import stands_for, where
 from pfcore.compiler.tracing.arrays import (
     BOOL,
     FLOAT,
-    FUNCTIONS,
     Kinds,
     array_of,
     as_array,
@@ -26,7 +26,6 @@ from pfcore.compiler.tracing.arrays import (
     plain,
     promoted,
     storage,
-    tried,
 )
 from pfcore.compiler.tracing.branches import require
 from pfcore.compiler.tracing.context import Untraceable

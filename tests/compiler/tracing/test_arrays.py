@@ -15,8 +15,7 @@ from pfcore.compiler.tracing.array_nodes import has_arrays, unrolled
 from pfcore.compiler.tracing.arrays import writable
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.context import Untraceable
-from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import evaluate, in_order, substitute, symbols
+from pfcore.compiler.tracing.graph import evaluate, freeze, in_order, substitute, symbols
 from pfcore.dispatch import as_scalar
 
 SMALL, LARGE = 4, 36

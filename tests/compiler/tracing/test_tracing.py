@@ -13,8 +13,7 @@ import pytest
 from compiled import compile_function
 
 from pfcore.compiler.tracing.adapting import traced
-from pfcore.compiler.tracing.frozen import freeze
-from pfcore.compiler.tracing.graph import Untraceable, symbol
+from pfcore.compiler.tracing.graph import Untraceable, freeze, symbol
 from pfcore.errors import PfcoreError
 
 X, T = symbol("x"), symbol("t")
