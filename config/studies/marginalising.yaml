@@ -8,5 +8,5 @@ filters:
   plain: {resampling: systematic}
   control: {resampling: stratified}
   marginalised: {resampling: systematic, marginalise: auto}
-particles: [1000, 4000, 16000, 64000]
+particles: [500, 2000, 8000, 32000]
 replications: 100

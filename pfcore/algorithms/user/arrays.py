@@ -1,5 +1,6 @@
 """What a user's filter gets as `model` and `functionals`. Particles lie along the first axis."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,6 +52,8 @@ class ModelAsArrays:
     def __init__(self, loaded: LoadedModel, model: Any, record: Record, compiles: bool = False) -> None:
         self._loaded, self._model = loaded, model
         self._space: Any = _compiled_space(loaded, record) if compiles else loaded.as_discrete(record)
+        self._first_t, self._last_t = map(int, self._space.rows.t[[0, -1]])
+        self._reads_previous, self._compiles = loaded.provides("x_previous"), compiles
         if loaded.traced is None:  # it learns the layout of its states from `initial`
             self._space.initial(1, generator(Use.PROBE, 0))
 
@@ -69,13 +72,15 @@ class ModelAsArrays:
         return self._given(self._space.transition(self._taken(x, "transition"), row, rng))
 
     def log_likelihood(self, x: Any, y: Any, t: int, x_previous: Any = None) -> np.ndarray:
-        y, channels = np.ravel(np.asarray(y, np.float64)), self._space.record.channels
+        y, channels = np.asarray(y, np.float64).ravel(), self._space.record.channels
         if len(y) != channels:
             raise PfcoreError(f"model.log_likelihood takes one row of the record as y, not {len(y)} values")
-        if np.isnan(y).all():
+        if all(map(math.isnan, y.tolist())):
             return np.zeros(len(x))
         x, previous, row = self._observed(x, x_previous, t, "log_likelihood")
-        return np.array(self._space.log_likelihood(x, previous, y, row))
+        return np.array(
+            self._space.log_likelihood(x, previous, y, row), copy=None if self._compiles else True
+        )
 
     def observe(self, x: Any, t: int, rng: Generator, x_previous: Any = None) -> np.ndarray:
         y = self._space.observe(*self._observed(x, x_previous, t, "observe"), rng)
@@ -83,15 +88,17 @@ class ModelAsArrays:
 
     def _observed(self, x: Any, previous: Any, t: int, method: str) -> tuple[np.ndarray, np.ndarray, int]:
         x, row = self._taken(x, method), self._row(t, method, 0)
-        if previous is None and t > 0 and self._loaded.provides("x_previous"):
+        if previous is None and t > 0 and self._reads_previous:
             raise PfcoreError(f"this model's observation reads x_previous; pass it to model.{method} by name")
-        return x, np.broadcast_to(np.nan, x.shape) if previous is None else self._taken(previous, method), row
+        if previous is not None:
+            return x, self._taken(previous, method), row
+        return x, np.full(x.shape, np.nan) if self._reads_previous or self._loaded.is_diffusion else x, row
 
     def _row(self, t: int, method: str, ahead: int) -> int:
-        first, last = max(int(self._space.rows.t[0]) - ahead, 0), int(self._space.rows.t[-1]) - ahead
+        first, last = max(self._first_t - ahead, 0), self._last_t - ahead
         if t != int(t) or not first <= t <= last:
             raise PfcoreError(f"model.{method} takes t from {first} to {last} on this record, not {t}")
-        return int(t) + ahead - int(self._space.rows.t[0])
+        return int(t) + ahead - self._first_t
 
     def _taken(self, x: Any, method: str) -> np.ndarray:
         if not (x := _by_component(x, self._loaded.dimension, f"model.{method}")).size:
@@ -99,4 +106,7 @@ class ModelAsArrays:
         return x
 
     def _given(self, x: np.ndarray) -> np.ndarray:
-        return np.array(x.T if self._loaded.vector_state else x[0], order="C")
+        """Compiled code gives a new array, which needs no copy of its own."""
+        return np.array(
+            x.T if self._loaded.vector_state else x[0], order="C", copy=None if self._compiles else True
+        )

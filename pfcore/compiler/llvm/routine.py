@@ -36,7 +36,6 @@ class Routine:
         hints = [parameter.annotation for parameter in parameters][1:]
         self._kinds = [(hint.__origin__ is Buffer, hint.__metadata__[0]) for hint in hints]
         self._loaded: jit.Loaded | None = None
-        self._function: Any = None
 
     def load(self) -> jit.Loaded:
         if self._loaded is None:
@@ -60,15 +59,18 @@ class Routine:
 
     def __call__(self, *arguments: Any) -> float:
         """Call it from Python, with contiguous arrays of the right type. Other threads run meanwhile."""
-        if self._function is None:
-            number = {FLOAT: ctypes.c_double, INT: ctypes.c_int64}
-            types = self._signature(lambda _: ctypes.c_void_p, number.__getitem__)
-            self._function = ctypes.CFUNCTYPE(ctypes.c_double, *types)(self.load().address)
         values: list[Any] = []
         for argument, _ in zip(arguments, self._kinds, strict=True):
             is_array = isinstance(argument, np.ndarray)
             values += [argument.ctypes.data, argument.size] if is_array else [argument]
-        return self._function(*values)
+        return self.function(*values)
+
+    @functools.cached_property
+    def function(self) -> Callable[..., float]:
+        """The machine code itself, which takes an address and a size in place of each array."""
+        number = {FLOAT: ctypes.c_double, INT: ctypes.c_int64}
+        types = self._signature(lambda _: ctypes.c_void_p, number.__getitem__)
+        return ctypes.CFUNCTYPE(ctypes.c_double, *types)(self.load().address)
 
     def _signature(self, pointer: Callable[[ir.Type], Any], number: Callable[[ir.Type], Any]) -> list[Any]:
         """An array is passed as its address and its size."""

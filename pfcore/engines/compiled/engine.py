@@ -4,6 +4,7 @@ import array
 import math
 import threading
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -172,7 +173,7 @@ class CompiledEngine:
 
     def log_likelihood(self, seed: int, replication: int, parameters: Sequence[float]) -> float:
         """Of one whole run. It does no more than that needs, since a sampler may call it a million times."""
-        outputs = self._outputs(count := len(self._table) // self.design.timing.report_every)
+        outputs, count = self._blank_run.copy(), len(self._table) // self.design.timing.report_every
         self._advance(self.start(seed, replication, parameters), len(self._table), outputs, count, 0)
         return float(outputs[count : 2 * count].cumsum()[-1])
 
@@ -222,6 +223,10 @@ class CompiledEngine:
         if state.phase == Phase.DRAWN:
             weights = np.exp(self._log_weights(state) - state.scalars[Scalar.MAX_LOG_WEIGHT])
         return weights / weights.sum()
+
+    @cached_property
+    def _blank_run(self) -> np.ndarray:
+        return self._outputs(len(self._table) // self.design.timing.report_every)
 
     def _table_row(self, row: int, arrival: Arrival) -> Sequence[float]:
         y, inputs = arrival.y, arrival.inputs(self._row_names) if self._row_names else []

@@ -19,6 +19,9 @@ from pfcore.dispatch import Value, as_scalar
 from pfcore.engines.symbolic import RowInputs, Stage, SymbolicStep
 from pfcore.models.record import Record
 
+_LINE = 8
+"""Floats in a cache line."""
+
 _Build = Callable[[SymbolicStep, list[Value], list[Value]], Sequence[Value]]
 """From a step, the states and the states before them to what a method returns."""
 
@@ -34,24 +37,29 @@ class _Method:
         values = list(map(as_scalar, build(step, *([row(first + k) for k in range(d)] for first in (0, d)))))
         self._name, self._size, self._checks = traced.name, len(values), Checks.of(step.checks, values)
         compiled = compile_pass(plan_pass(dict(enumerate(values)), holds=all_hold(step.checks), peak=0.0))
-        self._routine, self._constants = compiled.routine, compiled.constants
+        self._function, self._constants = compiled.routine.function, compiled.constants
+        self._constants_place = self._constants.words.ctypes.data, self._constants.words.size
 
     def __call__(
         self, n: int, shared: np.ndarray, states: Sequence[np.ndarray], rng: Generator | None
     ) -> np.ndarray:
         """(value, particle). It is a view of a wider array."""
-        room, n_read = -(-n // LANES) * LANES, sum(map(len, states))
-        # One block holds the source, the target, the unused weights and the stream.
-        block = np.empty((n_read + self._size + 1) * room + STREAM_WORDS)
-        slots = block[:-STREAM_WORDS].reshape(-1, room)
+        room, n_read, n_first = -(-n // LANES) * LANES, sum(map(len, states)), STREAM_WORDS + len(shared)
+        # One block holds the stream, the shared numbers, the source and the target, each on a cache line.
+        block = np.empty(n_first + (n_read + self._size) * room + _LINE)
+        address = block.ctypes.data
+        first = n_first + -(address // 8 + n_first) % _LINE
+        slots = block[first : first + (n_read + self._size) * room].reshape(-1, room)
+        source, target, block[STREAM_WORDS:n_first] = slots[:n_read], slots[n_read:], shared
         for k, x in enumerate(states):
-            slots[k * len(x) : (k + 1) * len(x), :n] = x
-        slots[:n_read, n:] = slots[:n_read, :1]
+            source[k * len(x) : (k + 1) * len(x), :n] = x
+        if n < room:
+            source[:, n:] = source[:, :1]
         if rng:
-            block[-STREAM_WORDS:].view(np.uint64)[:] = rng.integers(2**64, size=STREAM_WORDS, dtype=np.uint64)
-        source, target, weights = slots[:n_read], slots[n_read:-1], slots[-1]
-        arrays = _NO_PARENTS, source, target, weights, block[-STREAM_WORDS:], weights, self._constants.words
-        if math.isnan(self._routine(n, shared, *arrays)):
+            block[:STREAM_WORDS] = _random_words(rng).view(np.float64)
+        inputs = address + 8 * STREAM_WORDS, len(shared), 0, 0, address + 8 * first, source.size
+        outputs = address + 8 * (first + source.size), target.size, 0, room, address, STREAM_WORDS, 0, 0
+        if math.isnan(self._function(n, *inputs, *outputs, *self._constants_place)):
             bindings = {given(k): value for k, value in enumerate(shared)}
             bindings |= {row(k): value[:n] for k, value in enumerate(source)}
             bindings |= {new_state(k): value[:n] for k, value in enumerate(target)}
@@ -61,7 +69,13 @@ class _Method:
         return target[:, :n]
 
 
-_NO_PARENTS = np.empty(0, np.int32)
+def _random_words(rng: Generator) -> np.ndarray:
+    """Raw words are the quickest, but those of the Mersenne Twister have only 32 bits."""
+    if isinstance(rng.bit_generator, np.random.MT19937):
+        return rng.integers(2**64, size=STREAM_WORDS, dtype=np.uint64)
+    return rng.bit_generator.random_raw(STREAM_WORDS)
+
+
 _compiled: weakref.WeakKeyDictionary[Any, dict[Any, _Method]] = weakref.WeakKeyDictionary()
 
 
