@@ -466,7 +466,7 @@ class Writer:
         choice = self.choose.choice
         for _ in range(length):
             kind = choice(
-                ["if", "for", "while"] * (depth > 0) + ["set", "count", "any"] + ["leave"] * in_loop
+                ["if", "for", "while"] * 3 * depth + ["set", "set", "count", "any"] + ["leave"] * in_loop
             )
             if kind == "if":
                 yield from (self.filled("if @C:"), *inner(in_loop), "else:", *inner(in_loop))
@@ -494,7 +494,9 @@ def source_of(number, depth=2):
     body = [writer.filled(line) for line in ORDINARY[turn % len(ORDINARY)]]
     if is_hard(number):
         body = [f"if t == {RARE_TIME}:", *("    " + line for line in HARD[turn % len(HARD)])]
-    body += writer.block(writer.choose.randint(0, depth), 2) if depth else []
+    if depth:  # most models are short, since the time to compile grows faster than their length
+        own = min(writer.choose.choice([0, 0, 0, 1, 1, 2]), depth)
+        body += writer.block(own, 1 + (own == 0))
     state = writer.choose.choice(["x[:2]", "float(x[0]), float(x[1])"])
     return MODEL.format(number=number, state=state, body=textwrap.indent("\n".join(body), " " * 8))
 
