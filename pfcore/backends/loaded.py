@@ -26,12 +26,12 @@ class LoadedModel(ABC):
     #: A name for each component, such as "I[3]", and the components that each group of the state holds.
     state_names: tuple[str, ...] | None
     state_groups: Mapping[str, range]
-    #: Its methods as graphs: a TracedModel or TracedDiffusion. None if there are none that equal the Python.
+    #: Its methods as graphs, in a TracedModel or a TracedDiffusion. None if it runs in plain Python.
     traced: Any = None
     #: Why it cannot be compiled, starting with the method. None if it can.
     obstacle: str | None = None
 
-    #: Whether it replaces, for some filters, the form by which the study knows the model.
+    #: True for the Python fallback that is used when the proposal or the lookahead cannot be traced.
     stands_in = False
     #: The covariates that each method reads.
     covariates: Mapping[str, Sequence[str]]
@@ -49,11 +49,11 @@ class LoadedModel(ABC):
 
     @abstractmethod
     def on(self, record: Record) -> Any:
-        """A DensityStateSpace, as far as `provides` says; or a DiffusionSpace."""
+        """The model on a record, as functions of whole clouds. `provides` tells which of those it has."""
 
     @abstractmethod
     def provides(self, feature: str) -> bool:
-        """Of: proposal, lookahead, observe, transition_density, x_previous, discrete_state."""
+        """Whether it has a proposal, lookahead, observe, transition_density, x_previous or discrete_state."""
 
     @abstractmethod
     def fingerprint(self) -> list[str]:

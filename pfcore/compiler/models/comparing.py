@@ -162,7 +162,7 @@ def first_difference(
     if not len(suspects):
         return None
     names = [expr for expr in in_order(values) if expr.op == "symbol"]
-    bindings = dict(zip(names, _columns(names, [points[k] for k in suspects]), strict=True))
+    bindings = dict(zip(names, _columns(names, [points[k] for k in suspects.tolist()]), strict=True))
     plain, wrong = table(values, bindings, len(suspects)), excess[:, suspects] > 0
     for seed in range(_NUDGES):
         moved = _gap(plain, table(_nudged(values, seed), bindings, len(suspects)))

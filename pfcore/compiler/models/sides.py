@@ -5,7 +5,6 @@ is zero where the side is taken. Random changes to known inputs then climb down 
 A draw is an input like any other, and plain Python is later given the value that the search chose.
 """
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -134,7 +133,7 @@ def _routes(branch: Branch) -> list[_Route]:
         return []
     *values, overrun = _with_short_loops(values)
     draws = list(zip(kinds, values[2::2], values[3::2], strict=True))
-    sides = (Side(*branch[:3], outcome) for outcome in (False, True))
+    sides = (Side(branch.file, branch.line, branch.instruction, outcome) for outcome in (False, True))
     return [_Route(side, distance + overrun, draws) for side, distance in zip(sides, values, strict=False)]
 
 
@@ -198,7 +197,9 @@ def witnesses(
     for branch in branches:
         if all(scope.entry for scope in branch.scopes[1:]):  # or it is from an attempt that was given up
             by_place.setdefault(branch[:3], {})[branch.condition, branch.earlier] = branch
-    found: dict[Side, list[Point]] = {Side(*place, way): [] for place in by_place for way in (False, True)}
+    found: dict[Side, list[Point]] = {
+        Side._make([*place, way]): [] for place in by_place for way in (False, True)
+    }
     routes = []
     for group in (list(group.values()) for group in by_place.values()):
         del group[_MOST_ROUTES // 2 : -_MOST_ROUTES // 2]
@@ -223,11 +224,11 @@ class _Search:
         self.is_free = [name in free or _is_own(name) for name in self.names]
         self.rounds = min(max(_WORK // (len(nodes) + 1), 3), _ROUNDS)
         self.evaluate = Evaluator(distances)
+        self.reads = list(map(self._read_by, routes))
 
-    @functools.cache  # noqa: B019
-    def _reads(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def _read_by(self, route: _Route) -> tuple[np.ndarray, np.ndarray]:
         """The rows that may be changed for a route, and the numbers in its tests."""
-        nodes = in_order([self.routes[k].distance])
+        nodes = in_order([route.distance])
         read = set(nodes)
         rows = [row for row, name in enumerate(self.names) if name in read and self.is_free[row]]
         numbers = {arg for expr in nodes for arg in expr.args if isinstance(arg, float) and abs(arg) < 1e30}
@@ -249,7 +250,7 @@ class _Search:
                 for hit in hits[: _WITNESSES - len(found[route.side])]:
                     found[route.side].append(self._point(route, values[:, hit], origins[hit]))
             unmet = [
-                k for k, route in enumerate(self.routes) if not found[route.side] and len(self._reads(k)[0])
+                k for k, route in enumerate(self.routes) if not found[route.side] and len(self.reads[k][0])
             ]
             if not unmet:
                 return
@@ -264,7 +265,7 @@ class _Search:
 
     def _children(self, k: int, parents: np.ndarray) -> np.ndarray:
         """The first is the best parent as it is. The others differ in one input, in a few, or in all."""
-        (rows, constants), rng, n = self._reads(k), self.rng, parents.shape[1]
+        (rows, constants), rng, n = self.reads[k], self.rng, parents.shape[1]
         changes = rng.random((len(rows), n)) < rng.choice([0, 0, 1 / len(rows), 1], n)
         changes[rng.integers(len(rows), size=n), np.arange(n)] = True
         changes[:, 0] = False

@@ -32,14 +32,13 @@ from pfcore.dispatch import Requirement, Value
 
 MAX_PATHS = 1024
 TURN_LIMITS = (128, 24, 6)
-"""How often one test may repeat on a path. A lower limit is tried when a higher one gives too many paths."""
-
+"""How often one test may repeat on a path. Only a digest tries the lower limits, if paths are too many."""
 
 _MOST_TURNS_THAT_DRAW = 32
 
 
 class Restart(BaseException):
-    """The trace has learnt something that it needed earlier."""
+    """The trace must begin again, because it has found that code which it already ran must run otherwise."""
 
 
 class _TooManyPaths(BaseException):
@@ -172,7 +171,7 @@ def explore(call: Callable[[], Any]) -> Any:
         return run_trace(call)[0]
     scope = trace.scope
     mark = scope.mark()
-    for turn_limit in TURN_LIMITS:
+    for turn_limit in TURN_LIMITS if digest_forms.get() else TURN_LIMITS[:1]:
         search = _Search(call, turn_limit, trace, len(scope.requirements), scope.position, scope.position)
         try:
             result = search.below([])

@@ -1,4 +1,4 @@
-"""A draw that breaks a requirement is a NaN, whose spare bits say which one, and hold the number at fault."""
+"""A draw that breaks a requirement is a NaN. Its spare bits hold the requirement and the number at fault."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -25,7 +25,7 @@ _SAME_NAMES = """
     log log10 log1p log2 radians sin sinh sqrt tan tanh trunc
 """
 _MATH_FUNCTIONS = frozenset([*_OPERATION_NAMES, *_SAME_NAMES.split()])
-"""Those that have an operation of the same meaning."""
+"""The functions of `math` that have an operation of the same meaning."""
 
 
 def call_math(function: Any, *args: Any, **options: Any) -> Value:
@@ -72,7 +72,7 @@ def _extreme(builtin: Any) -> Callable[..., Any]:
 
 
 def _question(ask: Callable[..., Any]) -> Callable[..., Any]:
-    """A question about a value's type has an answer if it is the same for every type that it may have."""
+    """Wrap a test such as isinstance. For a symbol, all its possible types must give the same answer."""
 
     def answer(value: Any, *args: Any) -> Any:
         if not isinstance(value, Expr):
@@ -86,7 +86,7 @@ def _question(ask: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _stand_in(builtin: type, call: Callable[..., Any]) -> Any:
-    """It still serves in isinstance, in a union, and as a dtype."""
+    """A class that calls `call`, and still stands for `builtin` in isinstance, in a union and as a dtype."""
 
     class StandIn(type):
         dtype = np.dtype(builtin)
@@ -113,7 +113,7 @@ def _conversion(builtin: type, op: str) -> Any:
 
 
 def type_stand_in(view: Callable[[Any], Any]) -> Any:
-    """`type`. `view` gives the class of any object but a number, as traced code sees it."""
+    """The stand-in for `type`. `view` gives the class of any object but a number, as traced code sees it."""
 
     def type_of(value: Any, *args: Any) -> Any:
         if args:

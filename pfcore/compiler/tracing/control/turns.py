@@ -1,4 +1,4 @@
-"""Running a rewritten loop. It runs as Python would until symbols decide when it ends; the rest is a node."""
+"""Running a rewritten loop. It is unrolled until its end depends on a symbol, and the rest becomes a node."""
 
 import functools
 import math
@@ -95,7 +95,7 @@ def _is_repetitive(turn: Any) -> bool:
 
 
 def _take(turn: Any, *item: Any) -> int | None:
-    """One turn, with its paths joined. None, with nothing done, if they cannot be or they end differently."""
+    """Take one turn and join its paths. If that fails, or they end differently, undo it and return None."""
     trace = active()
     if turn.__code__ not in trace.branching:
         taken = trace.scope.paths[-1].taken
@@ -124,11 +124,11 @@ def _outcome(variables: Variables, turn: Any, item: tuple[Any, ...], seen: set[i
 
 
 class _Wider(BaseException):
-    """The loop changes more than was thought."""
+    """A turn has changed a number that the loop does not carry yet, so the loop must be traced again."""
 
 
 class _Rolling:
-    """The numbers that a loop changes are found by trial: carry none, and add those that a turn changes."""
+    """Makes a loop node. It carries no numbers at first, and adds each one that a turn is seen to change."""
 
     def __init__(self, turn: Any, span: SymbolicRange | None) -> None:
         self.turn, self.span, self.variables = turn, span, Variables(turn)

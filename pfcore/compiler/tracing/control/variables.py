@@ -40,7 +40,7 @@ def _items(value: Any) -> list[Any] | None:
 
 
 def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
-    """A copy with `change` applied to all that is no container."""
+    """A copy of nested containers, with `change` applied to each item that is not itself a container."""
     if (items := _items(value)) is None:
         return change(value)
     if isinstance(value, Distribution):
@@ -101,7 +101,7 @@ def _fill(cell: CellType, value: Any) -> None:
 
 
 def _hides_state(value: Any) -> bool:
-    """An iterator, or an object that the method made itself: what a turn does to it cannot be undone."""
+    """True for an iterator or an object that the method made, since a change to one cannot be undone."""
     if isinstance(value, Iterator | set | SimpleNamespace | bytearray):
         return True
     if isinstance(value, MethodType | BuiltinMethodType | functools.partial):
@@ -122,7 +122,7 @@ def _local_functions(value: Any) -> list[FunctionType]:
 
 
 class Variables:
-    """They are noted as they are when this is made."""
+    """The variables that a turn can reach, with the values that they had before it."""
 
     def __init__(self, turn: FunctionType) -> None:
         self.cells = list(turn.__closure__ or ())
