@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pfcore.backends.faults import Fault, calling, definition, finite_draws, usable_logs
-from pfcore.backends.plain_space import PlainSpace
+from pfcore.backends.state_space import PlainSpace
 from pfcore.errors import ModelError
 from pfcore.limits import MAX_DIMENSION
 from pfcore.models.arguments import ARRAY_MODEL, asked_names

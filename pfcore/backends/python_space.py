@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pfcore.backends.faults import calling, finite_draws, log_ratio, usable_logs
-from pfcore.backends.plain_space import PlainSpace
+from pfcore.backends.state_space import PlainSpace
 from pfcore.compiler.tracing.failures import fill_in
 from pfcore.distributions.base import Distribution, named_requirements
 from pfcore.distributions.noise import GeneratorNoise

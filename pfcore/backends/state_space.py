@@ -5,14 +5,17 @@ arguments unchanged, and raise a `Fault` for a value that no law can have.
 """
 
 import math
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.random import Generator
 
 from pfcore.backends.faults import finite_draws
-from pfcore.models.arguments import Rows, rows_of
+from pfcore.models.arguments import Rows, moving_method, rows_of
+from pfcore.models.covariates import CovariateReader
 from pfcore.models.record import Record
+
+_LEARNED = ("vector_state", "_whole", "_plain")
 
 
 class StateSpace(Protocol):
@@ -79,3 +82,23 @@ class EulerSpace:
         """At the start of the step if that is known, and otherwise at its end."""
         state = x if previous is None or np.isnan(previous).any() else previous
         return self.space.coefficients(state[0], row * self._dt)[2]
+
+
+class PlainSpace:
+    """What the spaces that call a user's methods directly have in common."""
+
+    #: Whether the state is a vector, as `initial` last returned it.
+    vector_state = False
+    #: The method that gives the likelihood.
+    observer: str
+
+    def __init__(self, model: Any, record: Record) -> None:
+        self.model, self.record, self.rows = model, record, rows_of(model, record)
+        self.name, self.mover = type(model).__name__, moving_method(model)
+        self.covariates = CovariateReader(record, self.rows)
+
+    def on(self, record: Record) -> Self:
+        """The same model on another record. It keeps what `initial` has shown about the states."""
+        other = type(self)(self.model, record)
+        vars(other).update({name: value for name, value in vars(self).items() if name in _LEARNED})
+        return other

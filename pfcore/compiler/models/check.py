@@ -181,11 +181,14 @@ def _check(
 
 
 class _Differs(Exception):
-    def __init__(self, point: Point, cause: str) -> None:
-        named = {name.data: value for name, value in point.values.items()}
-        x = [f"{value:.6g}" for name, value in named.items() if name.startswith("x:")]
-        place = f", at x = {', '.join(x[:6])}{', ...' * (len(x) > 6)}" * bool(x)
-        super().__init__(place + (f" and t = {named['t']:.0f}" if "t" in named else "") + f": {cause}")
+    """Its text follows "differs from plain Python when compiled"."""
+
+
+def _differs(point: Point, cause: str) -> _Differs:
+    named = {name.data: value for name, value in point.values.items()}
+    x = [f"{value:.6g}" for name, value in named.items() if name.startswith("x:")]
+    place = f", at x = {', '.join(x[:6])}{', ...' * (len(x) > 6)}" * bool(x)
+    return _Differs(place + (f" and t = {named['t']:.0f}" if "t" in named else "") + f": {cause}")
 
 
 class _Results(NamedTuple):
@@ -265,7 +268,7 @@ class _MethodCheck:
         (points, results, _), items = found, self.method.requirements[:_MOST_REQUIREMENTS]
         pieces = list(_pieces(self.method.result, 1.0))
         numbers = [(guard, piece) for guard, piece in pieces if not isinstance(piece, Distribution)]
-        own = [(guard, piece) for guard, piece in pieces if isinstance(piece, Distribution)]
+        own = [(guard, piece) for guard, piece in pieces if isinstance(piece, TracedLaw)]
         # A number that is not returned on this path counts as 0.
         values = [
             all_of(1.0, *(item.holds for item in items)),
@@ -281,15 +284,15 @@ class _MethodCheck:
             if len(theirs := numbers_in(result)) == returned[:, k].sum():
                 expected[1:, k][returned[:, k]] = theirs
             elif isinstance(result, Distribution) and not result.is_vector and len(leaves_of(result)) == 1:
-                raise _Differs(points[k], f"Python returns {result!r:.80}, and the compiled code another law")
+                raise _differs(points[k], f"Python returns {result!r:.80}, and the compiled code another law")
         if wrong := first_difference(values, points, outputs[: len(values)], expected):
             if wrong.value:
-                raise _Differs(points[wrong.point], _gives(wrong))
+                raise _differs(points[wrong.point], _gives(wrong))
             parts = computed([part for item in items for part in item[::2]], [points[wrong.point]]).reshape(
                 -1, 2
             )
             first = int(np.argmin(parts[:, 0] != 0))
-            raise _Differs(
+            raise _differs(
                 points[wrong.point], f"it stops, because {fill_in(items[first].problem, parts[first, 1])}"
             )
         self._compare_own_laws([law for _, law in own], chosen, found)
@@ -299,7 +302,7 @@ class _MethodCheck:
         theirs = [filter(is_users, leaves_of(result)) for result in found.results] if laws else []
         groups: dict[int, tuple[TracedLaw, list[Distribution]]] = {}
         for traced, is_chosen in zip(laws, chosen, strict=True):
-            given = [next(theirs[k], None) for k in np.flatnonzero(is_chosen)]
+            given: list[Any] = [next(theirs[k], None) for k in np.flatnonzero(is_chosen)]
             same = [law for law in given if type(law).__name__ == traced.label and _is_valid(law)]
             groups.setdefault(id(traced.densities), (traced, []))[1].extend(
                 same
@@ -395,12 +398,12 @@ def _compare_draws(recipe: Recipe, found: _Results, place: str) -> None:
             problem = (
                 f"it stops, because {recipe.problems[int(wrong.compiled) - 1].replace('{value}', 'a value')}"
             )
-        raise _Differs(found.points[wrong.point], place + problem)
+        raise _differs(found.points[wrong.point], place + problem)
 
 
 def _compare(values: Sequence[Value], points: Sequence[Point], expected: Any, place: str) -> None:
     if points and (wrong := first_difference(values, points, computed(values, points), np.array(expected))):
-        raise _Differs(points[wrong.point], place + _gives(wrong))
+        raise _differs(points[wrong.point], place + _gives(wrong))
 
 
 def _gives(difference: Any) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,6 +31,10 @@ from pfcore.models.state import max_dt_of
 __all__ = ["NotTraceable", "SymbolicCall", "Traced", "fill_in", "first_problem", "trace_method"]
 
 _RETURN_LAWS = ("initial", "transition", "step", "observation", "proposal")
+
+
+_pure_methods: WeakKeyDictionary[type, set[str]] = WeakKeyDictionary()
+"""For each class, the methods that have given the same graph twice in a row."""
 
 
 class Traced(NamedTuple):
@@ -147,12 +152,14 @@ class SymbolicCall:
 def trace_method(call: SymbolicCall) -> Traced:
     with blaming(call.label):
         traced = _checked(call, *call.trace())
-        # Built-in models are known to be pure.
-        if not type(call.model).__module__.startswith("pfcore."):
+        # Built-in models are known to be pure. If other parameters make a method impure, the check finds it.
+        pure = _pure_methods.setdefault(type(call.model), set())
+        if call.name not in pure and not type(call.model).__module__.startswith("pfcore."):
             again, _ = call.trace()
             numbers = again.numbers() if isinstance(again, Distribution) else [again]
             if list(map(_identity, traced.numbers())) != list(map(_identity, numbers)):
                 raise impure(call.label)
+            pure.add(call.name)
     for holds, problem, value in traced.requirements:
         if not isinstance(holds, Expr) and not holds:
             raise ModelError(f"{call.label}: {fill_in(problem, value)}")
