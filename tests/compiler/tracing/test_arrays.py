@@ -105,6 +105,17 @@ def in_a_loop(x):
     return y + counts
 
 
+def in_nested_loops(x):
+    a, b, shared, outer = x.copy(), x / 2, np.ones(len(x)), 0
+    while outer < 2 + np.isnan(x[0]):
+        outer, inner = outer + 1, 0
+        while inner < 2 * abs(x[1]):
+            inner += 1
+            a, b = b[::-1] + shared, np.array([item * a[0] / 9 - inner for item in a])
+        shared = np.roll(shared, 1) * outer + table(x)[0]
+    return a, b, shared
+
+
 def in_branches(x):
     y = np.zeros(len(x))
     if np.any(x < -2):
@@ -187,6 +198,7 @@ CASES |= {
         masked,
         at_places_of_the_state,
         in_a_loop,
+        in_nested_loops,
         in_branches,
         sorted_in_place,
         a_long_chain,
