@@ -70,7 +70,7 @@ class Run:
         self.site = RunContext(_results_folder(results, self.studies), cluster, packs)
         self.jobs = [job for study in self.studies for step in STEPS for job in jobs_of(step, study)]
         self._announce = announce
-        self._is_current: dict[Path, bool] = {}  # by receipt
+        self._is_current: dict[tuple[str, str], bool] = {}  # by step and folder
         self._evidence = Evidence()
         self._suspects: set[str] = set()  # folders
         #: By folder: the stored results that the evidence speaks against.
@@ -101,10 +101,10 @@ class Run:
         """Whether a job's receipt still holds: its settings, its products and its inputs are unchanged."""
         if STEPS[job.step].is_pooled and job.study.sweep:
             return all(map(self.is_current, jobs_of(job.step, job.study)))
-        if (path := self.receipt(job)) not in self._is_current:
-            self._is_current[path] = False  # in case a damaged receipt names itself as an input
-            self._is_current[path] = self._holds(job, read_receipt(path))
-        return self._is_current[path]
+        if (key := (job.step, job.study.folder)) not in self._is_current:
+            self._is_current[key] = False  # in case a damaged receipt names itself as an input
+            self._is_current[key] = self._holds(job, read_receipt(self.receipt(job)))
+        return self._is_current[key]
 
     def _holds(self, job: Job, receipt: Receipt | None) -> bool:
         step, folder, study = STEPS[job.step], self.site.folder(job.study), self.subject(job)
@@ -217,7 +217,7 @@ class Run:
             {path.relative_to(folder).as_posix(): digest_at(path) for path in inputs},
         )
         write_receipt(self.receipt(job), receipt)
-        self._is_current[self.receipt(job)] = True
+        self._is_current[job.step, job.study.folder] = True
 
     def closing_text(self) -> str:
         """Each study's findings, and where its results are."""

@@ -94,7 +94,8 @@ def test_a_url_is_no_results_folder(write_study, tmp_path, capsys, url):
 def test_windows_gets_one_sentence(write_study, tmp_path, command):
     write_study(tmp_path)
     code = (
-        "import sys; sys.modules['fcntl'] = None; import pfcore.cli.plan; sys.platform = 'win32'; "
+        "import sys; sys.modules.update(fcntl=None, pwd=None); import pfcore.cli.plan; "
+        "sys.platform = 'win32'; "
         f"sys.exit(pfcore.cli.main(['{command}', 'study.yaml']))"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

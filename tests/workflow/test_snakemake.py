@@ -167,6 +167,16 @@ def test_a_sweep_runs_on_an_existing_scheduler_as_one_job(folder, write_study, s
     assert "sd=1" not in dry.stdout and "sd=2: summary" not in dry.stdout
 
 
+def test_pfcore_run_stops_in_order_when_it_is_terminated(write_study, start, client, tmp_path):
+    write_study(tmp_path, particles=[10**5], replications=10**4, reference="none")
+    command = start(tmp_path, "pfcore", "run", "study.yaml", "--scheduler", client.scheduler.address)
+    while "to compute" not in command.stderr:
+        assert command.process.poll() is None, command.stderr
+        time.sleep(0.02)
+    command.send(signal.SIGTERM)
+    assert command.ends_with(143).stderr.splitlines()[-1].startswith("Interrupted")
+
+
 def test_a_bad_study_gets_one_line_before_any_work(write_study, start, tmp_path):
     write_study(tmp_path, filters={"modified": {"treshold": 1}})
     refused = start(tmp_path, "snakemake", "--cores", 1, "--config", "study=study.yaml").ends_with(1)
