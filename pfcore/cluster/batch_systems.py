@@ -4,7 +4,6 @@ import inspect
 import logging
 import math
 import os
-import pwd
 import re
 import shlex
 import sys
@@ -180,6 +179,8 @@ class BatchSystem:
         return []
 
     def listing_command(self) -> Command:
+        import pwd  # Windows has none, and must get as far as `check_platform`
+
         try:
             user = pwd.getpwuid(os.getuid()).pw_name
         except KeyError:
