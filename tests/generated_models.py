@@ -145,7 +145,7 @@ def paragraphs(text):
 
 
 # In a form, @R is any real number, @P a positive one, @U one between 0 and 1, and @C a condition.
-LEAVES = ["a", "b", "n", "g", "(0.7 * h)", "rng.normal()", "rng.random()", "v[1]", "v[n % 3]", "TABLE[t % 3]"]
+LEAVES = ["a", "b", "n", "g", "(0.7 * h)", "rng.normal()", "rng.random()", "v[2]", "v[n % 3]", "TABLE[t % 3]"]
 SIMPLE = [
     "(@R + @R)",
     "(@R - @R)",
