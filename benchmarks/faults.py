@@ -43,6 +43,7 @@ from pfcore.pipeline import summaries  # noqa: F401
 from pfcore.pipeline.launch import run_workflow
 from pfcore.pipeline.run import Run
 from pfcore.storage import accumulators, chunks, layout
+from pfcore.storage.task_results import TaskResults
 
 FILTER = """
 import os, time
@@ -205,6 +206,16 @@ def stored_marks(folder):
     return marks
 
 
+def kept_references(folder):
+    """Where each undamaged result lies in the file of kept references. One that is computed again moves."""
+    places, file = TaskResults(folder, "reference")._places, folder / "shelf/reference.tasks"
+    return {
+        name: start
+        for name, (start, length) in places.items()
+        if chunks.decode_arrays(name.decode(), file.read_bytes()[start : start + length])
+    }
+
+
 def held_by(path):
     """The blocks whose replications a file holds, as the indices of their chunks."""
     if match := re.search(r"replications\.zarr/.*/c\.(\d+)\.(\d+)\.(\d+)\.(\d+)", str(path)):
@@ -246,18 +257,15 @@ def status_of(pid):
 def series(cluster, study, steps, operations, chance, most, tally):
     """One study from nothing to its end, with a fault in each of `steps`. Returns what went wrong."""
     folder, story, problems, lost = Path("results/study"), [], [], set()
-    harmed = set()  # a damaged file stays so until a later run needs it
     shutil.rmtree("results", ignore_errors=True)
     for place, step in enumerate([*steps, None]):
         marks = stored_marks(folder)
-        kept = {path: path.stat().st_mtime_ns for path in folder.glob("shelf/reference/[!.]*")}
         if place > 1 and len(story) < most and (not step or chance.random() < 0.7):
             path, how = damage(folder, chance)
             story.append(f"{how}: {path}")
             tally[how] += 1
             lost.update(*(marks.get(block, ()) for block in held_by(path)))
-            harmed.add(path)
-        fault = None
+        kept, fault = kept_references(folder), None
         if step and len(story) < most:
             # A step that meets several faults has less left to do at each.
             fault = chance.choice(KINDS), step, chance.randint(1, operations[step] // steps.count(step))
@@ -270,7 +278,7 @@ def series(cluster, study, steps, operations, chance, most, tally):
         cluster.replace_dead_workers()
         if again := set(cluster.calls()) & (set().union(*marks.values()) - lost):
             problems.append(f"{len(again)} stored replications were computed again")
-        if any(path.stat().st_mtime_ns != stamp for path, stamp in kept.items() if path not in harmed):
+        if not kept.items() <= kept_references(folder).items():
             problems.append("a kept reference was computed again")
         if problems:
             break
