@@ -34,7 +34,7 @@ def measure(folder):
     import xarray as xr
 
     from pfcore.analysis import summarise
-    from pfcore.inputs.text import zarr_folder
+    from pfcore.records.datasets import zarr_folder
 
     stores = [xr.open_zarr(zarr_folder(folder / f"{name}.zarr")) for name in ("replications", "reference")]
     before = peak_megabytes()

@@ -5,13 +5,9 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING
 from unicodedata import normalize
 
 from pfcore.errors import PfcoreError
-
-if TYPE_CHECKING:
-    from zarr.storage import LocalStore
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -136,11 +132,3 @@ def looks_western(text: str) -> bool:
 def without_root(name: str) -> str:
     """A file's name as results record it: an absolute path would tie them to one machine."""
     return PurePath(name).name if PurePath(name).is_absolute() else name
-
-
-def zarr_folder(path: Path, *, read_only: bool = True) -> "LocalStore":
-    """A folder as a Zarr store. A bare path would be parsed as a URL, and cut at "#", "?" or "::"."""
-    from zarr.storage import LocalStore
-
-    # Absolute, because a lazy array may be read after the working directory has changed.
-    return LocalStore(Path(path).absolute(), read_only=read_only)

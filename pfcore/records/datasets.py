@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,15 @@ from pfcore.variables.records import RECORD_COORDINATES
 
 if TYPE_CHECKING:
     import xarray as xr
+    from zarr.storage import LocalStore
+
+
+def zarr_folder(path: Path, *, read_only: bool = True) -> LocalStore:
+    """A folder as a Zarr store. A bare path would be parsed as a URL, and cut at "#", "?" or "::"."""
+    from zarr.storage import LocalStore
+
+    # Absolute, because a lazy array may be read after the working directory has changed.
+    return LocalStore(Path(path).absolute(), read_only=read_only)
 
 
 def as_dataset(

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pfcore.errors import PfcoreError, suggest, warn
-from pfcore.inputs.text import read_bytes, zarr_folder
-from pfcore.records.datasets import own_covariates, own_start, own_times
+from pfcore.inputs.text import read_bytes
+from pfcore.records.datasets import own_covariates, own_start, own_times, zarr_folder
 from pfcore.records.interpolation import own_table
 from pfcore.records.record_set import RecordSet
 from pfcore.records.settings import RecordSettings

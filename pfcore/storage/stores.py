@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pfcore.errors import PfcoreError
-from pfcore.inputs.text import zarr_folder
+from pfcore.records.datasets import zarr_folder
 from pfcore.storage.blocks import check_block
 from pfcore.storage.chunks import CODECS, checked
 from pfcore.storage.files import (
