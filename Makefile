@@ -1,4 +1,4 @@
-# Needs only make and Python 3.11 to 3.13.
+# Needs only make and Python 3.11 to 3.14.
 PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
@@ -19,7 +19,7 @@ setup: .venv/.installed
 	@$(BIN)/python -m compileall -qq pfcore || true
 
 .venv/.installed: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pfcore needs Python 3.11 or later: try make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "pfcore needs Python 3.11 to 3.14: try make PYTHON=python3.12")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@

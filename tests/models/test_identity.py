@@ -3,6 +3,7 @@
 import hashlib
 import pickle
 import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,8 @@ def digest_of(model):
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_digests_are_as_released(name):
+    if name == "Looping" and sys.version_info >= (3, 14):
+        pytest.xfail("Python 3.14 does not copy the test of a `while` loop, so one turn fewer is unrolled")
     model = runpy.run_path(str(Path(__file__).with_name("released_models.py")))[name]()
     assert digest_of(model) == RELEASED[name]
 
