@@ -23,7 +23,7 @@ from pfcore.models.state import too_many_components
 
 
 def _stacked(items: Sequence[Any]) -> Any:
-    """Like laws of pfcore's own as one law, whose parameters are arrays. A TypeError if there is none."""
+    """Combine built-in laws of one kind into one law with arrays for parameters, or raise TypeError."""
     first = items[0]
     if not isinstance(first, Distribution | tuple):
         return np.array(items, np.float64)
@@ -43,7 +43,7 @@ def _stacked(items: Sequence[Any]) -> Any:
 
 
 def _batches(laws: Sequence[Distribution]) -> Iterator[tuple[Any, Distribution]]:
-    """Particles, as one index or a list, with their law."""
+    """Group the particles by kind of law. Yield a list of indices, or a single one, with its law."""
     by_kind = defaultdict(list)
     for index, law in enumerate(laws):
         by_kind[type(law)].append(index)

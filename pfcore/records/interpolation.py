@@ -109,7 +109,7 @@ def table_coordinates(table: CovariateTable, names: Sequence[str]) -> dict[str, 
     return {
         "covariate_time": (("covariate_time",), times),
         "covariate_table": (dims, values) if len(values) > 1 else (dims[1:], values[0]),
-        "interpolate": ((), table.rule),
+        "interpolate": ((), np.array(table.rule, object)),
     }
 
 

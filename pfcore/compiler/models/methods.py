@@ -42,7 +42,7 @@ class Traced(NamedTuple):
 
     result: Any
     requirements: list[Requirement]
-    #: What must hold beside those if an observation is drawn, and not only weighed.
+    #: The further conditions that apply when an observation is drawn from the law.
     draw_requirements: Sequence[Requirement] = ()
 
     def numbers(self) -> list[Value]:
@@ -115,7 +115,7 @@ class SymbolicCall:
         return result if isinstance(result, Distribution) else self._state(result)
 
     def _state(self, result: Any) -> Any:
-        """A number or a list of them."""
+        """Return the state as a number or a list of numbers, drawing it if the result is a law."""
         if isinstance(result, Distribution):
             result = result.sample(self._rng)
         if result is None:

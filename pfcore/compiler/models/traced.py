@@ -71,7 +71,7 @@ class _Traced:
         self.name = type(model).__name__
         #: By name. "transition" also stands for `step`, over a whole interval.
         self.methods: dict[str, Traced] = {}
-        #: The name that the user gave each of them, with the model's.
+        #: The name of each method in messages, such as "Walk.step".
         self.labels: dict[str, str] = {}
         self._calls: dict[str, SymbolicCall] = {}
         self._covariates: dict[str, tuple[str, ...]] = {}
@@ -121,7 +121,7 @@ class _Traced:
 
     @cached_property
     def digest(self) -> str:
-        """What the required methods compute."""
+        """A text that changes whenever the required methods compute something else."""
         kinds, numbers = [], []
         for name in self.required:
             with blaming(self.labels[name]):
@@ -135,7 +135,7 @@ class _Traced:
 
     @cached_property
     def optional_digests(self) -> list[str]:
-        """The same of `proposal` and `lookahead`."""
+        """The digests of `proposal` and `lookahead`."""
         forms = {
             name: plainest_form(self._calls[name], self.methods[name]) for name in self.usable(*_OPTIONAL)
         }
@@ -174,7 +174,7 @@ class TracedModel(_Traced):
         zeroed = set(self.accumulators)
         reset = [0.0 if k in zeroed else item for k, item in enumerate(self.x)]
         self._parent = vector(reset) if self.vector_state else reset[0]
-        #: Over a whole interval.
+        #: The law of the state after a whole interval, through all its sub-steps.
         self.transition: Distribution = self._trace("transition", self._parent, TIME, time=START, dt=DT)
         #: False for a law that can only be drawn from.
         self.has_transition_density = has_density(self.transition)
@@ -306,7 +306,7 @@ class TracedModel(_Traced):
         return rows_of(timing, record)
 
     def row_values(self, record: Record) -> np.ndarray:
-        """(row, symbol): the values of `row_symbols` in the transition into a row and in its observation."""
+        """Return the values of `row_symbols` at each row of a record, as an array (row, symbol)."""
         if not self.row_symbols:
             return np.empty((len(record), 0))
         return values_by_row(self.row_symbols, self.rows(record), record, self.name)
