@@ -10,9 +10,9 @@ import xarray as xr
 from deviation_rates import TwoStates, asymptotic_variance, rate
 from scipy import stats
 
-from pfcore.report.figures import marks
-from pfcore.report.figures.marks import GUIDE, PARTICLES, THEORY
-from pfcore.report.figures.sheet import Sheet
+from pfcore.report import marks
+from pfcore.report.marks import GUIDE, PARTICLES, THEORY
+from pfcore.report.sheet import Sheet
 from pfcore.storage.stores import open_store
 
 ENOUGH_EVENTS = 10  # for a probability to be shown

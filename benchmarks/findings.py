@@ -16,9 +16,8 @@ import finding_figures
 import xarray as xr
 from PIL import Image
 
-from pfcore.report.figures.sheet import Sheet, house_style
-from pfcore.report.listings import listings
-from pfcore.report.tables import TABLES, tidy_table
+from pfcore.report.sheet import Sheet, house_style
+from pfcore.report.tables import TABLES, listings, tidy_table
 from pfcore.storage.stores import open_store
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -23,11 +23,11 @@ from pfcore.models.state import state_names_of
 from pfcore.records.python import as_clock, as_record_set
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource
-from pfcore.report.findings.doubts import doubts
-from pfcore.report.findings.likelihood import acceptance
-from pfcore.report.findings.sizes import needs
-from pfcore.report.phrases import listed, number
-from pfcore.report.selection import sweep_parts
+from pfcore.report.answer import count_cell, needs
+from pfcore.report.doubts import doubts
+from pfcore.report.phrases import number
+from pfcore.report.sections import acceptance
+from pfcore.report.selection import Point, prepared, sweep_parts
 from pfcore.study.building import Sources
 from pfcore.study.loading import study_from
 from pfcore.study.settings import spelled_out
@@ -37,7 +37,6 @@ from pfcore.variables.questions import SERVED_SHARE
 from pfcore.variables.verdicts import Basis
 
 _FILTER = "filter"
-_MOST_DOUBTFUL_POINTS = 3  # whose doubts are given in full
 
 
 @dataclass(frozen=True, repr=False)
@@ -219,10 +218,10 @@ def _meeting_all(asked: Sequence[tuple[str, xr.Dataset, str]]) -> Needed:
 
 
 def _count(found: Needed, sentences: Iterable[str], summary: xr.Dataset) -> ParticleCount:
-    design = summary.attrs["study"]["design"]
-    sentences = (*filter(None, sentences), *[design["note"]] * (not design["settles"]))
     n_particles = int(found.value) if math.isfinite(found.value) else None
-    return ParticleCount(n_particles, float(found.low), float(found.high), sentences, summary)
+    return ParticleCount(
+        n_particles, float(found.low), float(found.high), tuple(filter(None, sentences)), summary
+    )
 
 
 def _answer(summary: xr.Dataset, functionals: Sequence[str], for_likelihood: bool) -> ParticleCount:
@@ -231,11 +230,17 @@ def _answer(summary: xr.Dataset, functionals: Sequence[str], for_likelihood: boo
     sentences = [
         f"A{target[1:]} {needs(each, name) or _why_none(each, name)}." for target, each, name in asked
     ]
+    # As in a report: the answer, then the warnings, and then the details.
     if len(asked) > 1 and math.isfinite(found.value):
-        sentences.insert(
-            0, f"N = {found.value:.0f} meets {'both targets' if len(asked) == 2 else 'every target'}."
-        )
-    sentences += [acceptance(asked[-1][1]) if for_likelihood else "", *doubts(summary)]
+        targets = "both targets" if len(asked) == 2 else "every target"
+        sentences = [
+            f"To meet {targets}, the filter {needs(found.named('n'), 'n')}.",
+            *doubts(summary),
+            *sentences,
+        ]
+    else:
+        sentences += doubts(summary)
+    sentences.append(acceptance(Point(prepared(summary), record=0, filter=0)) if for_likelihood else "")
     sentences.append(f"Measured on {study['replications']} runs at each N, from {ladder[0]} to {ladder[-1]}.")
     return _count(found, sentences, summary)
 
@@ -250,14 +255,15 @@ def _answer_for_points(joint: xr.Dataset, functionals: Sequence[str], for_likeli
     target = asked[0][0][0] if len(targets) == 1 and len(asked[0]) == 1 else "every target"
     sentences = [
         f"To meet {target} at {SERVED_SHARE:.0%} of the {repeats.sum()} rows, the filter "
-        f"{needs(found.named('n'), 'n') or 'has no N'}."
+        f"{needs(found.named('n'), 'n') or 'has no N'}.",
+        *doubts(joint),
     ]
     values = np.array([count.value for count in counts])
     if (known := np.isfinite(values)).sum() > 1:
         hardest = int(np.where(known, values, 0).argmax())
         sentences.append(
-            f"Single points need from N = {values[known].min():.0f} to N = {values[hardest]:.0f}, "
-            f"which is at row {parts[hardest][0]}."
+            f"The hardest point is row {parts[hardest][0]}, for which N is "
+            f"{count_cell(counts[hardest].named('n'), 'n')}."
         )
     if not known.all():
         first = int(known.argmin())
@@ -269,13 +275,6 @@ def _answer_for_points(joint: xr.Dataset, functionals: Sequence[str], for_likeli
         sentences.append(
             f"{repeats[~known].sum()} of the rows have no N, and count as not served.{''.join(why[:1])}"
         )
-    rows: dict[str, list[str]] = {}
-    for row, part in parts:
-        if doubt := " ".join(doubts(part)):
-            rows.setdefault(doubt, []).append(row)
-    sentences += [f"Row {listed(rows[doubt])}: {doubt}" for doubt in list(rows)[:_MOST_DOUBTFUL_POINTS]]
-    if rest := [row for doubt in list(rows)[_MOST_DOUBTFUL_POINTS:] for row in rows[doubt]]:
-        sentences.append(f"There are doubts about row {listed(rest)} too; ask for one alone to read them.")
     return _count(found, sentences, joint)
 
 

@@ -6,6 +6,7 @@ from pfcore.inputs.durations import format_budget, format_duration
 from pfcore.machine import format_bytes
 from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import is_of_another
+from pfcore.report.phrases import marginalisable
 from pfcore.study.automatic import least_pilot_seconds, most_pilot_seconds, study_seconds
 from pfcore.study.plan import plan_study
 from pfcore.study.reference import reference_work
@@ -59,7 +60,7 @@ def plan(study_file: str, results: str, cores: int | None, cluster: str | None, 
         rows["set aside"] = f"{run.site.folder(study)}, which holds results from before the study changed"
     if run.refuted:
         rows["set aside"] = str(next(iter(run.refuted.values())))
-    notices = [("note", text) for text in study.description.get("notices", ())]
+    notices = [("note", text) for text in (*study.description.get("notices", ()), *_structure(study))]
     notices += [
         ("not checked", " ".join(text.split())) for text in getattr(study.loaded.traced, "unreached", ())
     ]
@@ -91,6 +92,14 @@ def _question(study: Study) -> dict[str, str]:
         table = f"{_counted(len(points['rows']), 'point')} in {_counted(sum(points['repeats']), 'row')}"
         rows["at"] = f"{table}, of {names}; all on the same records"
     return rows
+
+
+def _structure(study: Study) -> list[str]:
+    """Say that the model could be marginalised, unless a filter already does that."""
+    theories = [algorithm.theory() for algorithm in study.substudies()[0].algorithms.values()]
+    if any(theory.marginalised for theory in theories):
+        return []
+    return [marginalisable(theory.marginalisable) for theory in theories if theory.marginalisable][:1]
 
 
 def _within_budget(study: Study, unknown: list[str]) -> str:

@@ -1,6 +1,5 @@
 """A study's folder as a tree of datasets, with nothing in it that cannot be trusted."""
 
-import html
 from pathlib import Path
 from typing import Any
 
@@ -26,21 +25,14 @@ class StudyTree(xr.DataTree):
     _folder: Path
 
     def _repr_html_(self) -> str:
-        from pfcore.report.console import closing_text
-        from pfcore.report.findings.answer import answer
+        from pfcore.report.console import notebook_view
 
         tree, summary = super()._repr_html_(), self.children.get("summary")
         folder = getattr(self, "_folder", None)
-        # A summary of the first release holds too little for the answer.
-        if folder is None or summary is None or "particles_for_likelihood" not in summary.data_vars:
+        if folder is None or summary is None:
             return tree
-        loaded = summary.to_dataset().compute(scheduler="synchronous")
-        opening = "" if "sweep" in loaded.dims else answer(loaded)
-        return (
-            f"<p>{html.escape(opening)}</p><details{' open' * (not opening)}><summary>The details</summary>"
-            f'<pre style="overflow-x: auto">{html.escape(closing_text(loaded, folder))}</pre></details>'
-            f"<details><summary>The datasets</summary>{tree}</details>"
-        )
+        view = notebook_view(summary.to_dataset(), folder)
+        return f"{view}<details><summary>The datasets</summary>{tree}</details>"
 
 
 def read_tree(folder: Path, unfinished: bool) -> xr.DataTree:

@@ -25,7 +25,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def fixed(value: Any) -> str:
-    """A slope."""
+    """With two decimals, as for a slope or a log-likelihood."""
     return f"{float(value):z.2f}" if math.isfinite(value) else ABSENT
 
 
@@ -44,6 +44,13 @@ def percent(value: Any) -> str:
     return f"{number(100 * float(value), 3 if value > 0.99 else 2)}%"
 
 
+def duration(seconds: Any) -> str:
+    """To two digits, in the unit that suits it."""
+    units = {"h": 3600, "min": 60, "s": 1, "ms": 1e-3}
+    unit = next((unit for unit, size in units.items() if seconds >= size * (2 if size > 1 else 1)), "ms")
+    return f"{number(seconds / units[unit], 2)} {unit}" if math.isfinite(seconds) else ABSENT
+
+
 def with_interval(point: Any, name: str, shown: Any = number) -> str:
     """`name` of a table's row, or of a selection that has no dimensions left, with its 95% interval."""
     value, low, high = (float(point[name + end]) for end in ("", "_low", "_high"))
@@ -57,13 +64,20 @@ def with_interval(point: Any, name: str, shown: Any = number) -> str:
 
 def with_se(point: Any, name: str) -> str:
     value, se = float(point[name]), float(point[f"{name}_se"])
-    return f"{number(value)} ± {number(se, 2)}" if math.isfinite(se) and se > 0 else number(value)
+    if not (math.isfinite(se) and se > 0):
+        return number(value)
+    is_plain = "e" not in number(value) and 1e-6 < se < 1e-3  # an exponent on one side alone is hard to read
+    return f"{number(value)} ± {f'{se:.{1 - math.floor(math.log10(se))}f}' if is_plain else number(se, 2)}"
 
 
 def one_line(text: Any, width: int = 10**6) -> str:
     """A user's text without line breaks or control characters. If too long, it loses its middle."""
     line = "".join(letter if letter.isprintable() else " " for letter in str(text))
     return line if len(line) <= width else f"{line[: width // 2]}…{line[-((width - 1) // 2) :]}"
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def quoted(name: Any) -> str:
@@ -107,6 +121,14 @@ def moment_name(order: Any) -> str:
 def constant_name(order: Any) -> str:
     """The moment over the theory's power of N."""
     return f"{'√N' if order == 1 else 'N' + raised(order / 2)} {moment_name(order)}"
+
+
+def marginalisable(components: Sequence[str]) -> str:
+    """The sentence that `pfcore plan` and the report have for a model that could be marginalised."""
+    return (
+        f"The model is linear and Gaussian in {listed(components, 4)}, given any other components, so the "
+        "filter option marginalise: auto could give each particle a Kalman filter for that part."
+    )
 
 
 def wrapped(text: str, width: int, indent: str = "") -> list[str]:

@@ -9,8 +9,8 @@ import pfcore
 from pfcore import analysis
 from pfcore.analysis.statistics.likelihood import acceptance_rate
 from pfcore.models import LinearGaussian
-from pfcore.report.findings.answer import answer
-from pfcore.report.findings.doubts import doubts
+from pfcore.report.answer import answer
+from pfcore.report.doubts import doubts
 
 
 def over_all_pairs(w):
@@ -47,6 +47,8 @@ def test_a_heavy_lower_tail_leaves_the_rate_alone_and_is_named():
     heavy = analysis.summarise(runs, exact)
     assert heavy.log_likelihood_variance.sel(n_particles=32) > 15
     xr.testing.assert_allclose(heavy.pseudo_marginal_acceptance, plain.pseudo_marginal_acceptance, atol=0.002)
-    assert "not counting rare runs far below the rest" in answer(plain)
+    assert "not counting rare runs far below the rest" in answer(
+        plain.assign_attrs(study={"goal": "likelihood"})
+    )
     assert "heavy lower tail. At N = 32" in " ".join(doubts(heavy))
     assert "heavy lower tail" not in " ".join(doubts(plain))

@@ -11,9 +11,8 @@ import pfcore
 from pfcore import analysis, exact_filter
 from pfcore.distributions import Bernoulli, Dirac, Independent, Normal, Poisson, StudentT
 from pfcore.models import LinearGaussian
-from pfcore.report.findings.answer import answer
-from pfcore.report.findings.doubts import doubts
-from pfcore.report.findings.topics import study_topics
+from pfcore.report.console import closing_text
+from pfcore.report.doubts import doubts
 
 SMALL = {"method": "particle", "particles": 4096}
 
@@ -112,14 +111,9 @@ def test_nothing_is_concluded_from_an_unreliable_pool(lost_label):
         assert summary[[name, f"{name}_low", f"{name}_high"]].isnull().all().to_array().all()
     assert analysis.particles_needed(summary, 0.1).particles_needed.isnull().all()
     np.testing.assert_array_equal(summary.surprise[0], lost_label[1].surprise)
-    topics = study_topics(summary)
-    assert topics[0].paragraphs[0] == lost_label[1].doubt.item() and topics[0].paragraphs[0] in answer(
-        summary
-    )
-    text = " ".join([answer(summary), *(" ".join(topic.paragraphs) for topic in topics)])
-    assert not re.search(
-        "No more runs|needs N|no track is lost|reference's log-likelihood|No lasting bias", text
-    )
+    text = " ".join(closing_text(summary, "out").split())
+    assert text.count("c has no spread left") == 1 and "no verdict and no N" in text
+    assert not re.search("confirmed|needs N|RMS error|by the reference", text)
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from pfcore.analysis.sweeps import join_summaries
-from pfcore.report.figures.catalogue import STUDY_FIGURES, SWEEP_FIGURES, draw
-from pfcore.report.figures.sheet import house_style
-from tests.report.conftest import root_n
+from pfcore.report.sheet import house_style
+from pfcore.report.writing import STUDY_FIGURES, SWEEP_FIGURES, draw
+from tests.report.conftest import asking, root_n
 
 
 @pytest.fixture(autouse=True)
@@ -63,8 +63,54 @@ def test_a_long_series_is_drawn_as_means_that_keep_its_level(summary_of):
 
 def test_every_figure_counts_the_collapsed_runs(mixed):
     sheets = {name: sheet for name in STUDY_FIGURES if (sheet := draw(mixed, name))}
-    assert set(STUDY_FIGURES) - set(sheets) == {"records", "relative_error", "likelihood"}
-    assert all('"wrong" 7 of 200 at N = 64' in sheet.note for sheet in sheets.values())
+    assert set(STUDY_FIGURES) - set(sheets) == {
+        "records",
+        "relative_error",
+        "likelihood",
+        "losses",
+        "error",
+        "divergence",
+        "surprise",
+    }
+    assert all('"wrong" leave out 7 of 200 runs' in sheet.note for sheet in sheets.values())
+
+
+def test_every_error_against_an_unreliable_pool_is_stamped(unreliable):
+    sheets = {name: sheet for name in STUDY_FIGURES if (sheet := draw(unreliable, name))}
+    assert {"rates", "error_by_time", "cost", "surprise"} <= set(sheets)
+    for name in sheets.keys() - {"surprise"}:
+        assert all(panel.texts[0].get_text() == "unreliable reference" for panel in sheets[name].panels)
+
+
+def test_the_main_figure_marks_the_count_on_the_target(two):
+    (panel,) = draw(asking(two, goal="error"), "error").panels
+    ((count, level),) = lines(panel, marker="*")
+    assert (count, level) == (two["particles_needed"].sel(filter="half").item(), 0.02)
+
+
+def test_the_costly_observation_is_drawn_by_its_date(two):
+    (panel,) = draw(two, "observations").panels
+    assert panel.lines[0].get_ydata()[-2] == pytest.approx(55)
+    assert all("Jan" in label.get_text() for label in panel.get_xticklabels())
+
+
+def test_losses_are_drawn_against_n_along_the_record_and_in_the_moments(risky):
+    against_n, along, *_ = draw(risky, "losses").panels
+    np.testing.assert_allclose(lines(against_n, marker="o")[0][1], 1e-3 / risky["n_particles"])
+    times, risks = along.lines[0].get_data()
+    assert times[np.nanargmax(risks)] == 7
+    ((_, whole),) = lines(draw(risky, "rates").panels[0], marker="x")
+    np.testing.assert_allclose(whole, 2 * risky["error_moment"].squeeze())
+
+
+def test_the_true_error_is_drawn_with_the_bound(truth):
+    ((_, bound),) = lines(draw(truth, "error_by_time").panels[0], linestyle="--")
+    np.testing.assert_array_equal(bound, truth["cramer_rao_bound"].squeeze())
+
+
+def test_no_slope_is_predicted_for_a_block_filter(block):
+    panel = draw(block.sel(filter=["block"]), "rates").panels[0]
+    assert not lines(panel, linestyle=":") and "theory" not in panel.get_title()
 
 
 def test_a_diffusion_gets_the_relative_error_and_the_supremum(summary_of):

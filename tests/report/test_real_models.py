@@ -1,15 +1,14 @@
 """What whole studies of real models say, where the theory fails or the filters are of different kinds."""
 
-import re
-
 import numpy as np
 import pytest
 
 import pfcore
+from pfcore.design.in_process import summary_in_process
 from pfcore.distributions import Normal, StudentT
 from pfcore.report.console import closing_text
-
-pytestmark = pytest.mark.usefixtures("without_figures")
+from pfcore.study.loading import load_study
+from tests.report.conftest import flat
 
 
 class Heavy(pfcore.Model):
@@ -32,7 +31,7 @@ class Narrow(Heavy):
 
 
 @pytest.fixture
-def run(tmp_path, client):
+def run(tmp_path, read_page):
     """A study's summary, and all that its terminal and its page say."""
 
     def run(values=(1, 0, 2, -1), **keys):
@@ -41,10 +40,8 @@ def run(tmp_path, client):
         study = {"name": "real", "seed": 1, "model": "linear_gaussian", "moments": [2, 4]}
         study |= {"records": {"files": [str(tmp_path / "y.csv")], "columns": ["y"]}}
         study |= {"particles": [32, 128, 512], "replications": 40, **keys}
-        summary = pfcore.run_study(study, tmp_path, client)["summary"].to_dataset()
-        summary = summary.compute(scheduler="synchronous")
-        page = (tmp_path / "real" / "report.html").read_text(encoding="utf-8").replace("&#34;", '"')
-        return summary, re.sub(r"\s+", " ", closing_text(summary, "out") + page)
+        summary = summary_in_process(load_study(study))
+        return summary, flat(closing_text(summary, "out")) + read_page(summary).text
 
     return run
 
@@ -61,7 +58,7 @@ def test_a_narrow_proposal_has_weights_that_no_ladder_mends(run):
     summary, text = run(model=Narrow, filters={"narrow": {"proposal": "guided"}})
     assert (summary["reason_code"] == "heavy_weights").all()
     assert "have infinite variance" in text
-    assert "too heavy. No ladder helps. Use a proposal" in text
+    assert "tails are too heavy" in text and "No ladder helps. Use a proposal" in text
 
 
 def test_a_rare_event_is_no_bias(run):
@@ -73,16 +70,13 @@ def test_a_rare_event_is_no_bias(run):
 def test_filters_of_different_kinds_are_told_apart(run):
     filters = {"plain": {}, "ekf": {"algorithm": "ekf"}, "paris": {"smoother": "paris"}}
     _, text = run(filters=filters, replications=20, target_errors=[0.1])
-    assert '"ekf" agrees with the reference in x' in text
-    assert "the error may be the reference" not in text
-    assert 'With "paris", an RMS error in the smoothed sum of x' in text
-    assert re.search(
-        r'CPU times is [^:]* \(the backends differ: numpy for "ekf"; compiled for "plain"\)', text
-    )
-    assert re.search(r"least CPU time \(the backends differ", text)
+    assert '"ekf" agrees with the reference' in text
+    assert "may be the reference's own" not in text
+    assert "the smoothed sum of x" in text
+    assert '"ekf" ran on the numpy backend' in text
 
 
 def test_without_a_reference_the_study_says_what_it_cannot_see(run):
     _, text = run(reference="none")
     assert "it cannot see bias" in text
-    assert "no default targets for the error" in text
+    assert "N (95% interval)" in text and "RMS error of" not in text  # it has no default target

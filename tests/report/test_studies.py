@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pfcore.report.page import study_file
+from pfcore.report.writing import study_file
 from pfcore.study.loading import load_study
 
 ROOT = Path(__file__).parents[2]

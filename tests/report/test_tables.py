@@ -22,7 +22,8 @@ def test_a_table_has_one_row_for_each_label_and_every_digit(mixed, table):
     last = frame.iloc[-1]
     point = mixed.sel({dim: last[dim] for dim in dims})
     for name in frame.select_dtypes("number").columns.drop(["collapsed", *dims], errors="ignore"):
-        np.testing.assert_allclose(last[name], point[name].item(), rtol=1e-12, err_msg=name)
+        if point[name].item() != "":  # a column of empty texts reads as numbers
+            np.testing.assert_allclose(last[name], point[name].item(), rtol=1e-12, err_msg=name)
 
 
 def test_rates_hold_the_slope_the_theory_and_the_verdict(mixed):

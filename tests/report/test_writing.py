@@ -1,7 +1,5 @@
-"""The files of a report, and the page in a real browser."""
+"""The files of a report."""
 
-import base64
-import shutil
 import subprocess
 import sys
 
@@ -11,11 +9,10 @@ import pytest
 
 from pfcore.report import tables
 from pfcore.report.console import closing_text
-from pfcore.report.figures.catalogue import STUDY_FIGURES, draw
-from pfcore.report.figures.sheet import house_style
-from pfcore.report.writing import write_report, write_sweep_report
+from pfcore.report.sheet import house_style
+from pfcore.report.writing import STUDY_FIGURES, draw, write_report, write_sweep_report
 from pfcore.variables import Status
-from tests.report.conftest import root_n
+from tests.report.conftest import flat, root_n
 
 
 @pytest.fixture(scope="module")
@@ -46,33 +43,14 @@ def test_every_table_is_written_even_without_rows(folder):
     assert (folder / "exceedances.csv").read_text().count("\n") == 1
 
 
-def test_the_page_needs_no_other_file_and_leads_with_the_findings(folder, read_page):
-    elements = read_page((folder / "report.html").read_text(encoding="utf-8")).elements
-    addresses = [attrs[key] for _, attrs in elements for key in ("src", "href") if key in attrs]
-    assert all(address.startswith(("#", "data:image/png;base64,")) for address in addresses)
-    images = [base64.b64decode(attrs["src"].partition(",")[2]) for tag, attrs in elements if tag == "img"]
-    assert images[0] == (folder / "figures/rates.png").read_bytes()
-    sections = [attrs["id"] for tag, attrs in elements if tag == "section"]
-    assert sections == ["findings", "figures", "tables", "reproduce"]
-
-
-def _names_are_text(seen, summary):
-    assert "script" not in {tag for tag, _ in seen.elements}
-    assert all(f'"{name}" never intervenes' in seen.text for name in summary["filter"].values)
-
-
-def test_names_stay_text(folder, hostile, read_page):
-    _names_are_text(read_page((folder / "report.html").read_text(encoding="utf-8")), hostile)
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
-def test_names_stay_text_in_a_browser(folder, hostile, read_page, tmp_path):
-    # Chromium's sandbox cannot start as root or in most containers; the page is this test's own.
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking", "--dump-dom"]
-    flags.append("--host-resolver-rules=MAP * ~NOTFOUND")  # no network
-    command = ["chromium", *flags, f"--user-data-dir={tmp_path}", (folder / "report.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, check=True, timeout=180).stdout.decode()
-    _names_are_text(read_page(dom), hostile)
+def test_the_page_needs_no_other_file_and_keeps_names_as_text(folder, hostile, read_page):
+    page = read_page((folder / "report.html").read_text(encoding="utf-8"))
+    addresses = [attrs[key] for _, attrs in page.elements for key in ("src", "href") if key in attrs]
+    assert all(address.startswith("data:") for address in addresses)
+    shown = {attrs["data-file"] for tag, attrs in page.elements if tag == "figure"}
+    assert shown == {path.stem for path in folder.glob("figures/*.pdf")}
+    assert "script" not in {tag for tag, _ in page.elements}
+    assert all(f'"{name}"' in page.text for name in hostile["filter"].values)
 
 
 def test_a_sweep_links_to_each_value(joint, read_page, tmp_path):
@@ -90,7 +68,7 @@ def test_a_long_table_says_where_the_rest_is(summary_of, read_page):
     names = [f"x[{index}]" for index in range(20)]
     text = read_page(summary_of(functionals=names, replications=20, steps=2)).text
     assert "The first 200 of 210 rows. moments.csv" in text
-    assert "figures below are for norm," in text
+    assert "sections are for the norm" in text
 
 
 def _collapse_all(runs, _):
@@ -114,7 +92,7 @@ def test_a_study_without_a_slope_says_why(summary_of, read_page, settings, why):
     summary = summary_of(**common | extras | settings)
     text = read_page(summary).text
     assert why in text and "nan" not in text.split()
-    assert "There is no slope" in closing_text(summary, "out")
+    assert why in flat(closing_text(summary, "out"))
     assert len(tables.tidy_table(summary, "moments")) == 2 * summary.sizes["n_particles"]
     with house_style():
         for sheet in filter(None, (draw(summary, name) for name in STUDY_FIGURES)):

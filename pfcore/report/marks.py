@@ -8,16 +8,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 
-from pfcore.report.figures.sheet import Sheet
-from pfcore.report.figures.ticks import place_dates
+from pfcore.report.answer import Target
 from pfcore.report.selection import each
-from pfcore.variables.verdicts import BAND
+from pfcore.report.sheet import Sheet, place_dates
+from pfcore.variables.verdicts import BAND, Basis
 
 # Okabe and Ito's palette. Seven colours and eight markers give 56 different pairs.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "os^Dv<P>"
 THEORY: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1.1}
+_NAMED: dict[str, Any] = {"color": "black", "marker": "*", "markersize": 9, "linestyle": ""}
 PARTICLES = "number of particles N"
 MAX_POINTS = 500  # of a series in time
 _Z = 1.96
@@ -76,10 +77,7 @@ def through_time(
     panel: Axes, record: xr.Dataset, values: np.ndarray, style: Style, joined: bool = True
 ) -> None:
     """A series against the record's own times, if it has them; a long one as means of equal stretches."""
-    times = record.coords.get("record_time", record["time"]).values
-    if times.dtype.kind == "M":
-        place_dates(panel.xaxis, times[0], times[-1])
-        times = date2num(times)
+    times = _times(panel, record)
     if len(times) > MAX_POINTS:
         starts = np.linspace(0, len(times), MAX_POINTS // 2, endpoint=False).astype(int)
         lengths = np.diff(starts, append=len(times))
@@ -89,6 +87,42 @@ def through_time(
             {"marker": ""} if joined else {"markersize": style["markersize"] / 2, "linestyle": ""}
         )
     panel.plot(times, drawable(values, panel.get_yscale() == "log"), **style)
+
+
+def spikes(panel: Axes, record: xr.Dataset, values: np.ndarray, style: Style) -> None:
+    """A bar for each time, so that a single costly observation stays visible in a long record."""
+    times = _times(panel, record)
+    if len(times) > MAX_POINTS:  # the highest of each stretch
+        stretches = np.array_split(np.arange(len(times)), MAX_POINTS)
+        kept = [places[np.nan_to_num(values[places]).argmax()] for places in stretches]
+        times, values = times[kept], values[kept]
+    ends = np.column_stack([np.zeros(len(times)), drawable(values, log=False), np.full(len(times), np.nan)])
+    width = float(np.clip(120 / len(times), 0.8, 4))
+    panel.plot(
+        np.repeat(times, 3), ends.ravel(), color=style["color"], linewidth=width, solid_capstyle="butt"
+    )
+
+
+def _times(panel: Axes, record: xr.Dataset) -> np.ndarray:
+    """The record's own times, if it has them, as places on the panel's horizontal axis."""
+    times = record.coords.get("record_time", record["time"]).values
+    if times.dtype.kind != "M":
+        return times
+    place_dates(panel.xaxis, times[0], times[-1])
+    return np.asarray(date2num(times))
+
+
+def target(sheet: Sheet, panel: Axes, goal: Target, level: float) -> None:
+    """A target as a level, and on it the N that reaches it, with its interval."""
+    if not 0 < level < np.inf:
+        return
+    sheet.key("target", **GUIDE)
+    panel.axhline(level, **GUIDE)
+    if goal.basis in (Basis.MEASURED, Basis.EXTRAPOLATED, Basis.ROUGH):
+        ends = [goal.point[f"{goal.variable}_{end}"] for end in ("low", "high")]
+        sheet.key("N for the target", **_NAMED)
+        panel.plot(drawable(ends), [level, level], color="black", linewidth=1.6)
+        panel.plot([goal.count], [level], **_NAMED)
 
 
 def distinct(data: xr.Dataset, name: str) -> list[tuple[np.ndarray, str | None]]:

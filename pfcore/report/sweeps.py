@@ -6,17 +6,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pfcore.report import phrases, selection
-from pfcore.report.figures import marks
-from pfcore.report.figures.marks import GUIDE, PARTICLES, Style
-from pfcore.report.figures.sheet import Sheet
+from pfcore.report import answer, marks, phrases, selection
+from pfcore.report.marks import GUIDE, PARTICLES, Style
+from pfcore.report.selection import sweep_key
+from pfcore.report.sheet import Sheet
+from pfcore.variables.questions import SERVED_SHARE
+from pfcore.variables.verdicts import Basis
 
 MAX_CURVES = 8  # swept values that get a curve of their own
 MAX_PANELS = 6  # filters that get a panel of their own
-
-
-def _key(joint: xr.Dataset) -> str:
-    return str(joint.attrs["sweep_key"]).rpartition(".")[2]
 
 
 def _along(panel: Axes, joint: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
@@ -24,7 +22,8 @@ def _along(panel: Axes, joint: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
     if joint["sweep"].dtype.kind in "iuf":
         joint = joint.sortby("sweep")
         places = joint["sweep"].values.astype(float)
-        panel.set_xscale("log" if places[0] > 0 and places[-1] >= 8 * places[0] else "linear")
+        is_wide = places[0] > 0 and places[-1] >= 8 * places[0]
+        panel.set_xscale("log" if is_wide and "point_repeats" not in joint else "linear")
         if len(places) <= 6:
             panel.set_xticks(places, [phrases.number(place, 4) for place in places])
         return joint, places
@@ -51,12 +50,42 @@ def _top_error(joint: xr.Dataset, name: str, meaning: str) -> Sheet:
         data, places = _along(panel, top.sel(functional=functional))
         for series, style in marks.by_filter(sheet, data):
             marks.points(panel, places, marks.estimate(series, name), style)
-        sheet.label(panel, _key(joint), meaning, f"{functional}, {where}")
+        sheet.label(panel, sweep_key(joint), meaning, f"{functional}, {where}")
     return sheet
 
 
 def error(joint: xr.Dataset) -> Sheet:
     return _top_error(joint, "rms_error", "RMS error")
+
+
+def particles(joint: xr.Dataset) -> Sheet | None:
+    goal = answer.main_target(joint)
+    name, what = goal.variable.removeprefix("serving_"), "point" if "point_repeats" in joint else "value"
+    data = joint.isel(
+        {dim: place for dim, place in goal.point.places.items() if dim not in ("record", "filter")}
+    )
+    data = data.assign({name: data[name].where(data[f"{name}_basis"] != "")})
+    if not np.isfinite(data[name]).any():
+        return None
+    sheet = Sheet(f"The N that each {what} needs for the target, with 95% intervals.", 1, 1)
+    (panel,), line = sheet.panels, {"linestyle": ""} if what == "point" else {}
+    panel.set_yscale("log")
+    data, places = _along(panel, data)
+    for series, style in marks.by_filter(sheet, data, only=selection.with_particles(joint)):
+        marks.points(panel, places, marks.estimate(series, name), style, **line)
+        if (
+            (bounds := series[f"{name}_low"].where(series[f"{name}_basis"] == Basis.MORE_THAN))
+            .notnull()
+            .any()
+        ):
+            hollow: Style = {"marker": "^", "markerfacecolor": "none", "linestyle": ""}
+            sheet.key("needs more than this", color="0.35", **hollow)
+            panel.plot(places, bounds, color=style["color"], **hollow)
+    if what == "point" and np.isfinite(goal.count):
+        sheet.key(f"serves {SERVED_SHARE:.0%} of the rows", **GUIDE)
+        panel.axhline(goal.count, **GUIDE)
+    sheet.label(panel, sweep_key(joint), "particles needed")
+    return sheet
 
 
 def relative_error(joint: xr.Dataset) -> Sheet | None:
@@ -69,29 +98,30 @@ def slopes(joint: xr.Dataset) -> Sheet | None:
     if joint["slope"].isnull().all():
         return None
     functional = selection.leading_functionals(joint)[0]
-    rates = selection.rates_of(joint.sel(functional=functional))
+    rates = selection.rates_of(joint)
     sheet = Sheet("The slope along the sweep, with 95% intervals.", len(rates), columns=3)
     for panel, rate in zip(sheet.panels, rates, strict=True):
-        data, places = _along(panel, rate.data)
+        data, places = _along(panel, rate.select(joint.sel(functional=functional)))
         for series, style in marks.by_filter(sheet, data):
             marks.points(panel, places, marks.estimate(series, "slope"), style)
         marks.band(sheet, panel, rate.order)
-        sheet.label(panel, _key(joint), "slope", f"{rate.name} of {functional}")
+        sheet.label(panel, sweep_key(joint), "slope", f"{rate.name} of {functional}")
     return sheet
 
 
 def _curves(sheet: Sheet, joint: xr.Dataset, names: list[str]) -> Iterator[tuple[Axes, xr.Dataset, Style]]:
     """For a panel per filter, a curve per swept value: the leading functional and order."""
     functional, order = selection.leading_functionals(joint)[0], selection.leading_order(joint)
-    parts = selection.sweep_parts(joint.expand_dims("record"))
+    spread = joint.isel(sweep=slice(None, None, (joint.sizes["sweep"] - 1) // MAX_CURVES + 1))
+    parts = selection.sweep_parts(spread.expand_dims("record"))
     for panel, name in zip(sheet.panels, names, strict=True):
         panel.set_yscale("log")
         if panel is not sheet.panels[0]:
             panel.sharey(sheet.panels[0])
-        for place, (value, part) in enumerate(parts[:: (len(parts) - 1) // MAX_CURVES + 1]):
+        for place, (value, part) in enumerate(parts):
             labels = {"filter": name, "functional": functional, "order": order}
             if all(label in part.indexes[dim] for dim, label in labels.items()):
-                sheet.key(f"{_key(joint)} = {value}", **marks.style_of(place))
+                sheet.key(f"{sweep_key(joint)} = {value}", **marks.style_of(place))
                 yield panel, part.isel(record=0).sel(labels), marks.style_of(place)
 
 
