@@ -6,7 +6,7 @@ channels:
   - bioconda
   - nodefaults
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11,<3.15
   - bokeh>=3.6
   - cloudpickle>=3.1
   - cryptography>=43
