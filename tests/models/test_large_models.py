@@ -244,3 +244,23 @@ def test_a_study_of_a_large_state_estimates_some_components_of_each_group(desk):
     )
     found = desk.mapping(model=str(desk.folder / "wide.py")).functionals
     assert found == [*(f"a[{k}]" for k in range(0, 4093, 1023)), "b[0]", "b[1]", "c"]
+
+
+def test_a_normal_that_is_kept_for_the_next_substep_is_independent():
+    class Walk(pfcore.Model):
+        max_dt: float = 0.2
+
+        def initial(self):
+            return Dirac([0, 0])
+
+        def step(self, x, t, rng):
+            return x[0] + rng.normal(), x[1] + rng.normal() * rng.normal()
+
+        def observation(self, x, t):
+            return Normal(x[0], 1)
+
+    texts = ["x[0]**2", "x[0]**4", "x[1]**2", "x[0] * x[1]"]
+    found = pfcore.run_filter(Walk(), [np.nan], 2000, 30, functionals=texts, backend="compiled").estimate[
+        :, 0
+    ]
+    assert (abs(found.mean(axis=0) - [5, 75, 5, 0]) < 5 * found.std(axis=0) / math.sqrt(30)).all()

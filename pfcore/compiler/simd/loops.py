@@ -1,14 +1,12 @@
 """A graph's loops as instructions. All lanes take turns until the last has left."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
 from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register, minimum, where
-from pfcore.compiler.numerics.elementary import ordinary_log, small_sin_cos
-from pfcore.compiler.numerics.variates import Generator, unit
+from pfcore.compiler.numerics.variates import Generator, SplitMix, normal_pair
 from pfcore.compiler.simd.arrays import Elements
 from pfcore.compiler.tracing.nodes import Loop, Node, inputs
 from pfcore.dispatch import Value
@@ -152,13 +150,8 @@ class _SeededGenerator(Generator):
 
     def __init__(self, code: Code, seed: Register, normals: int) -> None:
         """Each turn takes this many single `normals`."""
-        state, words = seed.bits_as(INT), []
-        for _ in range(3):
-            state = state + _signed(0x9E3779B97F4A7C15)
-            word = (state ^ (state >> 30)) * _signed(0xBF58476D1CE4E5B9)
-            word = (word ^ (word >> 27)) * _signed(0x94D049BB133111EB)
-            words.append(word ^ (word >> 31))
-        self.words = [code.variable(word, INT, seed.width) for word in words] + [code.variable(1, INT)]
+        mix = SplitMix(code, seed)
+        self.words = [code.variable(mix.bits(), INT, seed.width) for _ in range(3)] + [code.variable(1, INT)]
         self._width = seed.width
         self._code, self._normals, self._spare = code, normals, list[Register]()
         self._kept, self._has_kept = code.variable(0.0, width=seed.width), code.variable(0, BOOL)
@@ -185,12 +178,4 @@ class _SeededGenerator(Generator):
         return variates._replace(length=length)
 
     def _two_normals(self) -> list[Register]:
-        """Box and Muller's method. Two spare bits reflect a quarter of the circle onto the rest."""
-        radius, bits = (-2.0 * ordinary_log(self.uniform())).intrinsic("sqrt"), self.bits()
-        sin, cos = small_sin_cos((unit(bits) - 0.5) * (math.pi / 2))
-        radius, swap = (radius.bits_as(INT) | (bits << 63)).bits_as(FLOAT), (bits & 2).differs(0)
-        return [radius * where(swap, sin, cos), radius * where(swap, cos, sin)]
-
-
-def _signed(word: int) -> int:
-    return word - (word >> 63 << 64)
+        return list(normal_pair(self.uniform(), self.bits()))
