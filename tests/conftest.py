@@ -21,7 +21,7 @@ settings.register_profile(
 )
 settings.load_profile("repeatable")
 
-pytest_plugins = ["fixtures.bench", "fixtures.desk"]
+pytest_plugins = ["fixtures.bench", "fixtures.desk", "fixtures.shifting"]
 
 
 def pytest_collection_modifyitems(items):

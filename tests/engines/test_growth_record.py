@@ -65,6 +65,7 @@ def test_a_replication_depends_on_its_key_alone(options, growth):
     assert len(np.unique(first)) == len(first)
 
 
+@pytest.mark.pins_draws
 def test_the_filter_draws_have_not_changed(growth):
     """Stored replications name their STREAM_VERSION. If this fails, raise it."""
     schemes = "multinomial", "stratified", "systematic", "residual", "tree", "deterministic", "branching"

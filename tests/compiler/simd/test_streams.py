@@ -61,6 +61,7 @@ def test_the_two_normals_of_a_pair_are_independent():
     assert stats.chisquare(counts.ravel()).pvalue > 1e-4
 
 
+@pytest.mark.pins_draws
 def test_the_streams_have_not_changed():
     """Stored replications name their STREAM_VERSION. If this fails, raise it."""
     assert draw(fill_normal, 2 * LANES, seed=1, record=2, n_particles=3, replications=[4])[
