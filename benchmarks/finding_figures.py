@@ -3,11 +3,13 @@
 Each function takes the study's folder, prints its table, and returns its figure.
 """
 
+import io
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from deviation_rates import TwoStates, asymptotic_variance, rate
+from PIL import Image
 from scipy import stats
 
 from pfcore.report import marks
@@ -15,8 +17,22 @@ from pfcore.report.marks import GUIDE, PARTICLES, THEORY
 from pfcore.report.sheet import Sheet
 from pfcore.storage.stores import open_store
 
+ROOT = Path(__file__).resolve().parents[1]
 ENOUGH_EVENTS = 10  # for a probability to be shown
 RESAMPLES = 2000
+
+
+def save(name: str, png: bytes) -> None:
+    with Image.open(io.BytesIO(png)) as image:
+        # A palette makes the file a third of the size, with no visible change.
+        small = image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+        small.save(ROOT / "docs" / "figures" / f"{name}.png", optimize=True)
+
+
+def resampled_records(records: int) -> np.ndarray:
+    """How often each record is in each resample. The sample itself comes first."""
+    counts = np.random.default_rng(0).multinomial(records, np.full(records, 1 / records), RESAMPLES)
+    return np.vstack([np.ones(records), counts])
 
 
 def first_record(folder: Path, store: str) -> xr.Dataset:
@@ -77,8 +93,7 @@ def supremum_over_records(folder: Path) -> Sheet:
     summary = open_store(folder / "summary.zarr").isel(functional=0).load()
     reference = open_store(folder / "reference.zarr").isel(functional=0).load()
     n, records = summary["n_particles"].values, summary.sizes["record"]
-    counts = np.random.default_rng(0).multinomial(records, np.full(records, 1 / records), RESAMPLES)
-    counts = np.vstack([np.ones(records), counts])  # the sample itself comes first
+    counts = resampled_records(records)
     laws = {
         "Y as the model has it": np.ones(records),
         "Y a Brownian motion": np.exp(-reference["log_predictive"].sum("time").values),
