@@ -16,8 +16,8 @@ import numpy as np
 import yaml
 
 from pfcore.design.in_process import summary_in_process
+from pfcore.study.datasets import make_records
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
 from pfcore.study.study import Study
 
 GALLERY = Path(__file__).parent.parent / "config" / "gallery"

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from pfcore.compiler.numerics.samplers import draw
+from pfcore.compiler.numerics.variates import draw
 
 SIZE = 2**14
 

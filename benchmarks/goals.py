@@ -23,9 +23,8 @@ import xarray as xr
 from automatic import two_lines
 
 from pfcore.design.in_process import summary_in_process
+from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference
 from pfcore.study.study import Study
 
 SCALAR = ("linear_gaussian", "stochastic_volatility", "growth", "hidden_markov", "growth_laplace")

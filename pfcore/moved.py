@@ -17,6 +17,7 @@ MOVED = {
         f"pfcore.models.{name}": "pfcore.models.built_in.nonlinear"
         for name in ("bearings_only", "growth", "growth_noises", "stochastic_volatility")
     },
+    "pfcore.models.parameters": "pfcore.models.base",
     **_into("analysis", "convergence", "rates"),
     "pfcore.analysis.comparisons": "pfcore.analysis.convergence.rates",
     "pfcore.analysis.targets": "pfcore.analysis.sizing.errors",

@@ -1,12 +1,16 @@
-"""Settings that are checked by pydantic, with its errors turned into short messages that name the key."""
+"""Check settings and arguments with pydantic, and turn its errors into messages that name the key."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from pfcore.errors import PfcoreError, PicklableError, suggest
+from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS, MAX_SEED, MAX_STEPS
+from pfcore.machine import machine_memory
+
+# Settings that are checked by pydantic, with its errors turned into short messages that name the key.
 
 
 def _plain_number(value: Any) -> Any:
@@ -66,3 +70,26 @@ def explain(error: ValidationError, where: str = "") -> str:
             message = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r:.60}"
         lines.append(": ".join(part for part in (where, ".".join(map(str, path)), message) if part))
     return "\n".join(lines)
+
+
+# The numbers that several of the Python functions take.
+
+_SURELY_AVAILABLE = 10**8
+"""Asking the machine for its memory takes as long as a small filter."""
+
+
+class Arguments(Settings):
+    seed: Integer = Field(0, ge=0, le=MAX_SEED)
+    record: Integer = Field(0, ge=0, lt=2**32)
+    steps: Integer = Field(1, ge=1, le=MAX_STEPS)
+    n_particles: Integer = Field(1, ge=1, le=MAX_PARTICLES)
+    replications: Integer = Field(1, ge=1, le=MAX_REPLICATIONS)
+    replication: Integer = Field(0, ge=0, lt=MAX_REPLICATIONS)
+    threads: Integer = Field(1, ge=1, le=1024)
+
+
+def refuse_beyond_memory(n_bytes: int, subject: str, advice: str) -> None:
+    if n_bytes > _SURELY_AVAILABLE and n_bytes > (memory := machine_memory()):
+        raise PfcoreError(
+            f"{subject} {n_bytes / 1e9:.3g} GB, and this machine's memory is {memory / 1e9:.3g} GB; {advice}"
+        )

@@ -15,12 +15,12 @@ from pfcore.algorithms.particle.options import FilterOptions, OptionsWithReasons
 from pfcore.algorithms.protocol import Cost, Options
 from pfcore.backends.faults import during
 from pfcore.backends.loading import LoadedModel
-from pfcore.backends.streams import Use, generator
+from pfcore.backends.state_space import Use, generator
 from pfcore.dispatch import Value
 from pfcore.engines.feynman_kac import BlockResampling, Design, Formulas, Graphs, Particle, Policy, Step
 from pfcore.engines.symbolic import SymbolicStep
 from pfcore.errors import PfcoreError
-from pfcore.models.parameters import as_plain
+from pfcore.models.base import as_plain
 from pfcore.models.record import Record
 from pfcore.theory import Theory, belief_biases
 from pfcore.validation import Integer

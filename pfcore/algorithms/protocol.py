@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, 
 import numpy as np
 from pydantic import Field, field_validator
 
-from pfcore.models.parameters import as_plain
+from pfcore.models.base import as_plain
 from pfcore.validation import Settings
 
 if TYPE_CHECKING:
     from pfcore.backends.loading import LoadedModel
-    from pfcore.compiler.formulas.functionals import Functional
+    from pfcore.compiler.functionals import Functional
     from pfcore.engines.protocol import Engine
     from pfcore.inputs.python_file import PythonFiles
     from pfcore.models.record import Record

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny, TypeAdapter, ValidationError
 
 from pfcore.algorithms.protocol import Algorithm, Options, Problem
-from pfcore.algorithms.user.function import is_users_own
+from pfcore.algorithms.user_function import is_users_own
 from pfcore.backends.loading import LoadedModel, load_model
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.errors import PfcoreError, suggest
 from pfcore.inputs.python_file import PythonFiles
 from pfcore.models.base import parameters_of, with_parameters
@@ -23,10 +23,10 @@ ALGORITHMS = [
     "pfcore.algorithms.particle.algorithm:ContinuousTime",
     "pfcore.algorithms.block:BlockParticleFilter",
     "pfcore.algorithms.sqmc:SequentialQuasiMonteCarlo",
-    "pfcore.algorithms.gaussian.ensemble:EnsembleKalmanFilter",
-    "pfcore.algorithms.gaussian.kalman_type:ExtendedKalmanFilter",
-    "pfcore.algorithms.gaussian.kalman_type:UnscentedKalmanFilter",
-    "pfcore.algorithms.user.algorithm:UserFilter",
+    "pfcore.algorithms.gaussian.filters:EnsembleKalmanFilter",
+    "pfcore.algorithms.gaussian.filters:ExtendedKalmanFilter",
+    "pfcore.algorithms.gaussian.filters:UnscentedKalmanFilter",
+    "pfcore.algorithms.user:UserFilter",
 ]
 
 

@@ -17,8 +17,7 @@ from pfcore.algorithms.particle.options import (
 )
 from pfcore.algorithms.protocol import Cost, Options
 from pfcore.backends.loading import LoadedModel
-from pfcore.compiler.sqmc.maps import ModelMaps
-from pfcore.compiler.sqmc.sequence import KEY_BITS
+from pfcore.compiler.sqmc import KEY_BITS, ModelMaps
 from pfcore.engines.feynman_kac import Design, Policy
 from pfcore.engines.protocol import Engine
 from pfcore.engines.quasi import INVERTIBLE, QuasiRandom, SobolDraws

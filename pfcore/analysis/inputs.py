@@ -11,7 +11,7 @@ import xarray as xr
 from pfcore.errors import PfcoreError
 from pfcore.theory import Theory, particle_theory
 from pfcore.variables import RUN
-from pfcore.variables.reference import for_weights
+from pfcore.variables.registry import for_weights
 from pfcore.variables.summary import CELL, NORM
 
 Numbers = float | Iterable[float]

@@ -7,17 +7,16 @@ from pydantic import Field
 
 from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.backends.loading import check_is_model, load_model
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.errors import PfcoreError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_SEED
 from pfcore.models.base import Parametrised
 from pfcore.records.python import as_clock, as_record_set
+from pfcore.reference.methods import ReferenceSettings
 from pfcore.reference.result import Wanted
-from pfcore.reference.settings import ReferenceSettings
 from pfcore.reference.work import ReferenceWork
 from pfcore.validation import Integer, Settings
-from pfcore.variables.records import RECORD_COORDINATES
-from pfcore.variables.reference import WEIGHTS
+from pfcore.variables.registry import RECORD_COORDINATES, WEIGHTS
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.algorithms.particle.keeping import bytes_kept, run_and_keep
+from pfcore.algorithms.particle.algorithm import bytes_kept, run_and_keep
 from pfcore.algorithms.protocol import Steppable
 from pfcore.algorithms.registry import make_algorithm, read_options
-from pfcore.api.arguments import Arguments, refuse_beyond_memory
 from pfcore.backends.loading import check_is_model, load_model
-from pfcore.backends.streams import Use, generator
+from pfcore.backends.state_space import Use, generator
 from pfcore.compiler.resampling import COMPILED_SCHEMES, draw_parents
 from pfcore.errors import PfcoreError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
 from pfcore.models import ArrayModel, Diffusion, Model
 from pfcore.records.python import as_clock, as_record_set
 from pfcore.resampling import SCHEMES
+from pfcore.validation import Arguments, refuse_beyond_memory
 from pfcore.variables import OPTIONAL, REPLICATIONS, RUN, make_dataset
-from pfcore.variables.replications import KEPT
+from pfcore.variables.registry import KEPT
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,7 +13,6 @@ import numpy as np
 
 from pfcore.algorithms.protocol import Steppable
 from pfcore.algorithms.registry import make_algorithm, option_names_of, read_options
-from pfcore.api.arguments import Arguments, refuse_beyond_memory
 from pfcore.backends.loading import check_is_model, load_model
 from pfcore.compiler.models.parametric import Varying, trace_with_symbols
 from pfcore.errors import ModelError, PfcoreError
@@ -21,6 +20,7 @@ from pfcore.limits import MAX_SEED
 from pfcore.models import ArrayModel, Diffusion, Model
 from pfcore.models.base import parameters_of, with_parameters
 from pfcore.records.python import as_record
+from pfcore.validation import Arguments, refuse_beyond_memory
 
 _MOST_FORMS = 64
 """Traces that are kept. Each serves one set of parameter names, and one value of each whole parameter."""

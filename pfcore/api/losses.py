@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import Field
 
 from pfcore.algorithms.registry import make_algorithm, read_options
-from pfcore.api.arguments import Arguments
 from pfcore.backends.loading import check_is_model, load_model
 from pfcore.errors import PfcoreError
 from pfcore.inputs.durations import format_budget, read_budget
@@ -17,12 +16,11 @@ from pfcore.losses.trials import Question
 from pfcore.machine import machine_memory
 from pfcore.models import ArrayModel, Diffusion, Model
 from pfcore.records.python import as_clock, as_record_set
+from pfcore.reference.methods import ReferenceSettings
 from pfcore.reference.result import Wanted
-from pfcore.reference.settings import ReferenceSettings
 from pfcore.reference.work import ReferenceWork
-from pfcore.validation import Number
-from pfcore.variables.base import Variable, make_dataset
-from pfcore.variables.reference import WEIGHTS
+from pfcore.validation import Arguments, Number
+from pfcore.variables.registry import WEIGHTS, Variable, make_dataset
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,6 @@ import numpy as np
 
 from pfcore.algorithms.protocol import Options, Steppable
 from pfcore.algorithms.registry import make_algorithm, read_options
-from pfcore.api.arguments import Arguments, refuse_beyond_memory
 from pfcore.backends.loading import channels_of, check_is_model, load_model
 from pfcore.engines.protocol import Engine, Report, State
 from pfcore.errors import PfcoreError
@@ -20,6 +19,7 @@ from pfcore.models.covariates import check_covariates
 from pfcore.models.record import Record
 from pfcore.records.feed import Feed, Row
 from pfcore.records.python import as_clock, check_discrete_only, check_time_grid
+from pfcore.validation import Arguments, refuse_beyond_memory
 
 _ROWS_BETWEEN_COPIES = 32
 """To undo a failed step, a compiled filter goes back to a copy of its state and repeats the rows since."""

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.api.arguments import Arguments
 from pfcore.backends.loading import channels_of, check_is_model, load_model
 from pfcore.errors import PfcoreError, located
 from pfcore.models.base import Parametrised
@@ -13,6 +12,7 @@ from pfcore.records.arrays import as_covariates, given_times
 from pfcore.records.datasets import as_dataset
 from pfcore.records.python import as_clock, describe_rows
 from pfcore.records.record_set import RecordSet
+from pfcore.validation import Arguments
 
 if TYPE_CHECKING:
     import xarray as xr

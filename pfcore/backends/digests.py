@@ -38,6 +38,7 @@ _RELEASED_IN = {
     "interpolate": "math.interpolation",
     **dict.fromkeys(("GrowthLaplace", "GrowthUniform"), "models.built_in.growth_noises"),
     **dict.fromkeys(("Exponential", "Gamma", "LogNormal"), "distributions.half_line"),
+    **dict.fromkeys(("EulerMultinomial", "Multinomial"), "distributions.multinomial"),
 }
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfcore.backends.faults import during
-from pfcore.backends.state_space import EulerSpace, StateSpace
-from pfcore.backends.streams import Use, generator
+from pfcore.backends.state_space import EulerSpace, StateSpace, Use, generator
 from pfcore.errors import ModelError, warn
 from pfcore.models.base import Diffusion
 from pfcore.models.covariates import check_covariates

@@ -13,18 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.backends.array_space import ArraySpace
 from pfcore.backends.digests import code_digest
 from pfcore.backends.faults import during
 from pfcore.backends.loaded import LoadedModel
 from pfcore.backends.python_space import PythonSpace
-from pfcore.backends.state_space import EulerSpace, StateSpace
-from pfcore.backends.streams import Use, generator
+from pfcore.backends.state_space import ArraySpace, EulerSpace, StateSpace, Use, generator
 from pfcore.errors import PfcoreError
 from pfcore.models.arguments import ARRAY_MODEL, MODEL, asked_names, weighing_method
 from pfcore.models.base import ArrayModel, parameters_of
-from pfcore.models.calling import bound_method
-from pfcore.models.purity import check_pure, impure
+from pfcore.models.calling import bound_method, check_pure, impure
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of, state_groups_of, state_names_of
 

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from pfcore.backends.faults import calling, finite_draws, log_ratio, usable_logs
 from pfcore.backends.state_space import PlainSpace
-from pfcore.compiler.tracing.failures import fill_in
+from pfcore.compiler.tracing.operations import fill_in
 from pfcore.distributions.base import Distribution, named_requirements
 from pfcore.distributions.noise import GeneratorNoise
 from pfcore.errors import PfcoreError

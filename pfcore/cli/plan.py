@@ -8,8 +8,8 @@ from pfcore.pipeline.designs import designed
 from pfcore.pipeline.folders import is_of_another
 from pfcore.report.phrases import marginalisable
 from pfcore.study.automatic import least_pilot_seconds, most_pilot_seconds, study_seconds
+from pfcore.study.datasets import reference_work
 from pfcore.study.plan import plan_study
-from pfcore.study.reference import reference_work
 from pfcore.study.settings import AUTO
 from pfcore.study.study import Study
 

@@ -18,7 +18,7 @@ from pfcore.machine import collect_rarely
 
 _LIKELY_MODULES = (
     "pfcore.cluster.remote",
-    "pfcore.study.records",
+    "pfcore.study.datasets",
     "pfcore.cluster.replications",
     "pfcore.algorithms.particle.algorithm",
     "pfcore.engines.compiled.engine",

@@ -14,11 +14,9 @@ from pfcore.design.truth import run_on_each_record
 from pfcore.errors import located
 from pfcore.storage.metadata import labels_of
 from pfcore.study.automatic import part_names, with_design, with_parts
+from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.losses import examines_losses, make_losses
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference
-from pfcore.study.study import Study
-from pfcore.study.tasks import PureTask, RunTasks, run_here
+from pfcore.study.study import PureTask, RunTasks, Study, run_here
 
 
 def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Dataset:

@@ -20,10 +20,9 @@ from pfcore.reference.result import Arrays
 from pfcore.storage.layout import checksum_of
 from pfcore.storage.metadata import labels_of
 from pfcore.study.automatic import PILOT_RECORDS, most_pilot_seconds, pilot_study, pool_seconds, study_seconds
+from pfcore.study.datasets import make_reference
 from pfcore.study.plan import replication_bytes
-from pfcore.study.reference import make_reference
-from pfcore.study.study import Study
-from pfcore.study.tasks import PureTask, RunTasks
+from pfcore.study.study import PureTask, RunTasks, Study
 from pfcore.theory import Theory
 
 TASK_SECONDS, _TASK_BYTES = 0.5, 2**25

@@ -14,9 +14,8 @@ from pfcore.inputs.durations import format_budget
 from pfcore.storage.layout import checksum_of
 from pfcore.storage.metadata import labels_of
 from pfcore.study.automatic import budget_for, most_pilot_seconds, pilot_study
-from pfcore.study.reference import make_reference
-from pfcore.study.study import Study
-from pfcore.study.tasks import PureTask, RunTasks
+from pfcore.study.datasets import make_reference
+from pfcore.study.study import PureTask, RunTasks, Study
 from pfcore.variables import RUN
 
 _MOST_RECORDS, _MOST_VALUES = 200, 2**20

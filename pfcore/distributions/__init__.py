@@ -12,10 +12,16 @@ from pfcore.distributions.continuous import (
     StudentT,
     Uniform,
 )
-from pfcore.distributions.counts import BetaBinomial, Binomial, NegativeBinomial, Poisson
+from pfcore.distributions.counts import (
+    BetaBinomial,
+    Binomial,
+    EulerMultinomial,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+)
 from pfcore.distributions.discrete import Bernoulli, Categorical, Dirac
 from pfcore.distributions.mixture import Mixture
-from pfcore.distributions.multinomial import EulerMultinomial, Multinomial
 from pfcore.distributions.multivariate_normal import MultivariateNormal
 from pfcore.distributions.vector import Independent
 

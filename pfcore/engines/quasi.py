@@ -14,10 +14,11 @@ import numpy as np
 from pfcore.backends.faults import Fault, log_ratio
 from pfcore.backends.loaded import LoadedModel
 from pfcore.compiler.models.methods import first_problem
-from pfcore.compiler.sqmc.maps import ModelMaps, UniformMap
-from pfcore.compiler.sqmc.sequence import (
+from pfcore.compiler.sqmc import (
     KEY_BITS,
     WORDS_PER_COORDINATE,
+    ModelMaps,
+    UniformMap,
     coarse_sort,
     direction_numbers,
     hilbert_key,
@@ -30,8 +31,8 @@ from pfcore.compiler.sqmc.sequence import (
     spanned,
 )
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.compiler.tracing.failures import fill_in, with_causes
 from pfcore.compiler.tracing.graph import Expr, substitute, symbols
+from pfcore.compiler.tracing.operations import fill_in, with_causes
 from pfcore.engines.plain.cloud import ArrayStep, Cloud
 from pfcore.engines.protocol import RunKey, State
 from pfcore.engines.symbolic import Stage

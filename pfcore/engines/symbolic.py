@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.kernels.checks import Check, checked_draw, method_checks
+from pfcore.compiler.requirements import Check, checked_draw, method_checks
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.graph import Expr, apply, substitute, symbol
 from pfcore.compiler.tracing.noise import SymbolicNoise

@@ -1,6 +1,6 @@
 """The model interface and the built-in models."""
 
-from pfcore.models.base import ArrayModel, Diffusion, Model
+from pfcore.models.base import ArrayModel, Diffusion, Matrix, Model, NonNegative, Positive, Vector
 from pfcore.models.built_in.diffusions import Benes, OrnsteinUhlenbeck
 from pfcore.models.built_in.hidden_markov import HiddenMarkov
 from pfcore.models.built_in.linear_gaussian import LinearGaussian
@@ -11,7 +11,6 @@ from pfcore.models.built_in.nonlinear import (
     GrowthUniform,
     StochasticVolatility,
 )
-from pfcore.models.parameters import Matrix, NonNegative, Positive, Vector
 
 BUILT_IN: dict[str, type[Model] | type[Diffusion]] = {
     "growth": Growth,

@@ -18,8 +18,7 @@ if TYPE_CHECKING:
 
     from pfcore.cluster.session import ClusterSession
     from pfcore.cluster.settings import Place
-    from pfcore.study.study import Study
-    from pfcore.study.tasks import PureTask, RunTasks
+    from pfcore.study.study import PureTask, RunTasks, Study
 
 
 class RunContext(NamedTuple):

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.algorithms.protocol import Algorithm
-from pfcore.algorithms.user.function import is_users_own
+from pfcore.algorithms.user_function import is_users_own
 from pfcore.cluster.tasks import filter_of, record_of
 from pfcore.errors import PfcoreError, warn
 from pfcore.storage.blocks import Block
 from pfcore.storage.layout import STREAMS, Cell, continues, layout_of, locate, stored_layout
 from pfcore.storage.stores import is_whole, open_store
 from pfcore.study.automatic import takes
-from pfcore.study.records import make_records
+from pfcore.study.datasets import make_records
 from pfcore.study.study import Study
 from pfcore.variables import Status
 from pfcore.version import STREAM_VERSION

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from pfcore.cluster.session import ClusterSession, SharedConnection
 from pfcore.pipeline.steps import STEPS, Job
+from pfcore.study.datasets import reference_seconds
 from pfcore.study.losses import loss_seconds
 from pfcore.study.plan import WORKER_BASE_BYTES, plan_study, record_bytes
-from pfcore.study.reference import reference_seconds
 
 if TYPE_CHECKING:
     from pfcore.cluster.settings import Place

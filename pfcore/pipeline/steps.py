@@ -32,9 +32,9 @@ from pfcore.storage.inventory import shows_study
 from pfcore.storage.layout import PROVENANCE, STORE, identities_of, layout_of
 from pfcore.storage.stores import is_whole, open_store, restate_study, store_files
 from pfcore.storage.task_results import TaskResults
-from pfcore.study import records
+from pfcore.study import datasets
+from pfcore.study.datasets import make_reference, reference_size
 from pfcore.study.losses import examines_losses, make_losses
-from pfcore.study.reference import make_reference, reference_size
 from pfcore.study.revisions import source_digest
 from pfcore.study.study import Study
 
@@ -54,7 +54,7 @@ def make_records(study: Study, site: RunContext) -> None:
         store
     )
     run_tasks = site.keeping(study, "records", least_seconds=_WORTH_KEEPING_SECONDS)
-    made = records.make_records(study, run_tasks, site.read(study, "records") if is_kept else None)
+    made = datasets.make_records(study, run_tasks, site.read(study, "records") if is_kept else None)
     site.write(study, "records", made.assign_attrs(identity=study.identity))
     TaskResults(site.folder(study), "records").clear()
 

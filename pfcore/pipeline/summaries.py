@@ -23,7 +23,7 @@ from pfcore.storage.layout import ACCUMULATORS, continues, layout_of, locate, st
 from pfcore.storage.metadata import labels_of
 from pfcore.storage.stores import open_store
 from pfcore.study.losses import examines_losses
-from pfcore.study.tasks import PureTask
+from pfcore.study.study import PureTask
 from pfcore.variables import Status
 
 if TYPE_CHECKING:

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.models.clock import Clock
-from pfcore.records.interpolation import table_coordinates
-from pfcore.records.record_set import RecordSet
+from pfcore.models.record import Clock
+from pfcore.records.record_set import RecordSet, table_coordinates
 from pfcore.records.times import as_times
 from pfcore.variables import RECORDS, make_dataset
-from pfcore.variables.base import COORDINATES
-from pfcore.variables.records import RECORD_COORDINATES
+from pfcore.variables.registry import COORDINATES, RECORD_COORDINATES
 
 if TYPE_CHECKING:
     import xarray as xr

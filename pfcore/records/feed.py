@@ -9,10 +9,8 @@ import numpy as np
 
 from pfcore.errors import PfcoreError, located
 from pfcore.models.arguments import asks_for_interval, substep_counts, takes_uneven_times
-from pfcore.models.clock import Clock
-from pfcore.models.covariate_table import TablePlace
 from pfcore.models.covariates import flattened
-from pfcore.models.record import Record
+from pfcore.models.record import Clock, Record, TablePlace
 from pfcore.models.state import max_dt_of, observes_initial
 from pfcore.records.arrays import as_numbers
 from pfcore.records.python import as_record, as_start

@@ -10,12 +10,10 @@ from pfcore.errors import PfcoreError, located, suggest, warn
 from pfcore.limits import MAX_STEPS
 from pfcore.models import Diffusion
 from pfcore.models.arguments import takes_uneven_times
-from pfcore.models.clock import Clock
-from pfcore.models.record import Record
+from pfcore.models.record import Clock, Record
 from pfcore.records.arrays import as_covariates, as_numbers, given_times, index_times, split_frame
 from pfcore.records.datasets import own_covariates, own_start
-from pfcore.records.interpolation import checked_rule, interpolated, own_table
-from pfcore.records.record_set import Covariate, RecordSet
+from pfcore.records.record_set import Covariate, RecordSet, checked_rule, interpolated, own_table
 from pfcore.records.tables.cells import warn_of_sentinels
 from pfcore.records.times import Zone, as_times
 

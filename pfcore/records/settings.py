@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, field
 
 from pfcore import limits
 from pfcore.inputs.fields import Count, Limit, Positive, Text, Texts, as_text
-from pfcore.models.covariate_table import Interpolation
+from pfcore.models.record import Interpolation
 from pfcore.validation import Integer, KeyProblem, Number, Settings
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

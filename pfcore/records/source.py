@@ -1,32 +1,249 @@
-"""A study's records: read from its files, or yet to be simulated."""
+"""Where a study's records come from: its files, or a simulation."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pfcore.errors import located
-from pfcore.inputs.text import without_root
-from pfcore.models.clock import Clock
-from pfcore.models.record import Record
+from pfcore.backends.loading import channels_of
+from pfcore.errors import PfcoreError, located, warning_about
+from pfcore.inputs.text import locate, read_bytes, without_root
+from pfcore.limits import MAX_STEPS
+from pfcore.models.arguments import takes_uneven_times
+from pfcore.models.covariates import vectors_among
+from pfcore.models.record import Clock, Record
 from pfcore.models.state import state_names_of
+from pfcore.records.arrays import given_times
 from pfcore.records.datasets import as_dataset
-from pfcore.records.files import blank_records, read_records
-from pfcore.records.python import as_clock, check_discrete_only, check_time_grid
-from pfcore.records.record_set import RecordSet
+from pfcore.records.python import as_clock, as_start, check_discrete_only, check_time_grid
+from pfcore.records.record_set import Covariate, RecordSet, check_alike, interpolated, joined, joined_table
 from pfcore.records.settings import RecordSettings
-from pfcore.records.times import in_days
+from pfcore.records.stores import check_horizon, is_array_file, load_array, read_array, read_store
+from pfcore.records.tables.reading import read_covariates, read_table
+from pfcore.records.times import Zone, as_times, in_days
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from pfcore.backends.loading import LoadedModel
+
+# A study's records from its files, with the times and covariates that it gives beside them.
+
+
+class _Given(NamedTuple):
+    """What `records.times` and `records.covariates` give apart from the files of observations."""
+
+    times: np.ndarray | None
+    covariates: dict[str, Covariate]
+    zone: Zone | None = None
+
+
+def read_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSet:
+    """The records of every file, in order. `channels` is None for a model that takes any number."""
+    uneven, names = takes_uneven_times(model), settings.files or []
+    given = _read_given(settings, folder, uneven)
+    channels = _channels_given(model, given.covariates, channels)
+    parts: list[RecordSet] = []
+    for name in names:
+        with _about(name):
+            part = _read(locate(name, folder), settings, channels, uneven)
+            part = _with_given(part, given, settings, model)
+            _check_shape(part.observations, settings, None if vectors_among(part.covariates) else channels)
+            check_alike(part, parts[0] if parts else part, names[0])
+        parts.append(part)
+    records = replace(joined(parts), table=joined_table(parts))
+    # The bytes enter the study's identity, and NaN has many.
+    records.observations[np.isnan(records.observations)] = np.nan
+    return replace(records, times=None) if settings.horizon else records
+
+
+def blank_records(settings: RecordSettings, folder: Path, model: object, channels: int | None) -> RecordSet:
+    """The rows at which a study simulates its records."""
+    given = _read_given(settings, folder, takes_uneven_times(model))
+    channels = _channels_given(model, given.covariates, channels)
+    by_row = (each for each in given.covariates.values() if each.times is None or not settings.interpolate)
+    first = next(by_row, Covariate(np.empty(0)))
+    if given.times is None:
+        given = given._replace(times=first.times, zone=first.zone)
+    steps = (settings.steps or len(first.values)) if given.times is None else len(given.times)
+    if not steps:
+        raise PfcoreError("records.steps: is required, or records.times, as covariates have their own times")
+    blank = RecordSet.to_simulate(steps, channels, settings.horizon is not None)
+    blank = _with_given(blank, given, settings, model)
+    if settings.steps not in (None, blank.steps):
+        raise PfcoreError(
+            f"records.steps: is {settings.steps}, and the times make {blank.steps}; leave it out"
+        )
+    return blank
+
+
+def _channels_given(model: object, covariates: Collection[str], channels: int | None) -> int | None:
+    """`channels` was found before any covariate was known to be a vector, which may change it."""
+    if not vectors_among(covariates):
+        return channels
+    with located("model"):
+        return channels_of(model, covariates)
+
+
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    with located(name), warning_about(name):
+        yield
+
+
+def _read(path: Path, settings: RecordSettings, channels: int | None, uneven: bool) -> RecordSet:
+    if path.is_dir():
+        records = read_store(path, settings, uneven)
+    elif is_array_file(path):
+        records = read_array(path, settings)
+    else:
+        if settings.times is not None:
+            settings = settings.model_copy(update={"time_column": False})
+        table = read_table(read_bytes(path), settings, channels, settings.covariate_columns, uneven)
+        # A spacing of 1 may just count the rows.
+        if table.spacing not in (None, 1):
+            check_horizon(len(table.observations) * (table.spacing or 0), len(table.observations), settings)
+        records = RecordSet(
+            table.observations[np.newaxis],
+            None if table.times is None else table.times[np.newaxis],
+            {name: values[np.newaxis] for name, values in table.covariates.items()},
+            zone=table.zone,
+        )
+    return records
+
+
+def _with_given(records: RecordSet, given: _Given, settings: RecordSettings, model: object) -> RecordSet:
+    def with_covariates(records: RecordSet, by_time: bool) -> RecordSet:
+        with located("records.covariates"):
+            for name, covariate in given.covariates.items():
+                if (covariate.times is not None) == by_time and name not in curves:
+                    records = records.with_covariate(name, covariate)
+        return records
+
+    uneven, rule = takes_uneven_times(model), settings.interpolate
+    curves = {name: each for name, each in given.covariates.items() if rule and each.times is not None}
+    records = replace(records, timed=uneven and settings.gaps != "ignore")
+    with located("records.times"):
+        records = records if given.times is None else records.with_times(given.times, given.zone)
+    records = with_covariates(records, by_time=False)
+    if given.times is not None:
+        with located("records.times"):
+            records = records.on_steps(settings.gaps, uneven, "records.gaps")
+    records = with_covariates(records, by_time=True)
+    with located("records.covariates"):
+        records = interpolated(records, rule, curves)
+    with located("records.start"):
+        records = records if settings.start is None else records.with_start(as_start(settings.start), model)
+    records.warn_of_extra_substeps(model)
+    return records
+
+
+def _read_given(settings: RecordSettings, folder: Path, uneven: bool) -> _Given:
+    def read(name: str, key: str, wanted: list[str] | None) -> _Given:
+        with located(key), _about(name):
+            return _read_beside(locate(name, folder), settings, wanted, uneven, key == "records.times")
+
+    def named(file: str, name: str) -> dict[str, Covariate]:
+        """The column of that name, or else the columns name[0], name[1] and so on."""
+        try:
+            return read(file, "records.covariates", [name]).covariates
+        except PfcoreError:
+            with suppress(PfcoreError):
+                columns = read(file, "records.covariates", None).covariates
+                if parts := vectors_among(columns).get(name):
+                    return {part: columns[part] for part in parts}
+            raise
+
+    times, covariates, zone = _Given(None, {})
+    if isinstance(settings.times, str):
+        wanted = [] if settings.files else settings.covariate_columns
+        times, covariates, zone = read(settings.times, "records.times", wanted)
+        if times is None:
+            raise PfcoreError(f"records.times: {settings.times} has no times; set records.time_column")
+    elif settings.times is not None:
+        with located("records.times"):
+            times, zone = given_times(settings.times)
+    if name := settings.covariate_file:
+        covariates = read(name, "records.covariates", None).covariates
+    for name, values in settings.covariates.items() if isinstance(settings.covariates, dict) else ():
+        if isinstance(values, str):
+            covariates |= named(values, name)
+        elif isinstance(values, dict):
+            with located(f"records.covariates.{name}"):
+                timed = given_times(list(map(_number_or_date, values)))
+            covariates[name] = Covariate(np.array(list(values.values()), dtype=np.float64), *timed)
+        else:
+            covariates[name] = Covariate(np.array(values, dtype=np.float64))
+    return _Given(times, covariates, zone)
+
+
+def _number_or_date(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _read_beside(
+    path: Path, settings: RecordSettings, wanted: list[str] | None, uneven: bool, for_times: bool
+) -> _Given:
+    """The times of a file, and the wanted covariates: all of them for None."""
+    zone = None
+    if path.is_dir():
+        keys = {"covariates": wanted or None, "times": None, "columns": None, "gaps": "ignore"}
+        store = read_store(path, settings.model_copy(update=keys), uneven=True)
+        times = None if store.times is None else store.times[0]
+        columns = {name: rows[0] for name, rows in store.covariates.items()}
+    elif is_array_file(path):
+        array = load_array(path).astype(np.float64)
+        if array.shape[::2] != (1, 1) or wanted is None or len(wanted) + for_times != 1:
+            raise PfcoreError("an array gives the times or one named covariate, and has shape (time,)")
+        if np.isinf(array).any():
+            raise PfcoreError("holds an infinite value")
+        times, columns = as_times(array.ravel()) if for_times else None, dict.fromkeys(wanted, array.ravel())
+    else:
+        times, zone, columns = read_covariates(read_bytes(path), settings, wanted, for_times)
+    return _Given(times, {name: Covariate(values, times, zone) for name, values in columns.items()}, zone)
+
+
+def _check_shape(observations: np.ndarray, settings: RecordSettings, channels: int | None) -> None:
+    _, steps, found = observations.shape
+    if not observations.size:
+        raise PfcoreError("holds no observations")
+    if steps > MAX_STEPS:
+        raise PfcoreError(f"has {steps} steps, above the limit of 10^7 = {MAX_STEPS}")
+    if channels not in (None, found):
+        advice = (
+            "time runs down the rows, so transpose it"
+            if steps == channels
+            else "set records.columns to match"
+        )
+        raise PfcoreError(f"has {found} channel(s), and the model's observation has {channels}; {advice}")
+    if settings.steps not in (None, steps):
+        raise PfcoreError(
+            f"has {steps} steps, and records.steps is {settings.steps}; a file needs no records.steps"
+        )
+    wrong = ~np.isfinite(observations) if settings.horizon else np.isinf(observations)
+    if np.isnan(observations).all():
+        raise PfcoreError("every observation is missing")
+    if wrong.any():
+        record, step, _ = np.argwhere(wrong)[0]
+        where = f"record {record}, step {step + 1}" if len(observations) > 1 else f"step {step + 1}"
+        if settings.horizon:
+            raise PfcoreError(
+                f"{where}: the increment is missing or infinite; a diffusion needs every increment"
+            )
+        raise PfcoreError(f"{where}: the observation is infinite; write NaN if it is missing")
+
+
+# A study's records: read from its files, or yet to be simulated.
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,7 @@ import numpy as np
 from pfcore.errors import PfcoreError, suggest, warn
 from pfcore.inputs.text import read_bytes
 from pfcore.records.datasets import own_covariates, own_start, own_times, zarr_folder
-from pfcore.records.interpolation import own_table
-from pfcore.records.record_set import RecordSet
+from pfcore.records.record_set import RecordSet, own_table
 from pfcore.records.settings import RecordSettings
 from pfcore.records.tables.cells import warn_of_sentinels
 

@@ -16,24 +16,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.compiler.tracing.graph import Value, evaluate
 from pfcore.models.record import Record
+from pfcore.reference.chain import is_finite
 from pfcore.reference.densities import Densities, Draws, why_no_density
-from pfcore.reference.hmm import is_finite
-from pfcore.reference.paths import (
+from pfcore.reference.result import Arrays
+from pfcore.reference.structure import depends_on, directions
+from pfcore.reference.tails import (
     RADII,
     on_support,
     parts,
     probing_paths,
     step_blocks,
+    tail_indices,
     typical_states,
+    weight_tail_index,
 )
-from pfcore.reference.result import Arrays
-from pfcore.reference.structure import depends_on, directions
-from pfcore.reference.tails import tail_indices, weight_tail_index
-from pfcore.variables.reference import WEIGHTS, for_weights
+from pfcore.variables.registry import WEIGHTS, for_weights
 
 _MOST_COMPONENTS = 64
 """A larger state is left unchecked: there are paths along every axis, so their cost grows as its cube."""

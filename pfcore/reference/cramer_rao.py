@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.algorithms.gaussian.derivatives import jacobian
 from pfcore.backends.faults import during
 from pfcore.backends.loading import LoadedModel
-from pfcore.backends.streams import Use, generator
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.backends.state_space import Use, generator
+from pfcore.compiler.algebra import jacobian
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.tracing.array_nodes import unrolled
 from pfcore.compiler.tracing.graph import Expr, Value, in_order, substitute, symbols
 from pfcore.compiler.tracing.noise import SymbolicNoise

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.models.traced import TracedDiffusion
 from pfcore.compiler.tracing.graph import Expr, evaluate
 from pfcore.errors import PfcoreError
-from pfcore.models.clock import Clock
-from pfcore.models.record import Record
+from pfcore.models.record import Clock, Record
 from pfcore.reference.gaussian import normal_expectations
 from pfcore.reference.result import Exact, Wanted, log_rounding
 from pfcore.reference.structure import affine_rows, switches

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.tracing.graph import evaluate
 from pfcore.reference.quadrature import find_breaks, legendre, roughness, spread_over, with_breaks
 from pfcore.reference.result import rounding, weighted_moments

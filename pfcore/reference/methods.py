@@ -1,17 +1,23 @@
-"""The references by name: which one fits a model, and why."""
+"""Choose the reference method that fits a model, or the one that a study's `reference` key names."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import Field, model_validator
 
 from pfcore.backends.loading import LoadedModel
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
-from pfcore.errors import PfcoreError
+from pfcore.errors import PfcoreError, suggest
+from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
 from pfcore.models.record import Record
-from pfcore.reference import diffusions, hmm, kalman
+from pfcore.reference import chain, diffusions, kalman
 from pfcore.reference.grid import filtering as grid
 from pfcore.reference.linear import why_not_kalman
 from pfcore.reference.result import Exact, Wanted
+from pfcore.validation import Integer, KeyProblem, Settings
+
+# The references by name: which one fits a model, and why.
 
 POOLED = "the reference is pooled from independent runs with far more particles"
 
@@ -65,8 +71,8 @@ METHODS = (
     Method(
         "hmm",
         TracedModel,
-        hmm.why_not_hmm,
-        hmm.hmm_filter,
+        chain.why_not_hmm,
+        chain.hmm_filter,
         "The state takes finitely many values, so the forward algorithm is exact.",
         seconds=1e-3,
         may_decline=True,
@@ -129,3 +135,35 @@ def choose_method(model: LoadedModel, requested: str = "auto", smoothed: Sequenc
         f'reference: "{requested}" does not apply to {model.name}: {objections.get(requested, other_kind)}; '
         f'use "auto", which picks "{choose_method(model, smoothed=smoothed).name}"'
     )
+
+
+# A study's `reference` key.
+
+
+class ReferenceSettings(Settings):
+    method: str = Field("auto", json_schema_extra={"enum": list(NAMES)})
+    particles: Integer | None = Field(None, ge=1, le=MAX_PARTICLES, description="In each run of a pool.")
+    runs: Integer | None = Field(None, ge=2, le=MAX_REPLICATIONS, description="The runs in a pool.")
+    proposal: Literal["bootstrap", "guided", "auxiliary"] | None = Field(
+        None, description="The filter of a pool. By default, the best that the study uses."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out(cls, values: Any) -> Any:
+        values = values if isinstance(values, Mapping | cls) else {"method": values}
+        if isinstance(values, Mapping) and (method := values.get("method", "auto")) not in NAMES:
+            raise ValueError(f"unknown method {method!r:.40}; {suggest(method, NAMES)}")
+        return values
+
+    @model_validator(mode="after")
+    def _only_a_pool_has_a_size(self) -> Self:
+        for key in ("particles", "runs", "proposal"):
+            if getattr(self, key) is not None and self.method not in ("auto", "particle"):
+                raise KeyProblem(key, f'applies to the "particle" method, not to "{self.method}"')
+        return self
+
+    def described(self) -> Any:
+        """As a study file would have it: the method's name, if that is all."""
+        given = self.model_dump(mode="json", exclude_defaults=True)
+        return self.method if set(given) <= {"method"} else given

@@ -15,15 +15,14 @@ import numpy as np
 from pfcore.algorithms.protocol import Algorithm
 from pfcore.algorithms.registry import make_algorithm, read_options
 from pfcore.backends.loading import LoadedModel
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.errors import ModelError, PfcoreError
 from pfcore.limits import MAX_REPLICATIONS
-from pfcore.models.clock import Clock
-from pfcore.models.record import Record
+from pfcore.models.record import Clock, Record
 from pfcore.reference import pooling
+from pfcore.reference.methods import ReferenceSettings
+from pfcore.reference.pooling import surprise
 from pfcore.reference.result import Arrays, Exact, Task
-from pfcore.reference.settings import ReferenceSettings
-from pfcore.reference.surprise import surprise
 from pfcore.variables import Status
 
 RUNS = 32

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.formulas.affine import OFFSET, Affine, combined
+from pfcore.compiler.algebra import OFFSET, Affine, combined
 from pfcore.compiler.tracing.array_nodes import elements, unrolled, written_out
 from pfcore.compiler.tracing.arrays import as_array
 from pfcore.compiler.tracing.graph import Expr, Value, apply, in_order, substitute

@@ -8,15 +8,14 @@ import numpy as np
 
 from pfcore.algorithms.protocol import Algorithm
 from pfcore.backends.loading import LoadedModel
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
 from pfcore.reference.conditions import diagnose, without_false_moments
-from pfcore.reference.methods import POOLED, choose_method
+from pfcore.reference.methods import POOLED, ReferenceSettings, choose_method
 from pfcore.reference.pool import Pool
+from pfcore.reference.pooling import plain_forecast, surprise
 from pfcore.reference.result import Arrays, Task, Unresolved, Wanted
-from pfcore.reference.settings import ReferenceSettings
-from pfcore.reference.surprise import plain_forecast, surprise
 from pfcore.variables import REFERENCE, make_dataset
 
 if TYPE_CHECKING:

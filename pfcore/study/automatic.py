@@ -13,9 +13,9 @@ from pfcore.algorithms.protocol import Algorithm
 from pfcore.algorithms.variants import KeepingTerms
 from pfcore.errors import PfcoreError
 from pfcore.inputs.durations import format_budget, read_budget
+from pfcore.study.datasets import reference_seconds, reference_work
 from pfcore.study.losses import loss_seconds
 from pfcore.study.plan import plan_study
-from pfcore.study.reference import reference_seconds, reference_work
 from pfcore.study.study import Study
 from pfcore.study.sweeps import shown
 

@@ -13,7 +13,7 @@ from pfcore.algorithms.protocol import Algorithm, Rehearsing
 from pfcore.algorithms.registry import make_algorithm
 from pfcore.algorithms.variants import KeyedByModel, OnOwnModel
 from pfcore.backends.loading import LoadedModel, channels_of, load_model
-from pfcore.compiler.formulas.functionals import parse_functionals, some_components
+from pfcore.compiler.functionals import parse_functionals, some_components
 from pfcore.errors import PfcoreError, located
 from pfcore.inputs.python_file import PythonFiles
 from pfcore.machine import format_bytes, machine_memory
@@ -23,8 +23,8 @@ from pfcore.models.record import Record
 from pfcore.records.settings import RecordSettings
 from pfcore.records.source import RecordSource, open_records
 from pfcore.study.automatic import FEWEST_REPLICATIONS, smallest_ladder
+from pfcore.study.datasets import check_reference
 from pfcore.study.model_source import ModelSource, find_model, is_built_in
-from pfcore.study.reference import check_reference
 from pfcore.study.settings import AUTO, ModelSettings, StudySettings
 from pfcore.study.study import Automatic, Study
 

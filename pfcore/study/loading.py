@@ -11,11 +11,10 @@ from pfcore.inputs.text import without_root
 from pfcore.inputs.yaml_file import read_yaml
 from pfcore.study.automatic import with_budget
 from pfcore.study.building import Sources, build_study, split_models
-from pfcore.study.points import read_points
 from pfcore.study.settings import TEXT_KEYS, StudySettings, spelled_out
 from pfcore.study.study import Study, Sweep
-from pfcore.study.sweeps import label, parse_sweep, shown, with_value
-from pfcore.variables.base import DERIVED_KEYS
+from pfcore.study.sweeps import label, parse_sweep, read_points, shown, with_value
+from pfcore.variables.registry import DERIVED_KEYS
 
 
 def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:

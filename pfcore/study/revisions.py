@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pfcore.backends.traced_model import graph_fingerprint
+from pfcore.backends.loading import graph_fingerprint
 from pfcore.compiler.models.traced import trace_model
 from pfcore.models.base import parameters_of
 

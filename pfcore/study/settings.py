@@ -15,7 +15,7 @@ from pfcore.algorithms.registry import AnyOptions, option_names
 from pfcore.errors import PfcoreError
 from pfcore.inputs.fields import Ascending, Count, Limit, Positives, Text, Texts, Whole, listed
 from pfcore.records.settings import RecordSettings
-from pfcore.reference.settings import ReferenceSettings
+from pfcore.reference.methods import ReferenceSettings
 from pfcore.validation import KeyProblem, Number, Settings
 
 # Keys whose values are text even when they look like numbers: `name: 1.10` is not the study "1.1".

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pfcore.variables import summary
-from pfcore.variables.base import Variable, make_dataset
+from pfcore.variables.registry import Variable, make_dataset
 from pfcore.variables.summary import _count, _with_interval, _with_se
 
 if TYPE_CHECKING:

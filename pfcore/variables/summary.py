@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfcore.variables import base
-from pfcore.variables.base import Variable
+from pfcore.variables.registry import COORDINATES as _COMMON_COORDINATES
+from pfcore.variables.registry import Variable, make_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 NORM = "norm"  # the functional that is added for a vector state
 ADVISED_RUNGS = 4
 
-COORDINATES = base.COORDINATES | {
+COORDINATES = _COMMON_COORDINATES | {
     "baseline": "filter compared against",
     "exceedance": "level e of P(|error| > e)",
     "scaled_error": "centre of a bin of the scaled error",
@@ -296,4 +296,4 @@ def labelled(values: Mapping[str, Any], coords: Mapping[str, Any]) -> "xr.Datase
     registry = SUMMARY | RESAMPLES
     used = {dim for name in values for dim in registry[name].dims}
     labels = {dim: np.asarray(coords[dim]) for dim in coords if dim in used}
-    return base.make_dataset(registry, values, labels, long_names=COORDINATES)
+    return make_dataset(registry, values, labels, long_names=COORDINATES)

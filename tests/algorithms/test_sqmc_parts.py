@@ -8,8 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from pfcore.compiler.llvm.memory import aligned_zeros, padded
-from pfcore.compiler.sqmc.points import to_normals
-from pfcore.compiler.sqmc.sequence import (
+from pfcore.compiler.sqmc import (
     KEY_BITS,
     LEAST_DIGIT_BITS,
     coarse_sort,
@@ -19,7 +18,7 @@ from pfcore.compiler.sqmc.sequence import (
     run_keys,
     spanned,
 )
-from pfcore.compiler.sqmc.sorting import sort_keys
+from pfcore.compiler.sqmc_routines import sort_keys, to_normals
 from pfcore.engines.quasi import PointSets, hilbert_order
 
 KEY = run_keys(0, 0, 1, np.arange(1)).T

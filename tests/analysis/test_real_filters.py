@@ -10,9 +10,8 @@ import xarray as xr
 import pfcore
 from pfcore.analysis import summarise
 from pfcore.inputs.yaml_file import read_yaml
+from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference
 
 DATA = Path(__file__).parents[2] / "data"
 LINEAR = {"model": "linear_gaussian", "records": {"simulate": 1, "steps": 30}}

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pfcore
-from pfcore.algorithms.user.arrays import ModelAsArrays
+from pfcore.algorithms.user import ModelAsArrays
 from pfcore.backends.loading import load_model
 from pfcore.distributions import Dirac, Independent, Normal
 from pfcore.models import Benes, LinearGaussian

@@ -19,7 +19,7 @@ from pfcore.cluster.watch import Connection
 from pfcore.distributions import Normal
 from pfcore.errors import ModelError
 from pfcore.storage.inventory import progress as stored_progress
-from pfcore.study.records import make_records
+from pfcore.study.datasets import make_records
 from pfcore.theory import Theory
 
 # A few seconds of work, in a few dozen tasks.

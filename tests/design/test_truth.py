@@ -10,10 +10,9 @@ from pfcore.design.in_process import summary_in_process
 from pfcore.design.truth import run_on_each_record
 from pfcore.distributions import Dirac, Independent, Normal, StudentT, Uniform
 from pfcore.models import BearingsOnly, LinearGaussian
+from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference
-from pfcore.study.tasks import run_here
+from pfcore.study.study import run_here
 
 STEPS = 8
 TRACKING = LinearGaussian(

@@ -8,7 +8,7 @@ from scipy import special, stats
 from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.routine import Count, Reals, Routine
 from pfcore.compiler.numerics.counts import EXPAND_FROM, ROUGH_ERROR, SEARCH_BELOW, TINY_BELOW, rough_ndtri
-from pfcore.compiler.numerics.samplers import draw
+from pfcore.compiler.numerics.variates import draw
 from pfcore.compiler.tracing.graph import apply, symbol
 
 SIZE = 200_000

@@ -5,11 +5,10 @@ import pytest
 import yaml
 
 from pfcore import PfcoreError
+from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.loading import load_study
 from pfcore.study.losses import examines_losses, loss_seconds, make_losses
 from pfcore.study.plan import plan_study
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import pytest
 
 import pfcore
 from pfcore.backends import loading
-from pfcore.compiler.models.blame import NotTraceable
+from pfcore.compiler.models.methods import NotTraceable
 
 
 @pytest.fixture(params=["compiled", "numpy", "python"])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pfcore
 from pfcore.backends.loading import load_model
-from pfcore.compiler.simd import loops
+from pfcore.compiler.simd import translation
 from pfcore.distributions import Dirac, Normal
 from pfcore.errors import PfcoreError
 from pfcore.records.settings import RecordSettings
@@ -79,7 +79,7 @@ def test_more_substeps_than_a_loop_remembers(monkeypatch):
         def step(self, x, t, time, dt, u):
             return x * np.cos(time) + u["rain"] * u["flow"]
 
-    monkeypatch.setattr(loops, "_MOST_REMEMBERED", 1)
+    monkeypatch.setattr(translation, "_MOST_REMEMBERED", 1)
     compiled, plain = (
         pfcore.run_filter(
             Fine(max_dt=0.05), np.zeros((3, 2)), 40, backend=name, interpolate="linear", **GIVEN

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pfcore
 from pfcore.backends.loading import load_model
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.compiler.models.traced import trace_model
 from pfcore.compiler.tracing.graph import evaluate
 from pfcore.distributions import (

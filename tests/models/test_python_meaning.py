@@ -10,15 +10,14 @@ import pytest
 from scipy import special
 
 import pfcore
-from pfcore.compiler.models.blame import NotTraceable
 from pfcore.compiler.models.check import check_against_python
+from pfcore.compiler.models.methods import NotTraceable
 from pfcore.compiler.models.traced import trace_model
 from pfcore.distributions import Categorical, Independent, Normal
 from pfcore.errors import ModelError
 from pfcore.models import BUILT_IN
-from pfcore.models.clock import Clock
-from pfcore.models.purity import check_pure
-from pfcore.models.record import Record
+from pfcore.models.calling import check_pure
+from pfcore.models.record import Clock, Record
 
 RECORD = Record(np.linspace(0, 20, 40)[:, None])
 FRAME = pd.DataFrame({"u": np.arange(50.0) ** 0.5})

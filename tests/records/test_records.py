@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pfcore
 from pfcore.storage.stores import write_store
+from pfcore.study.datasets import make_records
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
 
 DATA = Path(__file__).parents[2] / "data"
 PAIR = {"name": "linear_gaussian", "parameters": {"initial_mean": [0, 0]}}

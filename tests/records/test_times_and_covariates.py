@@ -16,8 +16,8 @@ from pfcore.errors import PfcoreWarning
 from pfcore.models.covariates import Covariates, check_covariates
 from pfcore.records.python import as_record, as_record_set
 from pfcore.storage.stores import write_store
-from pfcore.study.records import make_records
-from pfcore.variables.records import record_times
+from pfcore.study.datasets import make_records
+from pfcore.variables.registry import record_times
 
 pytestmark = pytest.mark.filterwarnings("error::pfcore.errors.PfcoreWarning")
 

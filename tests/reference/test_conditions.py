@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.compiler.models.traced import trace_model
 from pfcore.distributions import Dirac, Gamma, Laplace, LogNormal, Normal, Poisson, StudentT, Uniform
 from pfcore.math import exp, sqrt, tanh

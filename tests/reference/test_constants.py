@@ -7,7 +7,7 @@ import pfcore
 from pfcore import exact_filter
 from pfcore.distributions import Normal, StudentT
 from pfcore.models import Growth, HiddenMarkov, LinearGaussian
-from pfcore.variables.reference import WEIGHTS, for_weights
+from pfcore.variables.registry import WEIGHTS, for_weights
 
 PROPOSALS = ["guided", "auxiliary"]
 SINGULAR = LinearGaussian([[1, 1], [0, 1]], [[0.25, 0.5], [0.5, 1]], [[1, 0]], 1.0)

@@ -9,9 +9,8 @@ from pfcore.distributions import Dirac, Normal
 from pfcore.models import LinearGaussian
 from pfcore.reference.pool import pool_size
 from pfcore.reference.pooling import PooledRuns, pooled_filter
+from pfcore.study.datasets import make_records, make_reference, reference_size, reference_work
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference, reference_size, reference_work
 
 SMALL = {"method": "particle", "particles": 2048, "runs": 16}
 

@@ -21,15 +21,12 @@ from pfcore.models import (
     LinearGaussian,
     OrnsteinUhlenbeck,
 )
-from pfcore.models.clock import Clock
-from pfcore.models.record import Record
-from pfcore.reference.methods import choose_method
+from pfcore.models.record import Clock, Record
+from pfcore.reference.methods import ReferenceSettings, choose_method
 from pfcore.reference.pool import euler_steps
-from pfcore.reference.settings import ReferenceSettings
+from pfcore.study.datasets import make_records, make_reference, reference_work
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
-from pfcore.study.reference import make_reference, reference_work
-from pfcore.study.tasks import run_here
+from pfcore.study.study import run_here
 
 METHODS = {
     "growth": "grid",

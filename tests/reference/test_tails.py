@@ -5,7 +5,7 @@ import pytest
 
 import pfcore
 from pfcore import exact_filter
-from pfcore.compiler.formulas.functionals import parse_functionals
+from pfcore.compiler.functionals import parse_functionals
 from pfcore.compiler.models.traced import trace_model
 from pfcore.distributions import Dirac, Gamma, Independent, Laplace, LogNormal, Normal, StudentT
 from pfcore.math import tanh

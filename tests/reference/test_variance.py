@@ -5,7 +5,7 @@ import pytest
 
 import pfcore
 from pfcore.models import HiddenMarkov, LinearGaussian
-from pfcore.reference import asymptotic_variance as sweep
+from pfcore.reference import result as sweep
 
 WITH_A_STATIC_COMPONENT = LinearGaussian([[0.5, 1], [0, 1]], [[1, 0], [0, 0]], [[1, 0]], 1.0)
 

@@ -7,7 +7,7 @@ from pfcore.cluster.driver import Order
 from pfcore.storage.archive import archive_if_changed
 from pfcore.storage.inventory import progress
 from pfcore.storage.layout import SPARE_LAYOUT
-from pfcore.study.records import make_records
+from pfcore.study.datasets import make_records
 
 CHANGES = {
     "seed": {"seed": 8},

@@ -11,7 +11,7 @@ from pfcore.cluster.driver import Order
 from pfcore.storage import accumulators, layout
 from pfcore.storage.inventory import progress
 from pfcore.storage.stores import is_whole
-from pfcore.study.records import make_records
+from pfcore.study.datasets import make_records
 
 PATHS = ["estimate", "ess", "redraws"]
 

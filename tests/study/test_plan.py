@@ -5,8 +5,8 @@ from fixtures.filters import CompiledFilter
 
 from pfcore import PfcoreError
 from pfcore.machine import format_bytes
+from pfcore.study.datasets import make_records
 from pfcore.study.plan import check_disk, check_memory, plan_study, replication_bytes
-from pfcore.study.records import make_records
 from pfcore.variables import REPLICATIONS
 
 

@@ -13,8 +13,8 @@ from pfcore.design.in_process import summary_in_process
 from pfcore.distributions import Independent, Normal
 from pfcore.models import Matrix, Positive, Vector
 from pfcore.storage.layout import layout_of
+from pfcore.study.datasets import make_records
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
 
 LINEAR = {"model": "linear_gaussian"}
 

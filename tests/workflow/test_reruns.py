@@ -17,8 +17,8 @@ from pfcore.pipeline.run import Run
 from pfcore.storage.stores import write_store
 from pfcore.storage.task_results import TaskResults
 from pfcore.study import revisions
+from pfcore.study.datasets import make_records
 from pfcore.study.loading import load_study
-from pfcore.study.records import make_records
 
 EVERYTHING = ["records", "reference", "replications", "losses", "summary", "report"]
 

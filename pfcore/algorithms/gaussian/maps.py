@@ -11,10 +11,10 @@ from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
-from pfcore.algorithms.gaussian.derivatives import jacobian
 from pfcore.backends.faults import Fault
 from pfcore.backends.graph_space import GraphSpace
 from pfcore.backends.loading import LoadedModel
+from pfcore.compiler.algebra import jacobian
 from pfcore.dispatch import Value, is_constant
 from pfcore.errors import PfcoreError
 

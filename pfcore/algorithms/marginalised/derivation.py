@@ -14,12 +14,12 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pfcore.algorithms.marginalised.gaussians import Factor, JointGaussian
-from pfcore.compiler.formulas.affine import OFFSET, Affine, as_text, combined
-from pfcore.compiler.models.rows import SUBSTEPS
+from pfcore.compiler.algebra import OFFSET, Affine, as_text, combined
+from pfcore.compiler.models.methods import SUBSTEPS
 from pfcore.compiler.tracing.array_nodes import unrolled
-from pfcore.compiler.tracing.failures import with_causes
 from pfcore.compiler.tracing.graph import Expr, in_order, rewritten, substitute, symbols
 from pfcore.compiler.tracing.noise import Recipe, SymbolicNoise
+from pfcore.compiler.tracing.operations import with_causes
 from pfcore.dispatch import Value, is_constant
 from pfcore.distributions import Distribution, Independent, MultivariateNormal, Normal
 from pfcore.distributions.base import Either

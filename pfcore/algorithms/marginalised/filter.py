@@ -10,8 +10,7 @@ import numpy as np
 from pfcore.algorithms.marginalised.derivation import Derivation, largest_fit, refuse_misfit
 from pfcore.algorithms.marginalised.gaussians import Factor
 from pfcore.backends.loaded import LoadedModel
-from pfcore.compiler.formulas.functionals import Functional
-from pfcore.compiler.formulas.gaussian_means import gaussian_mean
+from pfcore.compiler.functionals import Functional, gaussian_mean
 from pfcore.compiler.tracing.array_nodes import unrolled
 from pfcore.compiler.tracing.graph import Expr, in_order, substitute, symbols
 from pfcore.dispatch import Value, dot

@@ -9,7 +9,7 @@ coefficient that is known to be zero is left out, and costs nothing.
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from pfcore.compiler.formulas.affine import OFFSET, Affine
+from pfcore.compiler.algebra import OFFSET, Affine
 from pfcore.dispatch import Value, apply, dot, is_constant
 from pfcore.errors import PfcoreError
 from pfcore.math import where

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfcore.compiler.formulas.functionals import Functional
-from pfcore.compiler.formulas.gaussian_means import gaussian_mean
-from pfcore.compiler.formulas.reading import read_formula
+from pfcore.compiler.functionals import Functional, gaussian_mean, read_formula
 from pfcore.compiler.tracing.graph import symbol
 from pfcore.dispatch import Value
 from pfcore.engines.feynman_kac import FeynmanKac, Formulas, Particle, Step

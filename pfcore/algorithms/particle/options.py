@@ -11,13 +11,13 @@ from pydantic import Field, field_validator, model_validator
 from pfcore.algorithms.protocol import Options
 from pfcore.backends.faults import during
 from pfcore.backends.loading import LoadedModel
-from pfcore.backends.streams import Use, generator
-from pfcore.compiler.formulas.reading import read_formula
+from pfcore.backends.state_space import Use, generator
+from pfcore.compiler.functionals import read_formula
 from pfcore.compiler.tracing.graph import symbol
 from pfcore.engines.feynman_kac import Policy
 from pfcore.errors import ModelError, PfcoreError, suggest, warn
 from pfcore.limits import MAX_STEPS
-from pfcore.models.parameters import as_plain
+from pfcore.models.base import as_plain
 from pfcore.models.record import Record
 from pfcore.resampling import SCHEMES
 from pfcore.validation import Integer, KeyProblem, Number

@@ -13,23 +13,31 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pfcore.compiler.models.blame import quoted_line
-from pfcore.compiler.models.calls import AT_A_ROW, PlainCalls, first_rows
-from pfcore.compiler.models.comparing import TAPE_START, Tape, computed, first_difference, replayed
+from pfcore.compiler.models.comparing import (
+    AT_A_ROW,
+    TAPE_START,
+    PlainCalls,
+    Tape,
+    computed,
+    first_difference,
+    first_rows,
+    replayed,
+)
 from pfcore.compiler.models.laws import Simulator, TracedLaw, is_users, leaves_of
+from pfcore.compiler.models.methods import quoted_line
 from pfcore.compiler.models.sides import Point, Side, possible, varied, witnesses
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel, trace_model
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.context import Branch
-from pfcore.compiler.tracing.failures import fill_in
 from pfcore.compiler.tracing.graph import Expr, apply, freeze, in_order
 from pfcore.compiler.tracing.noise import Recipe, TracingNoise
+from pfcore.compiler.tracing.operations import fill_in
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Distribution, Either, named_requirements
 from pfcore.distributions.noise import GeneratorNoise
 from pfcore.distributions.terms import all_of
-from pfcore.models.parameters import parameter_checks
-from pfcore.models.purity import check_pure, numbers_in
+from pfcore.models.base import parameter_checks
+from pfcore.models.calling import check_pure, numbers_in
 from pfcore.models.record import Record
 
 _SEED = 20240229

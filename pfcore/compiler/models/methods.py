@@ -1,32 +1,149 @@
-"""Tracing one method of a model."""
+"""Trace one method of a model, and explain the failure if it cannot be traced."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import linecache
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pfcore.compiler.models.blame import NotTraceable, blaming
 from pfcore.compiler.models.laws import Simulator, TracedLikelihood, graphs_of, without_users_code
-from pfcore.compiler.models.rows import SUBSTEPS, at_substep
 from pfcore.compiler.tracing.adapting import View
-from pfcore.compiler.tracing.arrays import Array, writable
+from pfcore.compiler.tracing.arrays import Array, vector, writable
 from pfcore.compiler.tracing.branches import explore, run_trace
-from pfcore.compiler.tracing.context import Branch, active
+from pfcore.compiler.tracing.context import Branch, Untraceable, active
 from pfcore.compiler.tracing.draws import roll
-from pfcore.compiler.tracing.failures import fill_in
-from pfcore.compiler.tracing.graph import Expr, apply, evaluate, symbols
+from pfcore.compiler.tracing.graph import Expr, apply, evaluate, symbol, symbols
+from pfcore.compiler.tracing.libraries import is_library
 from pfcore.compiler.tracing.noise import Recipe, TracingNoise
+from pfcore.compiler.tracing.operations import fill_in
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution, finite, named_requirements
 from pfcore.distributions.terms import all_of
 from pfcore.distributions.vector import in_components
 from pfcore.errors import ModelError, PfcoreError
-from pfcore.models.arguments import MODEL
-from pfcore.models.calling import bound_method, likelihood_terms, not_a_law, wrong_length
+from pfcore.models.arguments import MODEL, Rows
+from pfcore.models.calling import bound_method, impure, likelihood_terms, not_a_law, wrong_length
+from pfcore.models.covariates import table_times, unknown_covariate, vectors_among
 from pfcore.models.generator import TraceableGenerator
-from pfcore.models.purity import impure
+from pfcore.models.record import Record
 from pfcore.models.state import max_dt_of
+
+# Errors from tracing, as short messages that give the method, the cause and the user's line.
+
+
+class NotTraceable(ModelError):
+    """No graph is known to equal this method. It may well run as plain Python."""
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Turn whatever tracing raises into NotTraceable, or into a ModelError if Python would fail as well."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ModelError:
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
+        text = (str(cause).splitlines() or [""])[0][:300].replace("'Expr'", "'symbolic value'")
+        line = user_line(error)
+        if isinstance(cause, PfcoreError):
+            raise ModelError(f"{label}: {text}{line}") from None
+        if isinstance(cause, IndexError) and "out of" in text:
+            raise ModelError(f"{label}: an index is past the end: {text}{line}") from None
+        kind = "" if isinstance(cause, Untraceable) else f"{type(cause).__name__}: "
+        raise NotTraceable(f"{label} cannot be compiled: {kind}{text}{line}") from None
+
+
+def user_line(error: BaseException) -> str:
+    """The innermost line of the user's code that led to an error, to follow a message."""
+    if (place := getattr(error, "place", None)) and isinstance(error, Untraceable) and place[0]:
+        return quoted_line(*place)
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if not is_library(frame.f_globals.get("__name__"), frame.f_code.co_filename):
+            return quoted_line(frame.f_code.co_filename, line)
+    return ""
+
+
+def quoted_line(file: str, line: int) -> str:
+    return f"\n  {Path(file).name}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")
+
+
+# The symbols for what a method reads of a record's row, and their values.
+
+START, DT, ROW_TIME, SUBSTEPS = (symbol(f"rows:{name}") for name in ("start", "dt", "time", "substeps"))
+_TABLE_START, _TABLE_DT, _TABLE_RECORD = (symbol(f"table:{name}") for name in ("start", "dt", "record"))
+_KINDS = ("rows", "table", "u", "u_start", "y_previous")
+
+
+class TracedCovariates:
+    """`u` in traced code. The sample tells which covariates are vectors, and which are interpolated.
+
+    An interpolated covariate is a row symbol at the row's time and at the start of its interval. Only the
+    sub-steps between those look it up in its table, which then becomes part of the graph.
+    """
+
+    def __init__(self, sample: Record | None, at_start: bool, read: dict[str, None], substep: Value = None):
+        self._sample, self._at_start, self._read, self._substep = sample, at_start, read, substep
+        self._vectors = vectors_among(sample.covariates if sample else ())
+        self._cell: Value = None
+
+    def __getitem__(self, name: str) -> Value:
+        if not isinstance(name, str):
+            raise KeyError(f'covariates go by name, as in u["temp"], and not by {name!r:.40}')
+        if name in self._vectors:
+            return vector(map(self.__getitem__, self._vectors[name]))
+        self._read[name] = None
+        place = self._sample.table if self._sample else None
+        if place is None or name not in place.table.columns:
+            return symbol(f"u:{name}")
+        if self._substep is None:
+            return symbol(f"{'u_start' if self._at_start else 'u'}:{name}")
+        time = _TABLE_START + self._substep * (_TABLE_DT / SUBSTEPS)
+        if self._cell is None:
+            self._cell = place.table.cell(time)
+        return place.table.value(name, time, self._cell, _TABLE_RECORD)
+
+    def __getattr__(self, _: Any = None) -> NoReturn:
+        raise Untraceable('it uses u other than by name, as in u["temp"]')
+
+    __iter__ = __contains__ = __len__ = __getattr__
+
+
+def at_substep(u: TracedCovariates, substep: Value) -> TracedCovariates:
+    return TracedCovariates(u._sample, True, u._read, substep)
+
+
+def is_row_symbol(expr: Expr) -> bool:
+    return expr.op == "symbol" and expr.data.partition(":")[0] in _KINDS
+
+
+def values_by_row(symbols: Sequence[Expr], rows: Rows, record: Record, model_name: str) -> np.ndarray:
+    """The value of each symbol at each row, as an array (row, symbol)."""
+    values, place = np.empty((len(record), len(symbols))), record.table
+    times: Any = table_times(record, rows) if place else None
+    for column, expr in zip(values.T, symbols, strict=True):
+        kind, _, name = expr.data.partition(":")
+        if kind == "rows":
+            column[:] = getattr(rows, name)
+        elif kind == "y_previous":
+            column[:] = rows.y_previous[:, int(name)]
+        elif place and kind == "table":
+            column[:] = place.record if name == "record" else getattr(times, name)
+        elif place and kind == "u_start":
+            column[:] = place.table.at(name, times.start, place.record)
+        elif kind == "u" and name in record.covariates:
+            column[:] = record.covariates[name]
+        else:
+            raise ModelError(f"{model_name}: {unknown_covariate(name, record.covariates)}")
+    return values
+
+
+# Tracing one method of a model.
 
 __all__ = ["NotTraceable", "SymbolicCall", "Traced", "fill_in", "first_problem", "trace_method"]
 

@@ -9,11 +9,22 @@ from typing import Any, Self, overload
 
 import numpy as np
 
-from pfcore.compiler.models.blame import NotTraceable, blaming
 from pfcore.compiler.models.identity import kind_of, name_of, numbers_of, plainest_form
 from pfcore.compiler.models.laws import TracedLikelihood, has_density, needs_all_channels, tested_values
-from pfcore.compiler.models.methods import SymbolicCall, Traced, first_problem, trace_method
-from pfcore.compiler.models.rows import DT, ROW_TIME, START, TracedCovariates, is_row_symbol, values_by_row
+from pfcore.compiler.models.methods import (
+    DT,
+    ROW_TIME,
+    START,
+    NotTraceable,
+    SymbolicCall,
+    Traced,
+    TracedCovariates,
+    blaming,
+    first_problem,
+    is_row_symbol,
+    trace_method,
+    values_by_row,
+)
 from pfcore.compiler.simd.rolling import why_too_long
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.context import Branch

@@ -20,9 +20,8 @@ from pfcore.compiler.llvm.code import Code
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INT, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import outlined
-from pfcore.compiler.numerics.coefficients import ATANH, ROUGH_LOG, ROUGH_QUANTILE
 from pfcore.compiler.numerics.elementary import clamped, exponent_and_fraction, moderate_exp, polynomial
-from pfcore.compiler.numerics.special import ordinary_ndtri
+from pfcore.compiler.numerics.special import ATANH, ROUGH_LOG, ROUGH_QUANTILE, ordinary_ndtri
 
 TINY_BELOW, EXPAND_FROM, SEARCH_BELOW = 0.25, 12.0, 48.0
 """The means for which the first three methods may be used."""

@@ -1,14 +1,21 @@
-"""Uniform, exponential and normal variates from a stream."""
+"""Random variates in machine code, drawn from a stream."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from pfcore.compiler.llvm.code import Buffer, Code
-from pfcore.compiler.llvm.memory import LANES
-from pfcore.compiler.llvm.registers import FLOAT, INT, Register, where
-from pfcore.compiler.llvm.routine import Bits, Count, Reals, Routine
-from pfcore.compiler.numerics.elementary import ordinary_log, small_sin_cos
+from pfcore.compiler.llvm.memory import LANES, aligned_zeros, padded
+from pfcore.compiler.llvm.registers import BOOL, FLOAT, INT, Register, minimum, where
+from pfcore.compiler.llvm.routine import Bits, Count, Reals, Routine, outlined
+from pfcore.compiler.numerics.counts import binomial, poisson
+from pfcore.compiler.numerics.elementary import arctan2, exp, log1p, moderate_exp, ordinary_log, small_sin_cos
+
+# Uniform, exponential and normal variates from a stream.
 
 
 def unit(bits: Register) -> Register:
@@ -98,3 +105,95 @@ def fill_normal(code: Code, stream: Bits, size: Count, out: Reals) -> None:
 
 
 FILLS = {"normal": fill_normal, "uniform": fill_uniform}
+
+
+# The draws that are not a formula in a few variates: gamma and von Mises here, and counts beside them.
+#
+# Each is a function of one uniform and its parameters, lane by lane. It gives NaN for invalid parameters,
+# and ends on any input, since the lanes past the last particle may hold anything.
+#
+# Gamma and von Mises draws use rejection: all lanes try again until the last is accepted. Each lane takes its
+# uniforms from a SplitMix64 sequence that its own uniform seeds. The particle's stream thus advances by the
+# same amount however often a draw is rejected.
+
+
+class _Tries(SplitMix):
+    """The variates for each try, and the first accepted value of each lane. An invalid lane gives NaN."""
+
+    def __init__(self, code: Code, seed: Register, valid: Register) -> None:
+        super().__init__(code, seed)
+        self.waiting = code.variable(valid, BOOL, LANES)
+        self.result = code.variable(math.nan, width=LANES)
+
+    def offer(self, value: Register, accepted: Register) -> None:
+        self.result.set(where(self.waiting.get() & accepted, value, self.result.get()))
+        self.waiting.set(self.waiting.get() & ~accepted)
+
+
+def gamma(seed: Register, shape: Register) -> Register:
+    """Marsaglia and Tsang (2000), two tries at a time, with squeezes from both sides."""
+    code, small = Code(seed.builder), shape < 1.0
+    tries = _Tries(code, seed, (shape > 0.0) & (shape < math.inf))
+    d = where(small, shape + 1.0, shape) - 1 / 3
+    scale, boost = (1 / 3) / d.intrinsic("sqrt"), code.variable(1.0, width=LANES)
+    with code.when(small.any()):
+        boost.set(where(small, exp(ordinary_log(seed) * (1.0 / shape)), 1.0))
+    with code.forever() as leave_if:
+        for z in normal_pair(tries.uniform(), tries.bits()):
+            s, chance = z * scale, tries.uniform()
+            root = 1.0 + s
+            # A try is rejected with the chance 1 - exp(-g), between g / (1 + g) and g / (1 + g / 2).
+            # g is `leading` times the mean of 1 / (1 + s t), for t with the density 4 t^3 on (0, 1).
+            # By convexity that mean lies between 1 / (1 + 0.8 s) and (1 + 0.2 s) / (1 + s).
+            leading = (z * s) * (z * s) * (1 / 12)
+            is_accepted = chance * root > leading * (1.0 + 0.2 * s) * (1.0 - 0.5 * chance)
+            is_rejected = (chance * (1.0 + 0.8 * s) < leading * (1.0 - chance)) | (root <= 0.0)
+            accepted = code.variable(is_accepted & ~is_rejected, BOOL, LANES)
+            with code.when((tries.waiting.get() & ~is_accepted & ~is_rejected).any(), likely=False):
+                remainder = log1p(s) - s * (1.0 - s * (0.5 - s * (1 / 3)))
+                is_below = ordinary_log(1.0 - chance) < 3.0 * d * remainder
+                accepted.set((is_accepted | is_below) & ~is_rejected)
+            tries.offer(d * root * root * root, accepted.get())
+        leave_if(~tries.waiting.get().any())
+    return tries.result.get() * boost.get()
+
+
+def von_mises(seed: Register, concentration: Register) -> Register:
+    """Best and Fisher (1979), in the tangent of half the angle: nothing cancels at any concentration."""
+    code, k = Code(seed.builder), minimum(concentration, 1e300)
+    tries = _Tries(code, seed, (concentration >= 0.0) & (concentration < math.inf))
+    least = 0.5 + 0.25 / ((k * k + 0.25).intrinsic("sqrt") + k)
+    narrowing = (least / (least + 2.0 * k)).intrinsic("sqrt")
+    with code.as_long_as(lambda: tries.waiting.get().any()):
+        sin, cos = small_sin_cos((tries.uniform() - 0.5) * (math.pi / 2))
+        rise, run = narrowing * 2.0 * sin * cos, abs((cos - sin) * (cos + sin))
+        w = least + 2.0 * k * rise * rise / (rise * rise + run * run)
+        tries.offer(rise / run, tries.uniform() < w * moderate_exp(1.0 - minimum(w, 700.0)))
+    return 2.0 * arctan2(tries.result.get(), seed.like(1.0).broadcast(LANES))
+
+
+_SAMPLERS = {sampler.__name__: outlined(sampler) for sampler in (binomial, poisson, gamma, von_mises)}
+
+
+def sample(name: str, arguments: Sequence[Register]) -> Register:
+    """The instructions for a draw, from its uniform and its parameters."""
+    return _SAMPLERS[name](*arguments)
+
+
+def draw(name: str, uniforms: ArrayLike, *parameters: ArrayLike) -> np.ndarray:
+    """The same draws from Python, on numbers or arrays that broadcast."""
+    arrays = np.broadcast_arrays(uniforms, *parameters)
+    size = arrays[0].size
+    rows = aligned_zeros(len(arrays), padded(size))
+    rows[:, :size] = [array.ravel() for array in arrays]
+    _over_rows(name, len(arrays))(size, rows.shape[1], rows)
+    return rows[0, :size].reshape(arrays[0].shape)
+
+
+@functools.cache
+def _over_rows(name: str, count: int) -> Routine:
+    def draw_rows(code: Code, size: Count, stride: Count, rows: Reals) -> None:
+        with code.loop(size) as i:
+            rows[i] = sample(name, [rows.load(i + stride * k) for k in range(count)])
+
+    return Routine(draw_rows)

@@ -13,13 +13,13 @@ from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Operand, Register, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
 from pfcore.compiler.numerics.variates import fill_uniform
-from pfcore.compiler.resampling.offspring import (
+from pfcore.compiler.resampling.schemes import (
     expected_offspring,
     fill_the_rest,
     floor,
+    multinomial,
     offspring_to_ancestors,
 )
-from pfcore.compiler.resampling.schemes import multinomial
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.plans import given, plan_pass
 from pfcore.compiler.tracing.graph import node, symbol

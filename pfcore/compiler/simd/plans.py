@@ -1,11 +1,16 @@
-"""What one pass over the particles computes, as plain data. Nothing here compiles."""
+"""Plans, which describe one pass over the particles, and estimates of their cost. Nothing here loads LLVM."""
 
 import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pfcore.compiler.tracing.graph import Expr, FrozenGraph, Value, freeze, in_order, symbol
+from pfcore.compiler.llvm.memory import LANES
+from pfcore.compiler.tracing.graph import Expr, FrozenGraph, freeze, in_order, symbol
+from pfcore.compiler.tracing.nodes import Loop, inputs, operations_in, schedule
+from pfcore.dispatch import Value, is_constant
+
+# What one pass over the particles computes, as plain data. Nothing here compiles.
 
 WEIGHTS = -1
 """The row number that stands for the array of weights, which lies outside the clouds."""
@@ -73,3 +78,86 @@ def plan_pass(
     # Any number but zero is true, and an infinity is never made an argument of the routine.
     holds = holds if isinstance(holds, Expr) or not holds else math.inf
     return Plan(Graph([holds, peak, *writes.values(), *sums]), tuple(writes), follows_parents)
+
+
+# What a kernel costs, from its graph and not from a clock. The figures are those of a Zen 3 core.
+
+# Nanoseconds for one particle. A name stands for an operation, a kind of symbol, or a sampler.
+_BY_PRICE = {
+    0.04: "matmul",
+    0.3: "divide uniform",
+    0.5: "sqrt lookup pick row hypot",
+    0.8: "exp expm1 moderate_exp log log1p",
+    1.4: "normal sin cos tan tanh arctan arctan2",
+    4.0: "power erf erfc ndtri lgamma",
+    10.0: "binomial poisson log_ndtr ndtri_exp",
+    15.0: "gamma von_mises sinh cosh arcsin arccos arcsinh arccosh arctanh cbrt fmod",
+}
+_NANOSECONDS = {name: price for price, names in _BY_PRICE.items() for name in names.split()}
+_ARITHMETIC = 0.05
+
+_SCALAR_FACTOR = 8.0
+"""How much dearer a value is alone than in a lane of a vector."""
+
+_TURNS_IF_UNKNOWN = 4.0
+"""Of a loop that ends on a condition, such as a rejection test. All lanes wait for the last."""
+
+_PER_PARTICLE = ("row", "normal", "uniform", "live")
+
+
+class Price(NamedTuple):
+    """In nanoseconds."""
+
+    per_particle: float
+    fixed: float
+
+    def seconds(self, n_particles: int) -> float:
+        in_whole_vectors = -(-n_particles // LANES) * LANES
+        return 1e-9 * (self.per_particle * in_whole_vectors + self.fixed)
+
+    def plus(self, other: "Price", times: float) -> "Price":
+        return Price(float(self[0] + times * other[0]), float(self[1] + times * other[1]))
+
+
+def price_of(values: Iterable[Value], means: Mapping[Expr, float]) -> Price:
+    """Of one pass. `means` holds the usual values of symbols, which may say how many turns a loop takes."""
+    return _cost_of(schedule(values), set(), means)
+
+
+def _cost_of(nodes: Iterable[Expr], varying: set[int], means: Mapping[Expr, float]) -> Price:
+    """`varying` gathers the nodes that differ between particles. The others are computed once for a step."""
+    per_particle = fixed = 0.0
+    for node in nodes:
+        name = _name(node)
+        if node.op == "local" or name in _PER_PARTICLE or any(id(item) in varying for item in inputs(node)):
+            varying.add(id(node))
+        if node.op == "loop":
+            loop = Loop.of(node)
+            price = _cost_of(loop.body()[0], varying, means).per_particle * _turns(loop, means)
+        else:
+            price = _NANOSECONDS.get(name, _ARITHMETIC) * operations_in(node)
+        if id(node) in varying:
+            per_particle += price
+        else:
+            fixed += price * _SCALAR_FACTOR
+    return Price(per_particle, fixed)
+
+
+def _name(node: Expr) -> str:
+    if node.op == "symbol":
+        return node.data.partition(":")[0]
+    if node.op == "local":
+        return node.data[1]
+    return node.data if node.op == "sample" else node.op
+
+
+def _turns(loop: Loop, means: Mapping[Expr, float]) -> float:
+    """A loop that counts up to a number, or to a column of the record, as sub-steps do, has that many."""
+    if isinstance(loop.again, Expr) and loop.again.op == "less":
+        counter, bound = loop.again.args
+        counts = isinstance(counter, Expr) and counter.op == "add" and is_constant(counter.args[1], 1)
+        if counts and isinstance(bound, float):
+            return max(bound, 1.0)
+        if counts and bound in means:
+            return float(means[bound])
+    return _TURNS_IF_UNKNOWN

@@ -11,9 +11,9 @@ from pfcore.compiler.tracing.array_nodes import pack, summary
 from pfcore.compiler.tracing.array_operations import is_large
 from pfcore.compiler.tracing.branches import guard, require
 from pfcore.compiler.tracing.context import PathDraw, Scope, active, digest_forms
-from pfcore.compiler.tracing.failures import LARGEST_CODE
 from pfcore.compiler.tracing.graph import Expr, apply, node, rewritten, symbol
 from pfcore.compiler.tracing.nodes import Draw, Loop
+from pfcore.compiler.tracing.operations import LARGEST_CODE
 from pfcore.dispatch import Requirement, Value, as_scalar
 
 ELEMENTARY = ("normal", "uniform")

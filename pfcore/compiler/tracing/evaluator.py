@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.tracing.failures import failure
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Loop, Node, schedule
-from pfcore.compiler.tracing.operations import CONDITIONS, function_of
+from pfcore.compiler.tracing.operations import CONDITIONS, failure, function_of
 from pfcore.dispatch import Value, numpy_function
 from pfcore.distributions.noise import GeneratorNoise
 

@@ -13,10 +13,10 @@ from pfcore.compiler.tracing.arrays import FLOAT, INT, array_of, storage, writab
 from pfcore.compiler.tracing.branches import require, run_trace
 from pfcore.compiler.tracing.context import Scope, digest_forms
 from pfcore.compiler.tracing.draws import ELEMENTARY, close_scope, first_failure, local, new_variate
-from pfcore.compiler.tracing.failures import with_causes
 from pfcore.compiler.tracing.graph import Expr, apply, is_condition, node, rewritten, symbol
 from pfcore.compiler.tracing.nodes import Draw, Loop
 from pfcore.compiler.tracing.number_types import typed, types_of
+from pfcore.compiler.tracing.operations import with_causes
 from pfcore.dispatch import Requirement, Value, as_scalar
 from pfcore.distributions.base import Distribution
 from pfcore.distributions.noise import Noise

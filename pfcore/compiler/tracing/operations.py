@@ -1,14 +1,16 @@
-"""The operations that a graph may hold, each with its meaning in NumPy."""
+"""The operations that a graph may hold, and the value that a failed draw takes."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS
-from pfcore.dispatch import apply, numpy_function
+from pfcore.dispatch import apply, numpy_function, shown_in
+
+# The operations that a graph may hold, each with its meaning in NumPy.
 
 
 def _special(name: str, value: Any) -> Any:
@@ -184,3 +186,29 @@ DERIVED: dict[str, Callable[..., Any]] = {
     "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
 }
 """NumPy functions that are written with the operations above when an argument is a symbol."""
+
+
+# A draw that breaks a requirement is a NaN. Its spare bits hold the requirement and the number at fault.
+
+QUIET_NAN, DROPPED_BITS, CODE_SHIFT, LARGEST_CODE = 0x7FF8 << 48, 26, 38, 2**13 - 1
+_SEPARATOR = "\x1e"
+
+
+def failure(code: Any, value: Any) -> Any:
+    bits = np.asarray(value, np.float64).view(np.uint64) >> np.uint64(DROPPED_BITS)
+    code = np.asarray(code).astype(np.uint64) << np.uint64(CODE_SHIFT)
+    return np.asarray(bits | code | np.uint64(QUIET_NAN)).view(np.float64)
+
+
+def with_causes(problem: str, causes: Sequence[str]) -> str:
+    """A problem that `fill_in` replaces by the cause that a failed draw names. Codes count from 1."""
+    return _SEPARATOR.join([problem, *causes])
+
+
+def fill_in(problem: str, value: Any) -> str:
+    """The problem in words."""
+    problem, *causes = problem.split(_SEPARATOR)
+    bits = int(np.float64(value).view(np.uint64))
+    if np.isnan(value) and 0 < (code := bits >> CODE_SHIFT & LARGEST_CODE) <= len(causes):
+        problem, value = causes[code - 1], np.uint64(bits % 2**CODE_SHIFT << DROPPED_BITS).view(np.float64)
+    return shown_in(problem, value)

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pfcore.compiler.kernels.checks import new_state
-from pfcore.compiler.llvm.routine import layout_of, pack
-from pfcore.compiler.llvm.threads import call_side_by_side
+from pfcore.compiler.llvm.routine import call_side_by_side, layout_of, pack
+from pfcore.compiler.requirements import new_state
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.plans import WEIGHTS, given, row
 from pfcore.compiler.tracing.graph import evaluate

@@ -22,13 +22,21 @@ from pfcore.compiler.llvm.registers import (
     minimum,
     where,
 )
-from pfcore.compiler.llvm.threads import barrier, shared_tasks
+from pfcore.compiler.llvm.routine import barrier, shared_tasks
 from pfcore.compiler.numerics.streams import STREAM_WORDS
 from pfcore.compiler.resampling import scheme_routine
 from pfcore.compiler.resampling.blockwise import BLOCKWISE
-from pfcore.compiler.sqmc.points import choose_ranks, fill_uniforms, fill_words, lanes_at, to_normals
-from pfcore.compiler.sqmc.sequence import KEY_BITS, TILE, TILE_ROOM, WORDS_PER_RUN
-from pfcore.compiler.sqmc.sorting import fill_cells, key_routine, sort_keys
+from pfcore.compiler.sqmc import KEY_BITS, TILE, TILE_ROOM, WORDS_PER_RUN
+from pfcore.compiler.sqmc_routines import (
+    choose_ranks,
+    fill_cells,
+    fill_uniforms,
+    fill_words,
+    key_routine,
+    lanes_at,
+    sort_keys,
+    to_normals,
+)
 
 KERNEL_WORDS = 5
 """A kernel's entry: its address, and the address and size of its constants and of its `is_normal` flags."""

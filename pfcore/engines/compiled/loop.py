@@ -18,7 +18,7 @@ from pfcore.compiler.llvm.registers import BOOL, BYTE, FLOAT, INDEX, INT, Operan
 from pfcore.compiler.llvm.routine import Count, Layout, Routine, unpack
 from pfcore.compiler.numerics.elementary import from_c_library
 from pfcore.compiler.numerics.streams import STREAM_WORDS, Purpose, first_words
-from pfcore.compiler.resampling.offspring import mix
+from pfcore.compiler.resampling.schemes import mix
 from pfcore.engines.compiled.collectives import IMPLEMENTATIONS, number_particles, weighted_sum
 from pfcore.engines.compiled.execution import KERNEL_WORDS, InOnePiece, InPieces, KernelCall, OnPoints
 from pfcore.engines.compiled.program import FIRST_INPUT, LOG_THRESHOLD, VARIANT, Scalar

@@ -10,7 +10,7 @@ import numpy as np
 from pfcore.compiler.llvm.memory import LANES, aligned_zeros, padded
 from pfcore.compiler.numerics.streams import STREAM_WORDS
 from pfcore.compiler.resampling import capacity
-from pfcore.compiler.sqmc.sequence import (
+from pfcore.compiler.sqmc import (
     LANE_BITS,
     LEAST_DIGIT_BITS,
     TILE_ROOM,

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pfcore.backends.faults import Fault
-from pfcore.compiler.kernels.checks import Checks, all_hold, new_state
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.numerics.streams import STREAM_WORDS
+from pfcore.compiler.requirements import Checks, all_hold, new_state
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.plans import given, plan_pass, row
 from pfcore.compiler.tracing.graph import evaluate

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.kernels.checks import Checks, all_hold
-from pfcore.compiler.kernels.costs import Price, price_of
-from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, given, plan_pass, row
+from pfcore.compiler.requirements import Checks, all_hold
+from pfcore.compiler.simd.plans import LIVE, WEIGHTS, Plan, Price, given, plan_pass, price_of, row
 from pfcore.compiler.tracing.arrays import vector
 from pfcore.compiler.tracing.graph import apply, node
 from pfcore.dispatch import Value, as_scalar

@@ -10,8 +10,8 @@ import numpy as np
 
 from pfcore.backends.faults import Fault
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.compiler.tracing.failures import fill_in
 from pfcore.compiler.tracing.graph import symbols
+from pfcore.compiler.tracing.operations import fill_in
 from pfcore.engines.feynman_kac import Formulas, Graphs, Particle
 from pfcore.engines.protocol import LEAST_LOG_WEIGHT
 from pfcore.engines.symbolic import ROW, Stage, general_step

@@ -16,7 +16,7 @@ import numpy as np
 
 from pfcore.backends.faults import during
 from pfcore.backends.loaded import LoadedModel
-from pfcore.backends.streams import Use, generator
+from pfcore.backends.state_space import Use, generator
 from pfcore.engines.feynman_kac import ANCESTOR, FOUNDER, Design
 from pfcore.engines.plain.cloud import ArrayStep, Cloud, weighted_mean
 from pfcore.engines.plain.collectives import Outcome, implemented

@@ -3,8 +3,7 @@
 from pfcore.dispatch import Value
 from pfcore.distributions import Dirac, Distribution, Normal
 from pfcore.math import sqrt, tanh
-from pfcore.models.base import Diffusion
-from pfcore.models.parameters import NonNegative, Positive
+from pfcore.models.base import Diffusion, NonNegative, Positive
 
 
 class Benes(Diffusion):

@@ -5,8 +5,7 @@ import numpy as np
 from pfcore.dispatch import Value
 from pfcore.distributions import Categorical, Distribution, Normal
 from pfcore.math import exp, log
-from pfcore.models.base import Model
-from pfcore.models.parameters import Matrix, Numbers, Vector
+from pfcore.models.base import Matrix, Model, Numbers, Vector
 
 
 class HiddenMarkov(Model):

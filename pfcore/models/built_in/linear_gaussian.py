@@ -7,11 +7,10 @@ from pydantic import Field
 
 from pfcore.dispatch import Value
 from pfcore.distributions import Distribution, MultivariateNormal, Normal
-from pfcore.distributions.fixed_covariance import DOUBLE_ROUNDING, SINGLE_ROUNDING
+from pfcore.distributions.multivariate_normal import DOUBLE_ROUNDING, SINGLE_ROUNDING
 from pfcore.limits import MAX_DIMENSION
 from pfcore.math import sqrt
-from pfcore.models.base import Model
-from pfcore.models.parameters import Numbers
+from pfcore.models.base import Model, Numbers
 from pfcore.models.state import too_many_components
 
 

@@ -13,8 +13,7 @@ from pfcore.distributions import (
     Uniform,
 )
 from pfcore.math import atan2, cos, exp, floor, log, log1p, pi, sqrt
-from pfcore.models.base import Model
-from pfcore.models.parameters import NonNegative, Positive, Vector
+from pfcore.models.base import Model, NonNegative, Positive, Vector
 
 
 def growth_drift(x: Value, t: Value) -> Value:

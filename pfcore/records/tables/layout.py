@@ -9,8 +9,19 @@ from typing import NamedTuple
 
 from pfcore.errors import PfcoreError, warn
 from pfcore.records.settings import TableSettings
-from pfcore.records.tables.cells import DASHES, Column, as_number, is_missing, looks_like_value, plain
-from pfcore.records.tables.rows import find_delimiter, is_comment, numbered_lines, split_columns, split_line
+from pfcore.records.tables.cells import (
+    DASHES,
+    Column,
+    as_number,
+    find_delimiter,
+    is_comment,
+    is_missing,
+    looks_like_value,
+    numbered_lines,
+    plain,
+    split_columns,
+    split_line,
+)
 
 _SAMPLE = 400  # lines from which the layout is judged
 _UNIT = re.compile(r"[(\[].*[)\]]|units?", re.IGNORECASE)

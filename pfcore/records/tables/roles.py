@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from pfcore.errors import PfcoreError, suggest
 from pfcore.records.settings import TableSettings
-from pfcore.records.tables.cells import Column, as_number, is_missing, looks_like_value
+from pfcore.records.tables.cells import ABSENT, Column, as_number, is_missing, looks_like_value
 from pfcore.records.tables.layout import header_key
-from pfcore.records.tables.rows import ABSENT
 
 #: The parts of a date that may each have a column, and their names in some languages.
 CALENDAR = {

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.models.traced import TracedModel
 from pfcore.distributions import Mixture
 from pfcore.models.record import Record

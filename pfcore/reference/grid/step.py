@@ -10,9 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.formulas.functionals import Functional
+from pfcore.compiler.functionals import Functional
 from pfcore.compiler.tracing.evaluator import Evaluator
-from pfcore.reference.chain import MATERIAL, Step, nowhere, observe, paired_likelihood
+from pfcore.reference.chain import (
+    MATERIAL,
+    MAX_STATES,
+    Step,
+    is_finite,
+    nowhere,
+    observe,
+    paired_likelihood,
+    reachable,
+)
 from pfcore.reference.densities import Densities, spread
 from pfcore.reference.grid.kernels import (
     Interpolated,
@@ -31,7 +40,6 @@ from pfcore.reference.grid.panels import (
     nodes_and_cells,
     power_law,
 )
-from pfcore.reference.hmm import MAX_STATES, is_finite, reachable
 from pfcore.reference.quadrature import find_breaks, log_sum, roughness
 from pfcore.reference.result import Unresolved
 from pfcore.reference.structure import depends_on, switches

@@ -17,7 +17,7 @@ from pfcore.algorithms.particle.options import FilterOptions
 from fixtures.filters import CompiledFilter
 from pfcore.compiler.resampling import COMPILED_SCHEMES as SCHEMES, scheme_routine
 from pfcore.models import Benes, Growth
-from pfcore.models.clock import Clock
+from pfcore.models.record import Clock
 from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.numerics.variates import fill_normal
 

@@ -5,7 +5,7 @@ import pytest
 from generated_models import HARD, ORDINARY, compare
 
 from pfcore import distributions
-from pfcore.compiler.simd import loops, passes, translation
+from pfcore.compiler.simd import passes, translation
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS
 from pfcore.compiler.tracing.operations import OPERATIONS
 
@@ -48,7 +48,7 @@ def test_models_with_loops_and_branches(tmp_path):
 def test_a_planted_fault_is_found(tmp_path, monkeypatch, fault):
     monkeypatch.setattr(passes, "_routine", passes._routine.__wrapped__)
     if fault.startswith("lanes"):
-        monkeypatch.setattr(loops, "where", lambda active, new, old: new)
+        monkeypatch.setattr(translation, "where", lambda active, new, old: new)
         number = 2 * next(k for k, lines in enumerate(ORDINARY) if "rejection" in lines[0])
     else:
         monkeypatch.setitem(translation._ON_NUMBERS, "subtract", lambda a, b: a - b * (1 + 2.0**-52))

@@ -1,25 +1,33 @@
-"""A step's scrambled points and their normal quantiles as machine code. `engines.quasi` defines them."""
+"""The points and the sort of sequential quasi-Monte Carlo (SQMC) in machine code."""
+
+import functools
+import sys
+from collections.abc import Callable
 
 from llvmlite import ir
 
-from pfcore.compiler.llvm.code import Buffer, Code, scan
+from pfcore.compiler.llvm.code import Buffer, Code, reduce, scan
 from pfcore.compiler.llvm.memory import LANES, padded
-from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, declared, minimum, where
+from pfcore.compiler.llvm.registers import FLOAT, INDEX, INT, Register, declared, maximum, minimum, where
 from pfcore.compiler.llvm.routine import Count, Indices, Real, Reals, Routine
-from pfcore.compiler.numerics.coefficients import CENTRAL_QUANTILE
 from pfcore.compiler.numerics.elementary import polynomial
-from pfcore.compiler.numerics.special import ordinary_ndtri
-from pfcore.compiler.resampling.offspring import fill_the_rest, floor, offspring_to_ancestors, summable
-from pfcore.compiler.sqmc.sequence import (
+from pfcore.compiler.numerics.special import CENTRAL_QUANTILE, ordinary_ndtri
+from pfcore.compiler.resampling.schemes import fill_the_rest, floor, offspring_to_ancestors, summable
+from pfcore.compiler.sqmc import (
+    KEY_BITS,
     LANE_BITS,
+    LEAST_DIGIT_BITS,
     TILE,
     WORDS_PER_COORDINATE,
     WORDS_PER_RUN,
+    hilbert_key,
     place_in_stratum,
     random_words,
     scrambled,
     shuffled,
 )
+
+# A step's scrambled points and their normal quantiles as machine code. `engines.quasi` defines them.
 
 
 def _words_of(words: Buffer, coordinate: Register | int) -> list[Register]:
@@ -139,3 +147,110 @@ def to_normals(code: Code, length: Count, row: Reals) -> None:
     with code.loop(count.get()) as i:
         for lane, place in enumerate(lanes_at(places, i)):
             row[place] = tails[i + lane]
+
+
+# The order of the particles as machine code. `engines.quasi` defines it.
+
+_UNROLLED = 8
+_Item = Callable[[Register], Register]
+
+
+def _mean(code: Code, n: Register, row: Buffer, about: Register, absolute: bool) -> Register:
+    total, whole = code.variable(0.0, width=LANES), n & -LANES
+
+    def term(i: Register) -> Register:
+        return abs(row.load(i) - about) if absolute else row.load(i) - about
+
+    with code.loop(whole) as i:
+        total.add(term(i))
+    return reduce(total.get() + where(code.live(whole, n), term(whole), 0.0)) / n.to(FLOAT)
+
+
+@Routine
+def fill_cells(code: Code, n: Count, row: Reals, bits: Count, cells: Indices) -> None:
+    """Each particle's cell on one axis, of 2^bits."""
+    centre = row[0] + _mean(code, n, row, row[0], absolute=False)
+    width = 2.0 * _mean(code, n, row, centre, absolute=True) + sys.float_info.min
+    half = (code.constant(1, INT) << bits).to(FLOAT) * 0.5
+    with code.loop(n) as i:
+        offset = row.load(i) - centre
+        place = offset / (abs(offset) + width) * half + half
+        cells[i] = minimum(maximum(place, 0.0), 2.0 * half - 1.0).to(INDEX)
+
+
+@functools.cache
+def key_routine(dimension: int) -> Routine:
+    def fill_keys(code: Code, n: Count, stride: Count, cells: Indices) -> None:
+        """They replace the cells of the first axis."""
+        with code.loop(n) as i:
+            cells[i] = hilbert_key([cells.load(i + stride * k) for k in range(dimension)])
+
+    return Routine(fill_keys)
+
+
+def _count(code: Code, n: Register, digit: _Item, n_digits: Register, counts: Buffer) -> Register:
+    """Find where the items of each digit start. Returns the most that share a digit."""
+    with code.loop(n_digits) as i:
+        counts[i] = code.constant(0, INDEX, LANES)
+    with code.loop(n, _UNROLLED) as i:
+        for place in [digit(i + k) for k in range(_UNROLLED)]:
+            counts[place] = counts[place] + 1
+    summed, most = code.variable(0, INDEX, LANES), code.variable(0, INDEX, LANES)
+    with code.loop(n_digits) as i:
+        count = counts.load(i)
+        most.set(maximum(count, most.get()))
+        counts[i] = scan(count, summed) - count
+    return reduce(most.get(), maximum).to(INT)
+
+
+def _scatter(code: Code, n: Register, digit: _Item, item: _Item, starts: Buffer, order: Buffer) -> None:
+    with code.loop(n, _UNROLLED) as i:
+        for k, place in enumerate([digit(i + k) for k in range(_UNROLLED)]):
+            rank = starts[place]
+            starts[place] = rank + 1
+            order[rank] = item(i + k)
+
+
+@Routine
+def sort_keys(
+    code: Code,
+    n: Count,
+    keys: Indices,
+    bits: Count,
+    crowd: Count,
+    counts: Indices,
+    scratch: Indices,
+    order: Indices,
+) -> None:
+    """A stable counting sort by the leading `bits`, or if that would leave a crowd, a radix sort by all.
+
+    `scratch` is twice as long as `order`.
+    """
+    whole, low, one = n & -LANES, KEY_BITS - bits, code.constant(1, INT)
+    # The lanes past the last particle get a key of their own, and so come last.
+    keys[whole] = where(code.live(whole, n), keys.load(whole), 1 << KEY_BITS)
+    n, n_leading = (n + (LANES - 1)) & -LANES, (one << bits) + 1
+
+    def leading(i: Register) -> Register:
+        return keys[i].to(INT) >> low
+
+    def sort_again(shift: Register, mask: Register, n_digits: Register) -> None:
+        digits, before = (scratch.row(k, order.size) for k in range(2))
+        with code.loop(n) as i:
+            before[i] = order.load(i)
+            digits[i] = (keys.gather(lanes_at(order, i)) >> shift.to(INDEX)) & mask.to(INDEX)
+        _count(code, n, digits.__getitem__, n_digits, counts)
+        _scatter(code, n, digits.__getitem__, before.__getitem__, counts, order)
+
+    def by_all_bits() -> None:
+        with code.loop(n) as i:
+            order[i] = code.lane_numbers(i)
+        width = maximum(bits, LEAST_DIGIT_BITS)
+        with code.loop(low, width) as shift:
+            sort_again(shift, (one << width) - 1, one << width)
+        sort_again(low, -one, n_leading)
+
+    is_crowded = _count(code, n, leading, n_leading, counts) > crowd
+    code.either(
+        is_crowded, by_all_bits, lambda: _scatter(code, n, leading, lambda i: i.to(INDEX), counts, order)
+    )

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.compiler.kernels.checks import Check, Checks, all_hold, checked_draw, finite_draws, new_state
 from pfcore.compiler.models.traced import TIME, TracedDiffusion, TracedModel
 from pfcore.compiler.numerics.streams import Purpose, start_streams
+from pfcore.compiler.requirements import Check, Checks, all_hold, checked_draw, finite_draws, new_state
 from pfcore.compiler.simd.passes import Recursion
 from pfcore.compiler.tracing.graph import Expr, Value, evaluate, substitute, symbols
 from pfcore.compiler.tracing.noise import SymbolicNoise

@@ -1,1 +1,0 @@
-"""A filter of the user's own, as an Algorithm."""

@@ -1,1 +1,0 @@
-"""Arithmetic typed into a study file, as expression graphs."""

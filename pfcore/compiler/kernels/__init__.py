@@ -1,1 +1,0 @@
-"""The compiled particle filters: arrays in, arrays out."""
