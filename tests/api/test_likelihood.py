@@ -170,3 +170,11 @@ def test_a_collapse_gives_minus_infinity():
 def test_a_bad_value_is_named(model, given, message):
     with pytest.raises(pfcore.PfcoreError, match=message):
         pfcore.Likelihood(model, Y, 5)(given)
+
+
+def test_the_built_in_linear_model_is_traced_once(monkeypatch):
+    log_likelihood = pfcore.Likelihood(pfcore.models.LinearGaussian(), Y, 30)
+    change = {"transition_matrix": 0.4, "process_covariance": 2.0}
+    expected = pfcore.run_filter(pfcore.models.LinearGaussian(**change), Y, 30).log_likelihood.item()
+    monkeypatch.setattr(likelihood, "load_model", lambda *_: pytest.fail("it was traced again"))
+    assert log_likelihood(change, rng=0) == pytest.approx(expected)

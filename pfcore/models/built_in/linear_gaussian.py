@@ -128,28 +128,34 @@ class LinearGaussian(Model):
     def _system(self) -> _System:
         sized = [self.transition_matrix, self.process_covariance, self.initial_mean, self.initial_covariance]
         dimension = self.dimension or next(
-            (value.shape[-1] for value in [*sized, self.observation_matrix] if value.ndim), 1
+            (value.shape[-1] for value in [*sized, self.observation_matrix] if np.ndim(value)), 1
         )
         if dimension > MAX_DIMENSION:
             raise ValueError(too_many_components(dimension))
-        channels = len(np.atleast_2d(self.observation_matrix)) if self.observation_matrix.ndim else dimension
+        channels = (
+            len(np.atleast_2d(self.observation_matrix)) if np.ndim(self.observation_matrix) else dimension
+        )
 
         def matrix(name: str, rows: int, columns: int) -> np.ndarray:
             value = getattr(self, name)
-            value = np.atleast_2d(value) if value.ndim else value * np.eye(rows)
+            value = np.atleast_2d(value) if np.ndim(value) else value * np.eye(rows)
             if value.shape != (rows, columns):
                 raise ValueError(
                     f"{name}: must be {rows} by {columns}, not {' by '.join(map(str, value.shape))}"
                 )
             return value
 
-        if self.initial_mean.shape not in ((), (dimension,)):
+        def covariance(name: str) -> np.ndarray:
+            value = matrix(name, dimension, dimension)
+            return _without_rounding(value) if dimension > 1 and np.ndim(getattr(self, name)) else value
+
+        if np.shape(self.initial_mean) not in ((), (dimension,)):
             raise ValueError(f"initial_mean: must have {dimension} components")
         return _System(
             matrix("transition_matrix", dimension, dimension),
-            _without_rounding(matrix("process_covariance", dimension, dimension)),
+            covariance("process_covariance"),
             matrix("observation_matrix", channels, dimension),
             matrix("observation_covariance", channels, channels),
             np.broadcast_to(self.initial_mean, dimension),
-            _without_rounding(matrix("initial_covariance", dimension, dimension)),
+            covariance("initial_covariance"),
         )
