@@ -276,11 +276,14 @@ def rate_sentence(summary: xr.Dataset) -> str:
     """The verdicts of every swept value, record, filter, functional and moment, in one sentence."""
     if not (found := cases(summary)):
         return "Theory gives no filter of this study a rate of convergence to the exact filter."
+    series = [each for each in Point(summary).each("filter") if selection.has_a_rate(each.theory)]
+    series = [each for each in series if not each.theory.baseline] or series
+    whose = f" for {listed((each.name for each in series), 3)}" * (summary.sizes["filter"] > 1)
     if unexpected := [case for case in found if not case.is_expected]:
         (verdict, code), count = Counter(case[:2] for case in unexpected).most_common(1)[0]
         if count == len(found):
             start = "is still open" if verdict == Verdict.INCONCLUSIVE else f"is {verdict} than the theory's"
-            return f"The rate of convergence {start}: {because(code)}."
+            return f"The rate of convergence{whose} {start}: {because(code)}."
         open_moments = dict.fromkeys(case.moment for case in unexpected)
         settled = dict.fromkeys(case.moment for case in found if case.is_expected)
         if count == len(unexpected) and not settled.keys() & open_moments.keys():
@@ -293,11 +296,8 @@ def rate_sentence(summary: xr.Dataset) -> str:
         return f"The theory's rate is confirmed in {count_text} cases; in {rest}, {because(code)}."
     if all(case.verdict == Verdict.FASTER for case in found):
         return "The error falls faster than the Monte Carlo rate, as theory expects."
-    series = [each for each in selection.leading(summary).each("filter") if selection.has_a_rate(each.theory)]
-    series = [each for each in series if not each.theory.baseline] or series
     if any(case.verdict == Verdict.FASTER for case in found):
-        return f"The rates that theory expects are confirmed for {listed((each.name for each in series), 3)}."
-    whose = f" for {listed((each.name for each in series), 3)}" * (summary.sizes["filter"] > 1)
+        return f"The rates that theory expects are confirmed{whose}."
     what = "RMS error" if has_reference(summary) else "spread of the estimates"
     where = " at every value" * ("sweep" in summary.dims)
     return f"The theory's rate is confirmed{whose}{where}: the {what} falls as 1/√N."
@@ -373,16 +373,14 @@ def target_table(summary: xr.Dataset) -> Table | None:
         return table_of([sweep_row(values[place]) for place in spread if values[place].basis])
     rivals = [Target(main.variable, each) for each in main.point.each("filter")]
     chosen = [main, *[each for each in rivals if each.point.name != main.point.name][: MAX_ROWS // 2]]
+    is_default = not study_of(summary).get("target_errors")
     for target in targets(summary)[1:]:
         variable = "serving_" * ("point_repeats" in summary) + target.variable
-        if variable in summary:
-            chosen.append(Target(variable, target.point.at(filter=main.point.places["filter"])))
-    if not study_of(summary).get("target_errors"):  # a default target needs no row to say that it is far off
-        chosen[1:] = [
-            each
-            for each in chosen[1:]
-            if each.basis != Basis.MORE_THAN or "particles_needed" not in each.variable
-        ]
+        other = Target(variable, target.point.at(filter=main.point.places["filter"]))
+        # A target that the user did not set needs no row to say that it is far off.
+        skipped = (Basis.MORE_THAN, Basis.OUT_OF_REACH) if is_default and "needed" in variable else ()
+        if variable in summary and other.basis not in skipped:
+            chosen.append(other)
     return table_of([each.row() for each in chosen if each.basis][:MAX_ROWS])
 
 

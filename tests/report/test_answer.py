@@ -124,6 +124,7 @@ def test_a_baseline_is_a_level_and_a_faster_filter_is_expected(summary_of, read_
 
 def test_a_block_filter_is_called_biased_and_is_promised_no_rate(block):
     assert 'confirmed for "plain":' in answer(block)
+    assert {row[1] for row in target_table(prepared(block)).rows} == {"plain", "block"}
     (doubt,) = doubts(block)
     assert doubt.startswith('"block" does not tend to the exact filter, because of treating the blocks')
     assert "likelihood estimate is biased" in doubt

@@ -14,6 +14,7 @@ from tests.report.conftest import HOSTILE, asking
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
 
 DESKTOP, PHONE = (1280, 800), (360, 740)
+TABLE_FITS = "[...document.querySelectorAll('#answer .scroll')].every(e => e.scrollWidth <= e.clientWidth)"
 KINDS = ["hostile", "mixed", "likelihood", "region", "truth", "joint", "unreliable"]
 
 
@@ -65,15 +66,14 @@ def test_the_first_screen_has_the_answer_the_warnings_the_targets_and_the_figure
     assert len(boxes(browser, "#answer table")) == int(summary["reference_reliable"].all())
     shown = boxes(browser, ".answer, .warning, #answer table, #answer figure, #advice")
     assert all(0 <= top < bottom <= 800 and 0 <= left < right <= 1280 for top, bottom, left, right in shown)
-    assert not boxes(browser, "#checks li")
+    assert not boxes(browser, "#checks li") and browser.evaluate(TABLE_FITS)
 
 
 def test_a_phone_opens_on_the_answer_and_can_read_the_figures(browser, report):
     browser.open(report[1], *PHONE)
     assert all(bottom <= PHONE[1] for _, bottom, *_ in boxes(browser, ".answer, #warnings"))
     assert all(right - left >= 320 for *_, left, right in boxes(browser, "img"))
-    fits = "[...document.querySelectorAll('#answer .scroll')].every(e => e.scrollWidth <= e.clientWidth)"
-    assert browser.evaluate(fits)
+    assert browser.evaluate(TABLE_FITS)
 
 
 @pytest.mark.parametrize("size", [DESKTOP, PHONE])

@@ -186,9 +186,9 @@ def test_the_summaries_of_both_releases_have_a_report(tmp_path, read_page, archi
     shutil.unpack_archive(STORED / archive, tmp_path, **{"filter": "data"} if name else {})
     results = pfcore.open_results(tmp_path / name)
     summary = prepared(results["summary"].to_dataset())
-    assert answer(summary).startswith("The rate of convergence is still open")
+    assert re.match("The rate of convergence .*is still open", answer(summary))
     assert answer(summary) in read_page(summary).text and answer(summary) in flat(
         closing_text(summary, "out")
     )
     assert not [section for section in sections(summary) if "n/a" in section.sentence]
-    assert results._repr_html_().startswith("<p><strong>The rate of convergence is still open")
+    assert results._repr_html_().startswith("<p><strong>The rate of convergence")
