@@ -385,8 +385,7 @@ def target_table(summary: xr.Dataset) -> Table | None:
 
 
 def sweep_row(target: Target) -> dict[str, str]:
-    summary = target.point.summary
-    return {selection.sweep_key(summary): selection.sweep_label(target.point["sweep"])} | target.row()
+    return selection.sweep_cell(target.point) | target.row()
 
 
 class Advice(NamedTuple):

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from pfcore.analysis.inputs import has_reference, is_against_truth, study_of, theory_of
+from pfcore.analysis.inputs import has_reference, is_against_truth, study_of
 from pfcore.analysis.statistics.losses import unseen_moment
 from pfcore.report import answer, marks, phrases, selection
 from pfcore.report.marks import GUIDE, PARTICLES, THEORY, Style
@@ -62,13 +62,19 @@ def rates(record: xr.Dataset) -> Sheet:
                     "outside the window", color="0.35", marker="o", markerfacecolor="white", linestyle=""
                 )
             if inside.any() and selection.wants_verdicts(record):
-                verdict = series["verdict"].item() if series["filter"].item() in _with_a_rate(record) else ""
+                verdict = (
+                    series["verdict"].item()
+                    if series["filter"].item() in selection.with_a_rate(record)
+                    else ""
+                )
                 text = f"{phrases.with_interval(series, 'slope', phrases.fixed)} {verdict}"
                 slopes.append((Line2D([], [], linestyle="", **style), text.replace("-", "−")))
         _theory(sheet, panel, rate, data, ladder)
         if 0 < len(slopes) <= MAX_SLOPES_SHOWN:
             _show_slopes(panel, slopes)
-        title = f"{rate.name} of {functional}" + f", theory −{rate.order / 2:g}" * bool(_with_a_rate(record))
+        title = f"{rate.name} of {functional}" + f", theory −{rate.order / 2:g}" * bool(
+            selection.with_a_rate(record)
+        )
         sheet.label(panel, PARTICLES, rate.name, title)
     return sheet
 
@@ -86,16 +92,12 @@ def _theory(sheet: Sheet, panel: Axes, rate: Rate, data: xr.Dataset, ladder: np.
     """The predicted line, or where there is none, the theory's slope through the lowest point at the top."""
     power = -rate.order / 2
     if not marks.predicted_lines(sheet, panel, data, "predicted_constant", ladder, ladder**power):
-        top = data["error_moment"].isel(n_particles=-1).sel(filter=_with_a_rate(data))
+        top = data["error_moment"].isel(n_particles=-1).sel(filter=selection.with_a_rate(data))
         if len(ladder) < 2 or not top.size:
             return
         lowest = np.fmin.reduce(marks.drawable(top))
         sheet.key("theory's slope", **GUIDE)
         panel.plot(ladder, marks.drawable(lowest * (ladder / ladder[-1]) ** power), **GUIDE)
-
-
-def _with_a_rate(data: xr.Dataset) -> list[str]:
-    return [name for name in data["filter"].values.tolist() if selection.has_a_rate(theory_of(data, name))]
 
 
 def _whole_moment(sheet: Sheet, panel: Axes, series: xr.Dataset, style: Style, scale: Any = 1.0) -> None:
@@ -164,7 +166,8 @@ def records(summary: xr.Dataset) -> Sheet | None:
         for place, (series, style) in enumerate(marks.by_filter(sheet, data)):
             shift = 0.5 * ((place + 0.5) / summary.sizes["filter"] - 0.5)
             marks.points(panel, numbers + shift, marks.estimate(series, "slope"), style, linestyle="")
-        marks.band(sheet, panel, rate.order)
+        if selection.with_a_rate(summary):
+            marks.band(sheet, panel, rate.order)
         panel.set_xticks(numbers[:: len(numbers) // 8 + 1])
         sheet.label(panel, "record", "slope", f"{rate.name} of {functional}")
     return sheet

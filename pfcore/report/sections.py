@@ -482,13 +482,15 @@ def _of_a_sweep(main: Point) -> Iterator[Section]:
         ]
         start = key if points else f"{key} ="
         sentence = f"The N{_whose(main)} is smallest at {start} {ends[0]}, and largest at {start} {ends[1]}"
+        if ends[0] == ends[1]:
+            sentence = f"The N{_whose(main)} is the same wherever one is named"
         unknown = len(values) - len(counts)
         sentence += f"; no N is named for {unknown} more." if unknown else "."
     yield Section(f"Each {'point' if points else 'value'}", sentence, "sweep_particles", table_of(rows), True)
 
     if selection.wants_verdicts(joint):
         rows = [
-            {key: selection.sweep_label(one["sweep"])} | _filter_cell(one) | row
+            selection.sweep_cell(one) | _filter_cell(one) | row | {"moment": "", "from N": ""}
             for part in target.point.each("sweep")
             for one in part.each("filter")
             for row in answer.slope_rows(one)

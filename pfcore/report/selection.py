@@ -216,6 +216,10 @@ def with_particles(summary: xr.Dataset) -> list[str]:
     return [name for name in summary["filter"].values.tolist() if theory_of(summary, name).uses_particles]
 
 
+def with_a_rate(summary: xr.Dataset) -> list[str]:
+    return [name for name in summary["filter"].values.tolist() if has_a_rate(theory_of(summary, name))]
+
+
 def with_threshold(summary: xr.Dataset) -> list[str]:
     """The filters that can intervene."""
     tests = (summary["h0_holds"] >= 0) | (summary["redraws"] > 0)
@@ -254,6 +258,12 @@ def sweep_key(joint: xr.Dataset) -> str:
 
 def sweep_label(value: Any) -> str:
     return phrases.one_line(value, 60) if isinstance(value, str) else f"{value:.10g}"
+
+
+def sweep_cell(point: Point) -> dict[str, str]:
+    """A table's first column in a sweep. A long key as its heading would leave no room for the others."""
+    key = sweep_key(point.summary)
+    return {key if len(key) <= 10 else "value": sweep_label(point["sweep"])}
 
 
 def sweep_parts(joint: xr.Dataset) -> list[tuple[str, xr.Dataset]]:

@@ -104,7 +104,8 @@ def slopes(joint: xr.Dataset) -> Sheet | None:
         data, places = _along(panel, rate.select(joint.sel(functional=functional)))
         for series, style in marks.by_filter(sheet, data):
             marks.points(panel, places, marks.estimate(series, "slope"), style)
-        marks.band(sheet, panel, rate.order)
+        if selection.with_a_rate(joint):
+            marks.band(sheet, panel, rate.order)
         sheet.label(panel, sweep_key(joint), "slope", f"{rate.name} of {functional}")
     return sheet
 
@@ -141,11 +142,11 @@ def rates(joint: xr.Dataset) -> Sheet | None:
         panel.set_xscale("log")
         marks.points(panel, series["n_particles"], marks.estimate(series, "error_moment"), style)
     ladder = joint["n_particles"].values[[0, -1]]
-    for panel in sheet.panels:
-        panel.plot(
-            ladder, marks.drawable(panel.dataLim.minposy * (ladder / ladder[1]) ** (-order / 2)), **GUIDE
-        )
-    sheet.key("theory's slope", **GUIDE)
+    for panel, name in zip(sheet.panels, names, strict=True):
+        if name in selection.with_a_rate(joint):
+            guide = panel.dataLim.minposy * (ladder / ladder[1]) ** (-order / 2)
+            sheet.key("theory's slope", **GUIDE)
+            panel.plot(ladder, marks.drawable(guide), **GUIDE)
     return _label(sheet, joint, names, PARTICLES, moment)
 
 

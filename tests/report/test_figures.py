@@ -111,6 +111,8 @@ def test_the_true_error_is_drawn_with_the_bound(truth):
 def test_no_slope_is_predicted_for_a_block_filter(block):
     panel = draw(block.sel(filter=["block"]), "rates").panels[0]
     assert not lines(panel, linestyle=":") and "theory" not in panel.get_title()
+    plain, blocked = draw(join_summaries("sd", [1, 2], [block, block]), "sweep_rates").panels
+    assert lines(plain, linestyle=":") and not lines(blocked, linestyle=":")
 
 
 def test_a_diffusion_gets_the_relative_error_and_the_supremum(summary_of):
