@@ -1,8 +1,8 @@
 """How well `pfcore.loss_probability` does, against plain counting and against an exact answer.
 
     python benchmarks/lost_tracks.py agreement [--records 4] [--runs 1000000] [--repeats 5] [--budget 2s]
-    python benchmarks/lost_tracks.py efficiency [--repeats 8] [--budget 5s]
-    python benchmarks/lost_tracks.py tiny [--budget 20s]
+    python benchmarks/lost_tracks.py efficiency [--repeats 6] [--budget 10s]
+    python benchmarks/lost_tracks.py tiny [--repeats 1] [--budget 40s]
 
 `agreement` compares its intervals with plain counts, on --records records for each of six cases.
 `efficiency` compares its variance for a CPU second with that of plain runs, at row 98 of the growth record.
@@ -58,7 +58,8 @@ def largest_errors(model, y, n, exact, runs, seed, options):
 def agreement(arguments):
     """The level is a quantile of other runs, so that the losses are too rare for the budget's plain runs."""
     scores, steered, ratios, lacking = [], 0, [], 0
-    for name, (model, n, options) in CASES.items():
+    for name in arguments.cases:
+        model, n, options = CASES[name]
         for record in range(arguments.records):
             y = pfcore.simulate(model, steps=ROWS, seed=record).observation
             exact = pfcore.exact_filter(model, y, options.get("functionals"))
@@ -137,7 +138,7 @@ def tiny(arguments):
     y = pfcore.simulate(model, steps=30, seed=0).observation.values.ravel()
     print(f"hidden Markov, N = 400, error 0.3: exactly {two_state_probability(model, y, 400, 0.3):.3e}")
     for case, n, level in (((model, y, "auto"), 400, 0.3), (growth_record(), 4096, 10)):
-        for seed in range(3):
+        for seed in range(arguments.repeats):
             risk, spent = timed(
                 pfcore.loss_probability,
                 *case[:2],
@@ -155,14 +156,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=["agreement", "efficiency", "tiny"])
     parser.add_argument("--records", type=int, default=4)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--runs", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int)
     parser.add_argument("--budget")
     arguments = parser.parse_args()
     part, repeats, budget = {
         "agreement": (agreement, 5, "2s"),
-        "efficiency": (efficiency, 8, "5s"),
-        "tiny": (tiny, 3, "20s"),
+        "efficiency": (efficiency, 6, "10s"),
+        "tiny": (tiny, 1, "40s"),
     }[arguments.part]
     arguments.repeats, arguments.budget = arguments.repeats or repeats, arguments.budget or budget
     print(cpu_name())

@@ -6,8 +6,8 @@ records: {files: [../../data/growth/record.csv], columns: [y]}
 filters:
   plain: {}
   modified: {threshold: 1e-4}
-particles: [512, 1024, 2048, 3072]
-replications: 2000
+particles: [1024, 2048, 3072]
+replications: 1000
 verdicts: false                  # tracks are lost all along this ladder, so it measures no rate
 moments: [2, 4]
 exceedances: [10]

@@ -17,6 +17,7 @@ CELLS = 48
 _MOST_COMPONENTS = 12  # of the state, by which cells are told apart
 _ENOUGH_ESS = 60  # a row with fewer effective draws is drawn again, with more
 _MOST_GROWTH = 8
+_BINS = 256  # of the histogram that places the cells of a scalar state
 _LEAST_LOG_MASS = -200  # of a draw that may still have children
 #: Draws with log weights between two of these, relative to the row's mean weight, are treated as equal.
 _WEIGHT_BINS = np.array([-1e300, -200, -80, -40, -20, -10, -5, -2.5, -1.2, -0.4, 0.3, 1, 2, 3, 4.5, 6, 8])
@@ -155,17 +156,30 @@ def _cells(x: np.ndarray, prior: np.ndarray, mass: np.ndarray, rng: np.random.Ge
     scale = np.sqrt(np.einsum("ci,i->c", (x - mean[:, None]) ** 2, prior))
     scale = np.maximum(scale, 0.05 * x.std(axis=1))
     scale = np.where(scale > 0, scale, 1.0)
-    cumulative = np.cumsum(mass)
-    drawn = np.searchsorted(cumulative, (np.arange(CELLS // 2) + 0.5) * (2 * cumulative[-1] / CELLS))
     if len(x) == 1:
-        spread = np.linspace(x.min(), x.max(), CELLS - len(drawn))
-        return Cells(np.sort(np.concatenate([x[0, drawn], spread]))[None] / scale, scale)
+        return Cells(_centres_on_a_line(x[0], mass)[None] / scale, scale)
+    drawn = _quantiles(mass, CELLS // 2)
     points = x[:, np.concatenate([drawn, rng.integers(x.shape[1], size=256)])] / scale[:, None]
     chosen, distance = [], np.full(points.shape[1], np.inf)
     for place in range(CELLS):
         chosen.append(place if place < len(drawn) else int(distance.argmax()))
         distance = np.minimum(distance, ((points - points[:, chosen[-1], None]) ** 2).sum(axis=0))
     return Cells(points[:, chosen], scale)
+
+
+def _centres_on_a_line(x: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Most follow a low power of the filter's density, since a loss is decided where that is small."""
+    low, width = x.min(), (np.ptp(x) or 1.0) / _BINS
+    density = np.bincount(np.fmin((x - low) / width, _BINS - 1).astype(int), mass, _BINS)
+    spread = (density / density.max()) ** 0.25
+    bins = _quantiles(spread + 0.25 * spread.mean(), CELLS - CELLS // 6)
+    return np.sort(np.concatenate([low + (bins + 0.5) * width, x[_quantiles(mass, CELLS // 6)]]))
+
+
+def _quantiles(mass: np.ndarray, count: int) -> np.ndarray:
+    """The indices of a systematic sample."""
+    cumulative = np.cumsum(mass)
+    return np.searchsorted(cumulative, (np.arange(count) + 0.5) * (cumulative[-1] / count))
 
 
 def _moves(

@@ -19,6 +19,9 @@ from pfcore.losses.trials import Question, Target, Trials, candidates
 from pfcore.models.record import Record
 
 ENOUGH_HITS = 10  # effective ones; with fewer there is no estimate
+# Among many trials, few effective hits mean that a large weight has turned up, as the standard error shows.
+# To withhold those estimates would leave the ones that are too low.
+_MANY_TRIALS, _ENOUGH_AMONG_MANY = 150, 5
 _COMMON_HITS = (4, 20)  # the range of the pilot's hits from which a loss is only counted
 # The shares of a budget for the pilot, and the least and most for the plain runs beside the trials.
 _PILOT, _PLAIN = 0.08, (0.12, 0.45)
@@ -283,14 +286,18 @@ class Estimate(NamedTuple):
         shift = (by_row * -2 * logs * np.where(by_row > 0, relative_bound, 0) / 3).sum()
         return self._replace(se=np.hypot(self.se, shift))
 
+    @property
+    def enough_hits(self) -> int:
+        return _ENOUGH_AMONG_MANY if self.trials >= _MANY_TRIALS else ENOUGH_HITS
+
     def shortfall(self, band: int = 0, score: int = 0) -> str:
         """Why there is no estimate, in sentences. Empty if there is one."""
-        if (hits := self.hits[band, score]) >= ENOUGH_HITS:
+        if (hits := self.hits[band, score]) >= self.enough_hits:
             return ""
         made = f"{self.plain_runs} plain runs" + (f" and {self.trials} steered trials" if self.trials else "")
         seen = f"the equivalent of {hits:.1f} losses" if hits > 0.5 else "no loss"
         setback = f" Only plain runs count, because {self.setback}." if self.setback else ""
-        return f"Too few hits: {made} showed {seen}, and an estimate needs {ENOUGH_HITS}.{setback}"
+        return f"Too few hits: {made} showed {seen}, and an estimate needs {self.enough_hits}.{setback}"
 
 
 class Inquiry:

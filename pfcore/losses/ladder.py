@@ -120,7 +120,10 @@ class _Cell:
         self.rarest_visible = rarest_visible
         self.inquiry, self.levels, self.orders = inquiry, inquiry.question.levels, inquiry.question.orders
         variance = np.where(np.isfinite(variance), variance, 0) / inquiry.n
-        self.least_moments = (variance ** (self.orders[:, None] / 2)).mean(axis=1)
+        of_normal = np.array([2 ** (p / 2) * math.gamma((p + 1) / 2) for p in self.orders]) / math.sqrt(
+            math.pi
+        )
+        self.least_moments = of_normal * (variance ** (self.orders[:, None] / 2)).mean(axis=1)
 
     def _feared(self, optimism: float) -> np.ndarray:
         """By band and order, the survey's generous guess at the moment that the band's losses add."""
@@ -134,6 +137,7 @@ class _Cell:
         if not (self._feared(1.5).sum(axis=0) > _NEGLIGIBLE * self.least_moments).any():
             return 0.0
         feared, unseen = self._feared(1), self.inquiry.guess().sum(axis=(1, 2)) < 4 * self.rarest_visible
+        feared = feared / (_EPISODE * 1.5**self.orders)  # a likely value, and no longer a generous one
         share = feared[unseen].sum(axis=0) / (feared[~unseen].sum(axis=0) + 3 * self.least_moments)
         urgency = np.clip(np.sqrt(np.nan_to_num(share).max()), 0.03, 1)
         return self.inquiry.seconds_for(_ENOUGH_TRIALS * urgency, self.rarest_visible)
@@ -165,10 +169,9 @@ class _Cell:
             values["loss_reason"][()] = "Even the largest losses are common enough for the replications."
             return
         band = int(rare[0])
-        values["rare_level"][()] = self.levels[-1].min() / 2 ** (_BANDS - 1 - band) if band else 0
         if not estimate.shortfall(band):
             _put(values, "rare_probability", estimate, band)
-        moment, is_known = estimate.value[band, 1:], estimate.hits[band, 1:] >= ENOUGH_HITS
+        moment, is_known = estimate.value[band, 1:], estimate.hits[band, 1:] >= estimate.enough_hits
         # With few hits, it may still be clear that these losses are of no account.
         doubt = np.maximum(10 * moment, self._feared(1)[band:].sum(axis=0) / _EPISODE)
         common = estimate.value[0, 1:] * (estimate.hits[0, 1:] >= ENOUGH_HITS)
@@ -176,7 +179,10 @@ class _Cell:
         values["rare_moment"][stands] = moment[stands]
         values["rare_moment_se"][stands] = np.where(is_known, estimate.se[band, 1:], doubt)[stands]
         values["rare_moment_by_time"][stands] = estimate.by_row[band, 1:][stands]
+        if stands.any():
+            values["rare_level"][()] = self.levels[-1].min() / 2 ** (_BANDS - 1 - band) if band else 0
         if not stands.all():
+            values["rare_moment_suspected"][~stands] = moment[~stands]
             reason = estimate.shortfall(band, 1 + int(stands.argmin()))
         values["loss_reason"][()] = reason
 

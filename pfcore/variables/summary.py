@@ -125,6 +125,7 @@ DIAGNOSTICS = {
 _EXCEEDING = (*CELL, "exceedance", "functional")
 LOSSES = {
     **_with_se("rare_moment", MOMENT, "part of the moment from lost tracks too rare for the replications"),
+    "rare_moment_suspected": Variable(MOMENT, "where rare_moment has too few hits, what those few suggest"),
     "rare_moment_by_time": Variable(
         (*CELL, "order", "time", "functional"), "rare_moment by the time at which the loss begins"
     ),

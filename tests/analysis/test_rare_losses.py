@@ -25,7 +25,7 @@ def test_a_count_at_which_rare_losses_rule_is_left_out_of_the_window(synthetic):
     assert "could have escaped" in without["reason"].item()
     assert allowing["window_start"] == 1024
     assert allowing["verdict"] == "confirmed"
-    assert "under 1% of the moment. At N = 256 they carry 7" in allowing["reason"].item()
+    assert "under 1% of the moment. At N = 256 they seem to carry 7" in allowing["reason"].item()
 
 
 def test_rare_losses_near_the_top_prevent_a_verdict(synthetic):
@@ -33,6 +33,13 @@ def test_rare_losses_near_the_top_prevent_a_verdict(synthetic):
     summary = summarise(runs, exact, orders=2, losses=losses_for(runs, [0, 0, 0, 1 / 4096, 0])).squeeze()
     assert (summary["verdict"], summary["reason_code"]) == ("inconclusive", "rare_losses")
     assert summary["advised_particles"].min() > 4096
+
+
+def test_a_few_hits_give_no_figure_but_keep_a_count_out_of_the_window(synthetic):
+    runs, exact = synthetic()
+    losses = losses_for(runs, [np.nan] * 5)
+    losses["rare_moment_suspected"].loc[{"n_particles": 256}] = 3 / 256
+    assert summarise(runs, exact, orders=2, losses=losses)["window_start"].item() == 1024
 
 
 def test_the_named_count_meets_the_target_with_the_rare_losses(synthetic):

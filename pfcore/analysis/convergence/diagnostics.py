@@ -201,7 +201,7 @@ def _lost_tracks(curve: Curve, fit: Fit) -> Judgement | None:
     last = fit.window.start + np.flatnonzero(ruled)[-1]
     if 2 * curve.rare_share[last] > curve.lost_share[last]:
         reason = (
-            f"At N = {curve.ladder[last]}, lost tracks that are too rare for the replications to show carry "
+            f"At N = {curve.ladder[last]}, lost tracks that are too rare for the replications seem to carry "
             f"{curve.rare_share[last]:.0%} of the moment. The slope shows how they die out, and says nothing "
             "yet about the asymptotic rate."
         )

@@ -5,7 +5,7 @@ import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.diagnostics import Setting, Tail
-from pfcore.analysis.convergence.fitting import Curve
+from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve
 from pfcore.analysis.convergence.verdicts import judge
 from pfcore.analysis.inputs import theory_of
 from pfcore.analysis.reliability import doubt_of, is_unreliable
@@ -106,7 +106,14 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
     )
     if prefix or "rare_moment" not in series:
         return curve
-    return _with_rare_losses(curve, unseen_moment(series).values, series["rare_moment_se"].values)
+    curve = _with_rare_losses(curve, unseen_moment(series).values, series["rare_moment_se"].values)
+    # A few hits give no figure to add, but they are enough not to trust a point.
+    suspected = series["rare_moment_suspected"].values
+    share = suspected / (curve.moment + suspected)
+    return curve._replace(
+        rare_share=np.where(share > LOST_SHARE, share, curve.rare_share),
+        lost_share=np.where(share > LOST_SHARE, np.fmax(share, curve.lost_share), curve.lost_share),
+    )
 
 
 def _with_rare_losses(curve: Curve, rare: np.ndarray, rare_se: np.ndarray) -> Curve:

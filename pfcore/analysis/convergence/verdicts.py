@@ -81,7 +81,7 @@ def _unseen_losses(curve: Curve, fit: Fit) -> str:
         f"A search for lost tracks too rare for these {count} replications puts them at {most} of the moment."
     )
     if (below := fit.window.start - 1) >= 0 and curve.rare_share[below] > LOST_SHARE:
-        text += f" At N = {curve.ladder[below]} they carry {curve.rare_share[below]:.0%} of it."
+        text += f" At N = {curve.ladder[below]} they seem to carry {curve.rare_share[below]:.0%} of it."
     return text
 
 
