@@ -178,7 +178,7 @@ def _without_docstrings(tree: ast.Module) -> ast.Module:
 
 
 def _instructions(code: CodeType) -> list[Any]:
-    """With each constant in place of its index, which a docstring would shift."""
+    """List the bytecode with each constant in place of its index, because a docstring shifts the indices."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
     names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     return [names, code.co_names, *((each.opname, _operand(each, code)) for each in steps)]

@@ -14,7 +14,7 @@ from pfcore.errors import ModelError, PfcoreError
 
 
 class Fault(ModelError):
-    """It becomes a plain ModelError, with the run's name, on leaving `during`."""
+    """A failure in the user's code. `during` turns it into a ModelError that also names the run."""
 
     def __init__(self, method: str, time: float | None, problem: str) -> None:
         self.where, self.problem = method + ("" if time is None else f" at time {time:.10g}"), problem

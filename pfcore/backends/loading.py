@@ -108,7 +108,7 @@ class LoadedTracedModel(LoadedModel):
         return feature in self._optional
 
     def _has_whole_numbers(self) -> bool:
-        """By the transition's law, or for a simulator by what it draws."""
+        """Whether the state holds whole numbers, judged by the transition's law or by a simulator's draws."""
         parts = self.traced.transition.parts if isinstance(self.traced.transition, Independent) else ()
         if any(law.discrete and law.gaussian() is None for law in parts or [self.traced.transition]):
             return True

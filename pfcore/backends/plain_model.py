@@ -43,7 +43,7 @@ class Probe(NamedTuple):
 def _results(
     space: StateSpace, n: int, mover: str, observer: str, can_observe: bool
 ) -> list[tuple[str, np.ndarray]]:
-    """Each method's name and its result, over the first rows."""
+    """Run the model over the first rows, and return the name and the result of each method call."""
     rng = generator(Use.PROBE, 0)
     results = [("initial", x := space.initial(n, rng))]
     for row, y in enumerate(space.record.observations[:_ROWS]):
@@ -104,7 +104,7 @@ def holds_counts(x: np.ndarray) -> bool:
 
 
 def _rounded(seconds: float) -> float:
-    """To a power of two, which the caches of libraries do not change."""
+    """Round a time to a power of two, so that the caches of libraries do not change it."""
     return 2.0 ** round(math.log2(seconds)) if seconds else 0.0
 
 

@@ -96,7 +96,10 @@ def own_imports(function: FunctionType) -> dict[Import, ModuleType]:
 
 
 def _names_own_module(function: FunctionType, wanted: Import) -> bool:
-    """It imports nothing, since a library may be slow to load, or installed on the workers alone."""
+    """Whether an import statement names one of the user's own modules.
+
+    Nothing is imported to find out, since a library may be slow to load, or installed only on the workers.
+    """
     top = wanted.name.partition(".")[0]
     if wanted.level:
         return is_own(sys.modules.get(wanted.within))
@@ -111,7 +114,8 @@ def _names_own_module(function: FunctionType, wanted: Import) -> bool:
 
 
 class _Importer:
-    """On a worker, it answers the import statements within functions with the modules that came along."""
+    """Serves the import statements inside functions on a worker, from the modules that were sent with them.
+    """
 
     def __init__(self) -> None:
         self.modules: dict[Import, ModuleType] = {}

@@ -111,7 +111,7 @@ class EulerSpace:
         return self._sensor(x, previous, row) * self._dt + math.sqrt(self._dt) * rng.standard_normal(x.shape)
 
     def _sensor(self, x: np.ndarray, previous: np.ndarray | None, row: int) -> np.ndarray:
-        """At the start of the step if that is known, and otherwise at its end."""
+        """Evaluate the sensor at the start of the step if that state is known, and otherwise at its end."""
         state = x if previous is None or np.isnan(previous).any() else previous
         return self.space.coefficients(state[0], row * self._dt)[2]
 

@@ -17,7 +17,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pfcore
+from pfcore import version
 from pfcore.cluster.dask_internals import SCHEDULER_OPTIONS, load_dashboard_on_demand
 from pfcore.cluster.settings import ClusterSettings, LocalOptions
 from pfcore.cluster.signals import made_whole
@@ -54,7 +54,7 @@ def worker_threads(
 def _worker_environment() -> dict[str, str]:
     environment = {**os.environ, **ONE_THREAD}
     # The driver may have found pfcore in a checkout that is not the installed one.
-    if (home := Path(pfcore.__file__).parents[1]).name not in ("site-packages", "dist-packages"):
+    if (home := Path(version.__file__).parents[1]).name not in ("site-packages", "dist-packages"):
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, (str(home), os.environ.get("PYTHONPATH"))))
     return environment
 

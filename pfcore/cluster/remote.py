@@ -25,7 +25,6 @@ from typing import Any
 
 import cloudpickle
 
-import pfcore
 from pfcore import version
 from pfcore.cluster import dask_internals
 from pfcore.errors import CollapsedPoolError, ModelError, PfcoreError
@@ -44,13 +43,13 @@ _unpickling = threading.Lock()
 
 
 def release() -> str:
-    return f"{pfcore.__version__} (random streams {version.STREAM_VERSION})"
+    return f"{version.__version__} (random streams {version.STREAM_VERSION})"
 
 
 @cache
 def installed() -> dict[str, str]:
     """The versions of Python, pfcore and the libraries in this process. A missing library has no entry."""
-    root, digest = Path(pfcore.__file__).parent, hashlib.sha256()
+    root, digest = Path(version.__file__).parent, hashlib.sha256()
     for path in sorted(root.rglob("[!.]*.py")):
         if path.relative_to(root).parts[0] not in _NOT_ON_WORKERS:
             digest.update(path.read_bytes())
@@ -218,7 +217,7 @@ def _portable(error: BaseException, worker: str, driver: dict[str, str]) -> Exce
     if isinstance(error, MemoryError):
         return PfcoreError(f"worker {worker} ran out of memory; lower N, or give the workers more")
     cause = f"{type(error).__name__}: {error!s:.500}"
-    libraries = (str(Path(pfcore.__file__).parent), sysconfig.get_path("stdlib"), "<frozen ")
+    libraries = (str(Path(version.__file__).parent), sysconfig.get_path("stdlib"), "<frozen ")
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         code = frame.f_code
         file = frame.f_globals.get("__file__") or code.co_filename  # cloudpickle blanks the code's own

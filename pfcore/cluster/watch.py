@@ -7,7 +7,7 @@ from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-import pfcore
+from pfcore.version import __version__
 from pfcore.backends.shipping import ship
 from pfcore.cluster.dask_internals import WorkerState, worker_states
 from pfcore.cluster.remote import Packer, check_worker, installed, wrong_pfcore
@@ -106,11 +106,11 @@ class Watch:
             elif isinstance(answer, ImportError | AttributeError | SyntaxError):
                 version = (await self._ask([address], "pfcore:__version__")).get(address, answer)
                 has = f"no pfcore that it can import ({answer})"
-                if isinstance(version, str) and version != pfcore.__version__:
+                if isinstance(version, str) and version != __version__:
                     has = f"pfcore {version}"
                 elif isinstance(version, str):
                     has = f"another commit or a broken copy of pfcore ({answer})"
-                raise wrong_pfcore(address, has, pfcore.__version__)
+                raise wrong_pfcore(address, has, __version__)
 
     @cached_property
     def _sends_code(self) -> bool:

@@ -110,7 +110,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Value]]] = {
 
 
 def _chained(partial: Value, slope: Value) -> Value:
-    """One term of the chain rule. At a kink, as in |v| v at 0, both 0 / 0 and 0 times infinity count as 0."""
+    """Return one term of the chain rule. At a kink, as in |v| v at 0, both 0 / 0 and 0 * inf count as 0."""
     term = dot([partial], [slope])
     return where(np.isnan(term), 0.0, term) if isinstance(partial, Expr) and isinstance(term, Expr) else term
 

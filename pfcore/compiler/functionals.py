@@ -89,7 +89,7 @@ def _each(op: str, *arguments: Value) -> Value:
 
 
 def _selected(name: str, components: tuple[Value, ...], index: ast.expr) -> Value:
-    """One component, or a slice of them."""
+    """Return the component that an index selects, or the components that a slice selects."""
 
     def position(tree: ast.expr | None, limit: int) -> int | None:
         if tree is None:
@@ -162,7 +162,7 @@ class Functional:
     x: tuple[Expr, ...]
 
     def __call__(self, x: Sequence[Any]) -> np.ndarray:
-        """Its values, given one array for each component of the state."""
+        """Evaluate the functional, given one array for each component of the state."""
         (values,) = evaluate([self.expr], {self.x[k]: x[k] for k in self.components})
         shapes = [x.shape[1:]] if isinstance(x, np.ndarray) else set(map(np.shape, x))
         return np.broadcast_to(values, np.broadcast_shapes(*shapes))
@@ -327,7 +327,11 @@ def _point_between(low: float, high: float) -> float:
 
 
 def _over_piece(low: float, high: float, coefficients: list[float], mean: Value, variance: Value) -> Value:
-    """By parts, M_k = E[X^k; low < X < high] = mean M_(k-1) + variance ((k - 1) M_(k-2) - [x^(k-1) pdf])."""
+    """Integrate a polynomial over one interval against a normal density.
+
+    Integration by parts gives M_k = E[X^k; low < X < high] = mean M_(k-1) + variance ((k - 1) M_(k-2) -
+    [x^(k-1) pdf]).
+    """
     sd = sqrt(variance)
 
     def above(edge: float) -> Value:

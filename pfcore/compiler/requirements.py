@@ -54,7 +54,10 @@ def checked_draw(
 
 
 def all_hold(checks: Sequence[Check]) -> Value:
-    """One condition for all the checks. A finite sum or product has finite terms, which need no test."""
+    """Combine the checks into one condition.
+
+    The terms of a finite sum or product are known to be finite, so they are not tested again.
+    """
     conditions = dict.fromkeys(check.requirement.holds for check in checks)
     finite = [check.requirement.value for check in checks]
     finite = [value for value in finite if isinstance(value, Expr) and (abs(value) < math.inf) in conditions]

@@ -36,7 +36,7 @@ def _checks(model: _Model, name: str, time: Value, at: dict[Expr, Value]) -> lis
 
 
 def _discrete_step(model: TracedModel, moves: bool = True) -> _Step:
-    """One that does not move observes the present state."""
+    """Build one step of the simulation. If `moves` is false, it only observes the present state."""
     noise, state = SymbolicNoise(), list(model.x)
     checks: list[Check] = []
     if moves:

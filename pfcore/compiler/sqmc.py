@@ -28,7 +28,7 @@ TILE_ROOM = padded(TILE)
 """Compiled code moves a tile of particles at a time, so that their uniforms stay in the first-level cache."""
 
 LEAST_DIGIT_BITS = 8
-"""Of the radix sort."""
+"""The smallest number of bits in a digit of the radix sort."""
 
 Word: TypeAlias = Any
 
@@ -115,7 +115,7 @@ def spanned(directions: np.ndarray) -> np.ndarray:
 
 
 KEY_BITS = 30
-"""Of the key that particles are sorted by. The components share them equally."""
+"""The number of bits in the key by which particles are sorted. The components share them equally."""
 
 
 def coarse_sort(n_particles: int, n_axes: int) -> tuple[int, int]:
@@ -176,7 +176,7 @@ class UniformMap(Distribution):
 
     @property
     def sampled(self) -> list[Expr]:
-        """Its draws that are no formula in their uniform, each after those that it depends on."""
+        """Return the draws that have no closed form in their uniform, each after those that it depends on."""
         return [expr for expr in in_order(self.values) if expr.op == "sample"]
 
     def draw_components(self, noise: Noise) -> list[Value]:
@@ -222,7 +222,10 @@ class ModelMaps:
         return self._maps[key]
 
     def substeps(self, record: Record) -> np.ndarray:
-        """For each row. One that observes x_0 has no transition, and takes the number of the last."""
+        """Return the number of sub-steps in each row.
+
+        A row that observes x_0 has no transition, and is given the number of the last row.
+        """
         counts = self.traced.rows(record).substeps.astype(np.int64)
         if self.traced.observe_initial and not record.first_row:
             counts[0] = counts[-1]
@@ -244,7 +247,10 @@ class ModelMaps:
         return model
 
     def components_that_matter(self) -> tuple[int, ...]:
-        """Those that a particle's offspring depend on. An accumulator, for one, is not worth sorting by."""
+        """Return the components that a particle's offspring depend on.
+
+        Sorting by any other component, such as an accumulator, gains nothing.
+        """
         traced = self.traced
         read = [number for method in self.movers for number in getattr(traced, method).numbers()]
         found = {*symbols_of(read, "x").values()}

@@ -58,7 +58,7 @@ def fill_uniforms(
     stride: Count,
     rows: Reals,
 ) -> None:
-    """All but the first coordinate of at most TILE points.
+    """Write all coordinates except the first, for at most TILE points.
 
     The shuffle keeps the points of a vector together. So they share one of the `coarse_points`, which are
     every LANES-th of the sequence, and differ by the first LANE_BITS `directions`.
@@ -123,7 +123,10 @@ def _count_bits(name: str, mask: Register, *flags: ir.Value) -> Register:
 
 @Routine
 def to_normals(code: Code, length: Count, row: Reals) -> None:
-    """In place, for at most TILE uniforms. The costly tails are gathered and done apart."""
+    """Turn at most TILE uniforms into normals in place.
+
+    The expensive tails are gathered and done separately.
+    """
     uniforms, tails = code.stack(TILE), code.stack(padded(TILE), FLOAT)
     places, count = code.stack(padded(TILE), INDEX), code.variable(0, INT)
     with code.loop(length) as i:
@@ -168,7 +171,7 @@ def _mean(code: Code, n: Register, row: Buffer, about: Register, absolute: bool)
 
 @Routine
 def fill_cells(code: Code, n: Count, row: Reals, bits: Count, cells: Indices) -> None:
-    """Each particle's cell on one axis, of 2^bits."""
+    """Divide one axis into 2^bits cells, and write the cell of each particle."""
     centre = row[0] + _mean(code, n, row, row[0], absolute=False)
     width = 2.0 * _mean(code, n, row, centre, absolute=True) + sys.float_info.min
     half = (code.constant(1, INT) << bits).to(FLOAT) * 0.5
@@ -181,7 +184,7 @@ def fill_cells(code: Code, n: Count, row: Reals, bits: Count, cells: Indices) ->
 @functools.cache
 def key_routine(dimension: int) -> Routine:
     def fill_keys(code: Code, n: Count, stride: Count, cells: Indices) -> None:
-        """They replace the cells of the first axis."""
+        """Replace the cells of the first axis with the particles' Hilbert keys."""
         with code.loop(n) as i:
             cells[i] = hilbert_key([cells.load(i + stride * k) for k in range(dimension)])
 

@@ -107,7 +107,9 @@ class Chain(NamedTuple):
     log_kernel: Callable[[int, slice], np.ndarray] | None
 
     def links(self, step: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For blocks of a step's points: the kernel, and log p(parent | point, y so far) up to a constant."""
+        """Yield, for each block of a step's points, the kernel and unnormalised log p(parent | point, y so
+        far).
+        """
         assert self.log_kernel is not None
         before, after = self.steps[step - 1], self.steps[step]
         for block in blocks(before.x.shape[1], after.x.shape[1]):
@@ -135,7 +137,7 @@ class Chain(NamedTuple):
         return np.asarray(sum(parts))
 
     def from_parents(self, step: int, values: np.ndarray) -> np.ndarray:
-        """At each of a step's points, the mean of its parents' values (last axis)."""
+        """Average the parents' values, which lie along the last axis, for each point of a step."""
         if self.log_kernel is None:
             return values
         return np.concatenate([values @ shares / sums for _, shares, sums in self._shares(step)], axis=-1)
@@ -199,7 +201,8 @@ class _Terms:
             self._factors = [self._log_factors(step) for step in range(len(chain.steps))]
 
     def _log_factors(self, step: int) -> np.ndarray:
-        """By point: the log of what multiplies m^2, and of the part of that from the edge of the grid."""
+        """Return, for each point, the log of the factor of m^2 and the log of its part from the grid's edge.
+        """
         chain, densities, after = self.chain, self.chain.densities, self.chain.steps[step]
         guided = self._proposal is not None and densities.guided[step]
         if not guided and not (densities.paired and step > densities.first and chain.log_kernel):
@@ -370,7 +373,7 @@ def reachable(densities: Densities, step: int, x: np.ndarray) -> tuple[np.ndarra
 
 
 def _values(law: Distribution) -> list[np.ndarray]:
-    """For each component, the values that a law with arrays for parameters may take."""
+    """List the values that each component may take, for a law whose parameters are arrays."""
     if isinstance(law, Independent):
         return [values for part in law.parts for values in _values(part)]
     if isinstance(law, Either):

@@ -109,7 +109,7 @@ def _informed(covariance: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> 
 
 
 class _Additive:
-    """One of a model's methods, as a mean plus normal noise whose covariance does not depend on the state."""
+    """A model's method, written as a mean plus normal noise whose covariance does not depend on the state."""
 
     def __init__(self, space: Any, name: str) -> None:
         self._space, self._name, traced = space, name, space.traced

@@ -87,7 +87,7 @@ def _leaves(law: Distribution) -> list[Distribution]:
 
 @cache
 def _strata(normal: bool, variate: int) -> np.ndarray:
-    """One quantile from each stratum, in another order for each variate."""
+    """Take one quantile from each stratum, in a different order for each variate."""
     levels = (np.random.default_rng(variate).permutation(N_DRAWS) + 0.45) / N_DRAWS
     return np.array([NormalDist().inv_cdf(level) for level in levels]) if normal else levels
 

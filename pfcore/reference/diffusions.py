@@ -108,7 +108,7 @@ def _start(laws: TracedDiffusion) -> tuple[float, float]:
 def _linear_filter(
     laws: TracedDiffusion, drift: Sequence[float], increments: np.ndarray, clock: Clock
 ) -> np.ndarray:
-    """At each report: the mean, the variance, and the growth in the log of the unnormalised mass."""
+    """Return the mean, the variance and the growth of the log unnormalised mass at each reporting time."""
     (sensor,) = affine_rows([laws.sensor], laws.x) or [[]]
     dt = clock.dt
     moved, noise = _one_step(drift, sensor, laws.diffusion, dt)

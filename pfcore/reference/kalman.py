@@ -44,11 +44,14 @@ from pfcore.variables.registry import for_weights
 
 LARGE_STATE = 64
 _MOST_WORK = 2e9
-"""Of (rows)^2 (components)^3. Beyond it, a state larger than LARGE_STATE gets no asymptotic variances."""
+"""The limit on rows^2 * components^3. Beyond it, a state above LARGE_STATE gets no asymptotic variances."""
 
 
 class Sampling(NamedTuple):
-    """By row: where `is_known`, whitening @ w - shift is standard normal under the filter."""
+    """How a filter samples.
+
+    In the rows where `is_known`, whitening @ w - shift is standard normal under it.
+    """
 
     whitening: np.ndarray
     shift: np.ndarray
@@ -58,7 +61,7 @@ class Sampling(NamedTuple):
 
 
 def sampling_of(densities: Densities, system: LinearSystem, track: Track, weights: str) -> Sampling | None:
-    """None for the bootstrap filter."""
+    """Describe how a filter with these weights samples. Return None for the bootstrap filter."""
     if weights == "bootstrap":
         return None
     laws, (steps, total, size) = densities.laws, track.rotation.shape
@@ -149,7 +152,10 @@ class _Sweep:
         return self.track.z_mean[s - 1] + mu @ gain.T, spread, gain @ cross
 
     def _rotated(self, rotation: np.ndarray, sums: Sums) -> Sums:
-        """For a standard normal that has this covariance with z, and that the record sees through z alone."""
+        """Carry the sums over to a standard normal that has covariance `rotation` with z.
+
+        The record must depend on that variable only through z.
+        """
         mu, sigma, cross = sums
         change = rotation @ (sigma - self.identity) @ rotation.swapaxes(-1, -2)
         return (rotation @ mu[:, :, None])[:, :, 0], np.eye(change.shape[-1]) + change, rotation @ cross
@@ -252,7 +258,7 @@ def _variances(sweep: _Sweep, functionals: Sequence[Functional]) -> np.ndarray:
 
 _MAX_STEPS_WITH_HELP = 5000
 _MOST_NUMBERS = 2**22
-"""In the covariances that the filter of a large state holds at once."""
+"""The limit on the total size of the covariances that the filter of a large state holds at once."""
 
 
 def why_not_smoothed(laws: TracedModel, functionals: Sequence[Functional]) -> str | None:

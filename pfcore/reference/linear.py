@@ -27,7 +27,7 @@ class Linear(NamedTuple):
 
 
 class LinearSystem(NamedTuple):
-    """If the observation reads x_previous, the state is x followed by x_previous."""
+    """A linear Gaussian model. If the observation reads x_previous, the state is x followed by x_previous."""
 
     mean: np.ndarray
     root: np.ndarray

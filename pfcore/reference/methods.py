@@ -164,6 +164,6 @@ class ReferenceSettings(Settings):
         return self
 
     def described(self) -> Any:
-        """As a study file would have it: the method's name, if that is all."""
+        """Return the settings as a study file would give them, which may be just the method's name."""
         given = self.model_dump(mode="json", exclude_defaults=True)
         return self.method if set(given) <= {"method"} else given

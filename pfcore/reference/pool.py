@@ -144,7 +144,9 @@ class Pool:
         sample, backend = self._refined(sample), {"backend": "numpy"} if model.obstacle else {}
 
         def built(texts: Sequence[str], choices: Sequence[dict[str, Any]]) -> list[Algorithm]:
-            """Those of the filters that the model allows."""
+            """Build those of the candidate filters that the model allows, and raise an error if there is
+            none.
+            """
             found, problems = [], []
             for choice in choices:
                 try:

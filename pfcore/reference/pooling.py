@@ -67,7 +67,9 @@ def _log_student(errors: np.ndarray, are_counts: bool) -> np.ndarray:
 
 
 def surprise(log_predictive: np.ndarray, forecast: np.ndarray) -> np.ndarray:
-    """By how much each row's log predictive falls short of the plain forecast's. Most rows are negative.
+    """Return how far each row's log predictive density falls below that of the plain forecast.
+
+    The result is negative for most rows.
 
     A row that the model predicts as well as its better rows is never surprising, so that a constant left
     out of the likelihood does not make every row so.
@@ -216,7 +218,7 @@ class Evidence(NamedTuple):
 
 
 class _Spreads(NamedTuple):
-    """Each is (row, name)."""
+    """Measures of the spread of a pool's runs. Each array has the dimensions (row, name)."""
 
     mean: np.ndarray
     #: The mean variance within a run's particles, and the variance of the runs' estimates.
@@ -282,7 +284,8 @@ def sizes_disagree(evidence: Evidence) -> str:
 
 
 def spread_died(evidence: Evidence) -> str:
-    """Every particle has one value of a component, and then the observations go against the model."""
+    """Detect that all particles share one value of a component, and that later observations are surprising.
+    """
     spreads = _spreads(evidence.runs)
     is_dead = spreads.within <= spreads.rounding
     # Even one row may favour the lost values enough, so the surprise is not capped here.

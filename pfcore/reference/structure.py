@@ -20,7 +20,7 @@ def depends_on(values: Iterable[Value], symbols: Iterable[Expr]) -> bool:
 
 
 def affine_parts(values: Iterable[Value], x: Sequence[Expr]) -> dict[Expr, Any]:
-    """Each subexpression that depends on `x`: its affine form, or None. Coefficients may vary in time.
+    """Map each subexpression that depends on `x` to its affine form, or None. Coefficients may vary in time.
 
     An array has a list with the form of each element.
     """
@@ -79,7 +79,8 @@ def _product(expr: Expr, forms: list[Any], varying: list[bool]) -> list[Affine |
 
 
 def affine_rows(values: Sequence[Value], x: Sequence[Expr]) -> list[list[Value]] | None:
-    """For each value, its coefficients and then its constant term; None unless all are affine in `x`."""
+    """Return each value's coefficients followed by its constant term, or None unless all are affine in `x`.
+    """
     known = affine_parts(values, x)
     rows = []
     for value in values:

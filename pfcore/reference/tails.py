@@ -25,7 +25,7 @@ _BLOCK = 2**18
 
 
 def step_blocks(first: int, last: int, size: int) -> Iterator[np.ndarray]:
-    """These steps in groups, for arrays with `size` numbers for each step."""
+    """Split a range of steps into groups that suit arrays with `size` numbers for each step."""
     count = max(_BLOCK // size, 1)
     return (np.arange(start, min(start + count, last + 1)) for start in range(first, last + 1, count))
 
@@ -35,7 +35,7 @@ def parts(law: Distribution) -> list[Distribution]:
 
 
 def are_counts(law: Distribution) -> np.ndarray:
-    """For each component, whether it takes whole values."""
+    """Return whether each component takes only whole values."""
     return np.array(
         [part.discrete and part.gaussian() is None for part in parts(law) for _ in range(part.size)]
     )
@@ -165,7 +165,7 @@ _MAX_LAG = 16  # for a transition's rays, whose part the later transitions' rays
 
 
 class TailIndices(NamedTuple):
-    """Each is (time, functional), and inf where every moment exists."""
+    """Tail indices with the dimensions (time, functional). An index is inf where every moment exists."""
 
     posterior: np.ndarray
     error: np.ndarray
@@ -214,7 +214,10 @@ def tail_indices(densities: Densities, functionals: Sequence[Functional]) -> Tai
 def _rays_of(
     densities: Densities, name: str, parent: np.ndarray, targets: Sequence[tuple[int, float]]
 ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """For some steps: states (component, step, ray, point), and the log of the mass that each stands for."""
+    """Return a function that gives the states along rays for some steps, and the log mass of each state.
+
+    The states have the dimensions (component, step, ray, point).
+    """
     law = getattr(densities.laws, name)
     sampler = Draws(law)
     log_density = Evaluator([getattr(densities, name)]) if has_density(law) else None
@@ -271,7 +274,7 @@ _BOUNDED = 1e3  # an order this high is rounding on tails that match
 
 @np.errstate(all="ignore")
 def weight_tail_index(densities: Densities, weights: str) -> np.ndarray:
-    """For each time, the order from which the weights have no moments. It is inf if they have all."""
+    """Return, for each time, the order from which the weights have no moments, or inf if they have all."""
     laws, found = densities.laws, np.full(densities.steps + 1, np.inf)
     law, parents = laws.transition, typical_states(densities)
     logs = Evaluator(

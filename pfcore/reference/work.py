@@ -90,7 +90,8 @@ class ReferenceWork:
         return self.first.seconds + (self.pool.seconds if self.choice.name == "particle" else 0.0)
 
     def fingerprint(self, pooled: bool) -> list[Any]:
-        """All that a record's result depends on beside the model, the record and the seed, as JSON values.
+        """List what a record's result depends on, apart from the model, the record and the seed, as JSON
+        values.
 
         The pool's part is there only if `pooled`, so that a longer ladder keeps the exact filters.
         """

@@ -44,7 +44,7 @@ def loss_seconds(study: Study) -> float:
 
 
 def _allowance(study: Study, name: str) -> float:
-    """For one record and filter."""
+    """Return the CPU seconds that may be spent on the losses of one record and filter."""
     own = study.replications * sum(seconds_each(study, study.algorithms[name], n) for n in study.particles)
     shared = reference_work(study).first.seconds + _STARTING_SECONDS / study.n_records
     return _SHARE * (own + shared / len(study.algorithms))
@@ -53,7 +53,7 @@ def _allowance(study: Study, name: str) -> float:
 def make_losses(
     study: Study, records: "xr.Dataset", reference: "xr.Dataset", run_tasks: RunTasks = run_here
 ) -> "xr.Dataset":
-    """Its numbers do not depend on where the tasks run, nor on the replications."""
+    """Compute losses.zarr. Its numbers depend neither on where the tasks run nor on the replications."""
     from pfcore.losses.inquiry import finish, together
 
     coords = {

@@ -139,7 +139,7 @@ class StudySettings(Settings):
         return spelled_out(values) if isinstance(values, Mapping) else values
 
     def for_its_goal(self) -> "StudySettings":
-        """These settings with the defaults that follow from `goal` and from `reference: truth`."""
+        """Return these settings with the defaults that follow from `goal` and from `reference: truth`."""
         changes: dict[str, Any] = {}
         if self.reference.method == "truth":
             self._check_truth()

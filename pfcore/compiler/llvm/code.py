@@ -66,7 +66,7 @@ class Buffer:
         return Buffer(self.pointer, self.size.like(size), self.element)
 
     def row(self, index: Operand, length: Operand) -> "Buffer":
-        """Of a matrix whose rows have this length."""
+        """Return one row of this buffer, read as a matrix whose rows have the given length."""
         return self.after(index * length).first(length)
 
     def _at(self, index: Operand, width: int) -> ir.Value:
@@ -195,7 +195,7 @@ class Code:
 
     @contextmanager
     def block(self) -> Iterator[Callable[[Register], None]]:
-        """It gives a function that leaves the block, from any depth, if a condition holds."""
+        """Open a block, and yield a function that leaves it, from any depth, if a condition holds."""
         end = self.builder.append_basic_block("left")
 
         def leave_if(condition: Register) -> None:
@@ -230,7 +230,7 @@ Combine = Callable[[Register, Register], Register]
 
 
 def narrowed(vector: Register, width: int, combine: Combine = operator.add) -> Register:
-    """Its halves combined, until it has this width."""
+    """Combine the two halves of a vector repeatedly, until it has the given width."""
     while vector.width > width:
         half = vector.width // 2
         vector = combine(vector.shuffled(range(half)), vector.shuffled(range(half, 2 * half)))
@@ -238,7 +238,7 @@ def narrowed(vector: Register, width: int, combine: Combine = operator.add) -> R
 
 
 def reduce(vector: Register, combine: Combine = operator.add) -> Register:
-    """All lanes combined into one number."""
+    """Combine all lanes of a vector into one number."""
     vector = narrowed(vector, 2, combine)
     return combine(vector[0], vector[1])
 

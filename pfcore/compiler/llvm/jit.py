@@ -23,7 +23,7 @@ lock = threading.RLock()
 """Held while a routine is written and compiled, so that threads do neither twice."""
 
 _THIS_FILE = Path(__file__).read_bytes()
-"""It holds the compiler's settings, so it is part of every key."""
+"""This file holds the compiler's settings, so its text is part of every cache key."""
 
 _ALIASES = {"avx2": "x86-64-v3", "avx512": "x86-64-v4"}
 _X86_CPUS = {
@@ -94,7 +94,7 @@ def data_symbol(data: bytes) -> str:
 
 @functools.cache
 def _target() -> _Target:
-    """This CPU, or the one that PFCORE_CPU names."""
+    """Return the CPU to compile for: the one that PFCORE_CPU names, or else this machine's."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     triple = binding.get_process_triple()
@@ -146,7 +146,8 @@ def _optimised(text: str, machine: binding.TargetMachine) -> binding.ModuleRef:
 
 @functools.cache
 def _engine() -> binding.ExecutionEngine:
-    """It owns its target machine, and all loaded code until the process ends."""
+    """Return the execution engine, which owns its target machine and all loaded code until the process ends.
+    """
     return binding.create_mcjit_compiler(binding.parse_assembly(""), _new_machine())
 
 

@@ -43,7 +43,7 @@ def _comparison(symbol: str) -> Callable[..., "Register"]:
 
 
 class Register:
-    """One number, or a vector of them. A scalar beside a vector is repeated in every lane."""
+    """A number or a vector of numbers. A scalar that is combined with a vector is repeated in every lane."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -88,7 +88,7 @@ class Register:
         return self.new(self.element(float(other) if self.element == FLOAT else int(other)))
 
     def alongside(self, *others: Operand) -> list[ir.Value]:
-        """This and the others, all of one width."""
+        """Return the values of this register and the others, broadcast to the same width."""
         registers = [self, *map(self.like, others)]
         width = max(register.width for register in registers)
         return [register.broadcast(width).value for register in registers]
@@ -128,7 +128,7 @@ class Register:
         return self.new(self.builder.bitcast(self.value, ir.IntType(self.width))).differs(0)
 
     def intrinsic(self, name: str, *others: Operand) -> "Register":
-        """One of LLVM's functions of floats, such as sqrt or floor."""
+        """Call one of LLVM's floating-point functions, such as sqrt or floor."""
         values = self.alongside(*others)
         kind = values[0].type
         suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"

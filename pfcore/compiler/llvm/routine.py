@@ -168,7 +168,7 @@ def unpack(code: Code, packed: Buffer, layout: Layout) -> SimpleNamespace:
 
 
 def call_side_by_side(routine: Routine, arguments: Sequence[Any], keep: object) -> tuple[float, float]:
-    """One call for each argument. Returns the first one's result, and the CPU time of all.
+    """Call a routine on one thread per argument. Return the first call's result and the total CPU time.
 
     The calls wait for each other in machine code, which nothing can interrupt. So either all start or none
     does, and each thread holds on to `keep`, the memory that they use, even if Ctrl-C ends the caller.
@@ -231,7 +231,7 @@ def _wait(code: Code, counters: Bits, present_round: Count) -> None:
 
 @contextmanager
 def shared_tasks(code: Code, counters: Buffer, n_tasks: Register) -> Iterator[Register]:
-    """Each of the tasks 0, 1, ... runs on whichever thread is free. A `barrier` must follow."""
+    """Run each of the tasks 0, 1, ... on whichever thread is free. A `barrier` must follow."""
     with code.forever() as leave_if:
         task = _fetch_and_add(code, counters, _NEXT_TASK)
         leave_if(task >= n_tasks)

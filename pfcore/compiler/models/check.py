@@ -44,9 +44,12 @@ _SEED = 20240229
 _WORK, _FEWEST_POINTS, _MOST_POINTS = 40_000, 2, 48
 """A method is called at _WORK / (the size of the graphs) simulated points, and at twice as many others."""
 _LARGEST_TRACED_AGAIN = 128
-"""With more components, a second trace at the default parameters would hold up the first call."""
+"""A larger state is not traced again at the default parameters, as that would delay the first call."""
 _MOST_REQUIREMENTS = 256
-"""Those of the user's code come first. The rest are of a long law's numbers, which are compared anyway."""
+"""At most this many requirements are compared, starting with those of the user's code.
+
+The rest concern the parameters of a large distribution, which are compared anyway.
+"""
 _MOST_REMEMBERED = 64
 
 _log = logging.getLogger("pfcore")
@@ -134,7 +137,7 @@ def _is_real(value: Any) -> bool:
 
 
 def _setting(traced: _Traced, rows: Record, names: Sequence[str]) -> tuple[Any, ...]:
-    """All that a verdict depends on, beside the graphs and the real parameters."""
+    """Return everything that the check's result depends on, apart from the graphs and the real parameters."""
     model = traced.model
     code = [
         getattr(member, "__code__", None) for base in type(model).__mro__ for member in vars(base).values()
@@ -189,7 +192,7 @@ def _check(
 
 
 class _Differs(Exception):
-    """Its text follows "differs from plain Python when compiled"."""
+    """A difference that the check found. Its text continues "differs from plain Python when compiled"."""
 
 
 def _differs(point: Point, cause: str) -> _Differs:
@@ -366,7 +369,7 @@ def _not_reached(side: Side, raises: bool) -> str:
 
 
 def _varied_points(points: Sequence[Point], free: Sequence[Expr], rng: np.random.Generator) -> list[Point]:
-    """Each point with about half of its inputs changed, to values that a simulation may never meet."""
+    """Change about half of each point's inputs to values that a simulation may never reach."""
     if not free:
         return []
     values = np.array([[point.values[name] for point in points] for name in free])

@@ -15,7 +15,6 @@ from pfcore.compiler.models.laws import Simulator
 from pfcore.compiler.models.methods import DT, ROW_TIME, START, SUBSTEPS
 from pfcore.compiler.models.sides import Point, table
 from pfcore.compiler.models.traced import TracedDiffusion, TracedModel
-from pfcore.compiler.simd.passes import compile_pass
 from pfcore.compiler.simd.plans import given, plan_pass, row
 from pfcore.compiler.tracing.array_nodes import SHORTEST_LOOP, elements, pack, summary
 from pfcore.compiler.tracing.array_nodes import table as array_of
@@ -130,6 +129,8 @@ def computed(values: Sequence[Value], points: Sequence[Point]) -> np.ndarray:
     shared = [name for name in names if name.data.partition(":")[0] not in _PER_PARTICLE]
     places = {name: row(k) for k, name in enumerate(own)} | {name: given(k) for k, name in enumerate(shared)}
     distinct = {value: k for k, value in enumerate(dict.fromkeys(filter(_is_node, values)))}
+    from pfcore.compiler.simd.passes import compile_pass  # LLVM is slow to load, so it waits until here
+
     routine = compile_pass(plan_pass(dict(enumerate(substitute(distinct, places)))))
     source, target, weights = (aligned_zeros(n, padded(1)) for n in (len(own) + 1, len(distinct), 1))
     no_parents, stream, results = np.empty(0, np.int32), np.zeros(1, np.int64), []

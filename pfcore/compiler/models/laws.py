@@ -251,7 +251,7 @@ def needs_all_channels(law: Distribution) -> bool:
 
 
 def graphs_of(result: Any) -> list[Value]:
-    """All that a method's result computes, apart from the formulas of built-in laws."""
+    """Return every expression in a method's result, except for the formulas of built-in distributions."""
     if not isinstance(result, Distribution):
         return [result]
     own = {id(leaf.densities): leaf for leaf in leaves_of(result) if isinstance(leaf, TracedLaw)}
@@ -259,7 +259,7 @@ def graphs_of(result: Any) -> list[Value]:
 
 
 def tested_values(law: Distribution, first: int = 0) -> Iterator[tuple[Value, Sequence[int]]]:
-    """Each value that the density of an observation law tests, with the channels that it concerns."""
+    """Yield each value that an observation density tests, with the channels that the value concerns."""
     if isinstance(law, Independent):
         for part in law.parts:
             yield from tested_values(part, first)

@@ -36,7 +36,7 @@ from pfcore.models.state import max_dt_of
 
 
 class NotTraceable(ModelError):
-    """No graph is known to equal this method. It may well run as plain Python."""
+    """The method could not be turned into a graph. It may still run as plain Python."""
 
 
 @contextmanager
@@ -151,7 +151,7 @@ _RETURN_LAWS = ("initial", "transition", "step", "observation", "proposal")
 
 
 _pure_methods: WeakKeyDictionary[type, set[str]] = WeakKeyDictionary()
-"""For each class, the methods that have given the same graph twice in a row."""
+"""This holds, for each class, the methods that have given the same graph twice in a row."""
 
 
 class Traced(NamedTuple):

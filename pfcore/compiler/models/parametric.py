@@ -17,7 +17,7 @@ from pfcore.errors import PfcoreError
 from pfcore.models.record import Record
 
 _MOST_ENTRIES = 4096
-"""Of an array that becomes symbols. A larger one is traced again for each value."""
+"""An array with more entries is not replaced by symbols, so each new value of it is traced again."""
 
 _READ_OUTSIDE_GRAPHS = ("max_dt",)
 
@@ -31,7 +31,7 @@ class Varying(NamedTuple):
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any]) -> "Varying | None":
-        """None if one of them is neither real numbers nor a simple value."""
+        """Collect the attributes, or return None if one is neither real-valued nor a simple value."""
         values: list[float] = []
         form: list[tuple[str, type | None, Hashable]] = []
         for name, value in attributes.items():

@@ -43,7 +43,7 @@ class Side(NamedTuple):
 
 
 class _Route(NamedTuple):
-    """One way to a side."""
+    """One path through the code that reaches a given side of a branch."""
 
     side: Side
     distance: Value
@@ -192,7 +192,10 @@ def possible(name: str, values: np.ndarray, is_whole: bool = False) -> np.ndarra
 def witnesses(
     branches: Sequence[Branch], starts: Sequence[Point], free: Sequence[Expr], rng: np.random.Generator
 ) -> dict[Side, list[Point]]:
-    """For each side, a few points that take it, or none. They differ from `starts` in `free` symbols."""
+    """Find a few points that reach each side of each branch.
+
+    They differ from `starts` only in the `free` symbols. A side that the search cannot reach gets no points.
+    """
     by_place: dict[Any, dict[Any, Branch]] = {}
     for branch in branches:
         if all(scope.entry for scope in branch.scopes[1:]):  # or it is from an attempt that was given up

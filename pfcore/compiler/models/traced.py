@@ -121,7 +121,7 @@ class _Traced:
         return law
 
     def usable(self, *names: str) -> list[str]:
-        """Those of these methods that the model has, and that can be traced. A filter reports the others."""
+        """Return the named methods that the model has and that can be traced. A filter reports the others."""
         for name in names:
             with suppress(PfcoreError):
                 getattr(self, name, None)
@@ -206,7 +206,7 @@ class TracedModel(_Traced):
         return self._trace(name, self._state, *leading, TIME, **offered)
 
     def _trace_law(self, previous: Value, name: str = "observation") -> Any:
-        """Only the law tells the length of `y_previous`, so likely lengths are tried in turn."""
+        """Trace a method. Only its result shows the length of `y_previous`, so try likely lengths in turn."""
         if "y_previous" not in bound_method(self.model, name)[1]:
             return self._trace_at_row(name, previous, 1)
         likely = [self.sample.channels if self.sample else 1, *range(1, _MOST_GUESSED_CHANNELS + 1)]
@@ -302,7 +302,7 @@ class TracedModel(_Traced):
 
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:
-        """For each method, the covariates that it reads."""
+        """Return the names of the covariates that each method reads."""
         self._row_readers()
         return self._covariates
 

@@ -26,7 +26,7 @@ from pfcore.compiler.numerics.special import ATANH, ROUGH_LOG, ROUGH_QUANTILE, o
 TINY_BELOW, EXPAND_FROM, SEARCH_BELOW = 0.25, 12.0, 48.0
 """The means for which the first three methods may be used."""
 ROUGH_ERROR = 4e-7
-"""It bounds the error of `rough_ndtri`, which is found to be under 0.6 of this."""
+"""A bound on the error of `rough_ndtri`. The largest error that was measured is under 0.6 of it."""
 _ERROR_BOUND = (0.02, 0.0, 0.01, 0.001)
 """A polynomial in the square of the normal quantile. Over sd^3, it bounds the error of the expansion.
 
@@ -178,7 +178,7 @@ def _last_resort(count: Register, u: Register, mean: Register, p: Register, larg
 
 
 def _summed(code: Code, u: Register, law: _Law) -> Register:
-    """One quantile, from unnormalised probabilities over a range that leaves out less than 1e-24."""
+    """Find one quantile by summing unnormalised probabilities over a range that omits less than 1e-24."""
     reach, (growth, odds) = 11.0 * law.sd, law.ratios()
     low = maximum((law.mean - reach - 20.0).intrinsic("floor"), 0.0)
     high = minimum((law.mean + reach + 36.0).intrinsic("floor"), law.largest)

@@ -95,7 +95,7 @@ def _power_of_two(shifted: Register) -> Register:
 
 
 def clamped(x: Register, low: float, high: float) -> Register:
-    """NaN stays NaN."""
+    """Limit x to the interval from `low` to `high`. NaN stays NaN."""
     return maximum(x.like(low), minimum(x.like(high), x))
 
 
@@ -184,7 +184,7 @@ def power(x: Register, y: Register) -> Register:
 
 
 def small_sin_cos(r: Register) -> tuple[Register, Register]:
-    """For |r| <= pi / 4."""
+    """Return the sine and cosine of r, for |r| <= pi / 4."""
     z = r * r
     return r + r * z * polynomial(_SIN, z), 1.0 + z * polynomial(_COS, z)
 

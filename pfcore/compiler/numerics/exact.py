@@ -105,4 +105,4 @@ EXACT: dict[str, Callable[..., Register]] = {
     "subtract": lambda a, b: a.rounded("fsub", b),
     "multiply": lambda a, b: a.rounded("fmul", b),
 }
-"""They take scalars and vectors."""
+"""The exact operations by name. Each accepts both scalars and vectors."""

@@ -201,4 +201,4 @@ SPECIAL: dict[str, Callable[..., Register]] = {
     **{function.__name__: _scalars_in_c(function) for function in (lgamma, erf, erfc)},
     **{function.__name__: outlined(function) for function in (log_ndtr, ndtri, ndtri_exp)},
 }
-"""They take scalars and vectors."""
+"""The special functions by name. Each accepts both scalars and vectors."""

@@ -19,7 +19,7 @@ COMPILED_SCHEMES = (
     "multinomial", "stratified", "systematic", "residual", "tree", "deterministic", "branching", "ssp",
     "killing",
 )  # fmt: skip
-"""Any other scheme runs in NumPy."""
+"""The schemes that have machine code. Any other scheme runs in NumPy."""
 
 
 def scheme_routine(name: str) -> Any:

@@ -37,9 +37,9 @@ class _Batch(NamedTuple):
 
 class Blockwise(NamedTuple):
     allot: Callable[[Code, SimpleNamespace, Register, Buffer], None]
-    """It writes the slot at which each block's offspring start, to `block_starts`."""
+    """Writes to `block_starts` the slot at which each block's offspring start."""
     choose: Callable[[Code, SimpleNamespace, Register, Buffer, _Batch], None]
-    """It writes a batch's parents, counted from the block's first particle, to `own_parents`."""
+    """Writes to `own_parents` the parents of a batch, counted from the block's first particle."""
 
     def resample(
         self,
@@ -80,7 +80,7 @@ def _binomial(code: Code, trials: Register, probability: Register, stream: Buffe
 
 
 def _allot_at_random(code: Code, work: SimpleNamespace, _: Register, stream: Buffer) -> None:
-    """From the last block down, each takes a binomial share of the offspring that are left."""
+    """Give each block, from the last to the first, a binomial share of the offspring that are left."""
     totals, up_to, summed = work.block_totals, work.block_offsets, code.variable(0.0)
     with code.loop(work.n_blocks, 1) as block:
         summed.add(totals[block])
@@ -153,4 +153,4 @@ BLOCKWISE = {
         lambda code, work, total, _: _allot_evenly(code, work, total, 0.5), _choose_evenly
     ),
 }
-"""Any other scheme resamples the whole cloud on one thread."""
+"""The schemes that can work block by block. Any other resamples all particles on one thread."""

@@ -114,7 +114,7 @@ def _weights_to_starts(code: Code, n: Register, weights: Buffer, total: Register
 
 
 def _merge(code: Code, n: Register, points: Buffer, starts: Buffer, parents: Buffer) -> None:
-    """Each point's parent is the last particle that starts at or before it.
+    """Assign each point to its parent, which is the last particle that starts at or before the point.
 
     A block of points meets a block of starts, all against all, and the block that ends first moves on.
     """
@@ -275,7 +275,7 @@ def deterministic(setting: _Setting) -> _Rounding:
 
 @_scheme
 def stratified(setting: _Setting) -> _Rounding:
-    """One uniform point in each of N equal strata."""
+    """Draw one uniform point in each of N equal strata."""
     summed, points = setting.running_sum(), setting.uniforms(setting.n_to)
 
     def ends(_: Register, shares: Register) -> Register:
@@ -291,7 +291,7 @@ def stratified(setting: _Setting) -> _Rounding:
 
 @_scheme
 def branching(setting: _Setting) -> _Rounding:
-    """Each share is rounded up or down on its own, so the population varies."""
+    """Round each expected number of offspring up or down independently, so that the population varies."""
     summed, uniforms = setting.running_sum(), setting.uniforms(setting.n_from)
 
     def ends(i: Register, shares: Register) -> Register:

@@ -88,7 +88,7 @@ def fused(nodes: Sequence[Expr], batch: set[int], outputs: Sequence[Value]) -> s
 
 
 def elementwise(length: int, write: Callable[[list[Register]], Register], args: Sequence[Any]) -> Elements:
-    """Each element is written once for a loop, however many nodes of that loop read it."""
+    """Apply an operation to each element. A loop computes an element once, however many nodes read it."""
 
     @functools.cache
     def at(i: Register) -> Register:

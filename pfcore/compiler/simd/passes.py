@@ -22,7 +22,7 @@ from pfcore.compiler.tracing.graph import Expr, Value, is_small_whole, node, sub
 # A graph's numbers and tables as arguments of its routine, so that other values need no other code.
 
 _MOST_KEPT_APART = 64
-"""In a graph with more numbers, equal ones share a place, which keeps them in the first-level cache."""
+"""In a graph with more constants than this, equal ones share a place so that they fit in the L1 cache."""
 
 _Item = int | str | tuple[int]
 """A row of the graph, a number written out, or the place of a number among the constants."""
@@ -115,7 +115,7 @@ _Place = int | bytes
 
 
 class CompiledPass(NamedTuple):
-    """Its routine returns the plan's peak, or NaN if the plan's condition fails for some particle.
+    """A compiled plan. It returns the plan's peak, or NaN if the plan's condition fails for a particle.
 
     Particle i reads column parents[i] of the source, or its own if `parents` is empty, and writes
     column i of the target. A cloud's rows are as long as `weights`.

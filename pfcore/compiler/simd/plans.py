@@ -100,13 +100,16 @@ _SCALAR_FACTOR = 8.0
 """How much dearer a value is alone than in a lane of a vector."""
 
 _TURNS_IF_UNKNOWN = 4.0
-"""Of a loop that ends on a condition, such as a rejection test. All lanes wait for the last."""
+"""The assumed number of turns of a loop that ends on a condition, such as a rejection test.
+
+All lanes wait for the slowest one.
+"""
 
 _PER_PARTICLE = ("row", "normal", "uniform", "live")
 
 
 class Price(NamedTuple):
-    """In nanoseconds."""
+    """The estimated cost of a pass, in nanoseconds."""
 
     per_particle: float
     fixed: float
@@ -120,7 +123,10 @@ class Price(NamedTuple):
 
 
 def price_of(values: Iterable[Value], means: Mapping[Expr, float]) -> Price:
-    """Of one pass. `means` holds the usual values of symbols, which may say how many turns a loop takes."""
+    """Estimate the cost of one pass.
+
+    `means` holds typical values of the symbols, from which the number of turns of a loop may follow.
+    """
     return _cost_of(schedule(values), set(), means)
 
 

@@ -37,7 +37,7 @@ _SIZES |= dict.fromkeys(
     ["exp", "expm1", "log", "log1p", "power", "sin", "cos", "tan", "tanh", "lookup", "reduce"], 15
 )
 _SIZE_OF_LOOP = 3
-"""In additions. The dear functions that are not listed are calls, which are short."""
+"""Code size is counted in additions. Expensive functions that are not listed are calls, which are short."""
 
 _CHAINS = {op: op for op in REDUCTIONS} | {"subtract": "add"}
 

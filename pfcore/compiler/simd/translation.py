@@ -175,7 +175,7 @@ class _SeededGenerator(Generator):
     """An SFC64 generator for each lane, started from the lane's uniform by SplitMix64."""
 
     def __init__(self, code: Code, seed: Register, normals: int) -> None:
-        """Each turn takes this many single `normals`."""
+        """Seed the generator. `normals` is the number of single normal variates that each turn draws."""
         mix = SplitMix(code, seed)
         self.words = [code.variable(mix.bits(), INT, seed.width) for _ in range(3)] + [code.variable(1, INT)]
         self._width = seed.width

@@ -88,7 +88,7 @@ def _unviewed(value: Any) -> Any:
 
 
 _helper_views: WeakValueDictionary[int, View] = WeakValueDictionary()
-"""One view for each helper, by its id, so that `is` holds between views as between their objects."""
+"""Each helper object has one view, found by its id, so that `is` works on views as on their objects."""
 
 
 class _NumPy(View):

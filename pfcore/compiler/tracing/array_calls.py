@@ -44,7 +44,10 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """What stands for a function of NumPy or SciPy when an argument holds a symbol."""
 
 ALWAYS: set[Any] = set()
-"""Those of FUNCTIONS that give a view or change an argument, and so stand in for constants too."""
+"""The members of FUNCTIONS that return a view or change an argument.
+
+They replace NumPy's own functions even when every argument is constant.
+"""
 
 
 def _stand_ins(value: Any) -> list[Any]:
@@ -161,7 +164,7 @@ def written(out: Any, result: Any, where: Any = True) -> Any:
 
 
 def _fits(target: np.ndarray, source: Any) -> bool:
-    """It raises NumPy's error if the shape or the type of `source` does not suit `target`."""
+    """Raise NumPy's own error if the shape or the type of `source` does not suit `target`."""
     np.copyto(target.copy(), source)
     return True
 
@@ -197,7 +200,7 @@ def _name_in_scipy(function: Any) -> str | None:
 
 
 def call_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Value:
-    """Any function of NumPy or SciPy. On constants it simply runs."""
+    """Call a function of NumPy or SciPy in traced code. If its arguments are constants, it simply runs."""
     options = dict(options)
     out = options.pop("out", None)
     if holds_symbols([*args, *options.values()]) or _keeps_objects(function, args):

@@ -40,7 +40,7 @@ def stands_for(*functions: Any, always: bool = False) -> Callable[[Any], Any]:
 
 
 def _numpy(names: str) -> list[Any]:
-    """Those of these functions that the installed NumPy has."""
+    """Return the functions of these names that the installed NumPy has."""
     return [getattr(np, name) for name in names.split() if hasattr(np, name)]
 
 

@@ -69,7 +69,7 @@ def gather(array: Expr, places: Any) -> Expr:
 
 
 def element(array: Value, place: int) -> Value:
-    """One number of an array. A number stands for an array that repeats it."""
+    """Return one element of an array node. A scalar stands for an array that repeats it."""
     if not (isinstance(array, Expr) and array.length):
         return array
     match array.op:
@@ -144,7 +144,7 @@ def pack(items: Iterable[Value]) -> Expr:
 
 
 def operand(items: Sequence[Value]) -> Value:
-    """These numbers as an argument of an elementwise operation: just one of them, if all are the same."""
+    """Pack numbers as an argument of an elementwise operation. If all are equal, return just one of them."""
     first = items[0]
     if isinstance(first, Expr):
         return first if all(item is first for item in items) else pack(items)

@@ -20,7 +20,7 @@ from pfcore.compiler.tracing.graph import Expr, apply, node
 from pfcore.dispatch import Requirement, Value, as_scalar, dot
 
 MOST_ELEMENTS = 2**18
-"""Of an array that holds symbols. Each element takes 128 bytes of scratch memory on each thread."""
+"""The size limit of an array of symbols. Each element takes 128 bytes of scratch memory on each thread."""
 
 _MOST_SCALARS = 128
 _LONGEST_IN_DIGEST = 64
@@ -45,7 +45,7 @@ def has_symbols(array: np.ndarray) -> bool:
 
 
 def numbers_in(array: np.ndarray) -> list[Value]:
-    """Its elements in C order, as floats and symbols."""
+    """Return the elements of an array in C order, as floats and symbols."""
     return [item if type(item) is Expr else as_scalar(item) for item in array.ravel().tolist()]
 
 
@@ -102,7 +102,7 @@ def mapped(function: Callable[..., Value], *arrays: np.ndarray) -> np.ndarray:
 
 
 def reduced(op: str, array: np.ndarray) -> np.ndarray:
-    """Its last axis, which is not empty, combined from left to right."""
+    """Reduce an array from left to right along its last axis, which must not be empty."""
     *shape, length = array.shape
     if is_large(*array.shape) and op in array_nodes.REDUCTIONS:
         rows = math.prod(shape) if shape else 0
@@ -121,7 +121,7 @@ def scanned(op: str, array: np.ndarray) -> np.ndarray:
 
 
 def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """From (batch, m, k) and (batch, n, k), the inner products of their rows, as (batch, m, n)."""
+    """Return the inner products of the rows of (batch, m, k) and (batch, n, k) arrays, as (batch, m, n)."""
     (batches, m, k), n = left.shape, right.shape[1]
     _check_size(shape := (batches, m, n))
     if not is_large(*shape, k):
@@ -136,7 +136,10 @@ def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _sparse_product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray | None:
-    """Only the entries that are not zero, as in a diagonal or a banded matrix. None if there are many."""
+    """Multiply by a constant sparse matrix, using only its nonzero entries.
+
+    Return None for any other matrix.
+    """
     if has_symbols(matrix):
         return None
     matrix = np.asarray(matrix, np.float64)

@@ -334,7 +334,10 @@ def plain(value: Any) -> Any:
 
 
 def read_only(value: Any, copies: list[np.ndarray] | None = None) -> Any:
-    """As `plain`, but an attempt to change a copy fails. `copies` gains those of arrays that may change."""
+    """Do what `plain` does, but make the copies read-only.
+
+    Copies of arrays that may change later are appended to `copies`.
+    """
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(read_only(item, copies) for item in value)
     if not isinstance(value, Array):

@@ -46,7 +46,7 @@ class _TooManyPaths(BaseException):
 
 
 class _PathFails(BaseException):
-    """This path cannot go on, which matters only if a particle takes it."""
+    """The code fails on this path, which matters only if a particle takes the path."""
 
 
 NO_VALUE = object()

@@ -21,7 +21,7 @@ from pfcore.compiler.tracing.graph import Expr
 
 _CONSTANTS = (Expr, int, float, complex, str, bytes, np.generic, range, slice, ModuleType, Enum)
 _UNCHANGING_PACKAGES = ("pfcore", "numpy", "scipy", "pandas", "xarray", "numba", "pathlib")
-"""Their objects, apart from arrays and laws, are tables or functions to a model, and are only read."""
+"""A model only reads the objects of these packages, apart from arrays and distributions."""
 _LARGEST_WATCHED = 4096
 """A larger table of the user's is taken to be constant, since comparing it on every path would be slow."""
 
@@ -74,7 +74,7 @@ def _is_stand_in(value: Any) -> bool:
 
 
 def _reachable(roots: Iterable[Any], largest: float) -> Iterator[tuple[Any, dict[Any, Any]]]:
-    """Each object that can be reached from the roots and may change, with its members."""
+    """Yield each mutable object that can be reached from the roots, together with its members."""
     stack, seen = list(roots), {}
     while stack:
         value = stack.pop()
@@ -91,7 +91,7 @@ def _bits(array: np.ndarray) -> bytes:
 
 
 class Snapshot:
-    """All that can be reached from some objects, as it is now."""
+    """A record of the present state of everything that can be reached from some objects."""
 
     def __init__(self, roots: Iterable[Any], largest: float = np.inf) -> None:
         self.objects = list(_reachable(roots, largest))

@@ -56,7 +56,7 @@ class Unjoinable(Untraceable):
 
 @dataclass
 class BranchPath:
-    """One way through the branches of a function: `plan` says how the first ones go."""
+    """One path through the branches of a function. `plan` says which way the first branches go."""
 
     plan: list[bool]
     turn_limit: int
@@ -93,7 +93,7 @@ class Scope:
     entry: tuple[int, Value, list[Value]] | None = None
 
     def requirements_so_far(self) -> list[Requirement]:
-        """Those that lie on the present path."""
+        """Return the requirements that lie on the present path."""
         elsewhere = {k for path in self.paths for k in path.of_siblings}
         return [item for k, item in enumerate(self.requirements) if k not in elsewhere]
 
@@ -152,7 +152,10 @@ _active: ContextVar[Trace | None] = ContextVar("trace", default=None)
 current_trace = _active.get
 
 digest_forms: ContextVar[Mapping[str, Callable[..., Any]] | None] = ContextVar("digest_forms", default=None)
-"""While a model's digest is taken, other forms for some operations. One that returns None does not apply."""
+"""Replacements for some operations, which are used while a model's digest is computed.
+
+A replacement that returns None does not apply.
+"""
 
 
 def active() -> Trace:

@@ -85,7 +85,7 @@ MAX_TURNS = 10**6
 """A loop with no fixed length stops the run after this many turns."""
 
 Turn = Callable[[list[Value]], tuple[Value, Sequence[Value]]]
-"""From the carried values to whether another turn follows, and their next values."""
+"""The body of a loop. It maps the carried values to whether another turn follows, and their next values."""
 
 
 def roll(initial: Sequence[Value], turn: Turn, enter: Value = 1.0, *, bounded: bool) -> list[Value]:

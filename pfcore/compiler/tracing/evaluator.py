@@ -236,7 +236,7 @@ def _pick(array: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 class _LoopPlan:
-    """Each turn works on the particles that are still in the loop."""
+    """The plan for evaluating a loop. Each turn works only on the particles that are still in the loop."""
 
     def __init__(self, loop: Loop, wanted: set[int]) -> None:
         while True:

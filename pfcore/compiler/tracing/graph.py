@@ -310,7 +310,9 @@ def substitute(values: Iterable[Value], replacements: Mapping[Expr, Value]) -> l
 
 
 def rewritten(values: Iterable[Value], known: dict[int, Any]) -> list[Value]:
-    """As `substitute`, by the ids of nodes that the caller keeps. `known` gains every node on the way.
+    """Do what `substitute` does, with replacements given by the ids of nodes that the caller keeps alive.
+
+    Every node that is visited is added to `known`.
 
     A loop may be replaced by the list of its results.
     """

@@ -41,13 +41,13 @@ class _Labelled(NamedTuple):
     letters: str
 
     def arranged(self, *groups: Sequence[str]) -> np.ndarray:
-        """With one axis for each group of letters."""
+        """Rearrange the array so that it has one axis for each group of letters."""
         sizes = dict(zip(self.letters, self.items.shape, strict=True))
         moved = self.items.transpose([self.letters.index(letter) for group in groups for letter in group])
         return moved.reshape([math.prod(sizes[letter] for letter in group) for group in groups])
 
     def keeping(self, wanted: str) -> "_Labelled":
-        """Its diagonal along each repeated letter, summed over the letters that are not wanted."""
+        """Take the diagonal along each repeated letter, and sum over the letters that are not wanted."""
         items, letters = self
         while repeated := next((letter for letter in letters if letters.count(letter) > 1), None):
             items = items.diagonal(0, letters.index(repeated), letters.rindex(repeated))
@@ -90,7 +90,7 @@ def _product(terms: Sequence[str], result: str, arrays: Sequence[Any], kinds: Ki
 
 
 def _letters(count: int) -> str:
-    """For axes that the caller does not name. They line up from the right, as in broadcasting."""
+    """Make letters for axes that the caller does not name. They align from the right, as in broadcasting."""
     return "".join(chr(0x100 + k) for k in reversed(range(count)))
 
 
@@ -265,7 +265,7 @@ def _slogdet(a: Any) -> Any:
 
 @stands_for(np.linalg.cholesky)
 def _cholesky(a: Any, /) -> Any:
-    """As in NumPy, only the lower triangle is read."""
+    """Return the Cholesky factor. As in NumPy, only the lower triangle is read."""
     matrix = _square(a)
     lower, squares = np.zeros_like(matrix), []
     for k in range(matrix.shape[-1]):

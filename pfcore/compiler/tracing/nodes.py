@@ -124,12 +124,12 @@ def inputs(node: Node) -> Sequence[Value]:
 
 
 def in_order(values: Iterable[Value], known: Container[int] = ()) -> list[Any]:
-    """Every node that `values` depend on, each after its arguments. It stops at `known` ids."""
+    """List the nodes that `values` depend on, each after its arguments. The search stops at `known` ids."""
     return _walk(values, known, 0, enters_loops=True)
 
 
 def schedule(values: Iterable[Value], known: Container[int] = (), least_scope: int = 0) -> list[Any]:
-    """As `in_order`, but a loop is one step, and its body is left out."""
+    """List the nodes as `in_order` does, but treat a loop as one step and leave out its body."""
     return _walk(values, known, least_scope, enters_loops=False)
 
 

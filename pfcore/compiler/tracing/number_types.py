@@ -109,7 +109,7 @@ def _result_types(function: Callable[..., Any], *arguments: Types) -> Types:
 
 
 def apply_operator(op: str, args: Sequence[Any]) -> Value:
-    """One of Python's operators, in the user's code."""
+    """Apply one of Python's operators in the user's code, and record the type of the result."""
     if len(args) > 2:
         raise Untraceable("pow() with a modulus has no compiled form")
     if digest_forms.get() or not all(isinstance(arg, Expr | int | float | np.generic) for arg in args):

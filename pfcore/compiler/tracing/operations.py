@@ -47,7 +47,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # SciPy is slow to import, and is left until it is needed.
     **{name: functools.partial(_special, name) for name in _SPECIAL.split()},
 }
-"""These compile. Any other ufunc of NumPy or scipy.special may stand in a graph too, and runs in NumPy."""
+"""The operations that compile. A graph may hold other ufuncs of NumPy and SciPy, and then runs in NumPy."""
 
 STRUCTURE = frozenset(
     ["symbol", "lookup", "sample", "loop", "local", "result", "failure", "moderate_exp", *ARRAY_OPERATIONS]
@@ -79,7 +79,7 @@ def _remainder(a: Any, b: Any) -> Any:
 
 
 def _floor_divide(a: Any, b: Any) -> Any:
-    """As in Python, 1 // 0.1 is 9, although 1 / 0.1 rounds to 10."""
+    """Divide and round down as Python does: 1 // 0.1 is 9, although 1 / 0.1 rounds to 10."""
     left, turned = _left_over(a, b)
     return apply("rint", (a - left) / b - turned)
 

@@ -186,7 +186,7 @@ def _refine(model: ScalarFilter, level: Level) -> list[Step]:
 
 
 def _jumps(logs: np.ndarray, step: Step, model: ScalarFilter) -> np.ndarray:
-    """For each panel, the density beside a jump across either of its edges, or zero."""
+    """Return, for each panel, the density next to a jump at either of its edges, or zero if there is none."""
     series = [np.exp(logs), *(f(list(step.x)).reshape(logs.shape) for f in model.functionals)]
     jumped = np.zeros(len(logs) - 1, bool)
     for values in series:

@@ -18,7 +18,11 @@ _LOG_2 = math.log(2)
 
 
 class Poles(NamedTuple):
-    """Each lump lies between a pole and pole + reach. A reach is a power of two, so that sum is exact."""
+    """The poles of a density.
+
+    The mass near each is lumped between the pole and pole + reach. Each reach is a power of two, so that this
+    sum is exact.
+    """
 
     at: tuple[float, ...] = ()
     reach: tuple[float, ...] = ()
@@ -46,7 +50,10 @@ class Poles(NamedTuple):
 def power_law(
     log_density: Callable[[np.ndarray], np.ndarray], pole: float, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By source: a in density = c |x - pole|^(a - 1), and the log of the mean density in the lump."""
+    """Fit density = c |x - pole|^(a - 1) for each source.
+
+    Return a, and the log of the lump's mean density.
+    """
     near, middle, far = log_density(pole + reach * np.array([0.5, 1.0, 2.0])).T
     with np.errstate(all="ignore"):
         # Three points also fit a term that is linear in x, which matters beside a small a.
@@ -186,7 +193,7 @@ def split(left: np.ndarray, right: np.ndarray, pieces: np.ndarray) -> tuple[np.n
 
 
 def hidden_peaks(logs: np.ndarray) -> np.ndarray:
-    """For each panel, the most that the log-density may reach between nodes.
+    """Return the highest value that the log-density may reach between the nodes of each panel.
 
     A peak narrower than the nodes' spacing shows only as a local maximum with steep sides. It may stand
     above that maximum by about as much as the sides fall.

@@ -26,7 +26,7 @@ Definition = ast.FunctionDef | ast.Lambda
 _NAME = "__function__"
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _MOST_PLAIN_BRANCHES = 4
-"""With more `if` statements than this, paths are joined after each, so that they do not multiply."""
+"""In a function with more `if` statements, paths are joined after each one so that they do not multiply."""
 
 _rewritten: WeakKeyDictionary[CodeType, dict[tuple[str, bool], CodeType | None]] = WeakKeyDictionary()
 
