@@ -42,7 +42,7 @@ from pfcore.cluster import dispatch, driver, tasks  # noqa: F401
 from pfcore.pipeline import summaries  # noqa: F401
 from pfcore.pipeline.launch import run_workflow
 from pfcore.pipeline.run import Run
-from pfcore.storage import accumulators, chunks, layout
+from pfcore.storage import accumulators, files, layout
 from pfcore.storage.task_results import TaskResults
 
 FILTER = """
@@ -196,9 +196,9 @@ def stored_marks(folder):
     """By the name of a block's `status` chunk: its finished replications, read without pfcore's checks."""
     marks = {}
     for path in folder.glob("replications.zarr/status/c.*"):
-        status = chunks.decode(path.read_bytes(), "int8", (ROWS,))
+        status = files.decode(path.read_bytes(), "int8", (ROWS,))
         with suppress(FileNotFoundError):
-            values = chunks.decode(
+            values = files.decode(
                 (path.parents[1] / "log_likelihood" / path.name).read_bytes(), "f8", (ROWS,)
             )
             if status is not None and values is not None:
@@ -212,7 +212,7 @@ def kept_references(folder):
     return {
         name: start
         for name, (start, length) in places.items()
-        if chunks.decode_arrays(name.decode(), file.read_bytes()[start : start + length])
+        if files.decode_arrays(name.decode(), file.read_bytes()[start : start + length])
     }
 
 

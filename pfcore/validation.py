@@ -10,7 +10,7 @@ from pfcore.errors import PfcoreError, PicklableError, suggest
 from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS, MAX_SEED, MAX_STEPS
 from pfcore.machine import machine_memory
 
-# Settings that are checked by pydantic, with its errors turned into short messages that name the key.
+# The base class of settings, and the messages for settings that are not valid.
 
 
 def _plain_number(value: Any) -> Any:
@@ -72,7 +72,7 @@ def explain(error: ValidationError, where: str = "") -> str:
     return "\n".join(lines)
 
 
-# The numbers that several of the Python functions take.
+# The numeric arguments that several of the public functions share.
 
 _SURELY_AVAILABLE = 10**8
 """Asking the machine for its memory takes as long as a small filter."""

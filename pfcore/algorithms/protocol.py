@@ -1,4 +1,4 @@
-"""What a study needs of a filter. Nothing outside this package knows an algorithm by its name."""
+"""The interface between a study and a filter. Nothing outside this package knows an algorithm by its name."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The algorithms by name, and from a filter's options to the algorithm that runs it."""
+"""List the algorithms by name, and build the one that a filter's options ask for."""
 
 from collections.abc import Iterable, Mapping
 from pkgutil import resolve_name

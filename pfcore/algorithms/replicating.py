@@ -15,7 +15,7 @@ from pfcore.errors import ModelError, PfcoreError
 from pfcore.models.record import Record
 from pfcore.variables import OPTIONAL, Status
 
-# The `backend` option: which implementation of an algorithm runs.
+# The `backend` option chooses which implementation of an algorithm runs.
 
 
 def choose_backend(model: LoadedModel, options: Options, not_compiled: str | None) -> str:
@@ -41,7 +41,7 @@ def fingerprint_of(options: Options, backend: str) -> dict[str, Any]:
     return changed if backend == "compiled" else changed | {"backend": backend}
 
 
-# What the algorithms without an engine share: the loop over replications, and checked estimates.
+# Algorithms that have no engine share the loop over replications and the check of their estimates.
 
 Report = dict[str, Any]
 """What a run gives at one time: `estimate`, `ess`, `log_predictive` and more. A collapse has no estimate."""

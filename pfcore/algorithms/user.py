@@ -25,7 +25,7 @@ from pfcore.models.record import Record
 from pfcore.theory import Theory, belief_biases
 from pfcore.variables import REPLICATIONS, Status
 
-# What a user's filter gets as `model` and `functionals`. Particles lie along the first axis.
+# The objects that a user's filter receives as `model` and `functionals`. Particles lie along the first axis.
 
 
 def _by_component(x: Any, dimension: int, name: str) -> np.ndarray:
@@ -124,7 +124,7 @@ class ModelAsArrays:
         )
 
 
-# From what a user's filter returns to the stored variables.
+# Convert what a user's filter returns into the stored variables.
 
 _KEYS = ("estimate", "log_likelihood", "ess")
 
@@ -187,7 +187,7 @@ def _refuse_gaps(values: np.ndarray, name: str, record: Record) -> None:
         )
 
 
-# A user's function as an Algorithm.
+# Wrap a user's function as an Algorithm.
 
 # Two threads that each seed NumPy's global generator would draw from one another's stream.
 _global_generators = threading.Lock()

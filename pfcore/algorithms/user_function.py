@@ -1,4 +1,4 @@
-"""Finding a user's function, and what it asks for."""
+"""Find the function that implements a user's filter, and read which arguments it asks for."""
 
 import inspect
 import json

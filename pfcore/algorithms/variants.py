@@ -1,4 +1,4 @@
-"""Algorithms that are another algorithm with one thing changed."""
+"""Wrappers that change one aspect of another algorithm."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

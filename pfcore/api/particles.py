@@ -31,7 +31,7 @@ from pfcore.report.selection import Point, prepared, sweep_parts
 from pfcore.study.building import Sources
 from pfcore.study.loading import study_from
 from pfcore.study.settings import spelled_out
-from pfcore.study.study import PureTask, run_here
+from pfcore.study.tasks import PureTask, run_here
 from pfcore.validation import Settings
 from pfcore.variables.questions import SERVED_SHARE
 from pfcore.variables.verdicts import Basis

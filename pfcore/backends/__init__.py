@@ -1,1 +1,1 @@
-"""A model made ready to run: traced where that is faithful, and as plain Python or arrays otherwise."""
+"""Prepare a model to run: as graphs if they agree with its Python, or else as plain Python or arrays."""

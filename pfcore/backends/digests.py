@@ -1,4 +1,4 @@
-"""A hash of a user's function or object: its code, and the values that the code refers to.
+"""Hash a user's function or object, including its code and the values that the code refers to.
 
 It stands for code that has no graph. It is the same in every process, and it ignores comments, docstrings
 and line numbers.

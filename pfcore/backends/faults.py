@@ -1,4 +1,4 @@
-"""What went wrong in a user's code, in a few lines: the method, the time, the cause and the line."""
+"""Describe a failure in the user's code in a few lines, with the method, the time, the cause and the line."""
 
 import linecache
 import traceback

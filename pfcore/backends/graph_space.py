@@ -1,4 +1,4 @@
-"""A traced model as a StateSpace: its graphs, evaluated on whole clouds in NumPy."""
+"""Run a traced model as a StateSpace, by evaluating its graphs on all particles at once in NumPy."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence

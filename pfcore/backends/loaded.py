@@ -1,4 +1,4 @@
-"""A model that has been checked, in whichever form it runs."""
+"""The interface of a loaded model, which is the same whether it runs as graphs, plain Python or arrays."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

@@ -32,7 +32,7 @@ from pfcore.models.arguments import asks_for_covariates, rows_of
 from pfcore.models.base import ArrayModel, Diffusion, Model
 from pfcore.models.record import Record
 
-# A model whose graphs equal its Python.
+# A model whose graphs have been found to agree with its Python.
 
 _SECONDS_PER_NODE, _SECONDS_PER_VALUE = 1.5e-6, 1.5e-9
 _DEAR_VALUES = {
@@ -151,7 +151,7 @@ def graph_fingerprint(traced: Any) -> list[str]:
     return [traced.digest, *traced.optional_digests]
 
 
-# From a user's model to what filters, references and simulation run.
+# Choose the form in which filters, references and simulations run a model.
 
 __all__ = ["LoadedModel", "channels_of", "check_is_model", "load_model"]
 

@@ -1,4 +1,4 @@
-"""Models that run as the user wrote them: an ArrayModel, or a Model that has no faithful graph.
+"""Models that run as the user wrote them: an ArrayModel, or a Model that could not be traced correctly.
 
 Such a model is probed by a few steps, to learn its shape and its cost, and to meet its faults early.
 """

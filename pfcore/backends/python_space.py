@@ -1,4 +1,4 @@
-"""A Model or Diffusion as a StateSpace, by calling its methods for one particle at a time."""
+"""Run a Model or a Diffusion as a StateSpace, by calling its methods for one particle at a time."""
 
 import copy
 import math

@@ -1,4 +1,4 @@
-"""Pickling for workers that have never seen the user's files.
+"""Pickle the user's code and objects for workers that do not have the user's files.
 
 Installed libraries go by name. The user's own code goes whole, with their own modules that it imports.
 """
@@ -114,8 +114,7 @@ def _names_own_module(function: FunctionType, wanted: Import) -> bool:
 
 
 class _Importer:
-    """Serves the import statements inside functions on a worker, from the modules that were sent with them.
-    """
+    """Serves the import statements inside functions on a worker, from the modules that were sent with them."""
 
     def __init__(self) -> None:
         self.modules: dict[Import, ModuleType] = {}

@@ -16,7 +16,7 @@ from pfcore.models.covariates import CovariateReader
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of
 
-# NumPy generators, keyed as the compiled streams are: by the seed, the record, N and the replication.
+# Like the compiled streams, NumPy's generators are keyed by the seed, the record, N and the replication.
 
 
 class Use(IntEnum):
@@ -42,7 +42,7 @@ def plain_seeds(seed: int, record: int, n_particles: int, replications: np.ndarr
     return [(offset + 0x9E3779B1 * int(index)) % 2**32 for index in replications]
 
 
-# A model and a record as functions of whole clouds: all that a filter in NumPy needs of either.
+# A StateSpace gives a filter in NumPy all that it needs of a model and a record.
 #
 # States are arrays (component, particle). `row` counts the record's rows from 0. The methods leave their
 # arguments unchanged, and raise a `Fault` for a value that no law can have.
@@ -136,7 +136,7 @@ class PlainSpace:
         return other
 
 
-# An ArrayModel as a StateSpace.
+# Run an ArrayModel as a StateSpace.
 
 
 class ArraySpace(PlainSpace):

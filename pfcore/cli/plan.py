@@ -4,7 +4,7 @@ from pfcore.cli.run import checked_run
 from pfcore.cluster.tasks import count_tasks
 from pfcore.inputs.durations import format_budget, format_duration
 from pfcore.machine import format_bytes
-from pfcore.pipeline.designs import designed
+from pfcore.pipeline.context import designed
 from pfcore.pipeline.folders import is_of_another
 from pfcore.report.phrases import marginalisable
 from pfcore.study.automatic import least_pilot_seconds, most_pilot_seconds, study_seconds

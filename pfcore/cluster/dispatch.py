@@ -20,7 +20,8 @@ from pfcore.cluster.remote import Packer, installed, release
 from pfcore.cluster.signals import heed_stop
 from pfcore.cluster.watch import Connection, Watch, scheduler_lost
 from pfcore.errors import PfcoreError
-from pfcore.study.study import Study, labelled_error
+from pfcore.study.study import Study
+from pfcore.study.tasks import labelled_error
 
 # A small shared argument rides with each task; a large one is sent once.
 _INLINE_BYTES = 2**17

@@ -22,7 +22,7 @@ from pfcore.cluster.tasks import POLL_SECONDS, task_seconds
 from pfcore.cluster.watch import Connection
 from pfcore.errors import PfcoreError
 from pfcore.machine import allow_many_open_files
-from pfcore.study.study import PureTask, run_here
+from pfcore.study.tasks import PureTask, run_here
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster, Security

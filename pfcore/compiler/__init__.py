@@ -1,1 +1,1 @@
-"""The accelerator: it traces Python to expression graphs, and compiles those to vector code."""
+"""The compiler, which traces Python into expression graphs and turns those into vectorised machine code."""

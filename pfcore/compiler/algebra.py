@@ -12,7 +12,7 @@ from pfcore.compiler.tracing.operations import CONDITIONS, STRUCTURE
 from pfcore.dispatch import Value, dot
 from pfcore.math import where
 
-# Expressions as affine functions of some of their symbols, and expressions as text for a message.
+# Write an expression as an affine function of some of its symbols, or as text for a message.
 
 Affine: TypeAlias = dict[Any, Value]
 """The coefficient of each variable, and under OFFSET the constant term."""

@@ -27,7 +27,7 @@ from pfcore.compiler.tracing.operations import CONDITIONS
 from pfcore.errors import PfcoreError, suggest
 from pfcore.math import exp, sqrt, where
 
-# Arithmetic typed into a study file. It is read through an allow-list, and never run as Python.
+# Read the formulas of a study file. They are parsed against an allow-list, and never run as Python.
 
 _MAX_LENGTH = 2000
 _OPERATORS = {
@@ -146,7 +146,7 @@ def _value(tree: ast.expr, names: Mapping[str, Value]) -> Value:
     raise PfcoreError(f"{ast.unparse(tree):.60} is not allowed; {_ALLOWED}")
 
 
-# Functionals: the functions of the state whose expectations a filter estimates.
+# Build functionals from their formulas.
 
 Polynomial: TypeAlias = dict[tuple[int, ...], float]
 """The coefficient of each monomial, keyed by its power of each component."""
@@ -267,7 +267,7 @@ def as_polynomial(value: Value, x: Sequence[Expr]) -> Polynomial | None:
     return terms(value)
 
 
-# The mean of a functional under a Gaussian, as an expression in its mean and variance.
+# Express the mean of a functional under a Gaussian in terms of the Gaussian's mean and variance.
 
 _HERMITE_NODES = 24
 _KINKS = ("less", "less_equal", "equal", "not_equal", "minimum", "maximum", "absolute")

@@ -1,4 +1,7 @@
-"""What must hold of each particle. A kernel only notices that something failed; this says what."""
+"""The conditions that every particle must meet.
+
+Compiled code only notices that one has failed, and this module works out which.
+"""
 
 import functools
 import math

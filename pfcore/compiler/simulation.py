@@ -1,4 +1,4 @@
-"""A record drawn from a model: one path, step by step."""
+"""Simulate one record from a traced model, step by step."""
 
 import functools
 import math

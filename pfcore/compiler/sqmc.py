@@ -151,7 +151,7 @@ def hilbert_key(cell: Sequence[Word]) -> Word:
     return key
 
 
-# A model's draws as maps of a fixed number of uniforms, by inverse distribution functions.
+# Write a model's draws as functions of a fixed number of uniforms, by inverse distribution functions.
 
 
 class UniformMap(Distribution):

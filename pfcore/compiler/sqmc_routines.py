@@ -27,7 +27,7 @@ from pfcore.compiler.sqmc import (
     shuffled,
 )
 
-# A step's scrambled points and their normal quantiles as machine code. `engines.quasi` defines them.
+# Compute a step's scrambled points and their normal quantiles. `engines.quasi` does the same in NumPy.
 
 
 def _words_of(words: Buffer, coordinate: Register | int) -> list[Register]:
@@ -152,7 +152,7 @@ def to_normals(code: Code, length: Count, row: Reals) -> None:
             row[place] = tails[i + lane]
 
 
-# The order of the particles as machine code. `engines.quasi` defines it.
+# Sort the particles. `engines.quasi` does the same in NumPy.
 
 _UNROLLED = 8
 _Item = Callable[[Register], Register]

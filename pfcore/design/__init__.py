@@ -1,1 +1,1 @@
-"""A study that designs itself: a pilot chooses the ladder and the replications for fresh runs."""
+"""Design a study automatically. A pilot chooses the particle counts and the replications for fresh runs."""

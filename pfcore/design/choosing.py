@@ -21,9 +21,10 @@ from pfcore.reference.methods import ReferenceSettings
 from pfcore.storage.layout import checksum_of
 from pfcore.study.automatic import MOST_BYTES, least_pilot_seconds, pilot_study, study_seconds, takes
 from pfcore.study.datasets import reference_work
-from pfcore.study.study import PureTask, RunTasks, Study
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks
 
-# Trial runs of Python code whose cost the model cannot know, so that a budget holds for it too.
+# Time trial runs of Python code, whose cost cannot be predicted, so that the budget holds for it too.
 
 _TRIAL_SHARE = 0.02  # of the budget, for the longest trial run
 _LONG_ENOUGH = 0.05  # seconds; in a longer run, what does not grow with N no longer matters
@@ -114,7 +115,7 @@ def _trials(shared: tuple[Any, ...], n_particles: int, longest: float) -> dict[s
             }
 
 
-# From an automatic study to its explicit keys, and the sentences that explain them.
+# Fill in the keys that an automatic study leaves open, and write the sentences that explain them.
 
 
 def design_study(

@@ -1,4 +1,4 @@
-"""A small study from start to finish in this process, with no cluster and no files."""
+"""Run a small study from start to finish in this process, with no cluster and no files."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,11 +12,12 @@ from pfcore.design.choosing import design_study
 from pfcore.design.pilot import Request, accumulate_runs
 from pfcore.design.truth import run_on_each_record
 from pfcore.errors import located
-from pfcore.storage.metadata import labels_of
+from pfcore.storage.stores import labels_of
 from pfcore.study.automatic import part_names, with_design, with_parts
 from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.losses import examines_losses, make_losses
-from pfcore.study.study import PureTask, RunTasks, Study, run_here
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks, run_here
 
 
 def summary_in_process(study: Study, run_tasks: RunTasks = run_here) -> xr.Dataset:

@@ -18,7 +18,8 @@ from pfcore.analysis.statistics.likelihood import TERM_RUNS, variance_from_terms
 from pfcore.design.pilot import Choice, Design, Request, cost_of, pilot_filters, run_requests
 from pfcore.inputs.durations import format_budget
 from pfcore.study.automatic import budget_for, most_pilot_seconds, pilot_study
-from pfcore.study.study import RunTasks, Study
+from pfcore.study.study import Study
+from pfcore.study.tasks import RunTasks
 
 _LOOK_RUNS, _SECOND_LOOK_RUNS = 16, 48
 _NEAR = 4  # from a variance of this many times its target, 1/N gives a good enough guess of the N

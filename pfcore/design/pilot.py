@@ -1,4 +1,4 @@
-"""The pilot's runs, as pure tasks, and what they cost."""
+"""Run the pilot as pure tasks, and estimate what it costs."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -18,11 +18,12 @@ from pfcore.design.series import ORDERS, Series, rung_of
 from pfcore.errors import CollapsedPoolError, PfcoreError
 from pfcore.reference.result import Arrays
 from pfcore.storage.layout import checksum_of
-from pfcore.storage.metadata import labels_of
+from pfcore.storage.stores import labels_of
 from pfcore.study.automatic import PILOT_RECORDS, most_pilot_seconds, pilot_study, pool_seconds, study_seconds
 from pfcore.study.datasets import make_reference
 from pfcore.study.plan import replication_bytes
-from pfcore.study.study import PureTask, RunTasks, Study
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks
 from pfcore.theory import Theory
 
 TASK_SECONDS, _TASK_BYTES = 0.5, 2**25

@@ -1,4 +1,4 @@
-"""What the pilot knows of one filter on one record, and what that asks of the study's design."""
+"""Summarise the pilot's runs of one filter on one record, and derive what they require of the design."""
 
 import math
 from dataclasses import dataclass, field

@@ -152,7 +152,7 @@ def _two_digits(count: float, rounded: Callable[[float], int]) -> int:
     return rounded(count / unit) * unit
 
 
-# The design for a rate, for an error, and for a likelihood whose runs are cheap.
+# Run the pilot, and assemble the design from what it finds.
 #
 # The pilot doubles N until a few runs look right, and checks that N with many more.
 

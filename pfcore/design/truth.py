@@ -1,4 +1,4 @@
-"""The ladder for `reference: truth`: powers of two, up to where more particles gain next to nothing."""
+"""Choose the particle counts for `reference: truth`: powers of two, until more particles gain very little."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,10 +12,11 @@ from pfcore.cluster.replications import run_rows
 from pfcore.design.pilot import TASK_SECONDS, Choice, Design, cost_of, pilot_filters
 from pfcore.inputs.durations import format_budget
 from pfcore.storage.layout import checksum_of
-from pfcore.storage.metadata import labels_of
+from pfcore.storage.stores import labels_of
 from pfcore.study.automatic import budget_for, most_pilot_seconds, pilot_study
 from pfcore.study.datasets import make_reference
-from pfcore.study.study import PureTask, RunTasks, Study
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks
 from pfcore.variables import RUN
 
 _MOST_RECORDS, _MOST_VALUES = 200, 2**20

@@ -1,4 +1,4 @@
-"""The laws that a model's methods return."""
+"""The distributions that a model's methods return."""
 
 from pfcore.distributions.base import Distribution, Noise, Requirement
 from pfcore.distributions.bounded import Beta, TruncatedNormal, VonMises

@@ -1,4 +1,4 @@
-"""What every distribution is: parameters, a way to draw, and a density."""
+"""The base class of distributions, each of which has parameters, a way to draw, and a density."""
 
 import copy
 import dataclasses

@@ -1,4 +1,4 @@
-"""Laws with a density on an interval or on the circle."""
+"""Continuous distributions on an interval or on the circle."""
 
 from collections.abc import Iterable
 from itertools import accumulate

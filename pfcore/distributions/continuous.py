@@ -1,4 +1,4 @@
-"""Laws with a density on the whole line or on its positive half."""
+"""Continuous distributions on the real line or on its positive half."""
 
 from collections.abc import Iterable
 from math import inf, nan, pi

@@ -34,7 +34,7 @@ from pfcore.distributions.terms import (
 from pfcore.distributions.vector import VectorLaw
 from pfcore.math import where
 
-# Laws of counts.
+# Distributions of a single count.
 
 
 class Poisson(ScalarLaw):
@@ -202,7 +202,7 @@ class BetaBinomial(ScalarLaw):
         return mean, mean * self.b / total * (total + self.trials) / (total + 1)
 
 
-# Laws that share out a whole number of trials.
+# Distributions that divide a number of trials among several outcomes.
 
 
 def _shared_out(trials: Value, weights: Sequence[Value], noise: Noise) -> list[Value]:

@@ -1,4 +1,4 @@
-"""Laws on a few values."""
+"""Distributions on finitely many values."""
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate

@@ -1,4 +1,4 @@
-"""A law chosen at random from several."""
+"""Mixtures of distributions."""
 
 from collections.abc import Iterable, Sequence
 from functools import reduce

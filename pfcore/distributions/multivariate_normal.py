@@ -34,7 +34,7 @@ from pfcore.distributions.terms import (
 from pfcore.distributions.vector import Independent, VectorLaw
 from pfcore.math import where
 
-# A normal law's constant covariance of many components, as matrices: its work is then matrix products.
+# A large constant covariance is factorised once, so that draws and densities are matrix products.
 
 DOUBLE_ROUNDING = 1e-12
 """A conditional variance below this share of the marginal one is rounding error on zero."""
@@ -143,7 +143,7 @@ def _product(matrix: np.ndarray, items: Sequence[Value]) -> list[Value]:
     return product.tolist() if product.ndim == 1 else list(product)
 
 
-# The multivariate normal law, whose covariance may be singular.
+# The distribution itself, whose covariance may be singular.
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
 

@@ -1,4 +1,4 @@
-"""The elementary variates from which every law is drawn."""
+"""The elementary random variates from which every distribution is drawn."""
 
 import math
 from collections.abc import Callable, Sequence

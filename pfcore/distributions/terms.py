@@ -1,4 +1,4 @@
-"""What the built-in laws are made of: a base class, checks of parameters, and the terms of log-densities.
+"""The parts of the built-in distributions: a base class, parameter checks, and terms of log-densities.
 
 Count densities take the saddle-point form of Loader (2000): a peak height less a deviance. Its rounding
 error grows with the distance from the mean, and that of a sum of lgammas with the count itself.

@@ -1,4 +1,4 @@
-"""Laws of vectors, and the one that puts other laws side by side."""
+"""The base class of distributions of vectors, and the product of independent distributions."""
 
 from collections.abc import Iterable, Sequence
 from functools import reduce

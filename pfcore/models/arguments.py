@@ -1,4 +1,4 @@
-"""What a model's methods may ask for by name, and its value at each row of a record."""
+"""The arguments that a model's methods may ask for by name, and their values at each time step."""
 
 import inspect
 from collections.abc import Callable

@@ -96,7 +96,7 @@ def _parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
     }
 
 
-# The classes that a user subclasses to write a model, and copies of a model with other parameters.
+# The base classes of models, and copies of a model with other parameters.
 
 
 @dataclass_transform(eq_default=False)

@@ -19,7 +19,7 @@ from pfcore.models.generator import TraceableGenerator
 from pfcore.models.record import Record
 from pfcore.models.state import accumulators_of
 
-# A model's methods in plain Python, for one particle. This is what a model means.
+# Call a model's methods for one particle. These calls define what a model means.
 
 
 class Row(NamedTuple):

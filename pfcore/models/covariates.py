@@ -1,4 +1,4 @@
-"""Covariates as a model's methods read them, and the check that a record holds what they read.
+"""Present covariates to a model's methods, and check that a record holds those that the methods read.
 
 A record holds a vector covariate as its components, under the names "pop[0]", "pop[1]" and so on.
 """

@@ -1,1 +1,1 @@
-"""The steps of a study and what is left of them. Snakemake, `pfcore run` and `run_study` all come here."""
+"""Run the steps of a study that are still to do, for Snakemake, `pfcore run` and `run_study` alike."""

@@ -1,4 +1,4 @@
-"""Whether stored replications are still what the study's code gives, found by running a few of them again.
+"""Run a few stored replications again, to find out whether the study's code still gives the same results.
 
 A hash of the source cannot see a file that a model reads as it runs, an upgraded library, or a fault that an
 earlier release of pfcore had. Where the random streams are the same, a repeated run must give the stored

@@ -1,4 +1,4 @@
-"""Standard output, which holds what a command found."""
+"""Write a command's findings to standard output."""
 
 import os
 import sys

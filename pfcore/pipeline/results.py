@@ -1,4 +1,4 @@
-"""A study's folder as a tree of datasets, with nothing in it that cannot be trusted."""
+"""Open a study's folder as a tree of datasets, leaving out anything that cannot be trusted."""
 
 from pathlib import Path
 from typing import Any
@@ -6,8 +6,7 @@ from typing import Any
 import xarray as xr
 
 from pfcore.errors import PfcoreError
-from pfcore.pipeline.folders import stored_identities
-from pfcore.pipeline.receipts import digest_at, read_receipt, receipt_name
+from pfcore.pipeline.folders import digest_at, read_receipt, receipt_name, stored_identities
 from pfcore.storage.files import exists, read_attributes
 from pfcore.storage.inventory import take_inventory
 from pfcore.storage.layout import stored_layout

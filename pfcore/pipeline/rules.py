@@ -15,10 +15,9 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from pfcore.pipeline import resources
-from pfcore.pipeline.designs import designed
-from pfcore.pipeline.receipts import receipt_name
-from pfcore.pipeline.run import Run
+from pfcore.pipeline.context import designed
+from pfcore.pipeline.folders import receipt_name
+from pfcore.pipeline.run import Run, megabytes, minutes
 from pfcore.pipeline.steps import STEPS, Job, jobs_of
 from pfcore.storage.files import update_file, writing
 from pfcore.storage.layout import checksum_of
@@ -154,9 +153,9 @@ class Jobs:
             return lambda wildcards: int(self._owners[self._studies[wildcards.study].folder] is owner)
 
         return {
-            "mem_mb": lambda wildcards, threads: resources.megabytes(study_of(wildcards), workers(threads)),
+            "mem_mb": lambda wildcards, threads: megabytes(study_of(wildcards), workers(threads)),
             "runtime": lambda wildcards, threads, attempt: (
-                attempt * resources.minutes(step, study_of(wildcards), workers(threads))
+                attempt * minutes(step, study_of(wildcards), workers(threads))
             ),
             **{name: takes_turn(study) for name, study in self.turns().items()},
         }

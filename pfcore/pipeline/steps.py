@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pfcore.cluster.progress import say
-from pfcore.pipeline.context import RunContext
-from pfcore.pipeline.designs import DESIGN_FILE, design_inputs, make_design
+from pfcore.pipeline.context import DESIGN_FILE, RunContext, design_inputs, make_design
 from pfcore.storage.archive import superseded_name
 from pfcore.storage.files import (
     files_in,

@@ -1,4 +1,4 @@
-"""From the stores to the summary, by way of the accumulators of the replications."""
+"""Compute the summary from the stores, using the accumulators of the replications."""
 
 from __future__ import annotations
 
@@ -15,15 +15,13 @@ from pfcore.analysis.statistics.sums import Groups, Sample
 from pfcore.analysis.summary import join_records, summarise
 from pfcore.cluster.driver import Order, replicate
 from pfcore.cluster.replications import merge_arrays, summarise_arrays
-from pfcore.storage.accumulators import AccumulatorFiles, encode_span
+from pfcore.storage.accumulators import AccumulatorFiles, encode_span, read_costs
 from pfcore.storage.blocks import Block
-from pfcore.storage.costs import read_costs
 from pfcore.storage.files import read_attributes
 from pfcore.storage.layout import ACCUMULATORS, continues, layout_of, locate, stored_layout
-from pfcore.storage.metadata import labels_of
-from pfcore.storage.stores import open_store
+from pfcore.storage.stores import labels_of, open_store
 from pfcore.study.losses import examines_losses
-from pfcore.study.study import PureTask
+from pfcore.study.tasks import PureTask
 from pfcore.variables import Status
 
 if TYPE_CHECKING:

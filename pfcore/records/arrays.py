@@ -1,4 +1,4 @@
-"""Numbers, times and covariates from lists, arrays, and the objects of pandas and xarray."""
+"""Read numbers, times and covariates from lists, arrays, and the objects of pandas and xarray."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress

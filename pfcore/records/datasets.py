@@ -1,4 +1,4 @@
-"""Records as an xarray Dataset, and back: what `simulate` returns and records.zarr holds."""
+"""Convert records to and from the xarray Dataset that `simulate` returns and records.zarr holds."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Observations that arrive one at a time, checked and turned into the rows of a record."""
+"""Check observations that arrive one at a time, and turn them into the rows of a record."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

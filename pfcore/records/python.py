@@ -1,4 +1,4 @@
-"""What users hand to the Python functions, as checked records."""
+"""Turn the observations that users pass to the Python functions into checked records."""
 
 from collections.abc import Mapping
 from dataclasses import replace

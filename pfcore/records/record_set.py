@@ -29,7 +29,7 @@ from pfcore.records.times import (
 if TYPE_CHECKING:
     import xarray as xr
 
-# Records of one length, with their own times and covariates, whatever they were read from.
+# A record set has the same form whatever it was read from.
 
 
 class Covariate(NamedTuple):
@@ -262,7 +262,7 @@ def joined(parts: Sequence[RecordSet]) -> RecordSet:
     )
 
 
-# `interpolate`: the covariates of a set of records as a table over their own times.
+# The `interpolate` option turns the covariates of a record set into a table over their own times.
 
 #: A covariate in one record: its times, in days if they are dates, and its values.
 _Curve = tuple[np.ndarray, np.ndarray]

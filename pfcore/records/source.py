@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
     from pfcore.backends.loading import LoadedModel
 
-# A study's records from its files, with the times and covariates that it gives beside them.
+# Read a study's records from its files, with the times and covariates that the study gives beside them.
 
 
 class _Given(NamedTuple):
@@ -243,7 +243,7 @@ def _check_shape(observations: np.ndarray, settings: RecordSettings, channels: i
         raise PfcoreError(f"{where}: the observation is infinite; write NaN if it is missing")
 
 
-# A study's records: read from its files, or yet to be simulated.
+# A study's records have either been read from files, or are yet to be simulated.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Records from NumPy files and from the records.zarr of another study."""
+"""Read records from NumPy files and from the records.zarr of another study."""
 
 import warnings
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""A record's own times, which are numbers or dates, and the steps on which they put its rows."""
+"""The times of a record, which are numbers or dates, and the time steps to which they assign its rows."""
 
 import datetime
 import re

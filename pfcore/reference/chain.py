@@ -32,7 +32,7 @@ from pfcore.reference.result import (
 from pfcore.reference.structure import depends_on, switches
 from pfcore.variables.registry import for_weights
 
-# The exact filter on finitely many points at each step, which the HMM and the grid share.
+# A chain is an exact filter on finitely many points at each step. Both the HMM and the grid filter make one.
 #
 # A `Chain` holds the forward recursion, and the links from each step's points to their parents. From it come
 # the expectations, the smoothed sums, and the central limit variances of the estimates and the likelihood.
@@ -201,8 +201,7 @@ class _Terms:
             self._factors = [self._log_factors(step) for step in range(len(chain.steps))]
 
     def _log_factors(self, step: int) -> np.ndarray:
-        """Return, for each point, the log of the factor of m^2 and the log of its part from the grid's edge.
-        """
+        """Return, for each point, the log of the factor of m^2 and the log of its part from the grid's edge."""
         chain, densities, after = self.chain, self.chain.densities, self.chain.steps[step]
         guided = self._proposal is not None and densities.guided[step]
         if not guided and not (densities.paired and step > densities.first and chain.log_kernel):

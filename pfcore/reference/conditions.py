@@ -1,4 +1,4 @@
-"""The variables of reference.zarr that need no filter: tail indices, and conditions H1 and H2.
+"""Compute the variables of reference.zarr that need no filter: the tail indices, and conditions H1 and H2.
 
 The conditions are those of Hu, Schön and Ljung, and are checked numerically.
 

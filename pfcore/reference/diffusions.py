@@ -1,4 +1,4 @@
-"""Kalman-Bucy and Beneš, exact given a record of increments.
+"""The Kalman-Bucy and Beneš filters, which are exact given a record of increments.
 
 Over one step of a linear diffusion, the new state and the increment of Y are jointly normal, so the
 filter needs no Euler scheme. The Beneš filter is that of a driftless state, tilted by cosh(mu x / sigma).

@@ -1,4 +1,4 @@
-"""The mean and standard deviation of any functional under a sequence of normal laws.
+"""Compute the mean and standard deviation of any functional under a sequence of normal distributions.
 
 A polynomial has exact moments. Its coefficients may be arrays, with one entry for each law. Other
 functionals are integrated numerically.

@@ -250,7 +250,7 @@ def _variances(sweep: _Sweep, functionals: Sequence[Functional]) -> np.ndarray:
     return variance
 
 
-# Kalman's filter as a reference, for any model whose laws are normal and linear in the state.
+# The Kalman filter serves any model whose distributions are normal and linear in the state.
 #
 # The smoothed sum of a quadratic functional takes one more forward pass.
 # Given the whitened state u, the sum's mean and variance are quadratics in u. Each is held as a symmetric

@@ -1,4 +1,4 @@
-"""A linear Gaussian model's matrices at each row of a record, and Kalman's filter in square-root form.
+"""The matrices of a linear Gaussian model at each time step, and the Kalman filter in square-root form.
 
 The filter never inverts a state covariance, so singular noise and static components need no special care.
 Each prediction is written x = mean + root @ z with z standard normal, and the update is made on z.

@@ -17,7 +17,7 @@ from pfcore.reference.linear import why_not_kalman
 from pfcore.reference.result import Exact, Wanted
 from pfcore.validation import Integer, KeyProblem, Settings
 
-# The references by name: which one fits a model, and why.
+# List the reference methods, and explain why each does or does not fit a model.
 
 POOLED = "the reference is pooled from independent runs with far more particles"
 
@@ -137,7 +137,7 @@ def choose_method(model: LoadedModel, requested: str = "auto", smoothed: Sequenc
     )
 
 
-# A study's `reference` key.
+# The settings under a study's `reference` key.
 
 
 class ReferenceSettings(Settings):

@@ -10,7 +10,7 @@ from pfcore.models.record import Record
 from pfcore.reference.quadrature import log_sum
 from pfcore.reference.result import Exact, rounding
 
-# How surprising each row of a record is to the model.
+# Measure how surprising each observation of a record is under the model.
 #
 # A log predictive density has no scale of its own: it depends on the units, and on how noisy the model says
 # that the row is. So it is compared with that of a plain forecast, which knows the record and not the model.
@@ -88,7 +88,7 @@ def heaviest_stretch(scores: np.ndarray) -> Stretch:
     return Stretch(float(gains[last]), last - int(sums[last::-1].argmin()), last)
 
 
-# The mean of a pool's runs with a 99.9% interval, and the signs that the pool is wrong as a whole.
+# Average a pool's runs, with a 99.9% interval, and look for signs that all of them are wrong together.
 #
 # The spread of the runs cannot show an error that they all share. They share one when a part of the state
 # space that no run has kept turns out to matter, because later observations favour it. No single sign shows
@@ -284,8 +284,7 @@ def sizes_disagree(evidence: Evidence) -> str:
 
 
 def spread_died(evidence: Evidence) -> str:
-    """Detect that all particles share one value of a component, and that later observations are surprising.
-    """
+    """Detect that all particles share one value of a component, and that later observations are surprising."""
     spreads = _spreads(evidence.runs)
     is_dead = spreads.within <= spreads.rounding
     # Even one row may favour the lost values enough, so the surprise is not capped here.

@@ -8,7 +8,7 @@ import numpy as np
 from pfcore.compiler.functionals import Functional
 from pfcore.errors import PfcoreError
 
-# What every exact filter is asked for, what it returns, and the ways in which one can fail.
+# The inputs and results of an exact filter, and the errors that it may raise.
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 

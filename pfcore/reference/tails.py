@@ -16,7 +16,7 @@ from pfcore.reference.densities import Densities, Draws
 from pfcore.reference.quadrature import find_breaks
 from pfcore.reference.structure import depends_on, directions
 
-# Paths of states that run to infinity or into a pole, along which tails and bounds are examined.
+# Tails and bounds are examined along paths of states that run to infinity or into a pole.
 #
 # A ray is such a path that starts from a typical draw of a law.
 
@@ -148,7 +148,7 @@ def settled(orders: np.ndarray) -> np.ndarray:
     return np.where((early > 0) & (late > 0) & (late <= 1.02 * early), np.round(late, 4), np.inf)
 
 
-# The orders from which a functional, a particle filter's error and its importance weights have no moments.
+# Find the orders from which a functional, a filter's error and its importance weights have no moments.
 #
 # If mass falls as r^-a along a ray while the functional grows as r^b, its moments of order a / b and above
 # are infinite. Rays start at one large draw of the initial law or of a transition, and are then followed

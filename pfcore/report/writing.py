@@ -17,7 +17,7 @@ from pfcore.analysis.inputs import goal_of, is_against_truth, study_of
 from pfcore.report import answer, figures, phrases, sections, selection, sweeps, tables
 from pfcore.report.doubts import checks, design_note, doubts
 from pfcore.report.sheet import Key, Picture, Sheet, Tile, house_style
-from pfcore.study.study import PureTask, RunTasks, run_here
+from pfcore.study.tasks import PureTask, RunTasks, run_here
 from pfcore.variables.registry import DERIVED_KEYS
 from pfcore.variables.summary import NORM
 from pfcore.variables.verdicts import BAND

@@ -1,1 +1,1 @@
-"""Zarr: the stores, and how they survive a kill."""
+"""Store results in Zarr, in such a way that they survive a killed process."""

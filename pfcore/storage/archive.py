@@ -1,4 +1,7 @@
-"""Results that no longer belong to a study are put under another name: never mixed in, never deleted."""
+"""Set aside results that no longer belong to a study.
+
+They are renamed, and are never deleted or mixed with new results.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ from pfcore.storage.layout import (
     stored_layout,
     unused_chunks,
 )
-from pfcore.storage.metadata import mark_unfinished
+from pfcore.storage.stores import mark_unfinished
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,4 +1,4 @@
-"""A block of replications, in memory and as bytes, and the checksums that tie its chunks together.
+"""Encode and decode blocks of replications, with the checksums that tie a block's chunks together.
 
 A chunk's own checksum cannot tell that it is older than the `status` beside it, or that it belongs to
 another N or another study. A power cut can do the first, and copying one results folder over another
@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.storage.chunks import decode, decode_arrays, encode, encode_arrays, fill_value
-from pfcore.storage.files import exists, read_file
+from pfcore.storage.files import decode, decode_arrays, encode, encode_arrays, exists, fill_value, read_file
 from pfcore.storage.layout import KNOWN_ARRAYS, PATHS, ROW_CHECKSUMS, STREAMS, Cell, Chunk, Layout
 from pfcore.variables import Status
 

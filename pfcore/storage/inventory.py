@@ -1,4 +1,4 @@
-"""What a results folder holds, counted from its chunks and their checksums. Nothing here writes."""
+"""Count what a results folder holds, from its chunks and their checksums. This module never writes."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where each replication lies in replications.zarr.
+"""Work out where each replication is stored in replications.zarr.
 
 A *cell* is a (record, filter, N), and a *block* is `rows` consecutive replications of a cell: one chunk
 of each variable. `rows` depends on the size of one replication and on nothing else, so a study that

@@ -1,4 +1,4 @@
-"""One run at a time on a study's results."""
+"""Lock a study's results, so that only one run at a time can change them."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""The results of a step's tasks, kept as they come, so that a kill costs only those that were running."""
+"""Save the results of a step's tasks as they arrive, so that a kill loses only the running tasks."""
 
 import hashlib
 import mmap
@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pfcore.storage.chunks import decode_arrays, encode_arrays
-from pfcore.storage.files import read_file, remove, replace_file
+from pfcore.storage.files import decode_arrays, encode_arrays, read_file, remove, replace_file
 from pfcore.storage.layout import UNUSED
 
 # An entry is this mark, the hash of its key, the length of its content, and the content.

@@ -1,4 +1,4 @@
-"""The only writer of replications.zarr. It lays the store out for a study, and then fills it."""
+"""Lay out replications.zarr for a study, and then fill it. No other module writes to that store."""
 
 from __future__ import annotations
 
@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfcore.errors import PfcoreError
-from pfcore.storage.accumulators import AccumulatorFiles, Fingerprints
+from pfcore.storage.accumulators import AccumulatorFiles, Costs, Fingerprints
 from pfcore.storage.archive import archive_if_changed, archive_if_records_differ, keep_copy
 from pfcore.storage.blocks import Block, check_block
-from pfcore.storage.costs import Costs
 from pfcore.storage.files import read_file, replace_file, unpack, update_file, writing
 from pfcore.storage.inventory import take_inventory
 from pfcore.storage.layout import (
@@ -29,7 +28,7 @@ from pfcore.storage.layout import (
     restore_unused,
     stored_layout,
 )
-from pfcore.storage.metadata import Metadata, mark_unfinished
+from pfcore.storage.stores import Metadata, mark_unfinished
 from pfcore.version import STREAM_VERSION
 
 if TYPE_CHECKING:

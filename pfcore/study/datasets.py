@@ -15,7 +15,8 @@ from pfcore.records.source import RecordSource
 from pfcore.reference.cramer_rao import cramer_rao_bound
 from pfcore.reference.result import Arrays, Task, Wanted
 from pfcore.reference.work import ReferenceWork
-from pfcore.study.study import PureTask, RunTasks, Study, labelled_error, run_here
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks, labelled_error, run_here
 from pfcore.variables import REFERENCE, make_dataset
 from pfcore.variables.questions import BOUND
 from pfcore.variables.registry import WEIGHTS

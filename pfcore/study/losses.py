@@ -8,7 +8,8 @@ import numpy as np
 
 from pfcore.study.datasets import reference_work
 from pfcore.study.plan import seconds_each
-from pfcore.study.study import PureTask, RunTasks, Study, run_here
+from pfcore.study.study import Study
+from pfcore.study.tasks import PureTask, RunTasks, run_here
 from pfcore.variables.registry import for_weights
 from pfcore.variables.summary import LOSSES, blank, labelled
 

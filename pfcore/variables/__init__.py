@@ -1,4 +1,4 @@
-"""The registry of stored variables: their dimensions, types and long names, in a module for each store."""
+"""The registry of stored variables, with their dimensions, types and long names."""
 
 from pfcore.variables.registry import (
     COORDINATES,

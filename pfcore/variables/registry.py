@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
-# What the registry says of a variable, and labelling arrays by it.
+# Describe a variable, and label arrays according to their descriptions.
 
 
 class Variable(NamedTuple):
@@ -84,13 +84,6 @@ RECORD_COORDINATES = {
     "covariate_table": "covariate at its own times (NaN where it has no value)",
     "interpolate": "how covariates are interpolated between their own times",
 }
-
-
-def record_times(dataset: "xr.Dataset", record: int = 0) -> np.ndarray | None:
-    """The own times of the record at that position, a number or date for each step; None if it has none."""
-    if "record_time" not in dataset.coords:
-        return None
-    return dataset["record_time"].isel(record=record, missing_dims="ignore").to_numpy()
 
 
 # The variables of reference.zarr.

@@ -10,7 +10,7 @@ from fixtures.bench import IN_THIS_PROCESS, SMALL
 import pfcore
 from pfcore.cluster.session import ClusterSession, SharedConnection
 from pfcore.cluster.settings import UsersClient, place_of
-from pfcore.study.study import PureTask
+from pfcore.study.tasks import PureTask
 
 SLEEPER = """
 import time

@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 from pfcore import PfcoreError
 from pfcore.cluster.session import ClusterSession, SharedConnection
 from pfcore.cluster.settings import ClusterSettings
-from pfcore.study.study import PureTask
+from pfcore.study.tasks import PureTask
 
 
 @pytest.fixture

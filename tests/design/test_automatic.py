@@ -17,7 +17,7 @@ from pfcore.inputs.durations import read_budget
 from pfcore.models import LinearGaussian
 from pfcore.study.datasets import make_records
 from pfcore.study.loading import load_study
-from pfcore.study.study import run_here
+from pfcore.study.tasks import run_here
 
 TWO_LINES = {"model": "linear_gaussian", "records": {"simulate": 1, "steps": 6}}
 Y = [0.5, -3.0, 0.3, 4.2, 1.0, -2.5]

@@ -12,7 +12,7 @@ from pfcore.distributions import Dirac, Independent, Normal, StudentT, Uniform
 from pfcore.models import BearingsOnly, LinearGaussian
 from pfcore.study.datasets import make_records, make_reference
 from pfcore.study.loading import load_study
-from pfcore.study.study import run_here
+from pfcore.study.tasks import run_here
 
 STEPS = 8
 TRACKING = LinearGaussian(

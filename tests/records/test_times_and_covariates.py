@@ -17,7 +17,6 @@ from pfcore.models.covariates import Covariates, check_covariates
 from pfcore.records.python import as_record, as_record_set
 from pfcore.storage.stores import write_store
 from pfcore.study.datasets import make_records
-from pfcore.variables.registry import record_times
 
 pytestmark = pytest.mark.filterwarnings("error::pfcore.errors.PfcoreWarning")
 
@@ -51,6 +50,10 @@ def study(desk, monkeypatch):
     monkeypatch.chdir(desk.folder)
     desk.write("y.csv", TABLE)
     return lambda model=Lake, **records: desk.mapping(model=model, records=records)
+
+
+def record_times(dataset):
+    return dataset["record_time"].isel(record=0, missing_dims="ignore").to_numpy()
 
 
 def assert_is_the_table(record):

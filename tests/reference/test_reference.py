@@ -26,7 +26,7 @@ from pfcore.reference.methods import ReferenceSettings, choose_method
 from pfcore.reference.pool import euler_steps
 from pfcore.study.datasets import make_records, make_reference, reference_work
 from pfcore.study.loading import load_study
-from pfcore.study.study import run_here
+from pfcore.study.tasks import run_here
 
 METHODS = {
     "growth": "grid",

@@ -14,7 +14,7 @@ import xarray as xr
 from pfcore import PfcoreError
 from pfcore.cluster.settings import ClusterSettings
 from pfcore.storage import layout, writer
-from pfcore.storage.costs import read_costs
+from pfcore.storage.accumulators import read_costs
 from pfcore.storage.inventory import progress, shows_study
 from pfcore.storage.stores import is_whole
 

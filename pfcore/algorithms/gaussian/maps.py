@@ -1,4 +1,4 @@
-"""A transition or an observation as a Gaussian filter sees it: f(x, z) plus noise of covariance Q(x).
+"""Write a transition or an observation as a Gaussian filter needs it: f(x, z) plus noise of covariance Q(x).
 
 z is a vector of standard normals. A law with known moments needs no z, and a simulator needs no Q.
 """

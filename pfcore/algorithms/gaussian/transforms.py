@@ -1,4 +1,4 @@
-"""Gaussians in square-root form: through a map by a tangent or by sigma points, and given an observation.
+"""The prediction and update steps for Gaussians in square-root form, by linearisation or by sigma points.
 
 A covariance P is kept as a root S with P = S S'. No variance is ever found by subtracting two others, so a
 prior variance of 1e10 and a noise variance of 1e-6 can meet without loss.

@@ -1,4 +1,4 @@
-"""One row of the marginalised filter, read off a model's graphs.
+"""Derive one step of the marginalised filter from a model's graphs.
 
 A draw from the transition is a graph in the state and the noise. Its nodes are visited in order, and each is
 either a number that the particle knows, or an affine form in the Gaussian variables: the marginalised

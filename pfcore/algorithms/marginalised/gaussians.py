@@ -1,4 +1,4 @@
-"""A Kalman filter in expressions: variables that are jointly Gaussian, and conditioning on one of them.
+"""A symbolic Kalman filter, which conditions jointly Gaussian variables on one of them at a time.
 
 Each variable is a mean plus a combination of independent sources, which have known variances. Conditioning
 is one step of the weighted Gram-Schmidt process of Thornton's U-D filter. So no covariance is ever

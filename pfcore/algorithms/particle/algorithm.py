@@ -36,7 +36,7 @@ from pfcore.resampling import SCHEMES
 from pfcore.theory import Theory, particle_theory
 from pfcore.variables import REPLICATIONS, Status
 
-# The particle filters as algorithms: from a filter's options to a Feynman-Kac model and an engine.
+# Build a Feynman-Kac model and an engine from a filter's options.
 
 
 class ParticleFamily(ABC):

@@ -1,4 +1,4 @@
-"""What options add to a filter: moves, jitter, smoothers, error bars and the particles' lineage."""
+"""The optional parts of a filter: moves, jitter, smoothers, error bars and the particles' ancestry."""
 
 import math
 from typing import Literal

@@ -1,4 +1,4 @@
-"""The options that choose one member of the family of particle filters, and those that do not fit."""
+"""The options of a particle filter, and the checks that refuse combinations that cannot work."""
 
 import math
 from collections.abc import Mapping

@@ -1,1 +1,1 @@
-"""Writing routines in LLVM's instructions, compiling them, and keeping their machine code."""
+"""Write routines in LLVM's instructions, compile them, and cache their machine code."""

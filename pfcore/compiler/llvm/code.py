@@ -1,4 +1,4 @@
-"""The body of a routine: loops, branches, variables, memory, and sums across the lanes of a vector."""
+"""Write the body of a routine: its loops, branches, variables, memory accesses and sums across lanes."""
 
 import math
 import operator

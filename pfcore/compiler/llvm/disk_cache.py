@@ -1,4 +1,4 @@
-"""Machine code kept on disk. The cache only saves time: whatever goes wrong with it, the code is compiled.
+"""Cache machine code on disk. If anything goes wrong with the cache, the code is simply compiled again.
 
 Code from here is run, so it is read only from a folder and a file that no other user can write.
 """

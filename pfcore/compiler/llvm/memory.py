@@ -1,4 +1,4 @@
-"""Arrays that vector loops may run over."""
+"""Allocate arrays that are aligned and padded, so that vector loops can run over them safely."""
 
 import math
 

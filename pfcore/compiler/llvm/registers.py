@@ -1,4 +1,4 @@
-"""Numbers in registers. Arithmetic on them writes LLVM instructions."""
+"""Python objects that stand for machine registers. Arithmetic on them writes LLVM instructions."""
 
 import math
 import sys

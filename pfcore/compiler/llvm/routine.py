@@ -20,7 +20,7 @@ from pfcore.compiler.llvm.code import Buffer, Code
 from pfcore.compiler.llvm.memory import LANES
 from pfcore.compiler.llvm.registers import BYTE, FLOAT, INDEX, INT, Operand, Register, declared
 
-# Routines: functions written with registers, and compiled on first use.
+# Define a routine as a Python function of registers.
 #
 # `outlined` makes a long function of vectors into a routine, so that no model's code holds a copy of it.
 # `pack` and `unpack` pass many named arrays and numbers to a routine as one argument.
@@ -164,7 +164,7 @@ def unpack(code: Code, packed: Buffer, layout: Layout) -> SimpleNamespace:
     return arguments
 
 
-# Calling one routine on several threads at once. The threads share out tasks, and wait for each other.
+# Call one routine on several threads at once. The threads share out tasks, and wait for each other.
 
 
 def call_side_by_side(routine: Routine, arguments: Sequence[Any], keep: object) -> tuple[float, float]:

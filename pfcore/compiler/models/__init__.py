@@ -1,1 +1,1 @@
-"""A model's methods as expression graphs."""
+"""Trace a model's methods into expression graphs, and check the graphs against plain Python."""

@@ -1,4 +1,4 @@
-"""Whether a model's machine code computes what its methods compute in plain Python.
+"""Check that a model's machine code computes what its methods compute in plain Python.
 
 The tracer accepts only what it translates exactly, and this is an independent test of that. Each method is
 compared on simulated paths, at points far from those, and on each side of each of its branches.

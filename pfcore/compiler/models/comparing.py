@@ -30,7 +30,7 @@ from pfcore.models.covariates import Covariates, vectors_among
 from pfcore.models.generator import TraceableGenerator
 from pfcore.models.record import Record
 
-# Machine code against numbers from plain Python, with allowance for rounding and for nothing else.
+# Compare machine code with numbers from plain Python. Only differences due to rounding are allowed.
 
 TAPE_START = symbol("tape:0")
 
@@ -199,7 +199,7 @@ def _nudged(values: Sequence[Value], seed: int) -> list[Value]:
     return rewritten(values, known)
 
 
-# A model's methods as plain Python, called at the same points as their graphs.
+# Call a model's methods in plain Python at the same points at which their graphs are evaluated.
 
 ROWS = 24
 """The check starts from so many of a record's first rows. It varies their times and covariates by itself."""

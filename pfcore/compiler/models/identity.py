@@ -1,4 +1,4 @@
-"""Digests of what a model's methods compute. Stored results are kept for as long as they stay the same.
+"""Compute digests of a model's graphs. Stored results are kept for as long as these digests stay the same.
 
 So a digest must not change when the tracer learns to write the same code more compactly, or to round it more
 exactly. It is taken of a trace of its own, in which loops are unrolled where they can be, and the operations

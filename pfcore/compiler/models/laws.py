@@ -1,4 +1,4 @@
-"""Laws that are graphs: a simulator, and a user's own distribution. Neither holds any of the user's code."""
+"""Represent a simulator, or a user's own distribution, by graphs that hold none of the user's code."""
 
 import copy
 import math

@@ -32,7 +32,7 @@ from pfcore.models.generator import TraceableGenerator
 from pfcore.models.record import Record
 from pfcore.models.state import max_dt_of
 
-# Errors from tracing, as short messages that give the method, the cause and the user's line.
+# Turn an error from tracing into a short message that gives the method, the cause and the user's line.
 
 
 class NotTraceable(ModelError):
@@ -73,7 +73,7 @@ def quoted_line(file: str, line: int) -> str:
     return f"\n  {Path(file).name}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")
 
 
-# The symbols for what a method reads of a record's row, and their values.
+# Provide symbols for the values that a method reads from one row (one time step) of a record.
 
 START, DT, ROW_TIME, SUBSTEPS = (symbol(f"rows:{name}") for name in ("start", "dt", "time", "substeps"))
 _TABLE_START, _TABLE_DT, _TABLE_RECORD = (symbol(f"table:{name}") for name in ("start", "dt", "record"))
@@ -143,7 +143,7 @@ def values_by_row(symbols: Sequence[Expr], rows: Rows, record: Record, model_nam
     return values
 
 
-# Tracing one method of a model.
+# Trace one method of a model.
 
 __all__ = ["NotTraceable", "SymbolicCall", "Traced", "fill_in", "first_problem", "trace_method"]
 

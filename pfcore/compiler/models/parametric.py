@@ -1,4 +1,4 @@
-"""A model traced with symbols for some of its real parameters, so that new values need no new trace."""
+"""Trace a model with symbols in place of its real parameters, so that new values need no new trace."""
 
 import copy
 import functools

@@ -1,4 +1,4 @@
-"""A search for inputs that take each side of each branch in the user's code.
+"""Search for inputs that take each side of each branch in the user's code.
 
 The tracer notes every test with the tests that lead to it. From those comes, for each side, a distance that
 is zero where the side is taken. Random changes to known inputs then climb down that distance, in NumPy.

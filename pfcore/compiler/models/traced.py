@@ -1,4 +1,4 @@
-"""A model's laws as expressions in the state, the time and the observation."""
+"""A traced model, whose distributions are expressions in the state, the time and the observation."""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,1 +1,1 @@
-"""Functions and random variates on whole vectors."""
+"""Mathematical functions and random variates in vectorised machine code."""

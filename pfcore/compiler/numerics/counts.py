@@ -1,4 +1,4 @@
-"""Poisson and binomial quantiles of vectors. A draw is the exact quantile of one uniform.
+"""Vectorised Poisson and binomial quantiles. Each draw is the exact quantile of one uniform variate.
 
 Cheap methods come first. Each either settles a lane or leaves it in doubt, for the next:
 

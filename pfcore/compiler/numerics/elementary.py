@@ -1,4 +1,4 @@
-"""Elementary functions of vectors, good to a few units in the last place.
+"""Vectorised elementary functions, which are accurate to a few units in the last place.
 
 Each reduces its argument to a short interval and sums a polynomial there. Lanes that the reduction
 cannot serve go to the C library, one by one.

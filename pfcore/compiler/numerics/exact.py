@@ -1,4 +1,4 @@
-"""Operations whose result must be Python's to the last bit, always or where it is a whole number.
+"""Operations that must agree with Python to the last bit, either always or when the result is whole.
 
 A model may truncate or compare such a result, and then a difference in the last digit changes its course.
 """

@@ -1,4 +1,4 @@
-"""The starting states of random streams. A stream is LANES generators of the SFC64 kind, side by side.
+"""Seed the random streams. A stream consists of LANES generators of the SFC64 kind that run side by side.
 
 A key becomes the three free words of each generator by a one-to-one map. SFC64's step is one-to-one too,
 and its fourth word counts the steps. So two keys, or two lanes, never reach the same state. The blocks of a

@@ -107,7 +107,7 @@ def fill_normal(code: Code, stream: Bits, size: Count, out: Reals) -> None:
 FILLS = {"normal": fill_normal, "uniform": fill_uniform}
 
 
-# The draws that are not a formula in a few variates: gamma and von Mises here, and counts beside them.
+# Samplers for distributions whose draws have no closed form: the gamma, the von Mises and the counts.
 #
 # Each is a function of one uniform and its parameters, lane by lane. It gives NaN for invalid parameters,
 # and ends on any input, since the lanes past the last particle may hold anything.

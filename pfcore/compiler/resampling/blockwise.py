@@ -1,4 +1,4 @@
-"""Resampling a cloud that is cut into blocks, with the law that the scheme has on the whole cloud.
+"""Resample particles block by block, with the same distribution of offspring as resampling all at once.
 
 One thread allots the offspring to the blocks by their total weights. Then the blocks choose their parents
 side by side. Each works in its thread's own arrays, since a vector loop writes beyond its last number.

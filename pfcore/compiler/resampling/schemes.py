@@ -11,7 +11,7 @@ from pfcore.compiler.llvm.routine import Bits, Count, Indices, Real, Reals, Rout
 from pfcore.compiler.numerics.elementary import ordinary_log
 from pfcore.compiler.numerics.variates import drawing, fill_uniform
 
-# From weights to shares, and from numbers of offspring to parents.
+# Turn weights into expected numbers of offspring (shares), and numbers of offspring into parents.
 
 _TILE, _MARKS = 512, 8
 
@@ -81,7 +81,7 @@ def mix(code: Code, n: Count, probability: Real, parents: Indices, stream: Bits,
         mixed[i] = parents.gather([mixed[i + lane] for lane in range(LANES)])
 
 
-# The compiled resampling schemes. `pfcore.resampling` defines them.
+# The schemes themselves.
 
 _BLOCK = 8
 

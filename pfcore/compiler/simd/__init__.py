@@ -1,1 +1,1 @@
-"""Expression graphs as loops over vectors of particles."""
+"""Compile expression graphs into loops that work on several particles at once (SIMD)."""

@@ -1,4 +1,6 @@
-"""Array nodes as loops over their elements. Each element is a vector of particles, or one shared number.
+"""Compile array nodes into loops over their elements.
+
+Each element is either a vector of particles or one number that all particles share.
 
 An array is kept in scratch memory only where it must be. Otherwise its elements are computed inside the
 loop that reads them, so a chain of elementwise operations makes one loop.

@@ -19,7 +19,7 @@ from pfcore.compiler.simd.translation import Translation, count_inputs, input_ar
 from pfcore.compiler.tracing.array_nodes import SHORTEST_LOOP, pack
 from pfcore.compiler.tracing.graph import Expr, Value, is_small_whole, node, substitute, symbol
 
-# A graph's numbers and tables as arguments of its routine, so that other values need no other code.
+# Pass a graph's constants and tables to its routine as arguments, so that new values need no new code.
 
 _MOST_KEPT_APART = 64
 """In a graph with more constants than this, equal ones share a place so that they fit in the L1 cache."""
@@ -102,7 +102,7 @@ def _has_exact_reciprocal(divisor: Value) -> bool:
     return isinstance(divisor, float) and abs(math.frexp(divisor)[0]) == 0.5 and 1e-300 < abs(divisor) < 1e300
 
 
-# A plan as one vector loop over the particles, and a random recursion on one state as a scalar loop.
+# Compile a plan as one vector loop over the particles, or a random recursion on one state as a scalar loop.
 
 _NOISE_PER_TILE = 1024
 """Variates are drawn this many at a time, so that they are still in the first-level cache when used."""

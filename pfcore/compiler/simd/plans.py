@@ -10,7 +10,7 @@ from pfcore.compiler.tracing.graph import Expr, FrozenGraph, freeze, in_order, s
 from pfcore.compiler.tracing.nodes import Loop, inputs, operations_in, schedule
 from pfcore.dispatch import Value, is_constant
 
-# What one pass over the particles computes, as plain data. Nothing here compiles.
+# A plan is plain data that says what one pass over the particles computes.
 
 WEIGHTS = -1
 """The row number that stands for the array of weights, which lies outside the clouds."""
@@ -80,7 +80,7 @@ def plan_pass(
     return Plan(Graph([holds, peak, *writes.values(), *sums]), tuple(writes), follows_parents)
 
 
-# What a kernel costs, from its graph and not from a clock. The figures are those of a Zen 3 core.
+# The cost of a pass is estimated from its graph, and never timed. The figures are those of a Zen 3 core.
 
 # Nanoseconds for one particle. A name stands for an operation, a kind of symbol, or a sampler.
 _BY_PRICE = {

@@ -1,4 +1,4 @@
-"""Turning many scalar nodes of one form into one array node, so that they compile to a loop.
+"""Turn many scalar nodes of the same form into one array node, so that they compile to a loop.
 
 A graph meets the engines as numbers: one for each component of the state, each variate and each check.
 Laws and hand-written loops also repeat their formulas for each component. Two nodes have the same form if

@@ -35,7 +35,7 @@ from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, Loop, Node, in_order
 from pfcore.compiler.tracing.operations import CODE_SHIFT, DROPPED_BITS, QUIET_NAN
 from pfcore.dispatch import Value
 
-# A graph's loops as instructions. All lanes take turns until the last has left.
+# Translate a graph's loops. All lanes keep iterating until the last one has finished.
 
 Body = Callable[[Mapping[Any, Register], Sequence[Value]], list[Any]]
 """Writes the instructions for some values, given the registers of a loop's locals."""
@@ -207,7 +207,7 @@ class _SeededGenerator(Generator):
         return list(normal_pair(self.uniform(), self.bits()))
 
 
-# Expression graphs as instructions.
+# Translate the other nodes of a graph.
 
 _ON_CONDITIONS: dict[str, Callable[..., Register]] = {
     "logical_and": operator.and_,

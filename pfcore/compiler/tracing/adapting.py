@@ -1,4 +1,4 @@
-"""Copies of the user's functions in which `math`, `numpy` and the builtins accept symbols.
+"""Make copies of the user's functions in which `math`, `numpy` and the builtins accept symbols.
 
 Nothing that the user owns is changed: a copy gets its own globals and closure. All that a copy reads from
 outside passes through `adapt`, and all that it calls passes through `callee`. Between them they let a symbol

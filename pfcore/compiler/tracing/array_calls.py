@@ -1,4 +1,4 @@
-"""Calls of NumPy's and SciPy's functions in traced code.
+"""Dispatch the calls that traced code makes to the functions of NumPy and SciPy.
 
 On constants a function simply runs. On symbols it is first tried on ordinary numbers of the same dtypes,
 which gives NumPy's own result type and errors. Only the ufuncs, and the functions and keywords that are

@@ -233,10 +233,6 @@ def _holds_conditions(expr: Expr) -> bool:
     return expr.op != "matmul" and is_condition(expr.args[0])
 
 
-def has_arrays(values: Iterable[Value]) -> bool:
-    return any(expr.length for expr in in_order(values))
-
-
 def unrolled(values: Iterable[Value]) -> list[Value]:
     """The same numbers from a graph with no array nodes, for code that analyses a graph node by node."""
     values = list(values)

@@ -1,4 +1,4 @@
-"""Branches on symbols: run the code once along each path, and join the results with `where`."""
+"""Trace branches on symbols: run the code once along each path, and join the results with `where`."""
 
 import dis
 import itertools

@@ -1,4 +1,4 @@
-"""Noticing when traced code changes an object in a way that the graph would not show.
+"""Detect when traced code changes an object in a way that the graph would not show.
 
 The tracer runs a function once for each of its paths, and joins the results into new objects. That equals
 Python only if no path changes what a later one reads, and if nobody can tell a joined object from the

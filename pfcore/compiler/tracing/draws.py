@@ -1,4 +1,4 @@
-"""The draws, requirements and loops of traced code.
+"""Record the random draws, the requirements and the loops of traced code.
 
 The k-th draw of a method is one symbol on every path, so a branch may depend on it. The body of a loop has
 draws and requirements of its own, and `roll` makes it one node.

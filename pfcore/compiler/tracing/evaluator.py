@@ -1,4 +1,7 @@
-"""Graphs in NumPy, on whole arrays of particles. The elements of an array node lie along a last axis."""
+"""Evaluate graphs in NumPy on whole arrays of particles.
+
+The elements of an array node lie along the last axis.
+"""
 
 import functools
 import math

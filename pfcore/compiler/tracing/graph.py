@@ -1,4 +1,4 @@
-"""Symbolic numbers. Arithmetic on them records a graph; arithmetic on plain numbers just happens."""
+"""Symbolic numbers. Arithmetic on them records a graph, while arithmetic on plain numbers is done at once."""
 
 import hashlib
 import operator

@@ -1,4 +1,4 @@
-"""Which code is the user's, and which other code may be given a symbol."""
+"""Tell the user's code from library code, and decide which libraries may be given a symbol."""
 
 import functools
 import operator

@@ -1,4 +1,4 @@
-"""The shape of a graph: its nodes, its loops, and the orders in which they can be computed."""
+"""The structure of a graph: its nodes, its loops, and the orders in which they can be computed."""
 
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple

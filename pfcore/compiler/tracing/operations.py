@@ -10,7 +10,7 @@ import numpy as np
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS
 from pfcore.dispatch import apply, numpy_function, shown_in
 
-# The operations that a graph may hold, each with its meaning in NumPy.
+# Each operation is defined by what it means in NumPy.
 
 
 def _special(name: str, value: Any) -> Any:
@@ -188,7 +188,7 @@ DERIVED: dict[str, Callable[..., Any]] = {
 """NumPy functions that are written with the operations above when an argument is a symbol."""
 
 
-# A draw that breaks a requirement is a NaN. Its spare bits hold the requirement and the number at fault.
+# A draw that breaks a requirement gives a NaN, whose spare bits identify the requirement and the bad value.
 
 QUIET_NAN, DROPPED_BITS, CODE_SHIFT, LARGEST_CODE = 0x7FF8 << 48, 26, 38, 2**13 - 1
 _SEPARATOR = "\x1e"

@@ -1,4 +1,4 @@
-"""Python's built-in functions, and those of `math`, as traced code sees them."""
+"""Replacements for Python's built-in functions, and those of `math`, that accept symbols."""
 
 import builtins
 import functools

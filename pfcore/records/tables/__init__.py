@@ -1,1 +1,1 @@
-"""Observations from CSV and TSV files: the clean result, or a message with the line and the cause."""
+"""Read observations from CSV and TSV files. A file that cannot be read gives its line and the cause."""

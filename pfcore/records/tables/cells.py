@@ -11,7 +11,7 @@ import numpy as np
 
 from pfcore.errors import PfcoreError, warn
 
-# What a cell holds: a number in one of the world's spellings, a missing value, or text.
+# A cell holds a number in one of several regional formats, a missing value, or text.
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "missing"}

@@ -1,4 +1,4 @@
-"""Dates as tables spell them: days, clock times, time zones, and numbered weeks, months and quarters."""
+"""Parse the dates in a table: days, clock times, time zones, and numbered weeks, months and quarters."""
 
 from __future__ import annotations
 

@@ -29,7 +29,7 @@ from pfcore.records.tables.roles import Roles, choose_columns, choose_covariates
 from pfcore.records.tables.times import Times, check_times
 from pfcore.records.times import Zone, fill_rows, fill_times, zone_of
 
-# A sheet of an Excel workbook as tab-separated text, whose lines are the sheet's rows.
+# Convert a sheet of an Excel workbook to tab-separated text, with one line for each row.
 
 
 def is_workbook(data: bytes) -> bool:
@@ -116,7 +116,7 @@ def _as_text(cell: Any, settings: TableSettings) -> str | None:
     return " ".join(str(value).split())
 
 
-# From the bytes of a table to a record.
+# Read a record from the bytes of a table.
 
 _TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|mean|average):?\s*")
 

@@ -1,4 +1,4 @@
-"""A table's times: read them, and put each row on its step."""
+"""Read a table's times, and assign each row to its time step."""
 
 from typing import NamedTuple
 

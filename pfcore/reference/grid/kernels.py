@@ -1,4 +1,4 @@
-"""How a scalar law carries mass from one grid to the next.
+"""Transition kernels, which carry the mass of a scalar distribution from one grid to the next.
 
 The general case sums the transition's density over the nodes. A normal transition has a faster sum, since
 that is most of the grid's work on most models.

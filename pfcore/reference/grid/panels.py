@@ -1,4 +1,6 @@
-"""Adaptive panels: they spread until they hold a density's tails, and split until they resolve it.
+"""The panels of the adaptive grid.
+
+They spread until they cover a density's tails, and split until they resolve its shape.
 
 A density may have a pole, as a gamma law with a shape below 1 has at zero. Much of such a law may lie nearer
 to the pole than any float. Panels shrink geometrically towards the pole, and the last is a lump whose mass

@@ -11,16 +11,21 @@ from numpy import zeros
 from scipy.special import log_softmax, logsumexp, softmax  # noqa: F401
 
 from pfcore.compiler.tracing.adapting import traced
-from pfcore.compiler.tracing.array_nodes import has_arrays, unrolled
+from pfcore.compiler.tracing.array_nodes import unrolled
 from pfcore.compiler.tracing.arrays import writable
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.context import Untraceable
 from pfcore.compiler.tracing.graph import evaluate, freeze, in_order, substitute, symbols
+from pfcore.compiler.tracing.nodes import in_order
 from pfcore.dispatch import as_scalar
 
 SMALL, LARGE = 4, 36
 RANDOM = np.random.default_rng(0).normal(size=(LARGE, LARGE))
 KNOTS = np.sort(np.random.default_rng(1).normal(size=50))
+
+
+def has_arrays(values):
+    return any(expr.length for expr in in_order(values))
 
 
 def matrix(x):

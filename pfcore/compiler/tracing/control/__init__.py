@@ -1,1 +1,4 @@
-"""Python's own loops, `is`, `try` and subscripts, which no symbol can intercept: rewritten as calls."""
+"""Trace loops, `is`, `try` and subscripts.
+
+A symbol cannot intercept these, so they are rewritten as calls.
+"""

@@ -1,4 +1,4 @@
-"""Subscripts, look-ups in sets and dicts, `is` and the body of a `try`, where they may meet symbols."""
+"""Evaluate subscripts, look-ups in sets and dicts, `is` and the body of a `try` when they involve symbols."""
 
 import functools
 import traceback

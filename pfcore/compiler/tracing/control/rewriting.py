@@ -1,4 +1,4 @@
-"""A function's code, with calls in the place of the constructs that must see symbols.
+"""Rewrite a function's code, replacing the constructs that a symbol cannot intercept with calls.
 
 The body of a loop becomes a function that takes one turn, and returns what should happen next:
 

@@ -20,7 +20,7 @@ from pfcore.compiler.tracing.number_types import Types, typed, types_of
 from pfcore.dispatch import Value
 from pfcore.distributions.base import Distribution
 
-# The variables that a turn of a loop can reach, so that it can be taken again, or on other values.
+# Find the variables that a turn can reach, so that the turn can be repeated, or run on other values.
 
 _NUMBERS = (Expr, float, int, np.number, np.bool_)
 _TWO_NAMES = "it changes a list or an array that got a second name in a loop or a branch; use a copy"
@@ -221,7 +221,7 @@ def _in_place(target: Any, value: Any) -> Any:
     return target
 
 
-# Running a rewritten loop. It is unrolled until its end depends on a symbol, and the rest becomes a node.
+# Run a rewritten loop. It is unrolled until its end depends on a symbol, and the rest becomes one node.
 
 _MOST_UNROLLED_EXITS, _MOST_UNROLLED_DRAWS, _MOST_UNROLLED_TURNS = 4, 32, 200
 """A longer `range` becomes a node if it may be left early, if it draws, and in any case."""
