@@ -25,12 +25,12 @@ def offspring_to_ancestors(offspring: np.ndarray) -> np.ndarray:
 
 
 def totals_to_ancestors(totals: np.ndarray, n: int) -> np.ndarray:
-    """From the whole numbers of offspring of particles 0..i together."""
+    """Turn the cumulative numbers of offspring of the particles into the index of each offspring's parent."""
     return np.cumsum(np.bincount(totals.astype(np.intp), minlength=n + 1)[:n])
 
 
 def latest(happened: np.ndarray) -> np.ndarray:
-    """At each index, the last index so far at which something happened, or 0."""
+    """Return, for each index, the last index up to it at which `happened` is true, or 0 if there is none."""
     return np.maximum.accumulate(np.where(happened, np.arange(len(happened)), 0))
 
 

@@ -55,7 +55,7 @@ class Settings(BaseModel):
 
 
 def explain(error: ValidationError, where: str = "") -> str:
-    """One line for each problem: `where`, the dotted key, and what is wrong."""
+    """Write one line for each problem, with `where`, the dotted key, and what is wrong."""
     lines = []
     for problem in error.errors():
         path = list(problem["loc"])

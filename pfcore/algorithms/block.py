@@ -132,7 +132,7 @@ class BlockParticleFilter(ParticleFamily):
             )
 
     def theory(self) -> Theory:
-        """Its variance falls as 1/N, but it tends to the exact filter only if the blocks are independent."""
+        """The variance falls as 1/N, but the limit is the exact filter only if the blocks are independent."""
         biases = belief_biases(self.wrong_parameters)
         if len(self._blocks) > 1:
             biases += (("treating the blocks as independent", "use larger blocks"),)
@@ -173,7 +173,11 @@ def _count_units(model: LoadedModel, sample: Record) -> int:
 
 
 def _has_independent_channels(model: LoadedModel, sample: Record) -> bool:
-    """Without graphs, the test is that two halves of the first whole observation add up to its density."""
+    """Whether the channels of an observation are independent given the state.
+
+    For a model without graphs, test that the log-densities of two halves of the first complete observation
+    add up to that of the whole.
+    """
     if model.traced:
         return model.traced.channel_terms([False] * sample.channels) is not None
     space, rows = model.on(sample), np.flatnonzero(~np.isnan(sample.observations).any(axis=1))

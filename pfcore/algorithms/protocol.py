@@ -58,7 +58,7 @@ class Problem(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """Of one replication, by a model and not by the clock, so that it is the same on every machine."""
+    """The cost of one replication. It is estimated and not timed, so that it is the same on every machine."""
 
     seconds: float
     bytes: int
@@ -98,15 +98,15 @@ class Algorithm(Protocol):
         """Refuse, with the reason, whatever cannot work. Compile nothing."""
 
     def fingerprint(self) -> dict[str, Any]:
-        """All that its numbers depend on beside the model, the record and the seed, as JSON values."""
+        """Return what the results depend on, apart from the model, the record and the seed, as JSON."""
 
     def cost(self, n_particles: int) -> Cost:
-        """Also refuses an N that it cannot take."""
+        """Estimate the cost of one replication, or raise an error if the algorithm cannot use this N."""
 
     def theory(self) -> Theory: ...
 
     def run(self, record: Record, n_particles: int, replications: np.ndarray, seed: int) -> Runs:
-        """Each replication's numbers depend on (seed, record, N, its index) alone."""
+        """Run some replications. The result of each depends only on the seed, the record, N and its index."""
 
 
 @runtime_checkable

@@ -65,7 +65,10 @@ def option_names() -> set[str]:
 
 
 def option_names_of(algorithm: Any) -> set[str]:
-    """Those of one algorithm. There are none for a name that `read_options` will refuse."""
+    """Return the names of an algorithm's options.
+
+    An unknown algorithm, which `read_options` refuses, has none.
+    """
     try:
         return set(_named(algorithm)[0].options_type.model_fields)
     except KeyProblem:

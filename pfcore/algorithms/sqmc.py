@@ -31,10 +31,13 @@ _SORT, _HILBERT, _UNIFORM, _QUANTILE = (5e-4, 8e-8), (5e-4, 8e-8), (6e-5, 6e-8),
 _COMPILED = (2e-7, 4e-9), (0.0, 8e-9), (0.0, 3e-9), (0.0, 0.0)
 
 MAX_UNIFORMS = 256
-"""For one particle and one row. Far below this, no N that fits in memory spreads the points evenly."""
+"""The limit on the uniforms of one particle in one step.
+
+Even far below this limit, no N that fits in memory spreads the points evenly.
+"""
 
 _MOST_COMPILED_UNIFORMS = 1024
-"""In all the kernels of a filter, whose compilation takes time in proportion."""
+"""The limit on the uniforms in all the kernels of a filter. Compilation takes time in proportion to them."""
 
 _PROPOSALS = ("bootstrap", "guided")
 _REASONS = {

@@ -232,7 +232,7 @@ class UserFilter:
         return fingerprint_of(self.options, self.backend) | {"algorithm": self._digest} | self._model_code
 
     def cost(self, n_particles: int) -> Cost:
-        """That of pfcore's own filter in NumPy, for want of a better guess."""
+        """Guess that the cost is that of pfcore's own filter in NumPy, as nothing better is known."""
         seconds, size = self._loaded.numpy_cost(n_particles)
         return Cost(self._steps * seconds, size, is_firm=False)
 

@@ -45,7 +45,7 @@ class OnOwnModel(Variant):
         return self.inner.fingerprint() | {"own_model": self._identity}
 
     def theory(self) -> Theory:
-        """It converges to the exact filter of its own model, so the study's model predicts nothing of it."""
+        """Its limit is the exact filter of its own model, so the study's model predicts nothing."""
         theory = self.inner.theory()
         biases = (("its own model", "give it the study's model"), *theory.biases)
         return theory._replace(

@@ -218,7 +218,7 @@ class Filter:
 
     @property
     def estimate(self) -> np.ndarray:
-        """One value for each functional. It is NaN once the filter has collapsed."""
+        """The estimate of each functional. It is NaN once the filter has collapsed."""
         if self._report:
             return self._report.estimate
         run, state = self._started()
@@ -237,7 +237,10 @@ class Filter:
 
     @property
     def log_likelihood(self) -> float:
-        """Of all the observations so far. It is -inf once the filter has collapsed."""
+        """The estimated log-likelihood of all observations so far.
+
+        It is -inf once the filter has collapsed.
+        """
         return float(self._log_likelihood)
 
     @property
@@ -249,12 +252,15 @@ class Filter:
 
     @property
     def weights(self) -> np.ndarray:
-        """Those of `particles`. They sum to 1, unless the filter has collapsed."""
+        """The weights of `particles`. They sum to 1, unless the filter has collapsed."""
         run, state = self._started()
         return run.engine.weights(state)
 
     def _started(self) -> tuple[_Run, State]:
-        """Before the first step, a copy of the state is given its particles from the initial law."""
+        """Return the run and its state.
+
+        Before the first step, this is a copy with the initial particles drawn.
+        """
         if not (run := self._run):
             raise PfcoreError("this filter has no particles until its first step shows what the model reads")
         if self._last:

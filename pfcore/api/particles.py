@@ -193,7 +193,7 @@ def _run_with_progress(tasks: Sequence[PureTask]) -> Iterator[Any]:
 def _asked(
     summary: xr.Dataset, functionals: Sequence[str], for_likelihood: bool
 ) -> list[tuple[str, xr.Dataset, str]]:
-    """Each target in words, with the selection and the variable that hold its N."""
+    """List each target in words, with the selection and the variable that hold the N which it needs."""
     point = summary.isel(record=0, filter=0, target=0, target_likelihood_variance=0)
     kind = "a standard deviation" if summary.attrs["study"]["reference"] == "none" else "an RMS error"
     asked = [

@@ -114,7 +114,7 @@ def _names_own_module(function: FunctionType, wanted: Import) -> bool:
 
 
 class _Importer:
-    """Serves the import statements inside functions on a worker, from the modules that were sent with them."""
+    """Serves the import statements inside functions on a worker, from the modules sent with them."""
 
     def __init__(self) -> None:
         self.modules: dict[Import, ModuleType] = {}

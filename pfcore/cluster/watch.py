@@ -7,7 +7,6 @@ from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from pfcore.version import __version__
 from pfcore.backends.shipping import ship
 from pfcore.cluster.dask_internals import WorkerState, worker_states
 from pfcore.cluster.remote import Packer, check_worker, installed, wrong_pfcore
@@ -15,6 +14,7 @@ from pfcore.errors import PfcoreError
 from pfcore.inputs.durations import format_duration
 from pfcore.study.plan import check_memory
 from pfcore.study.study import Study
+from pfcore.version import __version__
 
 _PROBE_SECONDS = 10
 # How often all workers may be cut off at work with no result in between. Dask counts only crashes.

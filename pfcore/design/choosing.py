@@ -79,13 +79,13 @@ def with_timings(study: Study, records: xr.Dataset, run_tasks: RunTasks) -> tupl
         raise PfcoreError(
             f"budget: {format_budget(automatic.seconds * automatic.sharers)} is too small for the pilot and "
             "the smallest design, now that trial runs have timed the study's Python code; "
-            f"the least that would serve is {format_budget(1.25 * least * automatic.sharers)}"
+            f"the smallest budget that is enough is {format_budget(1.25 * least * automatic.sharers)}"
         )
     return study, spent
 
 
 def _cpu_seconds() -> float:
-    """Of this thread, and of the programs that it has waited for, such as an external simulator."""
+    """Return the CPU time of this thread, and of child processes such as an external simulator."""
     children = os.times()
     return time.thread_time() + children.children_user + children.children_system
 

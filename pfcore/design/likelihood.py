@@ -33,7 +33,7 @@ _NORMAL_VARIATION = math.sqrt(2)
 
 
 class _Look(NamedTuple):
-    """One filter on one record, at the largest N tried so far."""
+    """The pilot's runs of one filter on one record, at the largest N that has been tried so far."""
 
     n_particles: int
     #: Each run's log-likelihood, and its terms if the filter gives them.

@@ -63,7 +63,7 @@ def pilot_filters(study: Study) -> dict[str, Theory]:
 
 
 class Request(NamedTuple):
-    """These replications of one record, filter and N."""
+    """A request to run some replications of one record, filter and N."""
 
     record: int
     name: str
@@ -81,7 +81,7 @@ def run_requests(
     function: Callable[..., Arrays],
     run_tasks: RunTasks,
 ) -> list[list[Arrays]]:
-    """For each request, the results of `function` on parts of its runs, which are cut by their cost.
+    """Split the runs of each request into tasks by their cost, and return what `function` gives for each.
 
     Each request comes with further arguments that its tasks share, and a text that identifies those.
     """

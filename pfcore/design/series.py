@@ -77,7 +77,7 @@ def rung_of(sums: Accumulator, truth: Truth) -> Rung:
 
 @dataclass
 class Series:
-    """One filter on one record."""
+    """The pilot's findings for one filter on one record."""
 
     record: int
     name: str

@@ -205,7 +205,10 @@ class Distribution:
     def joined_with(
         self, condition: Value, other: "Distribution", join: Callable[..., Any]
     ) -> "Distribution":
-        """This law where the condition holds, and `other` elsewhere. `join` does the same for parameters."""
+        """Return a distribution that is this one where the condition holds, and `other` elsewhere.
+
+        `join` does the same for parameters.
+        """
         if type(self) is type(other):
             with suppress(TypeError):
                 joined = copy.copy(self)

@@ -25,7 +25,7 @@ from pfcore.math import where
 _BESSEL_NEAR = list(accumulate(range(1, 36), lambda term, k: term / (k * k), initial=1.0))
 _BESSEL_FAR = list(accumulate(range(1, 20), lambda term, k: term * (2 * k - 1) ** 2 / (8 * k), initial=1.0))
 _NARROW = 1e-5
-"""Over an interval this narrow, in standard deviations, the normal density is all but a straight line."""
+"""Over an interval this narrow, measured in standard deviations, the normal density is nearly linear."""
 
 
 def draw_log_odds(a: Value, b: Value, noise: Noise) -> Value:

@@ -206,7 +206,10 @@ class BetaBinomial(ScalarLaw):
 
 
 def _shared_out(trials: Value, weights: Sequence[Value], noise: Noise) -> list[Value]:
-    """Each count is binomial, given those before it. The last takes what is left."""
+    """Draw each count from a binomial, given the counts before it.
+
+    The last count takes the remaining trials.
+    """
     counts = []
     later_sums = list(accumulate(weights[::-1]))[::-1]
     for weight, total in zip(weights[:-1], later_sums, strict=False):

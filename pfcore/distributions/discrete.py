@@ -49,7 +49,7 @@ def draw_index(weights: Sequence[Value], noise: Noise) -> Value:
 
 
 class Dirac(ScalarLaw):
-    """All the mass on one value: a known start, or a component that never moves.
+    """A point mass at one value, such as a known initial state or a component that never changes.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ from pfcore.math import where
 
 
 class Mixture(Distribution):
-    """One of several laws, chosen at random.
+    """A mixture, which draws from one of several distributions, chosen at random.
 
     Discrete laws may be mixed with continuous ones, as in a zero-inflated gamma law. The density at a value
     that a discrete law can take is then the probability of that value.

@@ -81,7 +81,10 @@ class Independent(VectorLaw):
         return sum(part.marginal_log_density(values[span], missing[span]) for part, span in self._spans())
 
     def _terms_at_once(self, values: Sequence[Value], missing: Sequence[Value]) -> Value:
-        """On symbols, many parts of one built-in kind share one formula. Otherwise this is None."""
+        """Compute the log-densities of many parts of one built-in kind with a single formula.
+
+        This works only on symbols. Return None if it does not apply.
+        """
         first, kinds = self.parts[0], set(map(type, self.parts))
         if len(self.parts) < _MANY_PARTS or len(kinds) > 1 or not isinstance(first, ScalarLaw):
             return None

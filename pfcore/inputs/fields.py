@@ -31,7 +31,7 @@ def _whole(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Limit:
-    """One of the stated limits, which a refusal names."""
+    """A documented upper limit, which the error message names when a value exceeds it."""
 
     maximum: int
     shown: str

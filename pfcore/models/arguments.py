@@ -118,7 +118,7 @@ def asks_for_interval(model: object) -> bool:
 
 
 class Rows(NamedTuple):
-    """For each row of a record, the interval that leads to it and what its observation may ask for."""
+    """The time interval that leads to each row of a record, and the arguments of that row's observation."""
 
     #: The index of the state that the row observes. The transition into it is called with t - 1.
     #: It is 0 in the first row of a model with `observe_initial`, and no transition leads there.

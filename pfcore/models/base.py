@@ -83,7 +83,7 @@ def _checker(name: str, kind: Any) -> Callable[[Any], Any]:
 
 
 def parameter_checks(cls: type) -> dict[str, Callable[[Any], Any]]:
-    """For each annotated attribute of a model's class, in order, a function that checks a value."""
+    """Return a function that checks a value for each annotated attribute of a model's class, in order."""
     return _parameter_checks(cls)
 
 
@@ -206,7 +206,7 @@ AnyModel = TypeVar("AnyModel", bound=Parametrised)
 
 
 def parameters_of(model: Parametrised) -> dict[str, Any]:
-    """Every parameter, as numbers and lists."""
+    """Return every parameter of a model, as plain numbers and lists."""
     return {name: as_plain(getattr(model, name)) for name in parameter_checks(type(model))}
 
 

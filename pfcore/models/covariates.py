@@ -41,7 +41,7 @@ def unknown_covariate(name: object, known: Iterable[str]) -> str:
 
 
 def vectors_among(names: Iterable[str]) -> dict[str, list[str]]:
-    """Each vector covariate that these names make up, with the names of its components in order."""
+    """Find the vector covariates among these names, and list the names of each one's components in order."""
     given, found = set(names), defaultdict(set)
     for match in filter(None, map(_COMPONENT.fullmatch, sorted(given))):
         found[match[1]].add(int(match[2]))

@@ -38,7 +38,7 @@ def _shape(size: Any) -> tuple[int, ...]:
 
 
 class TraceableGenerator:
-    """Each method has the same arguments, the same law and the same refusals as that of NumPy."""
+    """A random generator whose methods have the same arguments, distributions and errors as NumPy's."""
 
     def __init__(self, noise: Noise) -> None:
         self.noise = noise
@@ -164,7 +164,10 @@ class TraceableGenerator:
         return self.noise.whole(1 + floor(log(self.noise.uniform()) / where(p < 1, log1p(-p), -math.inf)))
 
     def multinomial(self, n: Value, pvals: Any, size: Any = None) -> Value:
-        """As in NumPy, the last outcome takes what probability the others leave."""
+        """Draw multinomial counts.
+
+        As in NumPy, the last outcome takes the probability that the others leave.
+        """
         n, probabilities = as_scalar(n), list(map(as_scalar, pvals))
         self._at_least_zero("multinomial's n", n)
         for p in probabilities:

@@ -146,7 +146,9 @@ class CovariateTable:
         return np.where(self.covers(name, times, record), values, np.nan)
 
     def all_at(self, time: float, record: int) -> tuple[np.ndarray, np.ndarray]:
-        """Every covariate at one time, as `value` gives it, and whether each covers that time."""
+        """Return every covariate at one time, as `value` would, and whether the table of each covers that
+        time.
+        """
         if (stacked := self._stacked.get(record)) is None:
             own = [[rows[record % len(rows)] for rows in pieces] for pieces in self._pieces.values()]
             spans = [self.span(name, record) for name in self.columns]
@@ -184,7 +186,7 @@ class CovariateTable:
 
     @cached_property
     def _pieces(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """For each covariate, its value at every time of the table and its slope from there on."""
+        """Return each covariate's value at every time of the table, and its slope from that time on."""
         pieces = {}
         for name, rows in self.columns.items():
             heights = np.array([self._filled(values) for values in rows])

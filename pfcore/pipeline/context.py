@@ -93,7 +93,7 @@ DESIGN_FILE = "design.json"
 
 
 def design_inputs(study: Study, _: RunContext | None = None) -> Any:
-    """All that a design depends on, as JSON values."""
+    """Return everything that a design depends on, as JSON values."""
     layout = layout_of(study)
     return [
         *(layout.identity, layout.records, layout.filter_names, layout.filter_keys),

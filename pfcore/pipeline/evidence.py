@@ -64,7 +64,10 @@ def is_opaque(study: Study) -> bool:
 
 
 class Evidence:
-    """It examines each folder once, also if the folder is renamed meanwhile. It writes nothing."""
+    """Tests of stored results.
+
+    Each folder is examined once, even if it is renamed, and nothing is written.
+    """
 
     def __init__(self) -> None:
         self._verdicts: dict[tuple[str, int], dict[str, bool | None]] = {}
@@ -116,7 +119,7 @@ class _Examination:
         return {name: self._stands(key) for name, key in keys}
 
     def _stands(self, key: str) -> bool | None:
-        """None if there is nothing to judge by."""
+        """Whether a filter's stored replications are still valid, or None if there is no way to tell."""
         try:
             repeated = self._repeats(key)
             return self._has_same_distribution(key) if repeated is None else repeated

@@ -110,7 +110,7 @@ def make_room(study: Study, site: RunContext, evidence: Evidence, suspects: Coll
         for _, earlier in sorted(numbered(folder, "aside").items(), reverse=True):
             if stored_identities(earlier).keys() & _identities(study) and not is_of_another(earlier, study):
                 earlier.rename(folder)
-                yield f"{folder}: going on from this study's earlier results, which were in {earlier}"
+                yield f"{folder}: resuming from this study's earlier results, which were in {earlier}"
                 break
     for part in study.substudies():
         if part.folder in suspects:

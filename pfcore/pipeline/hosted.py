@@ -46,7 +46,10 @@ def jobs_for(workflow: Any, config: Mapping[str, Any]) -> Jobs:
 
 
 class Host:
-    """All that pfcore uses of Snakemake's `workflow` object, which is not a documented interface."""
+    """The parts of Snakemake's `workflow` object that pfcore uses.
+
+    That object is not a documented interface.
+    """
 
     def __init__(self, workflow: Any) -> None:
         self._workflow = workflow

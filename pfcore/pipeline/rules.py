@@ -119,7 +119,7 @@ class Jobs:
         return str(self._root / "{study}" / "logs" / f"{step}.log")
 
     def targets(self, step: str, *names: str) -> list[str]:
-        """Those of a job's products that a user can ask Snakemake for."""
+        """List the outputs of a step that a user can ask Snakemake for."""
         is_packed = any(self.run.site.is_packed(job.study) for job in self._scheduled(step))
         return [str(self._root / "{study}" / name) for name in names if self.has_targets and not is_packed]
 

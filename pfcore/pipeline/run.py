@@ -67,7 +67,10 @@ _LIBRARIES = {
 
 
 def session_for(jobs: Sequence[Job], cluster: Place, cores: int | None) -> ClusterSession:
-    """Nothing is started yet. Python code needs a process for each core; compiled filters share one."""
+    """Describe the cluster that some jobs need, without starting it.
+
+    Python code needs a process for each core, while compiled filters share one process.
+    """
     studies = {job.step: [each.study for each in jobs if each.step == job.step] for job in jobs}
     filtered = studies.get("replications", ())
     references = studies.get("reference", ())
@@ -221,7 +224,9 @@ class Run:
         return any_missing
 
     def replications_done(self, study: Study) -> int:
-        """Those that need not be computed, nor computed again because their paths were not kept."""
+        """Count the finished replications, except those that must be run again because their paths were not
+        kept.
+        """
         return sum(self._done(part) for part in designed(study, self.site).substudies())
 
     def _done(self, part: Study) -> int:
@@ -295,7 +300,7 @@ class Run:
         self._is_current[job.step, job.study.folder] = True
 
     def closing_text(self) -> str:
-        """Each study's findings, and where its results are."""
+        """Describe each study's findings, and say where its results are."""
         from pfcore.report.console import closing_text, recap
 
         texts, summaries = [], []

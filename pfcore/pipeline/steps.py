@@ -165,7 +165,7 @@ def _reference_settings(study: Study, site: RunContext) -> Any:
 
 
 def _whole_study(code: str) -> Callable[[Study, RunContext], Any]:
-    """Every key of the study, the user's code, and a part of pfcore's own code."""
+    """Make a step depend on every key of the study, the user's code, and a part of pfcore's own code."""
 
     def settings(study: Study, _: RunContext) -> Any:
         layouts = [layout_of(part) for part in study.substudies()]

@@ -36,7 +36,7 @@ def as_numbers(given: Any) -> np.ndarray:
 
 
 def _unmasked(given: Any) -> Any:
-    """NaN in place of what is masked, at any depth. NumPy drops the masks of arrays that stand in a list."""
+    """Replace masked values with NaN at any depth. NumPy would drop the masks of arrays inside a list."""
     if np.ma.isMaskedArray(given):
         return np.ma.filled(given.astype(np.float64), np.nan)
     is_nested = isinstance(given, np.ndarray) and given.dtype.kind == "O" and given.ndim
@@ -67,7 +67,9 @@ def split_frame(observations: Any, times: Any, covariates: Any) -> tuple[Any, An
 
 
 def as_covariates(given: Any, observations: Any = None, by_time: bool = False) -> dict[str, Covariate]:
-    """Each covariate of a dict, DataFrame, Dataset or named Series. A vector gives one for each component.
+    """Read the covariates of a dict, DataFrame, Dataset or named Series.
+
+    A vector gives one covariate for each of its components.
 
     With `by_time`, any index of numbers holds times, even one that might only count rows.
     """

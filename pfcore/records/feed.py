@@ -17,7 +17,7 @@ from pfcore.records.python import as_record, as_start
 from pfcore.records.times import in_days, is_dated
 
 _LONGEST_RATIO = 1.5
-"""Of two intervals that a model without `dt` takes for equal steps. Months differ by less."""
+"""A model without `dt` treats intervals up to this ratio as equal steps. Months differ by less."""
 
 
 class Reading(NamedTuple):
@@ -163,7 +163,7 @@ class Row(NamedTuple):
 
 
 def _read_observation(y: Any, channels: int | None) -> list[float]:
-    """One NaN stands for an observation that is missing in every channel."""
+    """Read one observation. A single NaN stands for an observation that is missing in every channel."""
     if isinstance(y, float | int):
         values = [float(y)]
     elif type(y) is np.ndarray and y.dtype == np.float64 and y.ndim == 1 and y.size:

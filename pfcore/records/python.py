@@ -29,7 +29,7 @@ def as_record(
     report_every: float | None = None,
     **described: Any,
 ) -> Record:
-    """One record for this model. `described` are the keywords of `as_record_set`."""
+    """Make one record for this model. `described` holds the keyword arguments of `as_record_set`."""
     records = as_record_set(model, observations, **described)
     return records.record(0, as_clock(model, records.steps, horizon, report_every), number)
 
@@ -129,7 +129,10 @@ def _with_covariates(records: RecordSet, covariates: Mapping[str, Covariate]) ->
 
 
 def as_start(start: Any, times: Any = None, source: Any = None) -> np.ndarray:
-    """One time. A date that names no time zone is in that of the record's times."""
+    """Read the time at which a record starts.
+
+    A date without a time zone is in the zone of the record's times.
+    """
     if np.ndim(start):
         raise PfcoreError(f"must be one number or date, not {start!r:.60}")
     value, own_zone = given_times([start[()] if isinstance(start, np.ndarray) else start])

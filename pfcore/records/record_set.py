@@ -318,7 +318,7 @@ def _curves_of(table: CovariateTable) -> dict[str, list[_Curve]]:
 
 
 def _table_of(rule: Interpolation, curves: Mapping[str, Sequence[_Curve]], dated: bool) -> CovariateTable:
-    """One table over all the times at which some covariate has a value."""
+    """Build one table over all the times at which some covariate has a value."""
     known = [times[~np.isnan(values)] for each in curves.values() for times, values in each]
     grid, columns = np.unique(np.concatenate(known)), {}
     for name, each in curves.items():

@@ -140,7 +140,7 @@ class RecordSettings(TableSettings):
 
     @property
     def named_files(self) -> list[str]:
-        """Every file that the records are read from."""
+        """List every file that the records are read from."""
         values = self.covariates.values() if isinstance(self.covariates, dict) else [self.covariate_file]
         return [name for name in (*(self.files or ()), self.times, *values) if isinstance(name, str)]
 

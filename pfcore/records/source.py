@@ -278,7 +278,7 @@ class RecordSource:
         return as_dataset(replace(self.rows, observations=observation), self.clock, state, self.state_names)
 
     def at(self, records: xr.Dataset, number: int) -> Record:
-        """One record of `dataset`, or of the records.zarr that it became."""
+        """Return one record of the Dataset that `dataset` made, or of the records.zarr that stores it."""
         observations = records["observation"].isel(record=number).transpose("time", "channel").values
         return replace(self.rows.record(number, self.clock), observations=observations, blank=False)
 
@@ -293,7 +293,10 @@ class RecordSource:
                 check(self.rows.record(number, self.clock))
 
     def facts(self) -> list[Any]:
-        """With `contents`, the records' part of a study's identity. Later releases must give the same."""
+        """List the facts that, with `contents`, identify a study's records.
+
+        Later releases must list the same.
+        """
         facts: list[Any] = [
             self.rows.steps,
             [self.clock.horizon, self.clock.n_reports] if self.clock else None,

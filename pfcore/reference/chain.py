@@ -201,7 +201,7 @@ class _Terms:
             self._factors = [self._log_factors(step) for step in range(len(chain.steps))]
 
     def _log_factors(self, step: int) -> np.ndarray:
-        """Return, for each point, the log of the factor of m^2 and the log of its part from the grid's edge."""
+        """Return, for each point, the log of the factor of m^2 and of its part from the grid's edge."""
         chain, densities, after = self.chain, self.chain.densities, self.chain.steps[step]
         guided = self._proposal is not None and densities.guided[step]
         if not guided and not (densities.paired and step > densities.first and chain.log_kernel):

@@ -75,7 +75,9 @@ def _bound(model: LoadedModel, blank: Record, gradients: np.ndarray, seed: int) 
     except _NoBound:
         # To know x_0 can only help a filter, so this is still a lower bound.
         covariance = np.zeros((model.dimension,) * 2)
-        sentence += " It takes x_0 as known, because its law is not normal, so it is loose at first."
+        sentence += (
+            " It takes x_0 as known, because its law is not normal, so the bound is loose at early times."
+        )
     variances = np.empty((len(blank), len(gradients)))
     for row in range(len(blank)):
         checks = row % math.ceil(len(blank) / _CHECKED_ROWS) == 0 or row == len(blank) - 1

@@ -142,8 +142,10 @@ def choose_method(model: LoadedModel, requested: str = "auto", smoothed: Sequenc
 
 class ReferenceSettings(Settings):
     method: str = Field("auto", json_schema_extra={"enum": list(NAMES)})
-    particles: Integer | None = Field(None, ge=1, le=MAX_PARTICLES, description="In each run of a pool.")
-    runs: Integer | None = Field(None, ge=2, le=MAX_REPLICATIONS, description="The runs in a pool.")
+    particles: Integer | None = Field(
+        None, ge=1, le=MAX_PARTICLES, description="The number of particles in each run of a pool."
+    )
+    runs: Integer | None = Field(None, ge=2, le=MAX_REPLICATIONS, description="The number of runs in a pool.")
     proposal: Literal["bootstrap", "guided", "auxiliary"] | None = Field(
         None, description="The filter of a pool. By default, the best that the study uses."
     )

@@ -284,7 +284,7 @@ def sizes_disagree(evidence: Evidence) -> str:
 
 
 def spread_died(evidence: Evidence) -> str:
-    """Detect that all particles share one value of a component, and that later observations are surprising."""
+    """Detect that a component has one value in all particles, and later observations are surprising."""
     spreads = _spreads(evidence.runs)
     is_dead = spreads.within <= spreads.rounding
     # Even one row may favour the lost values enough, so the surprise is not capped here.

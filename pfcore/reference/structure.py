@@ -79,8 +79,7 @@ def _product(expr: Expr, forms: list[Any], varying: list[bool]) -> list[Affine |
 
 
 def affine_rows(values: Sequence[Value], x: Sequence[Expr]) -> list[list[Value]] | None:
-    """Return each value's coefficients followed by its constant term, or None unless all are affine in `x`.
-    """
+    """Return each value's coefficients and its constant term, or None unless all are affine in `x`."""
     known = affine_parts(values, x)
     rows = []
     for value in values:

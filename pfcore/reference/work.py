@@ -118,9 +118,9 @@ class ReferenceWork:
             except Unresolved as error:
                 if not self.may_pool:
                     raise PfcoreError(
-                        f'reference: "{name}" cannot hold this filter: {error}; use "particle"'
+                        f'reference: "{name}" cannot represent this filter: {error}; use "particle"'
                     ) from None
-                reason = f'The "{name}" reference cannot hold this filter ({error}), so {POOLED}.'
+                reason = f'The "{name}" reference cannot represent this filter ({error}), so {POOLED}.'
                 name = "particle"
         for key, found in diagnose(laws, record, functionals, self.wanted.weights).items():
             # A tail index may come from both sides, and each can only overestimate it.

@@ -62,7 +62,7 @@ def _archive(study: Study, folder: Path) -> list[str]:
             cause = (
                 "the model, its parameters, the records, the seed or the functionals have changed"
                 if stored
-                else "the metadata that says what its replications are is lost"
+                else "the metadata that describes its replications is missing"
             )
             archive = folder.rename(next_name(folder, "aside"))
             news.append(f"{folder}: {cause}; the old results are set aside in {archive}")
@@ -70,7 +70,7 @@ def _archive(study: Study, folder: Path) -> list[str]:
             if folder.exists():  # it holds no replications, but perhaps the user's own files
                 news.append(f"{folder}: set aside in {folder.rename(next_name(folder, 'aside'))}")
             earlier.rename(folder)
-            news.append(f"{folder}: going on from this study's earlier results, which were in {earlier}")
+            news.append(f"{folder}: resuming from this study's earlier results, which were in {earlier}")
             return news + _archive(study, folder)
     return news
 

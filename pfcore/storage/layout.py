@@ -122,7 +122,7 @@ class Layout:
         return range(-(-self.replications // self.rows))
 
     def cells(self, record: int | None = None) -> Iterator[Cell]:
-        """Those of one record, or of all."""
+        """Yield the cells of one record, or of all records."""
         records = range(self.records) if record is None else [record]
         return (Cell(*each) for each in product(records, self.filter_keys, self.particles))
 

@@ -93,7 +93,9 @@ def _node_local(path: Path) -> str | None:
 def _respect_lease(file: IO[bytes], folder: Path) -> None:
     holder, age = _holder(file), time.time() - os.fstat(file.fileno()).st_mtime
     if holder and not holder.endswith(f" on {socket.gethostname()}") and age < _LEASE_SECONDS:
-        raise _in_use(folder, f"{holder}; if that was killed, its claim ends in {_LEASE_SECONDS - age:.0f} s")
+        raise _in_use(
+            folder, f"{holder}; if that run was killed, its lock expires in {_LEASE_SECONDS - age:.0f} s"
+        )
 
 
 @contextmanager

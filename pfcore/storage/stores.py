@@ -179,7 +179,7 @@ _COORDINATE_CHUNK = 2**16
 
 
 class Metadata:
-    """Every file of the store but the variables' chunks, as Zarr itself would write it."""
+    """The files of the store other than the variables' chunks, exactly as Zarr would write them."""
 
     def __init__(self, study: Study, layout: Layout) -> None:
         self._files = _render(layout, report_times(study))

@@ -89,7 +89,7 @@ class Writer:
             self._write(cell, block, self._load(cell, block).chunks())
         if count := len(inventory.damaged):
             self.news.append(
-                f"{self.store}: blocks with a missing, damaged or foreign chunk, to compute again: {count}"
+                f"{self.store}: blocks with a missing, damaged or foreign chunk are computed again: {count}"
             )
         if inventory.repeated:
             self.news.append(

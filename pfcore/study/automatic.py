@@ -78,7 +78,7 @@ def with_parts(study: Study, parts: Sequence[Study]) -> Study:
     ]
     open_designs = [each for each in described if not each[1]["settles"]]
     if is_table and open_designs:
-        sentences.append(f"That of {len(open_designs)} of the {len(described)} points falls short.")
+        sentences.append(f"The design of {len(open_designs)} of the {len(described)} points falls short.")
     for value, design in open_designs[:1] if is_table else described:
         keys = " and ".join(f"{key}: {json.dumps(each)}" for key, each in design["keys"].items())
         sentences.append(f"At {value}, {keys}." + ("" if design["settles"] else f" {design['note']}"))
@@ -160,4 +160,6 @@ def with_budget(studies: Sequence[Study], given: Any) -> list[Study]:
         problem = f"{f'the default of {DEFAULT_BUDGET}' if given is None else given} is too small"
         problem += " for the pilot and the smallest design"
     shared = f", in equal shares for the sweep's {len(sharing)} values" if len(sharing) > 1 else ""
-    raise PfcoreError(f"budget: {problem}; the least that would serve is {format_budget(least)}{shared}")
+    raise PfcoreError(
+        f"budget: {problem}; the smallest budget that is enough is {format_budget(least)}{shared}"
+    )

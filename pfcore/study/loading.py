@@ -74,7 +74,9 @@ def study_from(values: dict[str, Any], sources: Sources) -> Study:
             sweep = parse_sweep(values.pop("sweep"))
         parts = [_substudy(values, sweep.key, value, sources) for value in sweep.values]
         if len({part.against_truth for part in parts}) > 1:
-            raise PfcoreError('sweep: "truth" has a summary of its own kind, so it needs a study of its own')
+            raise PfcoreError(
+                'sweep: "truth" gives a different kind of summary, so it needs a separate study'
+            )
         if sweep.key == "budget":
             parts = [with_budget([part], value)[0] for part, value in zip(parts, sweep.values, strict=True)]
             budget = sweep.values[0]

@@ -215,7 +215,7 @@ def _parameters(cells: Mapping[str, Any], source: ModelSource, base: Mapping[str
         name = entry[1] if entry else column
         if name not in names:
             raise PfcoreError(
-                f'unknown column "{column:.40}", which is no parameter of {kind.__name__}; '
+                f'unknown column "{column:.40}", which is not a parameter of {kind.__name__}; '
                 f"{suggest(name, names) if names else 'that model has no parameters'}"
             )
         if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -233,7 +233,9 @@ def _parameters(cells: Mapping[str, Any], source: ModelSource, base: Mapping[str
 def _with_entry(whole: Any, indices: list[int], value: Any, column: str) -> Any:
     shape = np.shape(whole)
     if len(shape) != len(indices) or any(index >= size for index, size in zip(indices, shape, strict=True)):
-        held = f"has the shape {shape}, and its entries count from 0" if shape else "is no vector or matrix"
+        held = (
+            f"has the shape {shape}, and its entries count from 0" if shape else "is not a vector or a matrix"
+        )
         raise PfcoreError(f"{column}: there is no such entry; the parameter {held}")
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise PfcoreError(f"{column}: must be a number, not {value!r:.40}")

@@ -255,7 +255,7 @@ def test_a_smoother_and_a_diffusion_are_measured_against_their_own_truth():
         ({"records": {"files": ["y.csv"]}}, "needs simulated records"),
         ({"goal": "likelihood"}, "gives no likelihood"),
         ({"keep_paths": 0}, "keep_paths"),
-        ({"sweep": {"reference": ["truth", "auto"]}}, "a study of its own"),
+        ({"sweep": {"reference": ["truth", "auto"]}}, "a separate study"),
     ],
 )
 def test_what_cannot_go_with_the_truth_is_refused(desk, keys, problem):

@@ -244,7 +244,7 @@ def test_refusals(model_of):
     with pytest.raises(PfcoreError, match="time 2 has probability zero"):
         exact_filter(GrowthUniform(), [3.0, -2.0])
     folded = model_of(Normal(0.0, 1.0), lambda x, t: Normal(sin(x), 1e-5), lambda x, t: Normal(x, 1.0))
-    with pytest.raises(PfcoreError, match=r'"grid" cannot hold this filter.*use "particle"'):
+    with pytest.raises(PfcoreError, match=r'"grid" cannot represent this filter.*use "particle"'):
         exact_filter(folded, [0.0, 1.0], reference="grid")
     sticky = model_of(
         Normal(0.0, 1.0), lambda x, t: Dirac(x) if x > 5 else Normal(x, 1.0), lambda x, t: Normal(x, 1.0)

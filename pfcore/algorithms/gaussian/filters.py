@@ -46,7 +46,7 @@ class InflatedOptions(Options):
 
 
 class Periods(NamedTuple):
-    """For each component and each channel: a whole turn if it is an angle, and otherwise 0."""
+    """The period of each component and each channel, which is a whole turn for an angle and otherwise 0."""
 
     state: np.ndarray
     observation: np.ndarray
@@ -250,7 +250,7 @@ _MOST_VALUES = 2e7
 
 
 def _together(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """Each row of angles moved by whole turns to within half a turn of its circular mean."""
+    """Shift each row of angles by whole turns, until it lies within half a turn of its circular mean."""
     if not (angles := periods > 0).any():
         return values
     values, radians = values.copy(), 2 * np.pi / periods[angles, None]
@@ -270,7 +270,9 @@ def _draws_per_member(channels: int, n_members: int) -> int:
 
 
 def _estimated_moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each member's mean observation and the noise's covariance, from draws over (channel, member, draw).
+    """Estimate each member's mean observation, and the covariance of the noise.
+
+    The draws have the dimensions (channel, member, draw).
 
     With one draw for each member, the covariance would be nearly singular where the members are about as many
     as the channels, and the gain would amplify the noise.
@@ -282,7 +284,7 @@ def _estimated_moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class EnsembleKalmanFilter(Baseline):
-    """Each member moves by the gain times (y - a draw of its own observation)."""
+    """The ensemble Kalman filter. A member moves by the gain times (y - its simulated observation)."""
 
     name, uses_particles = "enkf", True
     options_type: ClassVar[type[Options]] = InflatedOptions

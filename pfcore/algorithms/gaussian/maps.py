@@ -127,7 +127,7 @@ class _GivenNormals:
 
 
 class SimulatorMap:
-    """Any other law, as a function of the state and of the normals that it draws."""
+    """A distribution without known moments, as a function of the state and of the normals that it draws."""
 
     def __init__(
         self,
@@ -157,7 +157,7 @@ class SimulatorMap:
 
 
 def noisy_map(model: LoadedModel, space: Any, method: str, periods: np.ndarray) -> NoisyMap:
-    """For "transition" or "observation". "initial" is a map too, of a state that it does not read."""
+    """Return the map for "transition", "observation" or "initial". The last does not read its state."""
     if model.traced and (moments := getattr(model.traced, method).moments()) is not None:
         return MomentMap(space, method, moments, periods)
     draws = {

@@ -35,13 +35,16 @@ class Misfit(Exception):
     """Some marginalised components are not linear and Gaussian given the rest."""
 
     def __init__(self, problem: str, *remedies: Collection[int]) -> None:
-        """Each remedy is a set of components. One of those sets cannot be marginalised."""
+        """Each remedy is a set of components.
+
+        At least one of these sets must be left out of the marginalisation.
+        """
         super().__init__(problem, *remedies)
         self.problem, self.remedies = problem, remedies
 
 
 class _Noise(SymbolicNoise):
-    """It writes loops out, and keeps a simulator's failure apart from the value that carries it."""
+    """A source of noise that unrolls loops, and separates a simulator's failure from the value it returns."""
 
     unrolls = True
     #: Each is a condition, and the NaN that says what failed.
@@ -75,7 +78,7 @@ class Derivation:
     def row(
         self, step: SymbolicStep, x: Sequence[Value] | None, factor: Factor, weighs: bool = True
     ) -> Derived:
-        """From the state `x`, or from the initial law if that is None."""
+        """Derive one step from the state `x`, or from the initial distribution if `x` is None."""
         means = {k: x[k] for k in self.linear} if x else {}
         joint, noise = JointGaussian(means, factor, self._old), _Noise()
         drawn, forms = self._moved(step, x, noise, lambda form: joint.draw(form, noise.normal()))
@@ -134,7 +137,9 @@ class Derivation:
     def _observed(
         self, step: SymbolicStep, x: Sequence[Value] | None, new: Sequence[Value], noise: _Noise
     ) -> Iterator[tuple[Distribution, range, list[Affine] | None]]:
-        """Each independent part of the observation, its channels, and their forms if it needs them."""
+        """Yield each independent part of the observation, with its channels and any affine forms that it
+        needs.
+        """
         old = self._with_symbols(x, self._old) if x else [math.nan] * len(new)
         law, label, first = step.traced.observation, step.traced.labels["observation"], 0
         numbers = iter(unrolled(substitute(law.numbers(), step.arguments(new, step.t, old))))
@@ -315,7 +320,10 @@ def _log_density(value: Value, mean: Value, variance: Value, form: Affine) -> Va
 
 
 def largest_fit(traced: Any, names: Sequence[str], substeps: int) -> list[int]:
-    """As many components as can be marginalised together. A product leaves a choice, so it searches."""
+    """Search for the largest set of components that can be marginalised together.
+
+    A search is needed because either factor of a product could be the linear one.
+    """
     waiting, seen, best = deque([tuple(range(len(names)))]), set(), ()
     while waiting:
         if len(linear := waiting.pop()) <= len(best) or linear in seen:

@@ -25,7 +25,7 @@ _LARGEST_SEARCHED = 32
 
 
 class MarginalisedFilter(FeynmanKac):
-    """Each particle has a Kalman filter for the components that are linear and Gaussian given the rest.
+    """A filter in which each particle runs a Kalman filter for the conditionally linear Gaussian components.
 
     Its state holds their conditional means. The entries of their covariance's factor that are not always zero
     are in "factor", or in "shared_factor" if they are the same for all particles.
@@ -107,7 +107,10 @@ def _varies(value: Value, varying: set[Expr]) -> bool:
 def _expectation(
     functional: Functional, x: list[Value], columns: list[dict[int, Value]], step: SymbolicStep
 ) -> Value:
-    """Of a functional under a particle's Gaussian, whose covariance is the sum of the columns' squares."""
+    """Return the mean of a functional under a particle's Gaussian.
+
+    The covariance is the sum of the outer products of the columns.
+    """
     (expr,) = unrolled([functional.expr])
     nodes = set(in_order([expr]))
     read = {k for column in columns for k in column if functional.x[k] in nodes}
@@ -133,7 +136,7 @@ def _expectation(
 
 
 def _degree(value: Value, variables: set[Expr]) -> float:
-    """Of a polynomial in the variables, whatever its coefficients are. Infinite for any other function."""
+    """Return the degree of a polynomial in the variables, or infinity for any other function."""
     degrees: dict[int, float] = {}
     for expr in in_order([value]):
         parts = [degrees.get(id(arg), 0) for arg in expr.args]
@@ -158,7 +161,7 @@ def component_names(model: LoadedModel) -> list[str]:
 
 
 def chosen_derivation(model: LoadedModel, sample: Record, wanted: str | Sequence[str | int]) -> Derivation:
-    """For the option `marginalise`. With `auto` it may have no component at all."""
+    """Derive the filter that the option `marginalise` asks for. With `auto`, it may marginalise nothing."""
     if model.traced is None:
         raise PfcoreError(
             f"marginalise: pfcore reads the linear part off a model's graphs, and {model.obstacle}"

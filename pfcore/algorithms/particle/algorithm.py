@@ -82,7 +82,7 @@ class ParticleFamily(ABC):
         """Raise if an option does not fit the model, the record or another option."""
 
     def numpy_cost(self, n_particles: int) -> Cost:
-        """By default, that of the bootstrap filter."""
+        """Estimate the cost of a run in NumPy. By default it is that of the bootstrap filter."""
         seconds, size = self.model.numpy_cost(n_particles)
         return Cost(len(self.rows(self.sample)) * seconds, size, self.model.traced is not None)
 
@@ -311,7 +311,7 @@ class ContinuousTime(ParticleFamily):
 # Runs that also keep their particles, or one path through them.
 
 _Generation = tuple[np.ndarray, np.ndarray]
-"""For the particles of one report: the index of each one's ancestor at the report before, and its state."""
+"""The particles of one report: the index of each one's ancestor at the previous report, and its state."""
 
 
 def bytes_kept(algorithm: Any, record: Record, n_particles: int, n_runs: int, keep: Collection[str]) -> int:

@@ -88,7 +88,9 @@ class PathSmoother(Extension):
 
 
 class LagSmoother(Extension):
-    """As the path smoother, but the term of row s is settled for good at row s + lag. That leaves a bias.
+    """The fixed-lag smoother.
+
+    It works like the path smoother, but the term of step s is fixed at step s + lag, which leaves a bias.
 
     A particle keeps the terms of its last `lag` ancestors, the latest first, and their sum.
     """

@@ -98,6 +98,6 @@ class GeneralisedFilter(FeynmanKac):
         return {"variance": step.stack([self.alpha(step) * self.beta])} if self.is_mixture else {}
 
     def _common_start(self, step: Step, particle: Particle) -> Particle:
-        """All of a particle's offspring start at one point of its Gaussian."""
+        """Draw one point from a particle's Gaussian, at which all of its offspring start."""
         point = particle["x"][0] + np.sqrt(particle["variance"][0]) * step.normal(1)[0]
         return {"x": step.stack([point]), **self._newborn(step)}

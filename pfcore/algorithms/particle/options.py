@@ -144,7 +144,7 @@ class FilterOptions(Options):
 
 
 class OptionsWithReasons(Options):
-    """Those of a relative of the particle filter, which says why it lacks each of the others."""
+    """The options of a variant of the particle filter, with a reason for each option that it lacks."""
 
     reasons: ClassVar[Mapping[str, str]] = {}
 

@@ -146,7 +146,7 @@ def _optimised(text: str, machine: binding.TargetMachine) -> binding.ModuleRef:
 
 @functools.cache
 def _engine() -> binding.ExecutionEngine:
-    """Return the execution engine, which owns its target machine and all loaded code until the process ends."""
+    """Return the engine, which owns its target machine and all loaded code until the process ends."""
     return binding.create_mcjit_compiler(binding.parse_assembly(""), _new_machine())
 
 

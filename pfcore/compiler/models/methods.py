@@ -94,7 +94,7 @@ class TracedCovariates:
 
     def __getitem__(self, name: str) -> Value:
         if not isinstance(name, str):
-            raise KeyError(f'covariates go by name, as in u["temp"], and not by {name!r:.40}')
+            raise KeyError(f'covariates are read by name, as in u["temp"], and not by {name!r:.40}')
         if name in self._vectors:
             return vector(map(self.__getitem__, self._vectors[name]))
         self._read[name] = None

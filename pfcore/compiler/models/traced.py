@@ -218,7 +218,11 @@ class TracedModel(_Traced):
                     return law
             except ModelError as error:
                 errors.append(error)
-        raise errors[0] if errors else ModelError(f"{self.name}.{name}: its law is not as long as y_previous")
+        raise (
+            errors[0]
+            if errors
+            else ModelError(f"{self.name}.{name}: its distribution and y_previous differ in length")
+        )
 
     def _trace_likelihood(self, previous: Value) -> Distribution:
         """`log_likelihood` and `observe` are traced and checked apart, and then stand for one law."""

@@ -139,7 +139,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[
     where = options.pop("where", True) if method == "__call__" else True
     if others or (out is None and where is not True):
         raise Untraceable(
-            f"numpy's {ufunc.__name__} compiles with one `out`, and with `where` only beside it"
+            f"numpy's {ufunc.__name__} compiles with one `out`, and with `where` only if `out` is given"
         )
     if method != "at" and not holds_symbols([*args, *options.values()]):
         result = call_on_constants(getattr(ufunc, method), *args, **options)

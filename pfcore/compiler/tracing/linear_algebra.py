@@ -180,7 +180,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
             return np.sqrt(_dot(np.ravel(x), np.ravel(x)))
         return np.sqrt(np.sum(x * x, axis, keepdims=keepdims))
     if not of_vectors or isinstance(ord, str) or holds_symbols(ord):
-        raise Untraceable("of the norms of a matrix, only Frobenius's compiles")
+        raise Untraceable("the only matrix norm that compiles is the Frobenius norm")
     if abs(ord) == math.inf:
         return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
     if ord == 0:

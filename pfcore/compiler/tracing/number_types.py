@@ -141,7 +141,7 @@ def _refuse_if_inexact(op: str, args: Sequence[Any], kinds: Sequence[Types]) -> 
     if op == "invert" and kinds[0] != {np.bool_}:
         raise Untraceable("it applies ~ to one of Python's own numbers, and ~True is -2; use `not`")
     if op == "add" and all(kind & _BOOLS for kind in kinds) and any(np.bool_ in kind for kind in kinds):
-        raise Untraceable("it adds two of NumPy's truth values, whose sum is never 2; use | or int()")
+        raise Untraceable("it adds two NumPy booleans, which NumPy treats as `or`; use | or int()")
     is_huge = any(isinstance(arg, int) and abs(arg) * _USUAL_COUNT >= _LARGEST_EXACT for arg in args)
     if is_huge and op in ("add", "subtract", "multiply") and all(kind <= _INTS for kind in kinds):
         if max(map(abs, interval(apply(op, *args), _USUAL_COUNT))) >= _LARGEST_EXACT:

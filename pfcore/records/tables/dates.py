@@ -52,7 +52,7 @@ _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:.\d]))")
 
 
 class Reading(NamedTuple):
-    """One way to read a column of times. 01/02/2024 has two."""
+    """One interpretation of a column of times. The date 01/02/2024, for example, has two."""
 
     #: Positions in a unit in which a regular record is evenly spaced.
     line: np.ndarray
@@ -64,7 +64,7 @@ class Reading(NamedTuple):
 
 
 def date_readings(column: Column, date_format: str | None) -> list[Reading]:
-    """Every way to read a whole column of text."""
+    """List every interpretation that fits a whole column of text."""
     cells = [plain(cell) for cell in column.cells]
     if periods := _period_readings(column, cells, date_format):
         return periods
@@ -293,7 +293,7 @@ def _abbreviated(column: Column, names: list[str], year: int) -> dict[str, datet
 
 @cache
 def _abbreviations(year: int) -> list[dict[str, datetime.timedelta]]:
-    """For each place in the time zone database, its offsets in winter and summer by their short names."""
+    """List the winter and summer offsets, by their abbreviations, of each place in the time zone database."""
     seasons = (
         [datetime.datetime(year, month, 15, tzinfo=zoneinfo.ZoneInfo(key)) for month in (1, 7)]
         for key in sorted(zoneinfo.available_timezones())

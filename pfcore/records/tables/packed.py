@@ -78,7 +78,7 @@ def number_reading(column: Column, numbers: np.ndarray, date_format: str | None,
 
 
 def warn_if_packed_dates(numbers: np.ndarray) -> None:
-    """For a bare list of numbers, which is always taken as it is."""
+    """Warn if a bare list of numbers looks like packed dates. Such a list is always used as it stands."""
     cells = [f"{number:.0f}" for number in numbers]
     evident, possible = _packed_readings(Column([], 0, cells, range(len(cells))), numbers, says_date=False)
     lengths = np.diff(numbers)
@@ -138,7 +138,7 @@ def _packed_readings(
 
 
 def _read_packed(digits: np.ndarray, fractions: np.ndarray, form: str) -> Reading | None:
-    """Only seconds may have a fraction."""
+    """Read times that are packed into digits in the given format. Only seconds may have a fraction."""
     if (fractions.any() and not form.endswith("%S")) or not read_format([f"{digits[-1]:.0f}"], form):
         return None
     if (reading := read_format([f"{number:.0f}" for number in digits], form)) is None:
@@ -211,7 +211,7 @@ def joined_columns(columns: list[Column], date_format: str | None) -> list[Colum
 
 
 def _values(column: Column) -> np.ndarray:
-    """NaN where a cell holds no number."""
+    """Return the numbers in a column, with NaN where a cell holds no number."""
     return np.array([as_number(cell.replace(",", "."), ".") for cell in column.cells], dtype=float)
 
 
@@ -225,7 +225,7 @@ def _counts_within(larger: Column, smaller: Column, most: int) -> bool:
 def _day(
     parts: dict[str, Column], others: list[Column], date_format: str | None
 ) -> tuple[list[str] | None, list[Column]]:
-    """Each row's date or period as text, and the columns that it comes from."""
+    """Return each row's date or period as text, and the columns that it comes from."""
 
     def spelt(pattern: str, *names: str) -> tuple[list[str], list[Column]]:
         used = [parts[name] for name in names]
@@ -283,7 +283,7 @@ def _may_be_clock(column: Column) -> bool:
 def _time_of_day(
     parts: dict[str, Column], others: list[Column], has_day: bool
 ) -> tuple[list[str] | None, list[Column]]:
-    """Each row's clock time as text, and the columns that it comes from."""
+    """Return each row's clock time as text, and the columns that it comes from."""
     spelt = [c for c in others if ":" in (c.cells[0][:3] if has_day else c.cells[0])]
     if spelt:
         cells, used = spelt[0].cells, spelt[:1]
@@ -324,7 +324,7 @@ def _packed_clock(column: Column) -> np.ndarray | None:
 
 
 def _as_clock(seconds: np.ndarray) -> list[str]:
-    """As 09:30, with seconds and their fractions only if some row has them."""
+    """Format times of day as 09:30. Seconds and their fractions appear only if some row has them."""
     micro = np.round(1e6 * seconds)
     width = 5 if not (micro % 6e7 > 0).any() else 8 if not (micro % 1e6 > 0).any() else 15
     return [

@@ -103,7 +103,7 @@ def _holds_values(sheet: Any) -> bool:
 
 
 def _as_text(cell: Any, settings: TableSettings) -> str | None:
-    """None for a cell with nothing stored in it."""
+    """Return a workbook cell as text, or None if nothing is stored in it."""
     value = cell.value
     if value is None:
         return None if cell.data_type == "n" else ""

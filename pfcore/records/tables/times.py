@@ -60,7 +60,7 @@ def _is_spelt_as_date(column: Column) -> bool:
 
 
 def _own_times(found: list[tuple[Column, np.ndarray]], needed: bool, is_named: bool) -> np.ndarray | None:
-    """Of several columns of times, the one that the model is given or that labels the results."""
+    """Choose, among several columns of times, the one that the model is given or that labels the results."""
     if not is_named:
         found = [
             (column, times)

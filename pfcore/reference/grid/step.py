@@ -186,8 +186,7 @@ class Prediction:
         return nodes[0], logs[:, :, 1:-1], logs[:, :, [0, -1]]
 
     def _missed_at_ends(self, logs: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Measure, as `roughness` does, a peak or a cliff that lies between a panel's last node and its end.
-        """
+        """Measure, as `roughness` does, a peak or a cliff between a panel's last node and its end."""
         if self.kernel.rough:
             return np.zeros(len(logs))
         rule, top = self.level.rule, logs.max(axis=1, keepdims=True)

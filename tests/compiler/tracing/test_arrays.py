@@ -16,7 +16,6 @@ from pfcore.compiler.tracing.arrays import writable
 from pfcore.compiler.tracing.branches import run_trace
 from pfcore.compiler.tracing.context import Untraceable
 from pfcore.compiler.tracing.graph import evaluate, freeze, in_order, substitute, symbols
-from pfcore.compiler.tracing.nodes import in_order
 from pfcore.dispatch import as_scalar
 
 SMALL, LARGE = 4, 36

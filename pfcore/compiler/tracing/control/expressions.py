@@ -100,7 +100,9 @@ def subscript(container: Any, index: Any) -> Any:
     if type(container) is dict:
         return Dict(container)[index]
     if isinstance(container, Mapping):
-        raise Untraceable(f"it looks the state or the time up in a {type(container).__name__}; use a dict")
+        raise Untraceable(
+            f"it uses the state or the time as a key of a {type(container).__name__}; use a dict"
+        )
     if isinstance(container, np.ndarray):
         active().restructured = True
         return look_up(container, index)
@@ -154,7 +156,7 @@ def _in_pandas(container: Any, index: Any) -> Any:
     if data.ndim == 2 and isinstance(index, tuple) and not holds_symbols(index[1]):
         data, index = data[index[1]], index[0]
     if data.ndim != 1 or not isinstance(index, Expr) or data.index.dtype.kind not in "iuf":
-        raise Untraceable("it looks a row up by a label that is no number; use .iloc or .to_numpy()")
+        raise Untraceable("it looks a row up by a label that is not a number; use .iloc or .to_numpy()")
     labels, values = data.index.to_numpy(), data.to_numpy(dtype=float)
     if not (len(labels) and (np.diff(labels) == 1).all()):
         return Dict(zip(labels.tolist(), values.tolist(), strict=True))[index]

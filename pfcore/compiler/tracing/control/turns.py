@@ -23,7 +23,7 @@ from pfcore.distributions.base import Distribution
 # Find the variables that a turn can reach, so that the turn can be repeated, or run on other values.
 
 _NUMBERS = (Expr, float, int, np.number, np.bool_)
-_TWO_NAMES = "it changes a list or an array that got a second name in a loop or a branch; use a copy"
+_TWO_NAMES = "it changes a list or an array that was given a second name in a loop or a branch; use a copy"
 _LARGEST_CONSTANT = 256
 """A larger table that cannot be written to is never a loop's variable."""
 
