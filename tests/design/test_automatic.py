@@ -83,7 +83,7 @@ def test_an_ample_budget_is_never_called_too_small(error):
 
 @pytest.mark.parametrize("budget", ["1ms", "soon", 600, "-5m", "0s"])
 def test_a_bad_budget_is_refused_with_the_least_that_serves(budget):
-    with pytest.raises(pfcore.PfcoreError, match=r"budget: .*the smallest budget that is enough is") as caught:
+    with pytest.raises(pfcore.PfcoreError, match=r"budget: .*smallest budget that is enough is") as caught:
         load_study(TWO_LINES | {"budget": budget})
     assert load_study(TWO_LINES | {"budget": str(caught.value).split()[-1]}).automatic
 
