@@ -55,7 +55,11 @@ def code_digest(value: Any) -> Digest:
 
 
 class _Walk:
-    """The former walk read docstrings, and missed what a function imports or reaches without naming it."""
+    """A traversal of a value that collects the parts to hash.
+
+    With `is_former` it works as in release 0.2.0, which read docstrings, and missed what a function imports
+    or reaches without naming it.
+    """
 
     def __init__(self, is_former: bool) -> None:
         self._is_former = is_former
@@ -69,7 +73,9 @@ class _Walk:
         return digest.hexdigest()
 
     def _without_accidents(self, value: Any) -> Any:
-        """Leave out where the user's folder lies, and the state of the global generators that SciPy holds."""
+        """Leave out the location of the user's folder, and the state of the global generators that SciPy
+        holds.
+        """
         if isinstance(value, FunctionType | type) and is_own(module := sys.modules.get(value.__module__)):
             self._folders.add(PurePath(getattr(module, "__file__", "")).parent)
         elif isinstance(value, str | PurePath) and (path := PurePath(value)).is_absolute():
@@ -159,7 +165,10 @@ def _of_function(function: FunctionType, is_former: bool) -> list[Any]:
 
 
 def _text(function: FunctionType, codes: list[CodeType], is_former: bool) -> Any:
-    """The source, which outlasts a change of Python, if it is known to be what runs; or else the bytecode."""
+    """Return a function's source if it is known to be what runs, and otherwise its bytecode.
+
+    The source is preferred because it stays the same in another version of Python.
+    """
     if file_of(function):
         with suppress(OSError, SyntaxError):
             tree = ast.parse(textwrap.dedent(inspect.getsource(function.__code__)))

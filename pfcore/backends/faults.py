@@ -23,7 +23,10 @@ class Fault(ModelError):
 
 @contextmanager
 def during(activity: str) -> Iterator[None]:
-    """Name what was being done in any Fault. Infinities and NaN carry meaning here, and raise no warning."""
+    """Add the name of the activity to any Fault.
+
+    NumPy's warnings are off, since infinities and NaN are expected here.
+    """
     try:
         with np.errstate(all="ignore"):
             yield
@@ -60,7 +63,7 @@ def _raising_line(error: BaseException) -> str:
 
 
 def definition(function: Any) -> str:
-    """A further line for a message, that says where a function is defined."""
+    """Return an extra line for an error message, which says where a function is defined."""
     code = getattr(function, "__code__", None)
     return _quoted(code.co_filename, code.co_firstlineno) if code else ""
 
@@ -80,13 +83,16 @@ def finite_draws(values: np.ndarray, method: str, time: float) -> np.ndarray:
 
 
 def usable_logs(values: np.ndarray, name: str, method: str, time: float) -> np.ndarray:
-    """A log-weight may be -inf, but neither +inf nor NaN."""
+    """Check that log-weights are usable. They may be -inf, but neither +inf nor NaN."""
     if not values.max(initial=-np.inf) < np.inf:
         raise Fault(method, time, f"{name} is {shown(values[~(values < np.inf)][0])}")
     return values
 
 
 def log_ratio(prior: np.ndarray, proposed: np.ndarray, model: str, time: float) -> np.ndarray:
-    """The log of transition over proposal. A proposal may put a particle where the model never goes."""
+    """Return the log of the transition density over the proposal density.
+
+    A proposal may put a particle where the transition has no mass.
+    """
     ratio = np.where(prior == -np.inf, -np.inf, prior - proposed)
     return usable_logs(ratio, "the log of transition over proposal", f"{model}.proposal", time)

@@ -18,7 +18,7 @@ from pfcore.models.record import Record
 
 
 class _Method:
-    """Values of one of a model's methods, which raise a Fault where one of its requirements fails."""
+    """Evaluates one of a model's methods, and raises a Fault if one of the method's requirements fails."""
 
     def __init__(self, label: str, values: Sequence[Value], requirements: Iterable[Requirement]) -> None:
         self._label, self._size, self._requirements = label, len(values), list(requirements)
@@ -57,7 +57,10 @@ class _Space:
         return other
 
     def _method(self, name: str, use: Any, build: Callable[[Any], tuple[Any, Any]]) -> _Method:
-        """`build` gives values and further requirements from what the method returns. It runs once."""
+        """Prepare a method once.
+
+        `build` derives the values and further requirements from the method's result.
+        """
         if (name, use) not in self._methods:
             values, more = build(getattr(self.traced, name))
             own = self.traced.methods[name].requirements
@@ -116,7 +119,7 @@ class GraphSpace(_Space):
     def expressions(
         self, name: str, use: str, values: Sequence[Value], x: np.ndarray, row: int
     ) -> np.ndarray:
-        """Expressions in the arguments of a method, such as its moments, as it is called for a row."""
+        """Evaluate expressions in a method's arguments, such as its moments, for one row of the record."""
         method, y = self._method(name, use, lambda _: (values, [])), self.record.observations[row]
         return self._at(method, x, None, y, row) if name == "observation" else self._before(method, x, row)
 

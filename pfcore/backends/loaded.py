@@ -48,7 +48,7 @@ class LoadedModel(ABC):
 
     @abstractmethod
     def on(self, record: Record) -> Any:
-        """The model on a record, as functions of whole clouds. `provides` tells which of those it has."""
+        """Bind the model to a record, as functions of all particles at once. `provides` says which it has."""
 
     @abstractmethod
     def provides(self, feature: str) -> bool:
@@ -56,18 +56,21 @@ class LoadedModel(ABC):
 
     @abstractmethod
     def fingerprint(self) -> list[str]:
-        """What the model computes, as text that changes when that does."""
+        """Describe what the model computes, as text that changes whenever the computation does."""
 
     @abstractmethod
     def own_seconds(self) -> tuple[float, float]:
-        """The model's rough time for a row in NumPy, and its further time for each particle."""
+        """Estimate the model's fixed time for one row in NumPy, and its additional time for each particle."""
 
     def for_guided_filters(self) -> "LoadedModel":
-        """The form in which `proposal` and `lookahead` run too. Other filters need not wait for those."""
+        """Return a form of the model that also runs `proposal` and `lookahead`.
+
+        Other filters need not wait for those to be prepared.
+        """
         return self
 
     def wanting(self, feature: str) -> str:
-        """The end of a sentence that says "this needs", for a feature that the model lacks."""
+        """Complete the sentence "this needs ..." for a feature that the model lacks."""
         if feature == "transition_density":
             return f"the density of the transition, and {self.name} can only draw from it"
         arguments = "x, t, rng" if feature == "observe" else "x, y, t"
@@ -77,7 +80,7 @@ class LoadedModel(ABC):
         return EulerSpace(self.on(record), self.name) if self.is_diffusion else self.on(record)
 
     def numpy_cost(self, n_particles: int) -> tuple[float, int]:
-        """The rough seconds of a bootstrap filter's step in NumPy, and its bytes."""
+        """Estimate the seconds and the bytes that one step of a bootstrap filter takes in NumPy."""
         fixed, each = self.own_seconds()
         seconds = _STEP_SECONDS + fixed + n_particles * (each + _COMPONENT_SECONDS * self.dimension**0.5)
         return seconds, 8 * n_particles * (8 * self.dimension + 10)
@@ -95,7 +98,7 @@ class LoadedModel(ABC):
         )
 
     def simulate(self, blank: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """States (time, component) and observations (time, channel), at the rows of `blank`."""
+        """Simulate states (time, component) and observations (time, channel) at the times of `blank`."""
         space, rng = self.as_discrete(blank), generator(Use.SIMULATION, seed, blank.number)
         states, observations = np.empty((len(blank), self.dimension)), np.empty(blank.observations.shape)
         with during(f"simulating record {blank.number}"):

@@ -48,7 +48,7 @@ _DEAR_VALUES = {
 
 
 class LoadedTracedModel(LoadedModel):
-    """Making one raises NotTraceable if the graphs differ from the Python."""
+    """A model that runs as graphs. The constructor raises NotTraceable if they differ from the Python."""
 
     def __init__(self, model: Any, sample: Record, traced: Any) -> None:
         super().__init__(model)

@@ -27,7 +27,7 @@ from pfcore.models.state import accumulators_of, state_groups_of, state_names_of
 
 _ROWS = 3
 _SECONDS_PER_CALL = 4e-7
-"""Python's time is reckoned by counting its calls, and not by the clock, so that a plan is repeatable."""
+"""The time that Python takes is estimated by counting calls, so that a plan is repeatable."""
 
 
 class Probe(NamedTuple):
@@ -80,7 +80,7 @@ def _counted(call: Callable[[], Any]) -> tuple[Any, int]:
 
 
 def probe(space: StateSpace, name: str, mover: str, observer: str, can_observe: bool) -> Probe:
-    """Refuses a method that gives other results on the same random numbers."""
+    """Try out a model's methods, and refuse any that gives different results on the same random numbers."""
     # The counts of particles are no likely dimension, so that a transposed array shows.
     with during(""):
         first = _results(space, 7, mover, observer, can_observe)
@@ -155,7 +155,7 @@ def can_observe(model: Any) -> bool:
 
 
 def observed_channels(space_type: type[Any], model: Any, covariates: Iterable[str] | None) -> int | None:
-    """The length of an observation of x_0, with every covariate at 1. None if that cannot be had."""
+    """Return the length of an observation of x_0, with every covariate set to 1, or None if that fails."""
     with suppress(PfcoreError), during(""):
         ones = dict.fromkeys(covariates or (), np.ones(1))
         space = space_type(model, Record(np.full((1, 1), np.nan), covariates=ones, blank=True))

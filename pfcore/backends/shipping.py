@@ -30,7 +30,7 @@ _MOST_CACHED_RESULTS = 64
 
 
 def ship(value: Any, reduce: Callable[[Any], Any] = lambda _: NotImplemented) -> bytes:
-    """Bytes for `pickle.loads`. `reduce` is offered each object first, as a `reducer_override` is."""
+    """Pickle a value for `pickle.loads`. `reduce` sees each object first, as a `reducer_override` does."""
     with _lock:
         pickler = _Pickler(buffer := io.BytesIO(), reduce)
         try:
@@ -131,7 +131,7 @@ class _Importer:
         return self.modules.get(wanted) or builtins.__import__(name, globals, locals, fromlist, level)
 
     def make_function(self, make: Callable[..., FunctionType], arguments: tuple[Any, ...]) -> FunctionType:
-        """A function takes its built-in names from its globals at the moment when it is made."""
+        """Make a function. Python takes its built-in names from its globals at the moment when it is made."""
         plain = make(*arguments)
         plain.__globals__["__builtins__"] = self.builtins
         self.namespaces.append(plain.__globals__)
@@ -205,7 +205,7 @@ def _complete(function: FunctionType, state: tuple[Any, Any, _Importer, dict[Imp
 
 
 def _cached_results(cached: Any) -> dict[tuple[Any, ...], Any]:
-    """The few results that a cached function holds. It may have read them from a file that a worker lacks."""
+    """Return the few results that a cached function holds. They may come from a file that a worker lacks."""
     size, results = cached.cache_info().currsize, {}
     if not 0 < size <= _MOST_CACHED_RESULTS or cached.cache_parameters()["typed"]:
         return {}

@@ -57,24 +57,29 @@ class StateSpace(Protocol):
     def initial(self, n: int, rng: Generator) -> np.ndarray: ...
 
     def transition(self, x: np.ndarray, row: int, rng: Generator) -> np.ndarray:
-        """The states at `row`, drawn from those before it."""
+        """Draw the states at `row` from the states before it."""
 
     def log_likelihood(
         self, x: np.ndarray, previous: np.ndarray | None, y: np.ndarray, row: int
     ) -> np.ndarray:
-        """The log-density of the channels of y that are present. At least one must be."""
+        """Return the log-density of the channels of y that are present. At least one must be present."""
 
     def observe(self, x: np.ndarray, previous: np.ndarray | None, row: int, rng: Generator) -> np.ndarray:
-        """Draws of the observation, (channel, particle)."""
+        """Draw observations, with the dimensions (channel, particle)."""
 
 
 class DensityStateSpace(StateSpace, Protocol):
-    """What guided filters and backward sampling need too. `LoadedModel.provides` says what a model has."""
+    """The further methods that guided filters and backward sampling need.
+
+    `LoadedModel.provides` says which of them a model has.
+    """
 
     def log_transition(self, x: np.ndarray, previous: np.ndarray, row: int) -> np.ndarray: ...
 
     def propose(self, x: np.ndarray, row: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draws from the proposal, with the log of transition over proposal."""
+        """Draw from the proposal, and also return the log of the transition density over the proposal
+        density.
+        """
 
     def lookahead(self, x: np.ndarray, row: int) -> np.ndarray: ...
 
@@ -85,11 +90,14 @@ class DiffusionSpace(Protocol):
     def initial(self, n: int, rng: Generator) -> np.ndarray: ...
 
     def coefficients(self, x: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Drift, diffusion and sensor at a vector of states."""
+        """Evaluate the drift, the diffusion and the sensor at a vector of states."""
 
 
 class EulerSpace:
-    """The likelihood is relative to Wiener's measure, as that of the filter in continuous time is."""
+    """A diffusion in Euler steps.
+
+    As in the continuous-time filter, the likelihood is relative to Wiener measure.
+    """
 
     def __init__(self, space: DiffusionSpace, name: str) -> None:
         assert space.record.clock is not None
@@ -117,7 +125,7 @@ class EulerSpace:
 
 
 class PlainSpace:
-    """What the spaces that call a user's methods directly have in common."""
+    """The base class of the spaces that call a user's methods directly."""
 
     #: Whether the state is a vector, as `initial` last returned it.
     vector_state = False
@@ -201,7 +209,7 @@ class ArraySpace(PlainSpace):
         return self._stored(y, "observe", t)
 
     def as_given(self, x: np.ndarray) -> np.ndarray:
-        """A copy in the model's own layout, since a method may change it in place."""
+        """Copy the states into the model's own layout, since a method may change its argument in place."""
         whole = self._whole and (x == np.rint(x)).all() and abs(x).max() < 2**53
         return np.array(x.T if self.vector_state else x[0], np.int64 if whole else np.float64, order="C")
 

@@ -61,11 +61,11 @@ class AccumulatorFiles:
         return self._fingerprints[cell.record, self._layout.filter_name(cell)]
 
     def sound(self, cell: Cell) -> list[Span]:
-        """The cell's spans that are undamaged and fit this study."""
+        """Return the cell's spans that are undamaged and that fit this study."""
         return [span for span in self._current(cell) if self._read(span) is not None]
 
     def cover(self, spans: Iterable[Span]) -> list[Span]:
-        """The longest of these spans that follow one another from the start of each block, in order."""
+        """Choose the longest spans that follow one another from the start of each block, in order."""
         rows, count = self._layout.rows, self._layout.replications
         longest = {span.first: span for span in sorted(spans) if span.stop <= count}
         chosen, position = [], 0
@@ -87,7 +87,10 @@ class AccumulatorFiles:
         return self._is_whole(self.cover(self.sound(cell)))
 
     def write(self, span: Span, content: bytes, merge: Merge | None = None) -> None:
-        """Store a span in place of those within it. With `merge`, also join its group if that is whole."""
+        """Store a span, replacing the spans inside it.
+
+        With `merge`, also merge its group once that is complete.
+        """
         (path := self._folder / str(span)).parent.mkdir(parents=True, exist_ok=True)
         replace_file(path, content)
         others = [other for other in self._current(span.cell) if other != span]
@@ -154,7 +157,10 @@ _Timings = dict[str, tuple[float, int]]  # by cell: CPU seconds, and the number 
 
 
 class Costs:
-    """A log that only grows. It is cheap to save before each block, so every stored block has its timing."""
+    """An append-only log of CPU times.
+
+    It is saved before each block, so every stored block has its timing.
+    """
 
     def __init__(self, folder: Path, layout: Layout) -> None:
         self._path = folder / COSTS
@@ -191,7 +197,9 @@ def _add(timings: _Timings, cell: str, seconds: float, count: int) -> None:
 
 
 def read_costs(folder: Path) -> xr.DataArray:
-    """`cpu_seconds(record, filter, n_particles)`, the mean of one replication; NaN where none was timed."""
+    """Read the mean CPU seconds of a replication by (record, filter, n_particles), or NaN if none
+    was timed.
+    """
     layout = stored_layout(Path(folder))
     if layout is None:
         raise PfcoreError(f"{folder}: holds no replications; run the study first")

@@ -108,7 +108,7 @@ def archive_if_records_differ(study: Study, records: xr.Dataset, folder: Path) -
 
 
 def find_archived(folder: Path, study: Study) -> Path | None:
-    """The latest set-aside folder from which this study can go on."""
+    """Find the latest folder that was set aside and from which this study can resume."""
     for _, path in sorted(numbered(folder, "aside").items(), reverse=True):
         if continues(study, stored_layout(path)) and not (path / REFUTED).exists():
             return path
@@ -133,7 +133,10 @@ def next_name(folder: Path, word: str) -> Path:
 
 
 def _copy_if_a_filter_changed(folder: Path, stored: Layout, wanted: Layout) -> list[str]:
-    """The other filters' replications stay in use, so the old results are copied rather than moved."""
+    """Copy the old results if a filter has changed.
+
+    They are not moved, since the other filters' replications stay in use.
+    """
     changed = [
         name
         for name, key in zip(stored.filter_names, stored.filter_keys, strict=True)
@@ -178,7 +181,7 @@ def keep_copy(folder: Path, leaving_out: Sequence[str] = ()) -> Path:
 
 
 def superseded_name(path: Path) -> Path:
-    """Where to keep a reference or a design that another one replaces."""
+    """Return the path at which to keep a reference or a design that is being replaced."""
     (folder := path.parent / "superseded").mkdir(exist_ok=True)
     names = (folder / f"{path.stem}-{number}{path.suffix}" for number in count(1))
     return next(name for name in names if not name.exists() and not packed(name).exists())

@@ -118,7 +118,7 @@ class Block:
         }
 
     def chunks(self) -> dict[Chunk, bytes | None]:
-        """The content of each chunk, in the order in which to write them. None stands for no file.
+        """Encode each chunk, in the order in which they must be written. None means that it has no file.
 
         Each keeps the rows that it had, so the old `status` stays true until it is replaced.
         """
@@ -136,7 +136,9 @@ class Block:
         return {chunk: None if values is None else encode(values) for chunk, values in pieces.items()}
 
     def held(self) -> bytes | None:
-        """The replications whose paths are held, if there are any."""
+        """Encode the replications whose paths are held until they are accumulated, or return None if none
+        are.
+        """
         rows = np.flatnonzero(self.is_held & (self.arrays["status"] != Status.PENDING))
         name = _held_name(self.layout, self.cell, self.number)
         return encode_arrays(name, {"rows": rows, **self.take(rows)}) if rows.size else None
@@ -153,7 +155,10 @@ def _held_name(layout: Layout, cell: Cell, block: int) -> str:
 
 
 def _share(layout: Layout, chunk: Chunk, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A chunk's part in the checksum of these rows, modulo 2^64. It is part of the stored format."""
+    """Compute a chunk's contribution to the checksum of these rows, modulo 2^64.
+
+    This is part of the stored format.
+    """
     share = np.zeros(layout.rows, np.uint64)
     marked = np.flatnonzero(rows)
     if chunk.array == ROW_CHECKSUMS or not marked.size:

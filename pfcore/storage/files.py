@@ -92,7 +92,7 @@ def update_file(path: Path, content: bytes, durable: bool = False) -> None:
 
 
 def read_file(path: Path) -> bytes | None:
-    """The content, or None if there is no such file. A file that is only unreadable is not missing."""
+    """Return a file's content, or None if it does not exist. An unreadable file does not count as missing."""
     try:
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
@@ -103,7 +103,7 @@ def read_file(path: Path) -> bytes | None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A JSON object; empty if the file is missing or damaged."""
+    """Read a JSON object, or return an empty one if the file is missing or damaged."""
     try:
         content = json.loads(read_file(path) or b"")
     except ValueError:
@@ -121,7 +121,10 @@ def packed(store: Path) -> Path:
 
 
 def packed_files(store: Path) -> Mapping[str, bytes]:
-    """The undamaged files of a packed store, by their names within it. Empty if it is not packed."""
+    """Return the undamaged files of a packed store by name.
+
+    The result is empty if the store is not packed.
+    """
     try:
         found = packed(store).stat()
     except OSError:
@@ -142,7 +145,7 @@ def _unzipped(path: Path, _stamp: tuple[int, ...]) -> Mapping[str, bytes]:
 
 
 def files_in(folder: Path) -> Mapping[str, bytes]:
-    """The files of a folder, or of a store or a part of one in either form. Hidden files are left out."""
+    """Return the files of a folder, a store or a part of a store, packed or not, except for hidden files."""
     if folder.is_dir():
         paths = [path for path in sorted(folder.rglob("[!.]*")) if path.is_file()]
         return {path.relative_to(folder).as_posix(): read_file(path) or b"" for path in paths}
@@ -153,7 +156,7 @@ def files_in(folder: Path) -> Mapping[str, bytes]:
 
 
 def write_zip(path: Path, files: Mapping[str, bytes]) -> None:
-    """Chunks are compressed already, so the files are only stored. Equal files give an equal archive."""
+    """Write a zip archive without compressing the chunks again. Equal files give an identical archive."""
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, content in sorted(files.items()):
             archive.writestr(zipfile.ZipInfo(name), content)
@@ -161,7 +164,10 @@ def write_zip(path: Path, files: Mapping[str, bytes]) -> None:
 
 
 def write_folder(path: Path, files: Mapping[str, bytes]) -> None:
-    """`path` holds the old folder, none, or the new one: never a part of one."""
+    """Replace a folder.
+
+    At any moment `path` holds the old folder, nothing or the new one, but never a part.
+    """
     partial, replaced = (path.with_name(f".{path.name}.{suffix}") for suffix in ("partial", "replaced"))
     remove(partial)
     try:
@@ -197,7 +203,10 @@ def _retire(path: Path, replaced: Path) -> None:
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
-    """A store's attributes; empty if it is absent or damaged. Refuses the format of a later pfcore."""
+    """Read a store's attributes, which are empty if it is absent or damaged.
+
+    Refuse a later pfcore's format.
+    """
     attributes = read_json(Path(path) / "zarr.json").get("attributes", {})
     if attributes.get("format_version", 0) > FORMAT_VERSION:
         raise PfcoreError(
@@ -244,14 +253,14 @@ def encode(values: np.ndarray) -> bytes:
 
 
 def checked(content: bytes | None) -> memoryview | None:
-    """The chunk without its checksum, or None if it is missing or damaged."""
+    """Verify a chunk and strip its checksum. Return None if the chunk is missing or damaged."""
     view = memoryview(content or b"")
     # Four zero bytes are the checksum of nothing, and no chunk is empty.
     return view[:-4] if len(view) > 4 and _checksum(view[:-4]) == view[-4:] else None
 
 
 def decode(content: bytes | None, dtype: str, shape: tuple[int, ...]) -> np.ndarray | None:
-    """The chunk's values, or None if it is missing, damaged or of another size."""
+    """Decode a chunk's values. Return None if the chunk is missing, damaged or of the wrong size."""
     if (data := checked(content)) is None:
         return None
     values = np.frombuffer(_blosc().decode(data), np.dtype(dtype).newbyteorder("<"))
@@ -259,7 +268,7 @@ def decode(content: bytes | None, dtype: str, shape: tuple[int, ...]) -> np.ndar
 
 
 def encode_arrays(name: str, arrays: Mapping[str, Any]) -> bytes:
-    """Several arrays as one file, which says that it is `name`. Unlike a pickle, it is safe to read."""
+    """Encode several arrays as one file that records its own `name`. Unlike a pickle, it is safe to read."""
     plain = {key: np.asarray(array) for key, array in arrays.items()}
     if refused := [key for key, array in plain.items() if array.dtype.hasobject]:
         raise TypeError(f"{refused[0]} holds Python objects")
@@ -269,7 +278,7 @@ def encode_arrays(name: str, arrays: Mapping[str, Any]) -> bytes:
 
 
 def decode_arrays(name: str, content: bytes | None) -> dict[str, np.ndarray] | None:
-    """What `encode_arrays` was given, or None if the file is missing, damaged or another one."""
+    """Reverse `encode_arrays`. Return None if the file is missing, is damaged or has another name."""
     if (data := checked(content)) is None:
         return None
     raw = _blosc().decode(data)

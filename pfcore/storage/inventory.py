@@ -27,7 +27,7 @@ class Progress(NamedTuple):
 
 
 class PendingBlock(NamedTuple):
-    """What is left to do for a block. Rows count from its start."""
+    """The work that is left in a block. Rows are counted from the start of the block."""
 
     rows: range | np.ndarray  # to compute
     accumulate_from: int | None  # the first row that lacks an accumulator, if any does
@@ -98,7 +98,11 @@ def take_inventory(
 
 
 def _is_better_redone(layout: Layout, span: Span, done: np.ndarray, has_path: np.ndarray) -> bool:
-    """Accumulate a block in one piece if all its paths are stored, as a study that never grew would."""
+    """Whether to accumulate a block again in one piece.
+
+    That is done if all its paths are stored, so that the result equals that of a study which was never
+    extended.
+    """
     here = layout.replications_of(span.first // layout.rows)
     if span.stop > here.stop or not (has_path[here] | ~done[here]).all():
         return False
@@ -106,7 +110,7 @@ def _is_better_redone(layout: Layout, span: Span, done: np.ndarray, has_path: np
 
 
 def progress(study: Study, folder: Path, fingerprints: Fingerprints | None = None) -> Progress:
-    """How many of the study's replications would not have to be computed, unused ones included."""
+    """Count the study's replications that are already computed, including those that are now unused."""
     folder, wanted = Path(folder), layout_of(study)
     stored = stored_layout(folder)
     if not (stored and continues(study, stored)):

@@ -78,7 +78,10 @@ class Cell(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """A chunk, named by what it holds. Only a very long replication has more than one `piece` of time."""
+    """A chunk, identified by its content.
+
+    Only a very long replication is split into several pieces of time.
+    """
 
     cell: Cell
     block: int
@@ -127,7 +130,7 @@ class Layout:
         return (Cell(*each) for each in product(records, self.filter_keys, self.particles))
 
     def wanted(self, block: int) -> int:
-        """How many of a block's rows the study shows. Any others are left over from a larger study."""
+        """Count the rows of a block that the study uses. Any others are left over from a larger study."""
         return min(self.rows, self.replications - block * self.rows)
 
     def replications_of(self, block: int) -> slice:
@@ -137,7 +140,7 @@ class Layout:
         return self.filter_names[self._positions[cell.filter]]
 
     def kept(self, block: int) -> int:
-        """How many of a block's first rows must have their paths."""
+        """Count the rows at the start of a block whose paths must be stored."""
         if self.keep_paths is None:
             return self.rows
         return min(max(self.keep_paths - block * self.rows, 0), self.rows)
@@ -168,7 +171,9 @@ class Layout:
         return {label: i for labels in (self.filter_keys, self.particles) for i, label in enumerate(labels)}
 
     def place(self, chunk: Chunk) -> str | None:
-        """The chunk's file within the store, or None if this study has no use for it."""
+        """Return the path of a chunk's file within the store, or None if this study does not use
+        the chunk.
+        """
         record, key, n_particles = chunk.cell
         index = (record, self._positions.get(key), self._positions.get(n_particles), chunk.block)
         if None in index or record >= self.records or chunk.block not in self.blocks:
@@ -182,7 +187,9 @@ class Layout:
         return {chunk: store / str(self.place(chunk)) for chunk in self.chunks(cell, block)}
 
     def as_json(self) -> dict[str, Any]:
-        """Unset fields are left out, so that a study that uses no new feature keeps its old layout."""
+        """Return the layout as JSON. Unset fields are left out, so that a study that uses no new feature
+        keeps its old layout.
+        """
         return {name: value for name, value in asdict(self).items() if not _is_unset(value)}
 
     @classmethod
@@ -206,7 +213,9 @@ def checksum_of(*parts: Any) -> str:
 
 
 def _filter_keys(fingerprints: Iterable[dict[str, Any]]) -> list[str]:
-    """A filter is known by its options and code, so renaming it is free and changing it is noticed."""
+    """Identify each filter by its options and code, so that renaming it costs nothing and a change is
+    noticed.
+    """
     keys, seen = [], Counter[str]()
     for digest in map(checksum_of, fingerprints):
         keys.append(f"{digest}-{seen[digest]}")
@@ -236,19 +245,25 @@ def continues(study: Study, stored: Layout | None) -> bool:
 
 
 def _adopted(present: str, former: str, names: list[str], stored: Layout) -> str:
-    """The name under which `stored` knows a study or a filter. A former name is adopted only once."""
+    """Return the name under which `stored` knows a study or a filter. A former name is adopted only once."""
     is_free = former in names and present not in names and former not in stored.aliases.values()
     return stored.aliases.get(present, former if is_free else present)
 
 
 def _block_rows(row_bytes: int) -> int:
-    """A power of two; at least 512 while memory allows, so that 10^5 replications make few files."""
+    """Choose the number of rows in a block.
+
+    It is a power of two, and at least 512 if memory allows, so that 10^5 replications make few files.
+    """
     rows = max(_USUAL_BLOCK_BYTES // row_bytes, min(512, _LARGEST_CHUNK_BYTES // row_bytes), 1)
     return 1 << (min(rows, 4096).bit_length() - 1)
 
 
 def layout_of(study: Study, stored: Layout | None = None) -> Layout:
-    """The layout that a study asks for, with the names and chunk sizes of `stored` if it continues that."""
+    """Return the layout that a study needs.
+
+    If it extends `stored`, keep the names and chunk sizes of that.
+    """
     times, fingerprints = report_times(study), [each.fingerprint() for each in study.algorithms.values()]
     identity, keys, aliases = identities_of(study)[0], _filter_keys(fingerprints), {}
     pieces = -(-8 * len(times) * len(study.functionals) // _LARGEST_CHUNK_BYTES)
@@ -290,7 +305,10 @@ def layout_attributes(layout: Layout) -> dict[str, Any]:
 
 
 def layout_in(attributes: dict[str, Any]) -> Layout | None:
-    """The layout in a store's attributes, unless it is damaged. The first release wrote no checksum."""
+    """Read the layout from a store's attributes, or return None if it is damaged.
+
+    The first release wrote no checksum.
+    """
     fields = attributes.get("layout")
     return (
         Layout.from_json(fields) if attributes.get("layout_checksum") in (None, checksum_of(fields)) else None
@@ -298,7 +316,7 @@ def layout_in(attributes: dict[str, Any]) -> Layout | None:
 
 
 def stored_layout(folder: Path) -> Layout | None:
-    """The layout that the chunks in `folder` follow, from the store or else from its spare copy."""
+    """Read the layout of the chunks in `folder`, from the store or else from the spare copy of the layout."""
     return layout_in(read_attributes(folder / STORE)) or Layout.from_json(read_json(folder / SPARE_LAYOUT))
 
 
@@ -307,7 +325,9 @@ def unused_path(folder: Path, chunk: Chunk) -> Path:
 
 
 def held_path(folder: Path, cell: Cell, block: int) -> Path:
-    """The file of the paths that the study does not keep, until their block has been accumulated."""
+    """Return the file that holds the paths which the study does not keep, until their block is
+    accumulated.
+    """
     return folder / UNUSED / f"{cell}.{block}.held"
 
 
@@ -319,7 +339,7 @@ def unused_chunks(folder: Path) -> Iterator[Chunk]:
 
 
 def locate(folder: Path, layout: Layout, chunk: Chunk) -> Path:
-    """Where a chunk is, if anywhere, while the store follows `layout`."""
+    """Return the path at which a chunk would be found while the store follows `layout`."""
     place = layout.place(chunk)
     if place and exists(path := folder / STORE / place):
         return path

@@ -32,7 +32,9 @@ def check_platform() -> None:
 
 @contextmanager
 def hold_results(folder: Path) -> Iterator[None]:
-    """Lock `folder`, or say who has it. The system frees the lock when this process ends, however it ends.
+    """Lock `folder`, or raise an error that says who holds the lock.
+
+    The operating system frees the lock when this process ends, however it ends.
 
     Where a lock does not reach other nodes, they go by a lease: the lock file names its holder, who keeps
     the file's time fresh.

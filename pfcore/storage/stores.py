@@ -54,7 +54,10 @@ if TYPE_CHECKING:
 
 @contextmanager
 def consolidating() -> Iterator[None]:
-    """Zarr warns whoever writes consolidated metadata, and xarray warns whoever reads without it."""
+    """Silence Zarr's warning about consolidated metadata.
+
+    Without that metadata, xarray warns every reader.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         yield

@@ -18,7 +18,7 @@ _HEADER = struct.Struct(f"<{len(_MARK)}s32sQ")
 
 
 class TaskResults:
-    """Flat mappings of arrays, each under a text that says all that it depends on.
+    """The saved results of tasks. Each is a flat mapping of arrays, under a key that names all its inputs.
 
     They share one file, which only grows. Entries are found by their marks, so damage to one spares the rest.
     """

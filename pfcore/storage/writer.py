@@ -38,7 +38,9 @@ if TYPE_CHECKING:
 
 
 class Writer:
-    """The caller holds the folder's lock. `news` is what the user should be told about the store.
+    """The writer of a store.
+
+    The caller must hold the folder's lock. `news` lists what the user should be told about the store.
 
     With `fingerprints`, the work that is `pending` includes that of the accumulators.
     """
@@ -154,7 +156,7 @@ class Writer:
             self._open.clear()
 
     def finish(self) -> None:
-        """Mark the store complete. A block is read again only if something else has touched its files."""
+        """Mark the store as complete. A block is read back only if something else has changed its files."""
         self.flush()
         lost = 0
         with writing(self.store):

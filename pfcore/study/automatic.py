@@ -40,7 +40,7 @@ def takes(algorithms: Iterable[Algorithm], n_particles: int, most_bytes: float =
 
 
 def smallest_ladder(algorithms: Iterable[Algorithm]) -> list[int]:
-    """Three counts, from the lowest power of two that every filter takes."""
+    """Return three particle counts, starting from the lowest power of two that every filter accepts."""
     each = list(algorithms)
     lowest = next((_LOWEST << power for power in range(16) if takes(each, _LOWEST << power)), _LOWEST)
     return [lowest, 4 * lowest, 16 * lowest]
@@ -65,7 +65,10 @@ def part_names(study: Study) -> list[str]:
 
 
 def with_parts(study: Study, parts: Sequence[Study]) -> Study:
-    """A sweep whose values have been designed. Their keys differ, so its own stay `auto`."""
+    """Return a sweep whose parts have been designed.
+
+    The parts' keys differ, so the sweep's own stay `auto`.
+    """
     assert study.sweep
     described = [
         (name, part.description["design"])
@@ -92,7 +95,7 @@ def with_parts(study: Study, parts: Sequence[Study]) -> Study:
 
 
 def pilot_study(study: Study, largest: int) -> Study:
-    """The study as its pilot sees it, when that has reached `largest` particles.
+    """Return the study that the pilot runs once it has reached `largest` particles.
 
     Its seed is its own, so it shares no stream with the study or with the study's reference.
     """
@@ -107,7 +110,7 @@ def pilot_study(study: Study, largest: int) -> Study:
 
 
 def pool_seconds(study: Study, pooled_records: float | None = None) -> float:
-    """The CPU time of the reference's pools. By default there are none beside an exact filter."""
+    """Estimate the CPU time of the reference's pools. By default, a model with an exact filter needs none."""
     work = reference_work(study)
     if pooled_records is None:
         pooled_records = study.n_records * (work.choice.name == "particle")
@@ -130,19 +133,22 @@ def least_pilot_seconds(study: Study) -> float:
 
 
 def most_pilot_seconds(study: Study) -> float:
-    """The pilot's share of the budget. It leaves enough for the smallest design, which `study` has now."""
+    """Return the pilot's share of the budget, which leaves enough for the smallest design.
+
+    That is the design which `study` has now.
+    """
     assert study.automatic
     budget = study.automatic.seconds
     return max(min(_PILOT_SHARE * budget, budget - study_seconds(study)), least_pilot_seconds(study))
 
 
 def budget_for(pilot_seconds: float, design_seconds: float) -> float:
-    """The budget that allows both such a pilot and such a design."""
+    """Return the budget that is needed for a pilot and a design that take these times."""
     return max(pilot_seconds / _PILOT_SHARE, pilot_seconds + design_seconds)
 
 
 def with_budget(studies: Sequence[Study], given: Any) -> list[Study]:
-    """The studies, each automatic one with an equal share of the budget. Explicit keys need no budget."""
+    """Give each automatic study an equal share of the budget. A study with explicit keys needs none."""
     seconds = read_budget(DEFAULT_BUDGET if given is None else given)
     sharing = [study for study in studies if study.automatic]
     if seconds is not None and not sharing:

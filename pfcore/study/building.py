@@ -198,7 +198,7 @@ def _loaded(model: Parametrised, sample: Record, records: RecordSource) -> Loade
 
 
 def _own_model(name: str, named: Any, setting: _Setting) -> _OwnModel:
-    """A filter's own model. It only filters the study's records, so it need not be able to simulate."""
+    """Load a filter's own model. It only filters the study's records, so it need not be able to simulate."""
     place, records = f"filters.{name}.model", setting.records
     given = ModelSettings.checked(named if isinstance(named, Mapping) else {"name": named}, place)
     with located(place):
@@ -244,7 +244,7 @@ def _ladder(settings: StudySettings, algorithms: Iterable[Algorithm]) -> list[in
 
 
 def _identity(code: list[Any], parameters: Mapping[str, Any], seed: int, records: RecordSource) -> str:
-    """Stored results are found by this hash, so a later release must compute the same one."""
+    """Hash what identifies a study. Stored results are found by this hash, so it must never change."""
     # Without what is unset, a model can gain an optional parameter and keep its results.
     given = {name: value for name, value in parameters.items() if value is not None}
     digest = hashlib.sha256(json.dumps([code, given, seed, *records.facts()], sort_keys=True).encode())
@@ -300,7 +300,7 @@ def _shared_functionals(
 
 
 def _why_unmatched(text: str, model: LoadedModel, other: LoadedModel) -> str | None:
-    """Why a functional does not mean the same in both models, if it does not."""
+    """Explain why a functional means different things in the two models, or return None if it does not."""
     try:
         parse_functionals([text], other)
     except PfcoreError as error:

@@ -33,7 +33,7 @@ _TASKS, _TASK_VALUES = 64, 2**20
 def make_records(
     study: Study, run_tasks: RunTasks = run_here, stored: "xr.Dataset | None" = None
 ) -> "xr.Dataset":
-    """The content of records.zarr. Simulated records that are `stored` are taken as they are.
+    """Compute the content of records.zarr. Simulated records that are already `stored` are reused.
 
     Another type of CPU, or later random streams, would simulate other records than those that the stored
     replications have filtered.
@@ -75,7 +75,7 @@ _BOUND_SECONDS = 1e-3  # for each step and component of the Cramér-Rao bound
 
 
 def reference_work(study: Study, checked: bool = True) -> ReferenceWork:
-    """The study's reference as tasks. It computes what the theory of the study's filters calls for."""
+    """Divide the study's reference into tasks, which compute what the theory of the study's filters needs."""
     algorithms = list(study.algorithms.values())
     theories = [algorithm.theory() for algorithm in algorithms]
     used = {"bootstrap", *(theory.weights for theory in theories)}
@@ -99,7 +99,7 @@ def reference_work(study: Study, checked: bool = True) -> ReferenceWork:
 def make_reference(
     study: Study, records: "xr.Dataset", run_tasks: RunTasks = run_here, checked: bool = True
 ) -> "xr.Dataset":
-    """The content of reference.zarr. Its numbers do not depend on where the tasks run.
+    """Compute the content of reference.zarr. Its numbers do not depend on where the tasks run.
 
     Unless `checked`, a pool is not tested and keeps its bounds. That is enough to guide a pilot.
     """
@@ -182,7 +182,7 @@ def reference_size(study: Study, pooled: bool = False) -> list[object]:
 
 
 def reference_seconds(study: Study) -> float:
-    """Rough CPU time of the reference, by a model and not by the clock."""
+    """Estimate the CPU time of the reference from a cost model, without timing anything."""
     if study.against_truth:
         return study.steps * study.dimension * _BOUND_SECONDS
     return study.n_records * reference_work(study).seconds

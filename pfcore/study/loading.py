@@ -18,7 +18,7 @@ from pfcore.variables.registry import DERIVED_KEYS
 
 
 def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:
-    """A study with its files read, its model traced and every filter checked.
+    """Load a study: read its files, trace its model and check every filter.
 
     Paths are relative to the study file, and in a mapping to the working folder.
     """
@@ -113,7 +113,7 @@ def _at_points(table: Any, values: Mapping[str, Any], sources: Sources) -> Study
 
 
 def _with_notices(study: Study, budget: Any) -> Study:
-    """The study with the sentences that its plan and its report must not leave out."""
+    """Add the notices that the study's plan and report must show."""
     parts, notices = study.substudies(), []
     if budget is not None and not any(part.automatic for part in parts):
         runs = "" if study.against_truth else " and `replications`"
@@ -146,7 +146,7 @@ def _substudy(values: Mapping[str, Any], key: str, value: Any, sources: Sources)
 
 
 def _problem(values: Mapping[str, Any], sources: Sources) -> str | None:
-    """What is wrong with a study apart from its sweep."""
+    """Describe what is wrong with a study apart from its sweep, or return None if nothing is."""
     try:
         build_study(values, sources)
     except PfcoreError as error:

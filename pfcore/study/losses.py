@@ -25,7 +25,10 @@ _AT_ONCE = 32  # pairs of a record and a filter whose work the driver holds
 
 
 def examines_losses(study: Study) -> bool:
-    """A pool is costly and inexact, so against one the losses are examined only on request."""
+    """Whether the study searches for rare losses.
+
+    A pool is expensive and inexact, so with a pooled reference the search runs only on request.
+    """
     if study.reference.method in ("none", "truth"):
         return False
     is_usual = study.goal != "likelihood" and reference_work(study).choice.exact
@@ -33,7 +36,7 @@ def examines_losses(study: Study) -> bool:
 
 
 def loss_seconds(study: Study) -> float:
-    """The most CPU time that the losses take, by a model and not by the clock."""
+    """Estimate the most CPU time that the search for losses takes, from a cost model."""
     if not examines_losses(study):
         return 0.0
     seconds = sum(_allowance(study, name) for name in study.algorithms)
@@ -85,7 +88,10 @@ def make_losses(
 
 
 def _orders(study: Study) -> np.ndarray:
-    """The usual orders are always there, so that a change among them in `moments` repeats no work."""
+    """Return the orders to compute.
+
+    The usual ones are always included, so that choosing others among them in `moments` repeats no work.
+    """
     return np.union1d([1, 2, 3, 4], study.moments)
 
 

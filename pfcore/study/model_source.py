@@ -41,7 +41,7 @@ class ModelSource(NamedTuple):
         return self.file is None and is_built_in(self.template)
 
     def fingerprint(self, loaded: LoadedModel) -> list[Any]:
-        """What identifies the model's code: its graphs if it has any, and else a hash of its class.
+        """Identify the model's code by its graphs if it has any, and otherwise by a hash of its class.
 
         The text of its file is no part of it, so that a comment, or another class there, changes nothing.
         """

@@ -32,7 +32,7 @@ class StudySize(NamedTuple):
 
 
 def plan_study(study: Study) -> StudySize:
-    """Size a study without running any of it."""
+    """Work out the size of a study without running any of it."""
     plans = [_plan(part) for part in study.substudies()]
     return StudySize(
         replications=sum(plan.replications for plan in plans),
@@ -69,7 +69,7 @@ def seconds_each(study: Study, algorithm: Algorithm, n_particles: int) -> float:
 
 
 def replication_bytes(study: Study, variables: Iterable[Variable] = REPLICATIONS.values()) -> int:
-    """What one run adds to replications.zarr, or to these of its variables."""
+    """Return the bytes that one run adds to replications.zarr, or to the given variables of it."""
     sizes = {"time": _times(study), "functional": len(study.functionals)}
     return sum(
         np.dtype(variable.dtype).itemsize * math.prod(sizes.get(dim, 1) for dim in variable.dims)
@@ -78,7 +78,7 @@ def replication_bytes(study: Study, variables: Iterable[Variable] = REPLICATIONS
 
 
 def _cell_bytes(study: Study) -> int:
-    """What the replications of all filters take, for one record and one N."""
+    """Return the bytes that the replications of all filters take, for one record and one N."""
     optional = [
         OPTIONAL[name] for each in study.algorithms.values() for name in each.outputs if name in OPTIONAL
     ]

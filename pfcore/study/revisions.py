@@ -26,7 +26,10 @@ AS_FIRST_RELEASED = {
 
 @cache
 def behaviour_of(model_type: Any) -> str:
-    """A digest of its graphs, at the default parameters and at others, which no default of 0 or 1 hides."""
+    """Hash a model's graphs at its default parameters and at a second set.
+
+    The second set exposes terms that a default of 0 or 1 would hide.
+    """
     defaults = parameters_of(model_type())
     others = {name: 0.75 * value + 0.125 for name, value in defaults.items() if isinstance(value, float)}
     graphs = [graph_fingerprint(trace_model(model_type(**values))) for values in ({}, others)]

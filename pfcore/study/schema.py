@@ -12,7 +12,10 @@ _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "ex
 
 
 def study_schema() -> dict[str, Any]:
-    """The settings' schema, with the short forms that a file may use. It knows no model and no record."""
+    """Build the schema of the settings, with the short forms that a file may use.
+
+    It cannot check anything that depends on the model or the records.
+    """
     schema = _tidied(StudySettings.model_json_schema())
     keys, parts = schema["properties"], schema["$defs"]
     name = parts["ModelSettings"]["properties"]["name"]

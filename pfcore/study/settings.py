@@ -52,7 +52,7 @@ def _folder_name(name: str) -> str:
 
 
 class _OrAuto:
-    """Unlike a union, it leaves the messages about any other value as they are."""
+    """Allows "auto" beside a type. Unlike a union, it does not change the messages about other values."""
 
     def _check(self, given: Any, validate: Any) -> Any:
         if isinstance(given, str) and given.strip().isalpha():

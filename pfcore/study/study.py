@@ -33,7 +33,7 @@ class Automatic(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What `load_study` returns. A study with a sweep has the fields of its first sub-study."""
+    """A checked study, as `load_study` returns it. One with a sweep has the fields of its first sub-study."""
 
     name: str
     seed: int

@@ -74,12 +74,12 @@ def with_value(values: Any, key: str, value: Any, above: str = "") -> dict[str, 
 
 
 def shown(value: Any) -> str:
-    """A swept value in a message."""
+    """Format a swept value for a message."""
     return f"{value if isinstance(value, str) else json.dumps(value):.60}"
 
 
 def label(key: str, value: Any) -> str:
-    """A sub-study's folder. It depends on no other value, so a sweep can grow and be reordered."""
+    """Name a sub-study's folder. The name depends on no other value, so a sweep can grow and be reordered."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         value = int(value)
     text = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
@@ -98,7 +98,7 @@ _TRUTH_VALUES = {"true": True, "false": False}
 
 
 class Point(NamedTuple):
-    """The parameters that a row sets. Rows that repeat it, as the draws of a Markov chain do, are counted."""
+    """The parameters that a row sets, and how many rows repeat them, as the draws of a Markov chain do."""
 
     values: dict[str, Any]
     #: The first row that holds it, counted from 1, and how a message names that row.
@@ -194,7 +194,7 @@ def _refuse_repeated(names: list[str]) -> None:
 
 
 def _cell(column: Column, row: int) -> Any:
-    """A number if the cell spells one. Parameter values have no thousands marks, so a comma is decimal."""
+    """Read a cell as a number if possible. Parameters have no thousands separators, so a comma is decimal."""
     text = plain(column.cells[row])
     if not text or (is_missing(text) and text != "none"):
         return None
@@ -205,7 +205,10 @@ def _cell(column: Column, row: int) -> Any:
 
 
 def _parameters(cells: Mapping[str, Any], source: ModelSource, base: Mapping[str, Any]) -> dict[str, Any]:
-    """A row as whole parameters. A column such as `beta[2]` sets one entry of a vector or a matrix."""
+    """Turn a row into complete parameters.
+
+    A column such as `beta[2]` sets one entry of a vector or a matrix.
+    """
     kind = source.template if isinstance(source.template, type) else type(source.template)
     names, values = list(parameter_checks(kind)), dict[str, Any]()
     if not cells:

@@ -22,7 +22,7 @@ class PureTask(NamedTuple):
 
 
 RunTasks = Callable[[Sequence[PureTask]], Iterator[Any]]
-"""Gives the results of tasks, in the tasks' order."""
+"""A function that runs tasks and yields their results in the order of the tasks."""
 
 
 def labelled_error(label: str, error: PfcoreError) -> PfcoreError:
