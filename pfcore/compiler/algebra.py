@@ -52,7 +52,7 @@ def combined(op: str, forms: Sequence[Any]) -> Affine | None:
 
 
 def as_text(value: Value, names: Mapping[Expr, str], depth: int = 4) -> str:
-    """An expression roughly as Python writes it, with its deep parts left out."""
+    """Format an expression roughly as Python would write it, leaving out its deeply nested parts."""
     if not isinstance(value, Expr):
         return f"{value:.6g}"
     if value in names:

@@ -178,7 +178,7 @@ class Functional:
 
 
 class State(Protocol):
-    """What a functional needs to know of a model."""
+    """The facts about a model's state that a functional needs."""
 
     dimension: int
     vector_state: bool
@@ -274,7 +274,10 @@ _KINKS = ("less", "less_equal", "equal", "not_equal", "minimum", "maximum", "abs
 
 
 def gaussian_mean(functional: Value, x: Expr, mean: Value, variance: Value) -> Value:
-    """Exact for a functional that is a polynomial piece by piece; Gauss-Hermite quadrature otherwise."""
+    """Return the mean of a functional under a Gaussian.
+
+    It is exact for a piecewise polynomial, and otherwise uses Gauss-Hermite quadrature.
+    """
     (at_mean,) = substitute([functional], {x: mean})
     if is_constant(variance, 0):
         return at_mean

@@ -17,7 +17,7 @@ from pfcore.compiler.tracing.noise import SymbolicNoise
 from pfcore.distributions import Distribution
 
 _TERMS_THAT_SHOW = {"add": 2, "subtract": 2, "multiply": 2, "negative": 1, "divide": 1}
-"""How many leading arguments of an operation make its value infinite or NaN if they are."""
+"""For each operation, the number of leading arguments that pass an infinity or a NaN on to its result."""
 
 
 class Check(NamedTuple):
@@ -81,7 +81,7 @@ def new_state(component: int) -> Expr:
 
 
 class Checks(NamedTuple):
-    """Checks as plain data. They read the new state from where the kernel left it, and so need no noise."""
+    """Checks stored as plain data. They read the new state that the kernel wrote, so they need no noise."""
 
     texts: tuple[tuple[str, str], ...]
     graph: Graph

@@ -21,7 +21,9 @@ _Model = TracedModel | TracedDiffusion
 
 
 class _Step(NamedTuple):
-    """The next state followed by its observation, in the present state, the last observation and the time."""
+    """Expressions for the next state and its observation, in terms of the state, the last observation and
+    time.
+    """
 
     values: list[Value]
     checks: list[Check]

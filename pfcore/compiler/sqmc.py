@@ -39,7 +39,7 @@ WORDS_PER_RUN = 3
 
 
 def run_keys(seed: int, record: int, n_particles: int, replications: np.ndarray) -> np.ndarray:
-    """(replication, word): all the randomness of each run."""
+    """Return the keys that hold all the randomness of each run, as an array (replication, word)."""
     streams = start_streams(Purpose.FILTER, seed, record, n_particles, replications)
     return streams[:, :WORDS_PER_RUN, 0].astype(np.uint32)
 
@@ -93,7 +93,9 @@ def sequence_bits(n_points: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def direction_numbers(dimension: int, bits: int) -> np.ndarray:
-    """(coordinate, bit): the points numbered 1, 2, 4 and so on, by Joe and Kuo's table in SciPy."""
+    """Return the Sobol points numbered 1, 2, 4 and so on, as (coordinate, bit), from Joe and Kuo's table in
+    SciPy.
+    """
     if dimension <= 1:  # Van der Corput's sequence, which is not worth the second that the import takes.
         return np.tile(1 << np.arange(bits, dtype=np.uint32), (dimension, 1))
     from scipy.stats import qmc
@@ -107,7 +109,7 @@ def direction_numbers(dimension: int, bits: int) -> np.ndarray:
 
 
 def spanned(directions: np.ndarray) -> np.ndarray:
-    """(coordinate, point): point i is the exclusive or of the directions at the set bits of i."""
+    """Return the points as (coordinate, point). Point i is the XOR of the directions at the set bits of i."""
     points = np.zeros((len(directions), 1), np.uint32)
     for direction in directions.T:
         points = np.hstack([points, points ^ direction[:, None]])
@@ -155,7 +157,7 @@ def hilbert_key(cell: Sequence[Word]) -> Word:
 
 
 class UniformMap(Distribution):
-    """A law with its draw written out. It is a function of the symbols `variates`."""
+    """A distribution whose draw is an explicit function of the symbols in `variates`."""
 
     def __init__(
         self, law: Distribution, values: Sequence[Value], is_normal: Sequence[bool], problems: Sequence[str]
@@ -206,7 +208,10 @@ class _Unrolling(SymbolicNoise):
 
 
 class ModelMaps:
-    """The maps of a model's methods. Sub-steps are written out, so each number of them has its own."""
+    """The maps of a model's methods.
+
+    Sub-steps are unrolled, so each number of sub-steps has separate maps.
+    """
 
     def __init__(self, traced: TracedModel, guided: bool) -> None:
         self.traced, self.guided = traced, guided

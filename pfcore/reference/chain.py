@@ -44,7 +44,7 @@ from pfcore.variables.registry import for_weights
 # which cannot overflow.
 
 MATERIAL = np.log(1e-12)
-"""The model must be valid wherever there is this much mass. Further out it may overflow."""
+"""The model must be valid wherever the log mass is above this. Further out, it is allowed to overflow."""
 
 _BLOCK = 2**15  # pairs of points at a time, so that the temporaries stay in cache
 

@@ -92,7 +92,7 @@ _CLIMB = 0.5  # in the log, over the last quarter of a path
 
 
 class Conditions(NamedTuple):
-    """The first time at which each fails, or 0 if it holds."""
+    """The first time at which each condition fails, or 0 if it always holds."""
 
     h1_time: int
     h2_time: np.ndarray
@@ -159,7 +159,10 @@ def _before_underflow(logs: np.ndarray) -> np.ndarray:
 
 
 def _log_size(functional: Functional, x: np.ndarray) -> np.ndarray:
-    """log |phi| on the paths. Where phi is constant along a path, rounding does not count as growth."""
+    """Return log |phi| on the paths.
+
+    Where phi is constant along a path, rounding does not count as growth.
+    """
     travel = x[:, :, -1] - x[:, :, 0]
     seen = np.linalg.norm(directions([functional.expr], functional.x) @ travel, axis=0)
     return np.where(

@@ -40,7 +40,7 @@ class _NoBound(Exception):
 def cramer_rao_bound(
     model: LoadedModel, blank: Record, functionals: Sequence[Functional], seed: int
 ) -> tuple[np.ndarray, str]:
-    """The least RMS error that any filter can have, by time and functional, and a sentence about it.
+    """Return the lowest RMS error that any filter can have, by time and functional, and a sentence about it.
 
     It is NaN for a functional that is not linear, and throughout if the bound does not hold for the model.
     """
@@ -177,7 +177,7 @@ def _without_turns(differences: np.ndarray) -> np.ndarray:
 
 
 def _unwrapped(value: Value) -> Value:
-    """An angle before whole turns were taken off it. To see it so can only help, so the bound still holds."""
+    """Return an angle as it was before wrapping. Observing that can only help, so the bound still holds."""
     if isinstance(value, Expr) and value.op == "subtract" and isinstance(turns := value.args[1], Expr):
         is_whole_turns = turns.op == "multiply" and any(is_constant(arg, math.tau) for arg in turns.args)
         if is_whole_turns and not isinstance(substitute([turns], {value.args[0]: 0.0})[0], Expr):

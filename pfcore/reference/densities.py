@@ -170,7 +170,7 @@ class Densities:
         return self.laws.at(method, list(x), t, list(row))
 
     def is_valid(self, method: str, step: Any, x: Any = (), to: Any = ()) -> Any:
-        """Where the method's requirements hold."""
+        """Return a mask of the points at which the method's requirements hold."""
         valid = np.True_
         for holds in self._holds(method)(self.bind(step, x, to)):
             valid = valid & (holds != 0)

@@ -116,11 +116,11 @@ class Code:
         return MutableRegister(self.constant(value, element, width))
 
     def lane_numbers(self, start: Register) -> Register:
-        """start, start + 1, ... across a vector."""
+        """Return the vector start, start + 1, start + 2, and so on."""
         return start.new(ir.Constant(ir.VectorType(INDEX, LANES), list(range(LANES)))) + start.to(INDEX)
 
     def live(self, start: Register, n: Register) -> Register:
-        """Which lanes of the vector at `start` lie below `n`."""
+        """Return a mask of the lanes that lie below `n` in the vector at `start`."""
         return start.new(ir.Constant(ir.VectorType(INT, LANES), list(range(LANES)))) < n - start
 
     def stack(self, size: int, element: ir.Type = FLOAT) -> Buffer:
@@ -131,7 +131,10 @@ class Code:
 
     @contextmanager
     def scratch_memory(self) -> Iterator[None]:
-        """`scratch` works inside this. The routine returns NaN if the memory cannot be had."""
+        """Open a block in which `scratch` can be used.
+
+        The routine returns NaN if memory cannot be allocated.
+        """
         builder, pointer = self.builder, FLOAT.as_pointer()
         taking, body = builder.append_basic_block("taking"), builder.append_basic_block("taken")
         builder.branch(taking)
@@ -154,7 +157,7 @@ class Code:
         builder.position_at_end(last)
 
     def scratch(self, size: int) -> Buffer:
-        """Floats that start on a cache line. Each call of the routine has its own."""
+        """Reserve floats that start on a cache line. Each call of the routine gets separate memory."""
         pointer = self.builder.gep(self._scratch, [INT(self._scratch_size)], inbounds=True)
         self._scratch_size += -(-size // 8) * 8
         return Buffer(pointer, self.constant(size, INT), FLOAT)

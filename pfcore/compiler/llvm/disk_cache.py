@@ -23,7 +23,7 @@ _SECONDS_TO_WRITE, _CHECKSUM_BYTES = 3600, 32
 
 
 def cache_folders() -> list[Path]:
-    """Where code may be kept, in order of preference."""
+    """List the folders in which code may be cached, in order of preference."""
     chosen = os.environ.get("PFCORE_CACHE_DIR")
     if chosen is not None:
         return [] if chosen.strip().lower() in _DISABLED else [Path(os.path.expanduser(chosen))]  # noqa: PTH111

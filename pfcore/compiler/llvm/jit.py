@@ -37,7 +37,10 @@ _X86_CPUS = {
     }.items()
     for name in names.split()
 }
-"""What PFCORE_CPU may name, with the instructions that each needs. Another name might end the process."""
+"""The CPUs that PFCORE_CPU may name, with the instructions that each needs.
+
+Other names are refused, since they might crash the process.
+"""
 
 
 class Loaded(NamedTuple):
@@ -56,7 +59,7 @@ _data: dict[str, np.ndarray] = {}
 
 
 def load(name: str, text: str) -> Loaded:
-    """A module's function, from this process, the disk or the compiler.
+    """Load a module's function from this process or from the disk cache, or else compile it.
 
     The key is a hash of all that the machine code depends on. That includes the routines that it calls,
     since their symbols hold their keys.
@@ -82,7 +85,7 @@ def assembly(text: str) -> str:
 
 
 def data_symbol(data: bytes) -> str:
-    """A name by which machine code finds these bytes, so that they need not be compiled."""
+    """Return a symbol by which machine code finds these bytes, so that they need not be compiled into it."""
     symbol = f"table_{hashlib.sha256(data).hexdigest()[:32]}"
     with lock:
         if symbol not in _data:

@@ -12,7 +12,7 @@ _CACHE_LINE = 64
 
 
 def padded(size: int) -> int:
-    """Room for `size` numbers and for the whole vectors that loops touch beyond them."""
+    """Return a length that holds `size` numbers and the whole vectors that loops touch beyond them."""
     return (size // LANES + 3) * LANES
 
 

@@ -82,7 +82,7 @@ class Register:
         return self.new(getattr(self.builder, instruction)(*self.alongside(other)))
 
     def like(self, other: Operand) -> "Register":
-        """`other` as a register; a Python number takes this one's type."""
+        """Convert `other` to a register. A Python number takes the type of this register."""
         if isinstance(other, Register):
             return other
         return self.new(self.element(float(other) if self.element == FLOAT else int(other)))
@@ -102,7 +102,7 @@ class Register:
         return self.new(self.builder.insert_element(empty, self.value, INDEX(0))).shuffled([0] * width)
 
     def shuffled(self, lanes: Sequence[int], second: "Operand | None" = None) -> "Register":
-        """The chosen lanes of this vector followed by `second`."""
+        """Select lanes from the concatenation of this vector and `second`."""
         order = ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes))
         return self.new(
             self.builder.shuffle_vector(*self.alongside(self if second is None else second), order)

@@ -106,7 +106,10 @@ class Routine:
 
 
 def outlined(function: Callable[..., Register]) -> Callable[..., Register]:
-    """`function` of whole vectors, as a call that takes scalars too. Lanes must not affect each other."""
+    """Compile a function of whole vectors separately, and return a call to it that also accepts scalars.
+
+    The function must treat each lane independently.
+    """
     count = len(inspect.signature(function).parameters)
 
     def body(code: Code, slots: Reals) -> None:

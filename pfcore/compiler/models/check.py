@@ -95,7 +95,7 @@ def check_against_python(
 
 
 def _remembered_verdict(traced: _Traced, rows: Record, names: Sequence[str]) -> _Verdict:
-    """A verdict is kept under what it was reached from, so it is the same whatever was called before.
+    """Return the result of the check. It is cached under all its inputs, so earlier calls cannot affect it.
 
     A sampler cannot wait for a check at each of its parameter values. So all values that give graphs of one
     shape get the verdict at the class's defaults, if those give that shape too.
@@ -127,7 +127,7 @@ def _graphs(traced: _Traced, names: Sequence[str]) -> list[Value]:
 
 
 def _shape(traced: _Traced, names: Sequence[str]) -> tuple[Any, ...]:
-    """The graphs without their numbers and tables."""
+    """Return the structure of the graphs, without their numbers and tables."""
     nodes = in_order(_graphs(traced, names))
     return tuple((expr.data if expr.op == "symbol" else expr.op, expr.length) for expr in nodes)
 
@@ -422,7 +422,9 @@ def _gives(difference: Any) -> str:
 
 
 def _pieces(result: Any, guard: Value) -> Iterator[tuple[Value, Any]]:
-    """The numbers of a result and the user's laws in it, each with the condition for returning it."""
+    """Yield the numbers and the user's distributions in a result, each with the condition for
+    returning it.
+    """
     if isinstance(result, Either):
         yield from _pieces(result.yes, apply("logical_and", guard, result.condition))
         yield from _pieces(result.no, apply("logical_and", guard, apply("logical_not", result.condition)))

@@ -62,7 +62,7 @@ class Tape(Noise):
 def replayed(
     values: Sequence[Value], draws: Sequence[Draw], entries: np.ndarray, start: Value
 ) -> tuple[list[Value], Value]:
-    """The values with their variates read from a tape's entries, and the place where reading stops.
+    """Replace the variates in some values with a tape's entries, and also return where the reading stops.
 
     If a sampler has other parameters than were noted, that place is not a whole number.
     """
@@ -92,7 +92,7 @@ def _read(draws: Sequence[Draw], tables: list[bytes], place: Value, known: dict[
 
 
 def _read_variates(draws: list[Draw], tables: list[bytes], place: Value, known: dict[int, Value]) -> Value:
-    """Variates that are drawn one after another under one condition. Many are read as an array."""
+    """Read variates that are drawn consecutively under one condition. A long run is read as an array."""
 
     def noted(offsets: Sequence[int], column: bytes) -> list[Value]:
         if len(offsets) < SHORTEST_LOOP:
@@ -202,7 +202,7 @@ def _nudged(values: Sequence[Value], seed: int) -> list[Value]:
 # Call a model's methods in plain Python at the same points at which their graphs are evaluated.
 
 ROWS = 24
-"""The check starts from so many of a record's first rows. It varies their times and covariates by itself."""
+"""The check starts from this many of a record's first rows, and then varies their times and covariates."""
 
 AT_A_ROW = ("observation", "log_likelihood", "observe")
 _TABLE_DT = symbol("table:dt")
@@ -252,7 +252,7 @@ class PlainCalls:
         ]
 
     def attempt(self, call: Callable[[], Any]) -> Any:
-        """The result of a call of the user's code, or None if it raises or runs for too long."""
+        """Call the user's code, and return its result, or None if it raises an error or runs for too long."""
         indexing = len(self._plain.indexing)
         with suppress(Exception, _TooLong), self._counting_lines():
             result = call()
@@ -316,7 +316,9 @@ class PlainCalls:
         return Row(t, *timing, as_observed(list(previous)), u)
 
     def fixed(self) -> set[Expr]:
-        """The symbols that Python and the graph only agree on while they have a record's values."""
+        """Return the symbols that must keep the record's values, since only then do Python and the graph
+        agree.
+        """
         interpolated = self._record.table.table.columns if self._record.table else ()
         of_table = (
             name for name in getattr(self.traced, "row_symbols", ()) if name.data.startswith("table:")
@@ -329,7 +331,7 @@ class PlainCalls:
         }
 
     def with_substeps(self, point: Point, most: int) -> Point:
-        """The point with its interval cut short after so many sub-steps."""
+        """Shorten a point's time interval to at most this many sub-steps."""
         values = point.values
         if values.get(SUBSTEPS, 0) <= most:
             return point
@@ -347,7 +349,10 @@ class PlainCalls:
         return self.attempt(lambda: self._plain.initial(rng)) or [1.0] * self.traced.dimension
 
     def visits(self, count: int, noise: Noise) -> tuple[list[Point], list[Point]]:
-        """Points of simulated paths: on the way into a row, and at it. A path ends where Python raises."""
+        """Simulate paths, and return the points that lead into each row and the points at it.
+
+        A path ends where Python raises an error.
+        """
         traced, rng = self.traced, TraceableGenerator(noise)
         if isinstance(traced, TracedDiffusion):
             states = [

@@ -58,7 +58,7 @@ def _round(a: Value, digits: float) -> Value:
 
 
 def _interpolation(at: Value, knots: Any, heights: Any) -> Value:
-    """np.interp as a sum over its cells, if they are few and none is empty. Otherwise None."""
+    """Write np.interp as a sum over its cells, or return None if there are many cells or one is empty."""
     is_rising = holds_symbols(knots) or (np.diff(knots) > 0).all()
     if not (is_rising and 1 < len(knots) <= _MOST_KNOTS):
         return None
@@ -100,7 +100,7 @@ def _in_digest_forms() -> Iterator[None]:
 
 @_in_digest_forms()
 def plainest_form(call: SymbolicCall, traced: Traced) -> Any:
-    """What the method returns, in the form of which its digest is taken."""
+    """Return a method's result in the canonical form from which its digest is computed."""
     result, call = traced.result, copy.copy(call)
     is_law = isinstance(result, Distribution)
     if call.name == "log_likelihood" or (is_law and result.size > _LARGEST_TRACED_AGAIN):
@@ -126,7 +126,10 @@ def name_of(result: Any) -> str:
 
 @_in_digest_forms()
 def kind_of(result: Any) -> str:
-    """What tells one law from another, beside its numbers. For a user's own, that is what it computes."""
+    """Return what identifies a distribution apart from its parameters.
+
+    For one that the user wrote, this is what it computes.
+    """
     if not isinstance(result, Distribution):
         return "number"
     if not is_users(result) and not isinstance(result, TracedLaw):

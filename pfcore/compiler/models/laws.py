@@ -51,7 +51,7 @@ class Simulator(_GraphLaw):
 
 
 class TracedLaw(_GraphLaw):
-    """What a user's distribution computes, in terms of placeholders for its symbolic parameters."""
+    """The graphs of a user's distribution, with placeholders for its symbolic parameters."""
 
     def __init__(self, law: Distribution, varying: Sequence[bool] = ()) -> None:
         """The parameters that are `varying` get placeholders too, so that other laws can share the graphs."""
@@ -208,7 +208,7 @@ def is_users(law: Distribution) -> bool:
 
 
 def without_users_code(law: Any) -> Any:
-    """The law with a TracedLaw for each of the user's own among its parts, and floats for its numbers."""
+    """Replace each of the user's distributions within a law by a TracedLaw, and its numbers by floats."""
     if isinstance(law, tuple):
         return _traced_together(law) or tuple(map(without_users_code, law))
     if not isinstance(law, Distribution):

@@ -81,7 +81,7 @@ _KINDS = ("rows", "table", "u", "u_start", "y_previous")
 
 
 class TracedCovariates:
-    """`u` in traced code. The sample tells which covariates are vectors, and which are interpolated.
+    """The argument `u` in traced code. A sample record shows which covariates are vectors or interpolated.
 
     An interpolated covariate is a row symbol at the row's time and at the start of its interval. Only the
     sub-steps between those look it up in its table, which then becomes part of the graph.
@@ -155,7 +155,7 @@ _pure_methods: WeakKeyDictionary[type, set[str]] = WeakKeyDictionary()
 
 
 class Traced(NamedTuple):
-    """What a method returns, and what must hold at run time for that to be valid."""
+    """The result of a traced method, and the requirements that must hold at run time for it to be valid."""
 
     result: Any
     requirements: list[Requirement]
@@ -171,7 +171,7 @@ class Traced(NamedTuple):
 
 
 class SymbolicCall:
-    """A method with symbols for its arguments. It gets those of the `offered` that it names."""
+    """A call of a method on symbols. The method receives those of the `offered` arguments that it names."""
 
     def __init__(self, model: object, name: str, args: Sequence[Value], offered: Mapping[str, Any]) -> None:
         self.model, self.name, self.args = model, name, args
@@ -188,7 +188,7 @@ class SymbolicCall:
         self.branches: list[Branch] = []
 
     def trace(self, unrolled: bool = False) -> tuple[Any, list[Requirement]]:
-        """What the method returns, and what its code requires."""
+        """Trace the method, and return its result and the requirements of its code."""
         has_substeps = self.name == "step" and max_dt_of(self.model) is not None
         try:
             result, trace = run_trace(self._through_substeps if has_substeps else self._once, unrolled)

@@ -22,7 +22,7 @@ _MOST_ROUTES = 6
 """A test that is reached along many paths is sought along the first and the last few."""
 _MOST_TURNS = 64
 _WORK = 200_000
-"""The search is bounded by a count of nodes evaluated, and not by the clock, so it always ends alike."""
+"""The search is limited by the number of nodes evaluated, and not by time, so that it is repeatable."""
 
 
 class Point(NamedTuple):
@@ -178,7 +178,7 @@ def varied(values: np.ndarray, constants: np.ndarray, rng: np.random.Generator, 
 
 
 def possible(name: str, values: np.ndarray, is_whole: bool = False) -> np.ndarray:
-    """The nearest values that the symbol of this name can have."""
+    """Move values to the nearest ones that the named symbol can take."""
     kind = name.partition(":")[0]
     if kind == "own_uniform":
         return np.clip(np.where(abs(values) > 1, 1 / values, abs(values)), 1e-300, 1 - 2.0**-53)
@@ -267,7 +267,10 @@ class _Search:
             values, origins = np.hstack(children), origins[np.concatenate(parents)]
 
     def _children(self, k: int, parents: np.ndarray) -> np.ndarray:
-        """The first is the best parent as it is. The others differ in one input, in a few, or in all."""
+        """Make the next generation of inputs.
+
+        The first is the best parent unchanged, and the others differ in one input, in a few, or in all.
+        """
         (rows, constants), rng, n = self.reads[k], self.rng, parents.shape[1]
         changes = rng.random((len(rows), n)) < rng.choice([0, 0, 1 / len(rows), 1], n)
         changes[rng.integers(len(rows), size=n), np.arange(n)] = True

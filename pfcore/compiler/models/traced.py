@@ -225,7 +225,7 @@ class TracedModel(_Traced):
         )
 
     def _trace_likelihood(self, previous: Value) -> Distribution:
-        """`log_likelihood` and `observe` are traced and checked apart, and then stand for one law."""
+        """Trace `log_likelihood` and `observe` separately, and combine them into one distribution."""
         sample, observe = self.sample, None
         is_observed = sample is not None and not sample.blank
         if callable(getattr(self.model, "observe", None)):
@@ -242,7 +242,8 @@ class TracedModel(_Traced):
         return law
 
     def weighing(self, missing: Sequence[Value]) -> tuple[Value, list[Requirement]]:
-        """The log-density of the channels that are not `missing`, and what must hold for it to be valid.
+        """Return the log-density of the channels that are not `missing`, and the requirements for it to be
+        valid.
 
         The parameters of a missing channel's law are not checked.
         """
@@ -312,7 +313,9 @@ class TracedModel(_Traced):
 
     @cached_property
     def row_symbols(self) -> tuple[Expr, ...]:
-        """What the methods read of a record's row beside y and t: times, covariates, y_previous."""
+        """The symbols that the methods read from a row, apart from y and t: times, covariates and
+        y_previous.
+        """
         found = {expr for name in self._row_readers() for expr in self._symbols(name) if is_row_symbol(expr)}
         return tuple(sorted(found, key=lambda expr: expr.data))
 
@@ -349,7 +352,7 @@ class TracedModel(_Traced):
         row: Sequence[Any] = (),
         x_previous: Sequence[Any] = (),
     ) -> Distribution:
-        """The law that `method` returns at these states, with arrays for parameters.
+        """Return the distribution that `method` gives at these states, with arrays for its parameters.
 
         `row` holds a number or an array for each of `row_symbols`.
         """

@@ -28,7 +28,7 @@ TINY_BELOW, EXPAND_FROM, SEARCH_BELOW = 0.25, 12.0, 48.0
 ROUGH_ERROR = 4e-7
 """A bound on the error of `rough_ndtri`. The largest error that was measured is under 0.6 of it."""
 _ERROR_BOUND = (0.02, 0.0, 0.01, 0.001)
-"""A polynomial in the square of the normal quantile. Over sd^3, it bounds the error of the expansion.
+"""A polynomial in the squared normal quantile. Divided by sd^3, it bounds the error of the expansion.
 
 At every jump of the distribution function, for means from 12 and quantiles within 8.3, the error is found
 to be under 0.6 of this.
@@ -51,7 +51,7 @@ class _Law(NamedTuple):
         return (self.mean * (1.0 - self.p)).intrinsic("sqrt")
 
     def ratios(self) -> tuple[Register, Register]:
-        """(growth, odds), with P(k) / P(k - 1) = growth / k - odds."""
+        """Return (growth, odds) such that P(k) / P(k - 1) = growth / k - odds."""
         inverse = 1.0 / (1.0 - self.p)
         return (self.mean + self.p) * inverse, self.p * inverse
 
@@ -134,7 +134,7 @@ def rough_ndtri(u: Register) -> Register:
 
 
 def expansion(w: Register, sd: Register, p: Register) -> tuple[Register, Register]:
-    """The continuous quantile less the mean, at the normal quantile w, and the bound on its error."""
+    """Return the continuous quantile minus the mean, at the normal quantile w, and a bound on its error."""
     square, inverse, pq, skew = w * w, 1.0 / sd, p * (1.0 - p), 1.0 - 2.0 * p
     constant = (2.0 + 2.0 * p + skew * square) * (1 / 6)
     first = w * (14.0 * pq - 2.0 - (1.0 + 2.0 * pq) * square) * (1 / 72)
@@ -160,7 +160,7 @@ def _expanded_roughly(u: Register, law: _Law) -> Register:
 
 @outlined
 def _last_resort(count: Register, u: Register, mean: Register, p: Register, largest: Register) -> Register:
-    """`count`, with the lanes that are in doubt settled."""
+    """Recompute exactly those lanes of `count` that are still in doubt."""
     code, law = Code(u.builder), _Law(mean, p, largest)
     offset, bound = expansion(ordinary_ndtri(clamped(u, 2.0**-53, 1 - 2.0**-53)), sd := law.sd, p)
     # Past this sd the bound is below the rounding of the offset.

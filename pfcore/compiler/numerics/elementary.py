@@ -58,7 +58,7 @@ def from_c_library(name: str, *arguments: Register) -> Register:
 
 
 def or_c_library(ordinary: Register, result: Register, name: str, *arguments: Register) -> Register:
-    """`result` in the ordinary lanes, and the C library's in the others."""
+    """Keep `result` in the lanes that are ordinary, and call the C library for the others."""
     code = Code(result.builder)
     mended = code.variable(result, width=result.width)
     with code.when((~ordinary).any(), likely=False):
@@ -83,7 +83,7 @@ def polynomial(coefficients: Sequence[float], x: Register) -> Register:
 
 
 def _exp_parts(x: Register) -> tuple[Register, Register]:
-    """(k + _ROUNDER, m), with exp(x) = 2^k (1 + m)."""
+    """Return (k + _ROUNDER, m) such that exp(x) = 2^k (1 + m)."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
     r = x - k * LOG_TWO[0] - k * LOG_TWO[1]
@@ -128,7 +128,7 @@ def tanh(x: Register) -> Register:
 
 
 def exponent_and_fraction(x: Register) -> tuple[Register, Register]:
-    """(k, f), with x = 2^k (1 + f) exactly, and 1 + f between the square roots of 1/2 and 2."""
+    """Return (k, f) such that x = 2^k (1 + f) exactly, with 1 + f between the square roots of 1/2 and 2."""
     bits = x.bits_as(INT) + (_ONE_BITS - _ROOT_HALF_BITS)
     k = ((bits >> 52) | _TWO_TO_52_BITS).bits_as(FLOAT) - (2.0**52 + 1023)
     return k, ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).bits_as(FLOAT) - 1.0
@@ -163,7 +163,7 @@ def log1p(x: Register) -> Register:
 
 
 def product_and_error(a: Register, b: Register) -> tuple[Register, Register]:
-    """a b rounded, and what the rounding lost."""
+    """Return the rounded product of a and b, and its rounding error."""
     # Written with fma, so that LLVM cannot fuse the product into a later sum and count its error twice.
     product = a.intrinsic("fma", b, 0.0)
     return product, a.intrinsic("fma", b, -product)

@@ -176,7 +176,7 @@ _SAMPLERS = {sampler.__name__: outlined(sampler) for sampler in (binomial, poiss
 
 
 def sample(name: str, arguments: Sequence[Register]) -> Register:
-    """The instructions for a draw, from its uniform and its parameters."""
+    """Write the instructions for a draw, given its uniform variate and its parameters."""
     return _SAMPLERS[name](*arguments)
 
 

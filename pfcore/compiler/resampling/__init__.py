@@ -28,7 +28,10 @@ def scheme_routine(name: str) -> Any:
 
 
 def capacity(scheme: str, n_particles: int) -> int:
-    """Room for the offspring. Branching gives over N + 10 sqrt(N) + 64 with probability below 1e-21."""
+    """Return enough room for the offspring.
+
+    Branching exceeds N + 10 sqrt(N) + 64 with probability below 1e-21.
+    """
     return padded(n_particles + (10 * math.isqrt(n_particles) + 74 if scheme == "branching" else 0))
 
 

@@ -26,7 +26,7 @@ from pfcore.compiler.tracing.graph import node, symbol
 
 
 class _Batch(NamedTuple):
-    """Some of a block's offspring, as many as the thread's own arrays hold."""
+    """A batch of a block's offspring, small enough to fit in the thread's own arrays."""
 
     block: Register
     weights: Buffer
@@ -105,7 +105,7 @@ def _choose_at_random(code: Code, work: SimpleNamespace, _: Register, stream: Bu
 
 
 def _allot_evenly(code: Code, work: SimpleNamespace, total: Register, offset: Operand) -> None:
-    """The points are k + 1 - offset. `block_offsets` gets the same offset, as each block sees it."""
+    """Allot offspring for the points k + 1 - offset, and write each block's own offset to `block_offsets`."""
     n, before = work.n_particles.to(FLOAT), code.variable(0.0)
     with code.loop(work.n_blocks, 1) as block:
         edge = before.get() / total * n + offset

@@ -87,7 +87,7 @@ _BLOCK = 8
 
 
 def _sorted_points(code: Code, n: Register, stream: Buffer, points: Buffer) -> Register:
-    """n sorted uniforms, as running sums of exponentials. Returns the length of their interval."""
+    """Draw n sorted uniforms as running sums of exponentials, and return the length of their interval."""
     # Three short loops keep their numbers in registers, where one long loop could not.
     fill_uniform.inside(code, stream, n + 1, points)
     with code.loop(n + 1) as i:
@@ -214,7 +214,10 @@ def killing(
 
 
 class _Rounding(NamedTuple):
-    """`ends(i, shares)`, rounded down, is the slot at which each family ends."""
+    """A scheme that rounds shares.
+
+    The floor of `ends(i, shares)` is the slot where each parent's offspring end.
+    """
 
     ends: Callable[[Register, Register], Register]
     keeps_size: bool = True

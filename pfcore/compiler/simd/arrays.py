@@ -20,7 +20,7 @@ from pfcore.compiler.tracing.graph import Expr, Value
 from pfcore.compiler.tracing.nodes import ARRAY_OPERATIONS, inputs
 
 _LONGEST_FUSED_CHAIN = 48
-"""Instructions for a chain are written by recursion, which this bounds."""
+"""The longest chain of operations that is fused. This bounds the recursion that writes its instructions."""
 
 Operation = Callable[[str, Sequence[Register]], Register]
 """Writes an elementwise operation, given by its name, on registers."""
@@ -109,7 +109,10 @@ def place_reader(code: Code, places: bytes) -> Callable[[Register], Register]:
 
 
 def write_array_node(code: Code, expr: Expr, args: Sequence[Any], operation: Operation) -> Any:
-    """The Elements of a node that only arrays have, or its Register if it is a number."""
+    """Write an operation that exists only for arrays.
+
+    Return its Elements, or its Register if it is a scalar.
+    """
     width = max(arg.width for arg in args)
     match expr.op:
         case "element":

@@ -29,7 +29,10 @@ _Item = int | str | tuple[int]
 
 
 class Template(NamedTuple):
-    """A graph without its numbers. Zero, the infinities and NaN stay, since they simplify the code."""
+    """A graph with its constants taken out.
+
+    Zero, the infinities and NaN stay, since they simplify the code.
+    """
 
     rows: tuple[tuple[str, tuple[_Item, ...], Any], ...]
     outputs: tuple[_Item, ...]
@@ -37,7 +40,9 @@ class Template(NamedTuple):
     n_tables: int
 
     def bind(self, code: Code, constants: Buffer) -> tuple[list[Value], dict[Expr, Register]]:
-        """The graph's outputs, and the registers that hold its numbers. Its tables go to `code.tables`."""
+        """Return the graph's outputs and the registers of its constants, and add its tables to
+        `code.tables`.
+        """
         numbers = [symbol(f"constant:{k}") for k in range(self.n_numbers)]
         exprs: list[Expr] = []
 
@@ -58,7 +63,7 @@ class Constants(NamedTuple):
     words: np.ndarray
     """The bits of each number, and then the address and size of each table."""
     tables: tuple[bytes, ...]
-    """Kept for as long as their addresses are."""
+    """The tables are kept alive here for as long as their addresses are in use."""
 
 
 def separate(graph: Graph) -> tuple[Template, Constants]:
@@ -129,7 +134,7 @@ class CompiledPass(NamedTuple):
 
 
 def compile_pass(plan: Plan) -> CompiledPass:
-    """Plans that differ only in their numbers and tables share a routine."""
+    """Compile a plan. Plans that differ only in their constants and tables share one routine."""
     holds, peak, *rest = rolled(plan.graph.outputs)
     written, rows = _in_arrays(rest[: len(plan.rows)], plan.rows)
     summed, places = _in_arrays(rest[len(plan.rows) :], range(len(rest) - len(plan.rows)))
@@ -138,7 +143,9 @@ def compile_pass(plan: Plan) -> CompiledPass:
 
 
 def _in_arrays(values: Sequence[Value], places: Sequence[int]) -> tuple[list[Value], tuple[_Place, ...]]:
-    """The values and where they go. Many constants or elements of arrays are put together as one array."""
+    """Return the values and their destinations, with long runs of constants or elements grouped
+    into arrays.
+    """
     pairs = dict(zip(places, values, strict=True))
     many = [k for k, item in pairs.items() if k != WEIGHTS and getattr(item, "op", "element") == "element"]
     if len(many) < SHORTEST_LOOP:
@@ -235,7 +242,7 @@ class _Cloud(NamedTuple):
             _prefetch(row, i)
 
     def read(self, outputs: Sequence[Value], parents: Buffer | None, i: Register) -> dict[Expr, Any]:
-        """What the outputs read of the particles at `i`, or of their parents."""
+        """Load the values that the outputs need from the particles at `i`, or from their parents."""
         code, rows = self.code, symbols_of(outputs, "row")
         values = {expr: code.variable(0.0, width=LANES) for expr in rows}
         arrays = {expr: Elements.blank(code, expr.length, LANES) for expr in input_arrays(outputs, "row")}
@@ -303,7 +310,10 @@ _STEPS_PER_FILL = 2 * LANES
 
 
 class Recursion:
-    """`values` in the symbols of `state` and `inputs`. The leading values are the next state."""
+    """A recursion whose `values` are expressions in `state` and `inputs`.
+
+    The first values are the next state.
+    """
 
     def __init__(
         self, values: Sequence[Value], holds: Value, state: Sequence[Expr], inputs: Sequence[Expr]

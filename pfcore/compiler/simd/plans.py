@@ -24,7 +24,7 @@ FIRST = symbol("first:0")
 
 
 def row(number: int) -> Expr:
-    """What a particle holds in one row of the source cloud."""
+    """Return the symbol for a particle's value in one row of the source array."""
     return symbol(f"row:{number}")
 
 
@@ -97,7 +97,7 @@ _NANOSECONDS = {name: price for price, names in _BY_PRICE.items() for name in na
 _ARITHMETIC = 0.05
 
 _SCALAR_FACTOR = 8.0
-"""How much dearer a value is alone than in a lane of a vector."""
+"""How many times more a value costs to compute alone than in one lane of a vector."""
 
 _TURNS_IF_UNKNOWN = 4.0
 """The assumed number of turns of a loop that ends on a condition, such as a rejection test.
@@ -131,7 +131,11 @@ def price_of(values: Iterable[Value], means: Mapping[Expr, float]) -> Price:
 
 
 def _cost_of(nodes: Iterable[Expr], varying: set[int], means: Mapping[Expr, float]) -> Price:
-    """`varying` gathers the nodes that differ between particles. The others are computed once for a step."""
+    """Add up the cost of some nodes.
+
+    Those that differ between particles are collected in `varying`, and the others are computed only once in
+    each step.
+    """
     per_particle = fixed = 0.0
     for node in nodes:
         name = _name(node)

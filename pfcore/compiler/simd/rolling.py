@@ -43,7 +43,10 @@ _CHAINS = {op: op for op in REDUCTIONS} | {"subtract": "add"}
 
 
 def rolled(values: Iterable[Value]) -> list[Value]:
-    """The same numbers. Many symbols of a kind become an "inputs" node, whose data holds their numbers."""
+    """Return the same values, with repeated scalar nodes rolled into arrays.
+
+    Many symbols of one kind become an "inputs" node, whose data holds their numbers.
+    """
     values = list(values)
     nodes = in_order(values)
     if len(nodes) <= _LARGEST_LEFT_ALONE and not any(expr.length for expr in nodes):
@@ -120,7 +123,7 @@ class _Scope:
         )
 
     def _together(self, group: list[Expr]) -> Expr:
-        """The array of a group's nodes. A group of symbols is first put in the order of their numbers."""
+        """Turn a group of nodes into one array. A group of symbols is first sorted by their numbers."""
         first = group[0]
         if first.op == "symbol":
             group.sort(key=_number)

@@ -42,7 +42,7 @@ Body = Callable[[Mapping[Any, Register], Sequence[Value]], list[Any]]
 
 
 _MOST_REMEMBERED = 2**15
-"""How many numbers a loop keeps for the vectors that follow the first. Later turns compute theirs again."""
+"""How many numbers a loop caches for the vectors that follow the first. Later turns recompute theirs."""
 
 
 def write_loop(
@@ -153,7 +153,7 @@ class _Memory:
 
 
 def _varying(loop: Loop, nodes: Sequence[Any], vectors: set[int]) -> tuple[set[int], bool]:
-    """Which carried values differ between lanes, and whether lanes may leave at different turns.
+    """Find which carried values differ between lanes, and whether lanes may leave at different turns.
 
     `vectors` gains the id of every node that differs between lanes.
     """

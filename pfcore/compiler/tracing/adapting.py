@@ -111,7 +111,7 @@ class _Random:
 
 
 def adapt(value: Any) -> Any:
-    """What traced code gets when it reads `value` from a global, a closure or an attribute."""
+    """Return what traced code receives when it reads `value` from a global, a closure or an attribute."""
     if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
         value = value.py_func
     elif hasattr(type(value), "cache_info"):  # functools.cache
@@ -159,7 +159,7 @@ def adapt(value: Any) -> Any:
 
 
 def callee(function: Any) -> Any:
-    """What traced code calls, when the user wrote a call of `function`."""
+    """Return what traced code actually calls where the user wrote a call of `function`."""
     plain = getattr(function, "__func__", function) if isinstance(function, MethodType) else function
     if isinstance(plain, FunctionType):
         scope = plain.__globals__
@@ -177,7 +177,9 @@ def callee(function: Any) -> Any:
 
 
 def _is_helper(value: Any) -> bool:
-    """A class or an object of the user's that only has attributes and methods, so a View can stand for it."""
+    """Whether this is a user's class or object with only attributes and methods, for which a View
+    can stand.
+    """
     bases = (value if isinstance(value, type) else type(value)).__mro__[:-1]
     members = {name: member for base in bases for name, member in vars(base).items()}
     if any(name in members for name in ("__getitem__", "__iter__", "__add__", "__mul__", "joined_with")):
@@ -186,7 +188,7 @@ def _is_helper(value: Any) -> bool:
 
 
 def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
-    """`function`, able to run on symbols. Its branches are joined when it returns."""
+    """Return a version of `function` that runs on symbols and joins its branches when it returns."""
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
@@ -209,7 +211,7 @@ def traced(function: FunctionType, joins: bool = True) -> Callable[..., Any]:
 def _joined(
     copy: FunctionType, original: FunctionType, args: tuple[Any, ...], options: dict[str, Any]
 ) -> Any:
-    """The result on all paths. If they cannot be joined here, the caller is run again for each of them."""
+    """Join the results of all paths. If they cannot be joined here, the caller runs again for each path."""
     trace, given = active(), [*args, *options.values()]
     if any(map(_can_change, given)) or original.__code__ in trace.branching:
         return copy(*args, **options)

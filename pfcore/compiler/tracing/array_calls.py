@@ -41,7 +41,7 @@ from pfcore.compiler.tracing.number_types import types_of
 from pfcore.dispatch import Value, numpy_function
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-"""What stands for a function of NumPy or SciPy when an argument holds a symbol."""
+"""The replacements for functions of NumPy and SciPy, which are used when an argument holds a symbol."""
 
 ALWAYS: set[Any] = set()
 """The members of FUNCTIONS that return a view or change an argument.
@@ -60,7 +60,9 @@ def _stand_ins(value: Any) -> list[Any]:
 
 
 def tried(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[np.ndarray, Kinds]:
-    """What a function gives on ordinary numbers, for its shape and layout; and the types that may have."""
+    """Call a function on ordinary numbers to learn the shape, the layout and the possible types of its
+    result.
+    """
     results, errors = [], []
     for numbers in itertools.product(*map(_stand_ins, args)):
         try:
@@ -116,7 +118,7 @@ def _elementwise(ufunc: np.ufunc, /, *args: Any, dtype: Any = None) -> Any:
 
 
 def apply_elementwise(op: str, args: Sequence[Any]) -> Value:
-    """`apply` on arrays and lists."""
+    """Apply an operation, as `apply` does, to each element of arrays and lists."""
     if not holds_symbols(args):
         result = numpy_function(op)(*map(plain, args))
         return wrap(result) if any(isinstance(arg, Array) for arg in args) else result
@@ -153,7 +155,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[
 
 
 def written(out: Any, result: Any, where: Any = True) -> Any:
-    """`out`, after NumPy's keyword of that name has put the result in it."""
+    """Write a result into `out`, as NumPy's keyword of that name does, and return `out`."""
     if not isinstance(out, np.ndarray):
         raise TypeError("return arrays must be of ArrayType")
     tried(_fits, out, result)

@@ -45,7 +45,7 @@ def _numpy(names: str) -> list[Any]:
 
 
 def constant(function: Any, *values: Any) -> Any:
-    """Arguments of a function that must hold no symbols."""
+    """Check that these arguments of a function hold no symbols."""
     if holds_symbols(values):
         raise Untraceable(
             f"an argument of numpy's {function.__name__} that must be constant depends on the state"
@@ -101,7 +101,7 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Any:
 
 
 def _arranging(function: Any) -> Callable[..., Any]:
-    """A function that rearranges its first argument, perhaps as a view. NumPy does that on the objects."""
+    """Wrap a function that rearranges its first argument, perhaps as a view. NumPy rearranges the symbols."""
 
     def arrange(array: Any, /, *args: Any, **options: Any) -> Any:
         options = dict(zip(options, constant(function, *options.values()), strict=True))

@@ -46,7 +46,9 @@ REDUCTIONS = {
 
 
 class NotANumber(Exception):
-    """Code that was written for numbers got array nodes, and did what only works on numbers."""
+    """Code that was written for scalars received array nodes, and did something that only works on
+    scalars.
+    """
 
 
 def table(values: Any) -> Expr:
@@ -103,7 +105,7 @@ def elements(array: Value, length: int) -> list[Value]:
 
 
 def pack(items: Iterable[Value]) -> Expr:
-    """The array of these numbers. Those that come from one array are taken from it together."""
+    """Pack numbers into an array node. Those that come from one array are gathered from it together."""
     items = list(items)
     if getattr(items[0], "op", None) == "element":
         whole = element_nodes(items[0].args[0])
@@ -153,13 +155,13 @@ def operand(items: Sequence[Value]) -> Value:
 
 
 def single(constants: Expr) -> Value:
-    """A table, or the one number that it repeats."""
+    """Return a table unchanged, or its single value if all its entries are equal."""
     bits = np.frombuffer(constants.data, np.int64)
     return element(constants, 0) if (bits == bits[0]).all() else constants
 
 
 def spread(value: Value, length: int) -> Expr:
-    """An array as it is, or a number repeated."""
+    """Return an array unchanged, or repeat a scalar to the given length."""
     return value if isinstance(value, Expr) and value.length else gather(pack([value]), np.zeros(length))
 
 
@@ -250,7 +252,10 @@ def unrolled(values: Iterable[Value]) -> list[Value]:
 
 
 def written_out(expr: Expr, args: list[Any]) -> Any:
-    """A node whose array arguments are lists. It gives a list too, unless it is a number."""
+    """Compute a node whose array arguments are given as lists.
+
+    The result is a list too, unless it is a scalar.
+    """
 
     def rows(items: list[Value], count: int) -> list[list[Value]]:
         size = len(items) // count

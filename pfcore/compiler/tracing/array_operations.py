@@ -24,7 +24,7 @@ MOST_ELEMENTS = 2**18
 
 _MOST_SCALARS = 128
 _LONGEST_IN_DIGEST = 64
-"""A digest is taken of scalar nodes up to this length, which is part of the format of a store."""
+"""Arrays up to this length are digested as scalar nodes. This number is part of the stored format."""
 
 _MOST_ASSIGNMENTS = 64
 _SPARSE = 1 / 16
@@ -112,7 +112,7 @@ def reduced(op: str, array: np.ndarray) -> np.ndarray:
 
 
 def scanned(op: str, array: np.ndarray) -> np.ndarray:
-    """The running values along its last axis."""
+    """Return the cumulative results of an operation along the last axis of an array."""
     rows = array.reshape(-1, array.shape[-1])
     if is_large(*array.shape) and op in array_nodes.REDUCTIONS:
         return shaped(elements(array_nodes.scanned(op, packed(array), len(rows)), array.size), array.shape)
@@ -209,7 +209,7 @@ def _positions(shape: tuple[int, ...], index: Sequence[Any]) -> np.ndarray:
 
 
 def looked_up(array: np.ndarray, index: Sequence[Any]) -> np.ndarray:
-    """array[index], as a copy."""
+    """Return a copy of array[index]."""
     axes = _axes_of(index, array.ndim)
     k, first = next((k, entry) for k, entry in enumerate(index) if _is_symbolic(entry))
     size = array.shape[axes[k]]

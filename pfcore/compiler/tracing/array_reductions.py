@@ -31,7 +31,7 @@ _LONGEST_SORT = 64
 
 
 def _axes_last(a: Any, axis: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The elements with these axes joined into a last one, and the shape that `keepdims` asks for."""
+    """Merge these axes into one last axis, and also return the shape that `keepdims` asks for."""
     items = storage(a)
     axes = normalize_axis_tuple(range(items.ndim) if axis is None else axis, items.ndim)
     moved = np.moveaxis(items, axes, range(-len(axes), 0))
@@ -155,7 +155,10 @@ def _median(a: Any, axis: int | None = None) -> Any:
 
 
 def _shifted(a: Any, axis: Any) -> tuple[Any, Any]:
-    """An array less its largest element if that is finite, so that `exp` cannot overflow; and the shift."""
+    """Subtract the largest element, if it is finite, so that `exp` cannot overflow.
+
+    Also return that shift.
+    """
     largest = _max(a, axis, keepdims=True)
     shift = where(np.isfinite(largest), largest, 0.0)
     return np.subtract(as_array(a), shift), shift

@@ -221,7 +221,7 @@ def storage(value: Any) -> np.ndarray:
 
 
 def _bare(item: Any) -> Any:
-    """A number without the operations that `typed` adds, so that it can be packed with its neighbours."""
+    """Strip the operations that `typed` adds to a number, so that it can be packed with its neighbours."""
     while isinstance(item, Expr) and item.op in ("multiply", "logical_or"):
         if not is_constant(item.args[1], item.op == "multiply"):
             break
@@ -258,7 +258,10 @@ def _element(item: Value, kinds: Kinds) -> Value:
 
 
 def array_of(items: np.ndarray, kinds: Kinds) -> Any:
-    """An Array that shares these elements, which already suit the types. Without axes it is a number."""
+    """Make an Array that shares these elements, which already have the types.
+
+    With no axes, return a number.
+    """
     if not items.ndim:
         return _element(items.item(), supported(kinds))
     array = items.view(Array)
@@ -292,7 +295,7 @@ def like(model: np.ndarray, items: Sequence[Value]) -> Any:
 
 
 def converted(value: Any, kinds: Kinds) -> Any:
-    """A copy in another type, as an assignment or `astype` makes it."""
+    """Copy a value to another type, in the way that an assignment or `astype` does."""
     own, items = kinds_of(value), storage(value)
     if own <= BOOL or kinds == FLOAT or (own <= BOOL | INT and np.bool_ not in kinds):
         return array_of(items.astype(object), kinds)
@@ -305,7 +308,7 @@ def converted(value: Any, kinds: Kinds) -> Any:
 
 
 def wrap(result: Any) -> Any:
-    """What NumPy returned, made able to take symbols."""
+    """Wrap a result from NumPy so that symbols can be stored in it."""
     if type(result) in (tuple, list):
         return type(result)(map(wrap, result))
     if isinstance(result, tuple) and hasattr(result, "_make"):
@@ -322,7 +325,7 @@ def wrap(result: Any) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """An argument as NumPy knows it. An array that holds symbols stays one of objects."""
+    """Convert an argument to a type that NumPy knows. An array of symbols remains an array of objects."""
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(plain, value))
     if not isinstance(value, Array):
@@ -416,7 +419,7 @@ def _entries(index: Any) -> list[Any]:
 
 
 def look_up(table: np.ndarray, index: Any) -> Value:
-    """table[index], where some of the indices are symbols."""
+    """Return table[index], where some of the indices are symbols."""
     entries = _entries(index)
     found = array_of(operations.looked_up(storage(table), entries), kinds_of(table))
     return found if any(np.ndim(entry) for entry in entries) else _snapshot(found, table, index)

@@ -38,7 +38,9 @@ _MOST_TURNS_THAT_DRAW = 32
 
 
 class Restart(BaseException):
-    """The trace must begin again, because it has found that code which it already ran must run otherwise."""
+    """The trace must begin again, because code that it has already run turns out to need different
+    treatment.
+    """
 
 
 class _TooManyPaths(BaseException):
@@ -50,7 +52,7 @@ class _PathFails(BaseException):
 
 
 NO_VALUE = object()
-"""The result of a path that fails, and the value of a variable that is not set. Any other may replace it."""
+"""The result of a path that fails, and the value of an unset variable. Any other value may replace it."""
 
 
 def run_trace(call: Callable[[], Any], unrolled: bool = False) -> tuple[Any, Trace]:
@@ -87,7 +89,7 @@ def guard() -> Value:
 
 
 def require(holds: Value, problem: str, value: Value = 0.0) -> None:
-    """Ask that `holds` be true of every particle that takes the present path."""
+    """Require `holds` to be true for every particle that takes the present path."""
     if trace := current_trace():
         holds = apply("logical_or", holds, apply("logical_not", guard()))
         trace.scope.requirements.append(Requirement(holds, problem, value))
@@ -166,7 +168,7 @@ def enumerate_index(index: Expr) -> int:
 
 
 def explore(call: Callable[[], Any]) -> Any:
-    """The result of `call`, whichever way its branches go."""
+    """Run `call` along every path through its branches, and join the results."""
     if (trace := current_trace()) is None:
         return run_trace(call)[0]
     scope = trace.scope
@@ -266,7 +268,7 @@ def _would_be_raised(error: BaseException, path: BranchPath) -> bool:
 
 
 def join(condition: Expr, yes: Any, no: Any) -> Any:
-    """`yes` where the condition holds and `no` elsewhere, for numbers, sequences and laws."""
+    """Select `yes` where the condition holds and `no` elsewhere, for numbers, sequences and distributions."""
     if yes is no or no is NO_VALUE:
         return yes
     if yes is NO_VALUE:

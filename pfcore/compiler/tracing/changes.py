@@ -69,7 +69,7 @@ def _members(value: Any) -> dict[Any, Any] | None:
 
 
 def _is_stand_in(value: Any) -> bool:
-    """pfcore's own lists and dicts are copies of the user's, and refuse to be changed."""
+    """Whether this is one of pfcore's read-only copies of a user's list or dict."""
     return isinstance(value, list | dict | frozenset) and type(value).__module__.startswith("pfcore.")
 
 

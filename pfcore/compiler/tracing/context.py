@@ -35,7 +35,10 @@ def users_place() -> Place:
 
 
 class Untraceable(TypeError):
-    """The traced code did something that has no compiled form. Catching this does not save the trace."""
+    """The traced code did something that cannot be compiled.
+
+    The trace fails even if the user catches this.
+    """
 
     #: Where the user's code did it. By default that is the line that is running.
     place: Place | None = None
@@ -106,7 +109,7 @@ class Scope:
 
 
 class Branch(NamedTuple):
-    """A test in the user's code, as one path came to it."""
+    """A test in the user's code, as it was reached on one path."""
 
     file: str
     line: int

@@ -25,7 +25,11 @@ def local(level: int, kind: str, number: int = 0) -> Expr:
 
 
 def new_variate(kind: str, *parameters: Value) -> Expr:
-    """A draw from a sampler is a placeholder until its scope closes, so paths share all that follows it."""
+    """Make the symbol for a new variate.
+
+    A draw from a sampler is a placeholder until its scope closes, so that different paths share everything
+    that follows it.
+    """
     scope = active().scope
     scope.requests.append(PathDraw(scope.position, kind, guard(), tuple(map(as_scalar, parameters))))
     scope.position += 1

@@ -30,7 +30,7 @@ from pfcore.compiler.tracing.operations import (
 from pfcore.dispatch import Value, as_scalar, is_constant, numpy_function
 
 HANDLERS: dict[str, Callable[..., Any]] = {}
-"""What symbols leave to the modules that build on this one: branches, arrays and the user's methods."""
+"""The handlers for branches, arrays and the user's methods, which the modules above this one register."""
 
 _LARGEST_UNROLLED_POWER = 64
 _NEVER_RAISE = CONDITIONS | {
@@ -160,7 +160,7 @@ _lock = threading.Lock()
 
 
 def node(op: str, args: Iterable[Expr | float] = (), data: Any = None) -> Expr:
-    """The one Expr with these parts."""
+    """Return the unique Expr that has these parts."""
     args, parts, scope = tuple(args), [op, data], 0
     if op == "element":
         return element_nodes(args[0])[data]
@@ -180,7 +180,10 @@ def node(op: str, args: Iterable[Expr | float] = (), data: Any = None) -> Expr:
 
 
 def element_nodes(array: Any) -> list[Expr]:
-    """An array keeps the nodes of its elements itself, which is far quicker than looking each up."""
+    """Return the nodes of an array's elements.
+
+    The array caches them, which is faster than looking each up.
+    """
     if not hasattr(array, "elements"):
         args, scope, made = (array,), array.scope, [Expr() for _ in range(array.length)]
         for place, expr in enumerate(made):
@@ -210,7 +213,7 @@ _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": 
 
 
 def apply(op: str, *args: Value, exactly: bool = False) -> Value:
-    """An operation by its name in NumPy or scipy.special, on any mix of floats, symbols and arrays.
+    """Apply an operation, named as in NumPy or scipy.special, to any mix of floats, symbols and arrays.
 
     Outside a trace the formula is pfcore's own, and may take a shortcut that changes the last digits.
     `exactly` forbids that.

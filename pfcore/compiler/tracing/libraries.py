@@ -65,7 +65,10 @@ def contains_symbols(value: Any) -> bool:
 
 
 def note_types(args: Iterable[Any]) -> None:
-    """A number keeps the type that it has on arrival, and those in an array are NumPy's."""
+    """Record the types of arguments.
+
+    A number keeps the type that it arrives with, and the elements of an array have NumPy's types.
+    """
     known = active().types
     for arg in args:
         if isinstance(arg, Expr):
@@ -77,7 +80,7 @@ def note_types(args: Iterable[Any]) -> None:
 
 
 def guarded(function: Any, unviewed: Callable[[Any], Any]) -> Any:
-    """A function or a callable object, which refuses symbols unless it is known to take them."""
+    """Wrap a function or a callable object so that it refuses symbols, unless it is known to accept them."""
     if function is where:
         return _where
     if function is operator.is_ or function is operator.is_not:
@@ -109,7 +112,7 @@ def guarded(function: Any, unviewed: Callable[[Any], Any]) -> Any:
 
 
 def _call_own(method: Any, *args: Any, **options: Any) -> Any:
-    """A method of pfcore's, such as a draw. A law gives NumPy's floats if it was made from those."""
+    """Call one of pfcore's methods, such as a draw. A distribution made from NumPy's floats returns those."""
     result = method(*args, **options)
     is_of_law = isinstance(method.__self__, Distribution)
     if is_of_law and isinstance(result, Expr) and float in types_of(result):

@@ -31,7 +31,7 @@ from pfcore.compiler.tracing.branches import require
 from pfcore.compiler.tracing.context import Untraceable
 
 _LARGEST_FACTORISED = 64
-"""The order of a matrix that depends on the state. The time to trace grows as its cube."""
+"""The largest order of a state-dependent matrix that is factorised. The time to trace grows as its cube."""
 
 
 class _Labelled(NamedTuple):

@@ -61,7 +61,7 @@ _OWN_LENGTH: dict[str, Callable[[Any, Any], int]] = {
 
 
 def operations_in(node: Node) -> int:
-    """How many operations on numbers a node stands for. Those that only name numbers stand for none."""
+    """Count the scalar operations that a node stands for. A node that only names numbers counts as none."""
     if node.op in ("table", "gather", "element"):
         return 0
     if node.op == "matmul":
@@ -78,7 +78,10 @@ class Draw(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Where `enter` holds: carried = following, for as long as `again`. Both are in terms of the locals.
+    """A loop node.
+
+    Where `enter` holds, it sets carried = following for as long as `again` holds. Both `following` and
+    `again` are expressions in the loop's locals.
 
     The locals are the carried values, "active", and the variates of one turn, which all follow from `seed`.
     A loop's level is the number of loops around it.
@@ -116,7 +119,7 @@ class Loop(NamedTuple):
 
 
 def inputs(node: Node) -> Sequence[Value]:
-    """What must be computed before a node."""
+    """Return the values that must be computed before a node."""
     if node.op != "loop":
         return node.args
     loop = Loop.of(node)

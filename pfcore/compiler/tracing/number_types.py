@@ -94,7 +94,7 @@ def typed(value: Value, *types: type) -> Value:
 
 
 def like_either(value: Value, *others: Value) -> Value:
-    """`value`, which is one of the others."""
+    """Return `value`, which is one of the other arguments, with the types that any of them may have."""
     return typed(value, *(kind for other in others for kind in types_of(other)))
 
 

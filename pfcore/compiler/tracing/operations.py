@@ -85,7 +85,7 @@ def _floor_divide(a: Any, b: Any) -> Any:
 
 
 def _nearest_remainder(a: Any, b: Any) -> Any:
-    """What is left beside the nearest multiple of `b`. A tie goes to the even multiple."""
+    """Return the remainder from the nearest multiple of `b`. A tie goes to the even multiple."""
     size = abs(b)
     left = apply("fmod", abs(a), 2 * size)
     left = apply("where", left <= size / 2, left, left - size - size * (left - size >= size / 2))
@@ -117,7 +117,7 @@ def _round_as_python(a: Any, digits: float) -> Any:
 
 
 def _compensated_sum(*terms: Any) -> Any:
-    """The sum as if it were taken in twice the precision, by Knuth's error of a sum."""
+    """Sum as if in twice the precision, using Knuth's formula for the rounding error of an addition."""
     total, lost = terms[0], 0.0
     for term in terms[1:]:
         new = total + term

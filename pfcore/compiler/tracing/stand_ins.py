@@ -113,7 +113,7 @@ def _conversion(builtin: type, op: str) -> Any:
 
 
 def type_stand_in(view: Callable[[Any], Any]) -> Any:
-    """The stand-in for `type`. `view` gives the class of any object but a number, as traced code sees it."""
+    """Return the replacement for `type`. `view` gives the class that traced code sees for any non-number."""
 
     def type_of(value: Any, *args: Any) -> Any:
         if args:

@@ -63,7 +63,7 @@ def _among(wanted: Any, keys: Iterable[Any]) -> Value:
 
 
 class Set(frozenset):  # type: ignore[type-arg]
-    """A symbol is looked up in it by comparison with each key in turn, as it is in a Dict."""
+    """A set in which a symbol is looked up by comparing it with each key in turn, as in a Dict."""
 
     def __contains__(self, wanted: Any) -> Any:
         return _among(wanted, self) if holds_symbols(wanted) else super().__contains__(wanted)
@@ -120,7 +120,7 @@ def subscript(container: Any, index: Any) -> Any:
 
 
 def _unchangeable(item: Any) -> Any:
-    """The chosen item is a copy, so a change to it would be lost."""
+    """Make a chosen item read-only. It is a copy, so a change to it would be lost."""
     if isinstance(item, np.ndarray):
         item = item.view()
         item.flags.writeable = False

@@ -122,7 +122,7 @@ def _inner(code: CodeType) -> CodeType:
 
 
 def _essence(code: CodeType) -> Iterator[Any]:
-    """What a code object does, less what depends on the text around its definition."""
+    """Yield what a code object does, leaving out anything that depends on the text around its definition."""
     for step in dis.get_instructions(code):
         if isinstance(step.argval, CodeType):
             yield from _essence(step.argval)

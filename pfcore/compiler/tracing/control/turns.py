@@ -108,7 +108,7 @@ def _fill(cell: CellType, value: Any) -> None:
 
 
 def _hides_state(value: Any) -> bool:
-    """True for an iterator or an object that the method made, since a change to one cannot be undone."""
+    """Whether this is an iterator or an object that the method made. A change to one cannot be undone."""
     if isinstance(value, Iterator | set | SimpleNamespace | bytearray):
         return True
     if isinstance(value, MethodType | BuiltinMethodType | functools.partial):
@@ -185,7 +185,7 @@ class Variables:
             _overwrite(*container)
 
     def read(self) -> list[Any]:
-        """Copies of their present values. One that has not changed is the copy in `values`."""
+        """Copy the variables' present values. For one that has not changed, return its copy in `values`."""
         self._note_sharing()
         found = []
         for k, value in enumerate(map(_contents, self.cells)):
@@ -210,7 +210,10 @@ class Variables:
 
 
 def _in_place(target: Any, value: Any) -> Any:
-    """`target` holding `value`, so that other names for it see the change; or `value` if it cannot."""
+    """Write `value` into `target`, so that other names for it see the change.
+
+    If that fails, return `value`.
+    """
     old, new = _items(target), _items(value)
     if old is None or new is None or not (_is_mutable(target) or type(target) is tuple):
         return value
@@ -224,7 +227,7 @@ def _in_place(target: Any, value: Any) -> Any:
 # Run a rewritten loop. It is unrolled until its end depends on a symbol, and the rest becomes one node.
 
 _MOST_UNROLLED_EXITS, _MOST_UNROLLED_DRAWS, _MOST_UNROLLED_TURNS = 4, 32, 200
-"""A longer `range` becomes a node if it may be left early, if it draws, and in any case."""
+"""The longest `range` that is unrolled if the loop may exit early, if it draws, and otherwise."""
 
 
 class SymbolicRange(NamedTuple):
