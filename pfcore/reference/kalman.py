@@ -173,12 +173,14 @@ class _Sweep:
         return mu, whitening @ sigma @ whitening.swapaxes(-1, -2), whitening @ cross
 
     def at_start(self, sums: Sums) -> list[Sums]:
-        """The first row's sums for x_0, if the filter resamples it."""
+        """Return the first row's sums for x_0, if the filter resamples x_0."""
         return [self._rotated(self.link[0], sums)] if self.sampling and self.sampling.resamples_start else []
 
 
 def _ratio(sums: Sums) -> tuple[np.ndarray, ...]:
-    """The log of the ratio's integral; and, along the axes of Sigma, its variances, mu and the cross term."""
+    """Return the log of the ratio's integral, and its variances, mu and cross term along the axes
+    of Sigma.
+    """
     mu, sigma, cross = sums
     narrow, axes = np.linalg.eigh(sigma)
     # A direction so much narrower than the others is lost to rounding, and the variance with it.

@@ -80,7 +80,7 @@ def linear(densities: Densities, law: Distribution, x: Sequence[Expr]) -> Linear
     means, covariance = law.gaussian() or ((), ())
 
     def by_row(rows: Sequence[Sequence[Value]]) -> np.ndarray:
-        """(time, row, column), with a single time if it never changes."""
+        """Return the matrix as (time, row, column), with a single time if it never changes."""
         items = [item for row in rows for item in row]
         if any(isinstance(item, Expr) for item in items):
             items = np.broadcast_arrays(*evaluate(items, densities.bind(slice(1, None))))  # type: ignore[assignment]

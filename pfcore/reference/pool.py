@@ -71,14 +71,18 @@ def rival_options(algorithms: Sequence[Algorithm], has_proposal: bool) -> list[d
 
 
 def restart_rows(rows: int) -> list[int]:
-    """Where the runs that skip the start of a record begin: evenly spread, and closer near both ends."""
+    """Choose the starting rows of the runs that skip the start of a record.
+
+    They are evenly spread, and closer together near both ends.
+    """
     near_end = {round(1.5**power) for power in range(math.ceil(math.log(rows, 1.5)))}
     starts = {*near_end, *(rows - gap for gap in near_end), *(rows * part // 8 for part in range(8))}
     return sorted(start for start in starts if 0 < start < rows)
 
 
 def euler_steps(clock: Clock, finest: int) -> tuple[int, int]:
-    """The pool's Euler steps, for filters with up to `finest`, and the steps that measure its bias.
+    """Return the pool's Euler steps, for filters that take up to `finest`, and the steps that measure its
+    bias.
 
     The first exceeds the record's own steps if those leave no room for a coarser scheme.
     """
@@ -267,7 +271,10 @@ class Pool:
         return pooling.doubt(evidence)
 
     def finish(self, done: Mapping[Task, Arrays], forecast: np.ndarray) -> tuple[Exact, str]:
-        """The pooled filter, and a sentence on what it is made of. `forecast` is the record's plain one."""
+        """Return the pooled filter and a sentence that describes it.
+
+        `forecast` is the record's plain forecast.
+        """
         best, (n_particles, runs) = self._best(done), self.size
         algorithm = self._filters["pool"][best]
         result = pooling.pooled_filter(self._sample(done, "pool", best), n_particles, self.functionals)

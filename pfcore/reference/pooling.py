@@ -165,7 +165,7 @@ def without_bounds(result: Exact) -> Exact:
 
 
 def least_variable(pilots: Sequence[PooledRuns], functionals: int) -> int:
-    """Which filter has the least variance over time, for the functional at which it does worst."""
+    """Choose the filter with the lowest variance over time, judging each by its worst functional."""
     with np.errstate(all="ignore"):
         variances = np.array([pilot.estimate.var(axis=0).mean(axis=0) for pilot in pilots])
         variances = variances[:, :functionals]
@@ -190,7 +190,7 @@ _NOTABLE, _MOST_NAMED = 3.0, 3  # the surprise from which a stretch is named, an
 
 
 class Evidence(NamedTuple):
-    """What is known of one record's pool."""
+    """The results from which the reliability of one record's pool is judged."""
 
     runs: PooledRuns
     #: Runs of the same filter with far fewer particles.
@@ -241,7 +241,7 @@ def _worst(scores: np.ndarray) -> tuple[float, int, int]:
 
 
 def likelihoods_disagree(evidence: Evidence) -> str:
-    """A few runs carry the mean likelihood, so the others have missed what those have found."""
+    """Detect that a few runs dominate the mean likelihood, which means that the others missed some states."""
     terms = np.fmax(evidence.runs.log_predictive, -np.inf)
     for first in range(0, max(terms.shape[1] - WINDOW // 2, 1), WINDOW // 2):
         alive = np.isfinite(terms[:, :first]).all(axis=1)
@@ -267,7 +267,7 @@ def few_ancestors(evidence: Evidence) -> str:
 
 
 def sizes_disagree(evidence: Evidence) -> str:
-    """The mean still moves with the number of particles, so it has not reached its limit."""
+    """Detect that the mean still changes with the number of particles, and so has not reached its limit."""
     count = evidence.smaller.survived.sum()
     if count < 2:
         return ""
@@ -341,7 +341,9 @@ _SIGNS_OF_MISFIT = (spread_died, forgetting_helps, lasting_surprise)
 
 @np.errstate(all="ignore")
 def doubt(evidence: Evidence) -> str:
-    """Why the pool cannot be trusted, which rows are surprising, and what to do. Empty if it can be."""
+    """Explain why the pool is unreliable, which rows are surprising and what to do, or return "" if it is
+    sound.
+    """
     found = {sign: clause for sign in SIGNS if (clause := sign(evidence))}
     if not found:
         return ""

@@ -33,7 +33,7 @@ def legendre(order: int) -> Rule:
 
 
 def spread_over(left: np.ndarray, right: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Points of [0, 1] placed in each interval: (interval, point)."""
+    """Map points of [0, 1] into each interval, and return them as (interval, point)."""
     return left[:, None] + (right - left)[:, None] * points
 
 
@@ -48,7 +48,7 @@ def roughness(values: np.ndarray, rule: Rule) -> np.ndarray:
 
 
 def log_sum(logs: np.ndarray, axis: int | None = None) -> Any:
-    """log(sum(exp(logs))). SciPy's costs ten times as much on the small arrays of one step."""
+    """Return log(sum(exp(logs))). SciPy's version takes ten times as long on the small arrays of one step."""
     top = logs.max(axis=axis, keepdims=True)
     # Subnormal results make exp slow, and are lost in the sum anyway.
     shifted = np.maximum(logs - np.where(top > -np.inf, top, 0.0), -700.0)

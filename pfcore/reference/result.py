@@ -36,7 +36,7 @@ class Exact(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """What to compute beside the filter."""
+    """The quantities to compute in addition to the filter itself."""
 
     #: The kinds of importance weights whose constants and conditions are needed.
     weights: tuple[str, ...] = ("bootstrap",)
@@ -55,7 +55,7 @@ class Task(NamedTuple):
 
 
 class Unresolved(PfcoreError):
-    """The method applies to the model, but cannot hold its filter on this record."""
+    """The method applies to the model, but cannot represent its filter on this record."""
 
 
 class Impossible(PfcoreError):
@@ -79,7 +79,7 @@ def log_rounding(log_predictive: np.ndarray) -> float:
 def weighted_moments(
     functional: Functional, x: Sequence[np.ndarray], weights: np.ndarray
 ) -> tuple[float, float, np.ndarray]:
-    """The mean, the sd, and the values less their mean, under weights that sum to one."""
+    """Return the mean, the standard deviation and the centred values, under weights that sum to one."""
     values = functional(x)
     undefined = ~np.isfinite(values)
     if weights[undefined].sum() > ROUNDING:
@@ -103,7 +103,7 @@ def weighted_moments(
 # that forgets therefore keeps a bounded number open, and the cost is linear in the length of the record.
 
 Sums: TypeAlias = tuple[np.ndarray, ...]
-"""What the open sums carry backwards. The first axis of each array is the sum."""
+"""The state that the unfinished sums carry backwards. The first axis of each array indexes the sums."""
 
 MAX_LAG = 2500
 _NEGLIGIBLE = 1e-14

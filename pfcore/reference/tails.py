@@ -48,7 +48,7 @@ def on_support(law: Distribution, draws: np.ndarray) -> np.ndarray:
 
 
 def typical_states(densities: Densities) -> np.ndarray:
-    """(component, state): a few values of x_0."""
+    """Return a few typical values of x_0, as (component, state)."""
     law = densities.laws.initial
     return on_support(law, Draws(law).at(densities.bind(0), ()))
 
@@ -89,7 +89,7 @@ def fixed_support(law: Distribution) -> tuple[float, float]:
 
 
 def poles(values: Sequence[Value], component: Expr) -> np.ndarray:
-    """Where a divisor, or the argument of a logarithm or a power, may vanish, and 0 if there is any."""
+    """Find where a divisor, or the argument of a logarithm or a power, may vanish. Add 0 if there is any."""
     operands = {"divide": 1, "log": 0, "log2": 0, "log10": 0, "logarithm": 0, "power": 0}
     suspects = [expr.args[operands[expr.op]] for expr in in_order(unrolled(values)) if expr.op in operands]
     suspects = [item for item in suspects if depends_on([item], [component])]
@@ -143,7 +143,9 @@ def last_changes(*series: np.ndarray) -> np.ndarray:
 
 
 def settled(orders: np.ndarray) -> np.ndarray:
-    """The order found on the last stretch, or inf if it is still rising, as it does for a light tail."""
+    """Return the order found on the last stretch, or inf if it is still rising, as it does for a
+    light tail.
+    """
     early, late = orders
     return np.where((early > 0) & (late > 0) & (late <= 1.02 * early), np.round(late, 4), np.inf)
 
@@ -253,7 +255,7 @@ def _order(log_mass: np.ndarray, log_size: np.ndarray) -> np.ndarray:
 
 
 def _log_size(value: Value) -> Value:
-    """log |value|, in a form that overflows late."""
+    """Return log |value|, written in a form that avoids overflow for as long as possible."""
     if isinstance(value, Expr):
         match value.op, value.args:
             case "exp", (exponent,):

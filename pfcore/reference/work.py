@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _REVISION = 3
-"""Raised with every change to a reference's numbers, so that stored ones are computed again."""
+"""Increase this with every change to a reference's numbers, so that stored references are computed again."""
 _DIAGNOSIS_SECONDS = 2e-4  # for a row
 
 
@@ -36,7 +36,7 @@ def _is_traced(model: LoadedModel, weights: str) -> bool:
 
 
 class ReferenceWork:
-    """What a reference needs of a study. It holds no record's results, and can be shipped to workers.
+    """The parts of a study that a reference needs. It holds no results, and can be sent to workers.
 
     For each record: run `tasks(done)` and put their results in `done` until there are none, then `finish`.
     """
@@ -100,7 +100,10 @@ class ReferenceWork:
         return [_REVISION, self.functionals, self.settings.method, self.choice.name, wanted, pool]
 
     def tasks(self, done: Mapping[Task, Arrays]) -> list[Task]:
-        """What can run now for a record, given the results of its tasks so far. Empty once it is finished."""
+        """List a record's tasks that can run now, given the results so far.
+
+        The list is empty once it is finished.
+        """
         if self.first not in done:
             return [self.first, *(self.pool.tasks(done) if self.choice.name == "particle" else [])]
         return self.pool.tasks(done) if done[self.first]["pooled"] else []
@@ -129,7 +132,7 @@ class ReferenceWork:
         return {key: np.asarray(value) for key, value in values.items()}
 
     def finish(self, done: Mapping[Task, Arrays]) -> Arrays:
-        """A record's variables and its `reason`, from the results of all its tasks. It is cheap."""
+        """Assemble a record's variables and its `reason` from the results of all its tasks. This is cheap."""
         values = {"doubt": np.array(""), **done[self.first]}
         if values["pooled"]:
             pooled, description = self.pool.finish(done, values["forecast"])

@@ -117,7 +117,9 @@ class ScalarKernel:
         return np.where(values < np.inf, values, -np.inf)
 
     def roughness_from(self, step: int, x: np.ndarray, log_shape: np.ndarray, rule: Rule) -> np.ndarray:
-        """How badly each panel (row of x) integrates exp(log_shape) times the density of a next state."""
+        """Measure the error with which each panel (row of x) integrates exp(log_shape) times a next state's
+        density.
+        """
         draws = self.draws(step, x)
         if self.rough:
             moved = np.ptp(draws, axis=2).max(axis=0) / spread(draws).min(axis=1)
@@ -218,7 +220,7 @@ class Interpolated(NamedTuple):
         return result
 
     def _sources(self, kernel: ScalarKernel, to: np.ndarray) -> np.ndarray:
-        """(target, piece): the state from which that much noise leads to the target."""
+        """Return, as (target, piece), the state from which the given noise leads to each target."""
 
         def moved(x: np.ndarray) -> np.ndarray:
             return kernel.sampler.mapped(kernel.densities.bind(self.step + 1, [x]), _PIECES)

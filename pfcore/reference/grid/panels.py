@@ -40,12 +40,12 @@ class Poles(NamedTuple):
         return edges
 
     def holds(self, x: np.ndarray) -> np.ndarray:
-        """(pole, point): whether the point lies in the pole's lump."""
+        """Return whether each point lies in each pole's lump, as an array (pole, point)."""
         place = (x - np.array(self.at)[:, None]) / np.array(self.reach)[:, None]
         return (place >= 0) & (place < 1)
 
     def panels(self, width: float) -> int:
-        """How many panels the grading takes."""
+        """Return the number of panels that the grading needs."""
         return sum(max(math.ceil(math.log(width / abs(reach), _RATIO)), 0) for reach in self.reach)
 
 
@@ -134,7 +134,7 @@ class Panels(NamedTuple):
 
 
 class Density(NamedTuple):
-    """What `adapt` needs to know of a prior times a likelihood."""
+    """The product of a prior and a likelihood, in the form that `adapt` needs."""
 
     inspect: Callable[[np.ndarray, np.ndarray], Panels]
     breaks: Callable[[np.ndarray], np.ndarray]  # its jumps and kinks among some edges
@@ -211,7 +211,7 @@ def hidden_peaks(logs: np.ndarray) -> np.ndarray:
 
 
 def _shares(panels: Panels, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
-    """The logs of each panel's share, of the most that it may turn out to be, and of the total."""
+    """Return the logs of each panel's share, of the largest share that it could have, and of the total."""
     logs = panels.prior + panels.likelihood
     by_panel = log_sum(logs + panels.log_weights(rule), axis=1)
     total = log_sum(by_panel)

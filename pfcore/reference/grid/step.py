@@ -377,7 +377,7 @@ _MAX_SPAN = 8 * MAX_STATES
 def on_whole_numbers(
     kernel: ScalarKernel, step: int, sources: Parents, depth: float
 ) -> tuple[np.ndarray, ...]:
-    """The targets, their predicted log-masses and log-likelihoods, and which of them matter."""
+    """Return the targets, their predicted log-masses and log-likelihoods, and a mask of those that matter."""
     draws, (least, greatest) = kernel.draws(step, sources.x), kernel.reach(step, sources.x)
     margin = 8 + np.ptp(draws, axis=0).max()
     while True:
