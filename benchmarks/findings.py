@@ -42,6 +42,8 @@ FIGURES: dict[str, dict[str, Source]] = {
     "smoothing": {"smoothing": finding_figures.smoothing},
     "baselines_growth": {"baselines_growth": "rates"},
     "baselines_counts": {"baselines_counts": "rates"},
+    "marginalising": {"marginalising": "likelihood"},
+    "units": {},
     "benes_steps": {"benes_steps": "sweep_relative_error"},
     "benes_particles": {"benes_particles": "relative_error"},
     "benes_rate": {"benes_rate": "rates"},
