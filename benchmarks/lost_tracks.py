@@ -1,12 +1,12 @@
 """How well `pfcore.loss_probability` does, against plain counting and against an exact answer.
 
     python benchmarks/lost_tracks.py agreement [--records 4] [--runs 1000000] [--repeats 5] [--budget 2s]
-    python benchmarks/lost_tracks.py efficiency [--repeats 6] [--budget 10s]
+    python benchmarks/lost_tracks.py efficiency [--repeats 6] [--budget 20s]
     python benchmarks/lost_tracks.py tiny [--repeats 1] [--budget 40s]
 
 `agreement` compares its intervals with plain counts, on --records records for each of six cases.
 `efficiency` compares its variance for a CPU second with that of plain runs, at row 98 of the growth record.
-`tiny` estimates two probabilities below 1e-7, of which one is known exactly.
+`tiny` estimates two probabilities below 1e-7 that are known exactly.
 """
 
 import argparse
@@ -108,11 +108,11 @@ def efficiency(arguments):
             pfcore.loss_probability, model, y, 2048, 10, budget=arguments.budget, seed=seed, reference=exact
         )
         values.append(float(risk.probability_by_time.sel(time=98)))
-        reported.append(float(risk.probability_se))
+        reported.append(float(risk.probability))
         seconds.append(spent)
-        print(f"row 98: {values[-1]:.3e}; all rows ± {reported[-1]:.1e}; {spent:.1f} s")
+        print(f"row 98: {values[-1]:.3e}; all rows {reported[-1]:.2e}; {spent:.1f} s")
     p, steered = np.mean(values), np.var(values, ddof=1) * np.mean(seconds)
-    print(f"mean {p:.3e}, sd {np.std(values, ddof=1):.1e}; mean reported se {np.mean(reported):.1e}")
+    print(f"mean {p:.3e}, sd {np.std(values, ddof=1):.1e}; all rows {np.mean(reported):.2e}")
     for rows in (len(y), 98):
         plain = p * (1 - p) * timed(pfcore.run_filter, model, y[:rows], 2048, 300)[1] / 300
         print(f"variance for a CPU second, plain runs of {rows} rows over this: {plain / steered:.0f}")
@@ -136,20 +136,14 @@ def two_state_probability(model, y, n, level):
 def tiny(arguments):
     model = HiddenMarkov(initial_probabilities=[0.5, 0.5], means=[0, 1])
     y = pfcore.simulate(model, steps=30, seed=0).observation.values.ravel()
-    print(f"hidden Markov, N = 400, error 0.3: exactly {two_state_probability(model, y, 400, 0.3):.3e}")
-    for case, n, level in (((model, y, "auto"), 400, 0.3), (growth_record(), 4096, 10)):
+    for level in (0.2, 0.3):
+        print(f"N = 400, error {level}: exactly {two_state_probability(model, y, 400, level):.3e}")
         for seed in range(arguments.repeats):
             risk, spent = timed(
-                pfcore.loss_probability,
-                *case[:2],
-                n,
-                level,
-                budget=arguments.budget,
-                seed=seed,
-                reference=case[2],
+                pfcore.loss_probability, model, y, 400, level, budget=arguments.budget, seed=seed
             )
             value, se = float(risk.probability), float(risk.probability_se)
-            print(f"N = {n}: {value:.3e} ± {1.96 * se / value:.0%} (95%), {spent:.1f} s")
+            print(f"{value:.3e} ± {1.96 * se / value:.0%} (95%), {spent:.1f} s", flush=True)
 
 
 def main():
@@ -163,7 +157,7 @@ def main():
     arguments = parser.parse_args()
     part, repeats, budget = {
         "agreement": (agreement, 5, "2s"),
-        "efficiency": (efficiency, 6, "10s"),
+        "efficiency": (efficiency, 6, "20s"),
         "tiny": (tiny, 1, "40s"),
     }[arguments.part]
     arguments.repeats, arguments.budget = arguments.repeats or repeats, arguments.budget or budget

@@ -6,6 +6,7 @@ an error in the chain costs precision, and causes no bias.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,9 @@ class Link(NamedTuple):
     onward: Moves
     #: For each functional, labelled by its value.
     values: list[Moves]
+    #: States further out than any draw, (component, state), and the relative weights that they would get.
+    far: np.ndarray
+    far_weight: np.ndarray
 
 
 def telling_components(dimension: int, functionals: Sequence[Functional]) -> list[int]:
@@ -97,6 +101,8 @@ def links(
         if largest == -np.inf:
             raise PfcoreError(f"none of {count} draws can explain the observation at row {row + 1}")
         log_mean = float(largest + np.log(mass.sum()))
+        far, far_log_weight = _further_out(space, children[:, ::4], x[:, parents[::4]], row)
+        far_weight = np.exp(np.minimum(far_log_weight - log_mean, 600)) * (not guided)
         x, log_mass, log_weight = children, joint - log_mean, log_weight - log_mean
         weight, level = np.exp(np.minimum(log_weight, 600)), np.searchsorted(_WEIGHT_BINS, log_weight)
         cells = _cells(x[components], prior, mass, rng)
@@ -108,7 +114,14 @@ def links(
             classes = _cells(values[None], prior, mass, rng).of(values[None])
             by_value.append(_moves(origin, len(before), classes, level, weight, values))
         yield Link(
-            cells, log_mean, before, made, onward._replace(label=np.rint(onward.label).astype(int)), by_value
+            cells,
+            log_mean,
+            before,
+            made,
+            onward._replace(label=np.rint(onward.label).astype(int)),
+            by_value,
+            far,
+            far_weight,
         )
 
 
@@ -148,6 +161,15 @@ def _children(
         log_weight = log_weight.copy()
         log_weight[at] += space.log_likelihood(x[:, at], parents[:, at], y, row)
     return x, log_weight
+
+
+def _further_out(space: Any, x: np.ndarray, parents: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The draws at twice their distance from the middle, and their log likelihoods if they have any."""
+    far, y = 2 * x - np.median(x, axis=1, keepdims=True), space.record.observations[row]
+    if not np.isnan(y).all():
+        with suppress(PfcoreError):
+            return far, space.log_likelihood(far, parents, y, row)
+    return far, np.full(x.shape[1], -np.inf)
 
 
 def _cells(x: np.ndarray, prior: np.ndarray, mass: np.ndarray, rng: np.random.Generator) -> Cells:

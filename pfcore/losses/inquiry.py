@@ -29,6 +29,7 @@ _FEWEST_PLAIN = 500
 _TRIALS_FOR_A_HIT = 20  # a typical number
 _ROUNDS = (0.25, 0.75)  # the shares of the two rounds of trials
 _FEWEST_RUNS = 40  # from which trials branch
+_LONE = 0.4  # the share of the trials for losses that one particle may cause, whose chance is unknown
 _ANYWHERE = 0.03  # the share of the trials that is spread evenly over all targets
 _JOB_SECONDS, _MOST_JOBS = 0.5, 32  # of one round
 _BLOCK_VALUES = 2**19
@@ -388,11 +389,10 @@ class Inquiry:
         row_seconds, options = run / len(question.exact), self.subject.algorithm.options
         picking = self.n * (5e-8 + 5e-9 * dimension + 8e-8 * (dimension > 1))
         draw = row_seconds + picking + (4e-5 if resamples_independently(options) else 8e-5)
-        draws = []
+        draws, lone = [], question.lone_targets(self.found, self.n)
         for band, row, sign in _drawn(shares, 32, 0.5):
-            counts = candidates(
-                self.found.tilt(question.column, question.first + band, row, sign), self.n, dimension
-            )
+            tilt = self.found.tilt(question.column, question.first + band, row, sign)
+            counts = candidates(tilt, self.n, dimension, lone[band, row, sign])
             draws.append(draw * counts.sum() + 5e-4 * (counts > 1).sum())
         # A modified filter that has lost the track often uses all its redraws.
         redraws = 0.5 * min(options.max_redraws, 2000) * bool(options.threshold)
@@ -415,7 +415,9 @@ class Inquiry:
         goals = [within, *(within * is_rare * sizes**order for order in self.question.orders if order > 1)]
         # The survey's rates are rough, so unlikely targets get more than their due.
         softened = [0.7 * _normalised(goal) + 0.3 * _normalised(goal**0.4) for goal in goals]
-        shares = _by_priority(softened)
+        assert isinstance(self.found, Survey)
+        lone = self.question.lone_targets(self.found, self.n) & possible
+        shares = _normalised((1 - _LONE) * _by_priority(softened) + _LONE * _normalised(lone))
         return _normalised((1 - _ANYWHERE) * shares + _ANYWHERE * _normalised(possible))
 
 

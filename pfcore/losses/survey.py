@@ -22,6 +22,7 @@ _LAG_SECONDS = 1.5e-3  # to solve for the targets of one row, for each row of th
 _LEAST_TILT, _MOST_TILT = -600.0, 2.5  # a trial cannot make a draw much likelier than exp of the second
 _NEGLIGIBLE = 0.01  # a window begins where a row has less than this share of the tilt's variance
 _TABLE = 4096
+_LONE_SLACK = 2.5  # the other particles may also have less weight than usual
 _TURNS = 3
 # The chain may lack the one lucky draw that takes over once nearly all the weight is gone. So each target is
 # solved twice: strictly, and taking it as enough that only this share of the shortfall remains.
@@ -54,6 +55,9 @@ class Survey(NamedTuple):
     promise: np.ndarray
     log_mean_weight: np.ndarray
     variance: np.ndarray
+    #: (functional, level, row, sign): up to this N, one draw that is too unlikely for the chain would pass
+    #: the level by itself.
+    lone: np.ndarray
     components: np.ndarray
     #: By row.
     centres: np.ndarray
@@ -64,6 +68,12 @@ class Survey(NamedTuple):
     def tilt(self, *target: int) -> Tilt:
         rows = slice(*self.span[target])
         return Tilt(self.promise[rows], self.log_mean_weight[rows], self.variance[rows])
+
+    def may_hang_on_one(self, n_particles: int) -> np.ndarray:
+        """For each target, whether one particle that lands far out may make it matter after all."""
+        rates = self.rate[..., 0]
+        is_minor = (rates > 2 * rates.min(axis=(2, 3), keepdims=True)) | np.isinf(rates)
+        return is_minor & (_LONE_SLACK * self.lone > n_particles)
 
     def cell(self, row: int, x: np.ndarray) -> np.ndarray:
         cells = Cells(self.centres[row], self.scale[row])
@@ -137,6 +147,7 @@ def survey(
     rate, span = np.full((*levels.shape, 2, 2), np.inf), np.zeros((*levels.shape, 2, 2), int)
     centres, scale = np.zeros((rows, len(components), CELLS)), np.ones((rows, len(components)))
     cutoffs = np.full(levels.shape[:2], _HOPELESS / fewest)
+    lone = np.zeros((*levels.shape, 2))
     tilts, kept, spent = [NO_TILT], 0, 0.0
     recent: deque[Link] = deque(maxlen=_LONGEST_WINDOW)
     chain = links(model.on(record), functionals, guided, effort.draws, np.random.default_rng(seed))
@@ -147,6 +158,10 @@ def survey(
             # The chain's own error is no error of the filter, so only a bias is taken from the exact value.
             targets, terms = _targets(
                 link, moves, exact[column, row] if is_biased else None, levels[column, :, row]
+            )
+            errors = functionals[column](link.far) - exact[column, row]
+            lone[column, :, row] = _lone_reach(
+                link, moves, errors, exact[column, row], levels[column, :, row]
             )
             # Most windows are short, which leaves time for a few long ones.
             lags = (effort.solving_seconds - spent) / (_LAG_SECONDS * (rows - row) * len(functionals))
@@ -170,8 +185,21 @@ def survey(
     promise, log_means, variance = (np.concatenate(parts) for parts in zip(*tilts, strict=True))
     seconds = np.array(effort.chain_seconds + spent)
     return Survey(
-        rate, span, promise, log_means, variance, np.array(components), centres, scale, seconds
+        rate, span, promise, log_means, variance, lone, np.array(components), centres, scale, seconds
     )._asdict()
+
+
+def _lone_reach(
+    link: Link, moves: Moves, far_errors: np.ndarray, exact: float, levels: np.ndarray
+) -> np.ndarray:
+    """By level and sign, how many ordinary particles one far state outweighs, if no draw comes near."""
+
+    def reach(errors: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        terms = (np.multiply.outer(SIGNS, errors) / levels[:, None, None] - 1) * weight
+        return np.fmax.reduce(terms, axis=2, initial=0)
+
+    far = reach(far_errors, link.far_weight)
+    return np.where(far > 4 * reach(moves.label - exact, moves.weight), far, 0)
 
 
 def _targets(

@@ -41,6 +41,11 @@ class Question(NamedTuple):
         errors = reports["estimate"][..., self.column] - self.exact[rows]
         return np.where(np.isnan(errors), np.inf, errors)
 
+    def lone_targets(self, survey: Survey, n_particles: int) -> np.ndarray:
+        """Where to search for a loss by one particle: (band, row, sign). Moments get no time for it."""
+        lone = survey.may_hang_on_one(n_particles)[self.column, self.first :][: len(self.levels)]
+        return lone & (not len(self.orders))
+
     def scores(self, errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For runs whose losses begin at these rows: one, and then what the loss adds to each moment.
 
@@ -58,18 +63,18 @@ class Target(NamedTuple):
     sign: int  # its place in SIGNS
 
 
-def candidates(tilt: Tilt, n_particles: int, dimension: int) -> np.ndarray:
+def candidates(tilt: Tilt, n_particles: int, dimension: int, lone: bool = False) -> np.ndarray:
     """K for each row of a window, starting at the first that is worth tilting.
 
     A row adds about N × variance / (K − 1) to the variance of the log likelihood ratio. This is the cheapest
-    choice that keeps the sum near 1.
+    choice that keeps the sum near 1. If a `lone` particle may cause the loss, the last row gets all it can.
     """
     most = int(np.clip(_MOST_VALUES // (n_particles * dimension), 2, _MOST_CANDIDATES))
     if not len(tilt.variance):
-        return np.array([min(2 * _FEWEST_CANDIDATES, most)])
+        return np.array([most if lone else min(2 * _FEWEST_CANDIDATES, most)])
     roots = np.sqrt(n_particles * tilt.variance)
     counts = np.where(roots > 0.25, 1 + np.ceil(roots * roots.sum()), 1)
-    counts[-1] = max(counts[-1], _FEWEST_CANDIDATES)
+    counts[-1] = most if lone else max(counts[-1], _FEWEST_CANDIDATES)
     return np.minimum(counts[np.argmax(counts > 1) :], most).astype(int)
 
 
@@ -79,6 +84,7 @@ class Trials:
     ) -> None:
         self.engine, self.n = algorithm.engine(record, n_particles), n_particles
         self.question, self.survey, self.dimension = question, survey, algorithm.model.dimension
+        self.lone = question.lone_targets(survey, n_particles)
         self.functional, options = algorithm.functionals[question.column], algorithm.options
         self.independent, self.observations = resamples_independently(options), record.observations
         # The initial particles are independent too, unless the first row chooses among them.
@@ -92,7 +98,10 @@ class Trials:
         """Branch a trial for each target from one plain run. Gives weighted scores, and None for a miss."""
         question, rng = self.question, np.random.default_rng([seed, run])
         tilts = [self.survey.tilt(question.column, question.first + band, *rest) for band, *rest in targets]
-        counts = [candidates(tilt, self.n, self.dimension) for tilt in tilts]
+        counts = [
+            candidates(tilt, self.n, self.dimension, self.lone[target])
+            for tilt, target in zip(tilts, targets, strict=True)
+        ]
         starts = [target.row + 1 - len(count) for target, count in zip(targets, counts, strict=True)]
         state, errors = self.engine.start(seed, run), np.zeros(len(question.exact))
         found: list[np.ndarray | None] = [None] * len(targets)

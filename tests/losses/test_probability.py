@@ -96,6 +96,15 @@ def test_the_survey_finds_a_loss_whose_cause_is_a_row_earlier():
     assert variance.argmax() == len(variance) - 2
 
 
+def test_the_survey_finds_a_row_where_one_particle_in_the_wrong_mode_would_rule():
+    y = pd.read_csv(Path(__file__).parents[2] / "data" / "growth" / "record.csv")["y"].dropna().values[:186]
+    exact = np.zeros(186)
+    exact[-1] = -21.58
+    found = inquiry_for(Growth(), y, 2048, 10.0, exact).found
+    assert found.may_hang_on_one(2048)[0, 0, -1].tolist() == [True, False]
+    assert not found.may_hang_on_one(100_000)[0, 0, -1].any()
+
+
 class Narrow(pfcore.Model):
     def initial(self):
         return Normal(0.0, 1.0)
