@@ -45,9 +45,8 @@ class Theory(NamedTuple):
     def from_json(cls, fields: Mapping[str, Any]) -> "Theory":
         known = {name: value for name, value in fields.items() if name in cls._fields}
         known["biases"] = tuple(map(tuple, known.get("biases", ())))
-        return cls(
-            **known | {name: tuple(known.get(name, ())) for name in ("marginalised", "marginalisable")}
-        )
+        known |= {name: tuple(known.get(name, ())) for name in ("marginalised", "marginalisable")}
+        return cls(**known)
 
 
 # The options at which the central limit variances hold; `...` stands for any value. This lists what is known

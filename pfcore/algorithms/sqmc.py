@@ -103,9 +103,9 @@ class SequentialQuasiMonteCarlo(ParticleFamily):
         fk = ParticleFilter(self.model.dimension, self.formulas, guided=self._maps.guided)
         return self.designed(fk, Policy("stratified"))._replace(points=points)
 
-    def engine(self, record: Record, n_particles: int, **more: Any) -> Engine:
+    def engine(self, record: Record, n_particles: int, with_lineage: bool = False) -> Engine:
         refuse_maps(self._maps, record)  # Its times may need more sub-steps than the sample's.
-        return super().engine(record, n_particles, **more)
+        return super().engine(record, n_particles, with_lineage)
 
     def design_key(self, record: Record) -> Any:
         return int(self._maps.substeps(record).max())

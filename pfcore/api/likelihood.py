@@ -146,8 +146,8 @@ class Likelihood:
         )
         if algorithm.backend == "numpy":  # The reason has been given once, which is enough.
             self._options = self._options.model_copy(update={"backend": "numpy"})
-        self._is_compiled = isinstance(algorithm, Steppable) and algorithm.backend == "compiled"
-        self._is_threaded = self._is_compiled and self._algorithm.uses_threads(self._n)
+        self._is_compiled = algorithm.backend == "compiled" and isinstance(algorithm, Steppable)
+        self._is_threaded = self._is_compiled and algorithm.uses_threads(self._n)
         self._engines: dict[Any, Any] = {}
         self._lock = threading.RLock()
 

@@ -289,4 +289,4 @@ def _clock(model: Any, options: Options, horizon: float | None, report_every: fl
     if (steps := getattr(options, "steps", None)) is None:
         raise PfcoreError("steps: is required to step a Diffusion; each step is horizon / steps long")
     clock = as_clock(model, steps, horizon, report_every)
-    return clock if report_every else as_clock(model, steps, horizon, clock and clock.dt)
+    return clock if report_every else as_clock(model, steps, horizon, clock.dt if clock else None)

@@ -161,7 +161,7 @@ class Functional:
     expr: Value
     x: tuple[Expr, ...]
 
-    def __call__(self, x: Sequence[Any]) -> np.ndarray:
+    def __call__(self, x: Sequence[Any] | np.ndarray) -> np.ndarray:
         """Evaluate the functional, given one array for each component of the state."""
         (values,) = evaluate([self.expr], {self.x[k]: x[k] for k in self.components})
         shapes = [x.shape[1:]] if isinstance(x, np.ndarray) else set(map(np.shape, x))

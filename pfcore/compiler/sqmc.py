@@ -62,7 +62,7 @@ def reversed_bits(x: Word) -> Word:
     return (x >> 16) | (x << 16)
 
 
-def scrambled(digits: Word, words: Sequence[Word]) -> Word:
+def scrambled(digits: Word, words: Sequence[Word] | np.ndarray) -> Word:
     """Flip each binary digit, or not, by a hash of the digits before it.
 
     `digits` has the first digit in its lowest bit, and the result has it in its highest. Sums and products
@@ -76,7 +76,7 @@ def scrambled(digits: Word, words: Sequence[Word]) -> Word:
     return reversed_bits(digits)
 
 
-def shuffled(places: Word, bits: Word, words: Sequence[Word]) -> Word:
+def shuffled(places: Word, bits: Word, words: Sequence[Word] | np.ndarray) -> Word:
     """A nested permutation of the numbers below 2^bits: it maps each aligned block onto another."""
     return scrambled(reversed_bits(places << (32 - bits)), words) >> (32 - bits)
 

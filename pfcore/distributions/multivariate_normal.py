@@ -96,7 +96,8 @@ class FixedCovariance:
         constant = -float(np.log(factor.diagonal()[free]).sum() + free.sum() * LOG_ROOT_TWO_PI)
         density = constant - 0.5 * sum(item * item for item in z)
         # The other components are fixed by those, to within rounding.
-        for k, expected in zip(np.flatnonzero(~free), _product(factor[np.ix_(~free, free)], z), strict=True):
+        fixed = np.flatnonzero(~free).tolist()
+        for k, expected in zip(fixed, _product(factor[np.ix_(~free, free)], z), strict=True):
             slack = 1e-9 * (abs(values[k]) + abs(means[k])) + math.sqrt(rounding * abs(self.matrix[k, k]))
             density = where(abs(residuals[k] - expected) > slack, -math.inf, density)
         return where(sum(map(abs, means)) == math.inf, -math.inf, density)

@@ -55,10 +55,14 @@ class Step(Protocol):
     #: The row's number, counted from 0, and the number of particles that the filter aims at.
     row: Value
     n_particles: Value
-    #: Whether the row observes x_0, so that no transition leads to it.
-    observes_start: bool
-    #: Whether no channel of the observation is missing.
-    is_complete: bool
+
+    @property
+    def observes_start(self) -> bool:
+        """Whether the row observes x_0, so that no transition leads to it."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no channel of the observation is missing."""
 
     @property
     def y(self) -> Sequence[Value]:

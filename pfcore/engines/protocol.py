@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -102,46 +102,50 @@ class Report(NamedTuple):
     estimate_variance: np.ndarray | None = None
 
 
-class Engine(Protocol):
+S = TypeVar("S", bound=State)
+"""Each engine has its own kind of state."""
+
+
+class Engine(Protocol[S]):
     """A filter with N particles, on one record."""
 
-    def start(self, seed: int, replication: int) -> State:
+    def start(self, seed: int, replication: int) -> S:
         """The state before the first row."""
 
-    def restart(self, row: int, particles: np.ndarray, seed: Key) -> State:
+    def restart(self, row: int, particles: np.ndarray, seed: Key) -> S:
         """A state before `row`, from N equally weighted particles (component, particle)."""
 
-    def advance(self, state: State, stop: int) -> Reports:
+    def advance(self, state: S, stop: int) -> Reports:
         """Filter the rows from `state.row` up to `stop`, in place. After an error the state is undefined."""
 
-    def step(self, state: State, arrival: Arrival) -> Report | None:
+    def step(self, state: S, arrival: Arrival) -> Report | None:
         """Filter one row that is not in the record. Gives None if the filter does not report at it."""
 
     def run(self, seed: int, replications: np.ndarray) -> tuple[Reports, float]:
         """Whole runs, along a leading axis; and their CPU time without compilation."""
 
-    def resample(self, state: State) -> None:
+    def resample(self, state: S) -> None:
         """Begin the next row, and pause when its parents are chosen. `advance` or `draw` goes on."""
 
-    def draw(self, state: State) -> None:
+    def draw(self, state: S) -> None:
         """Begin the next row, and pause after its first prediction, before the threshold is tested.
 
         A state that is already drawn gets a new first prediction from the same parents.
         """
 
-    def log_weights(self, state: State) -> np.ndarray:
+    def log_weights(self, state: S) -> np.ndarray:
         """Of a state that `draw` has paused. They are not normalised."""
 
-    def splice(self, states: Sequence[State], source: np.ndarray, slot: np.ndarray) -> State:
+    def splice(self, states: Sequence[S], source: np.ndarray, slot: np.ndarray) -> S:
         """From drawn copies of a state. Particle i and its parent are at slot[i] of states[source[i]]."""
 
-    def field(self, state: State, name: str) -> np.ndarray:
+    def field(self, state: S, name: str) -> np.ndarray:
         """What the particles carry, as (component, particle)."""
 
-    def particles(self, state: State) -> np.ndarray:
+    def particles(self, state: S) -> np.ndarray:
         """The states behind the last estimate, as (component, particle)."""
 
-    def weights(self, state: State) -> np.ndarray:
+    def weights(self, state: S) -> np.ndarray:
         """Their weights, which sum to 1 unless the filter has collapsed."""
 
 

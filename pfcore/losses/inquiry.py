@@ -176,8 +176,9 @@ class Tally(NamedTuple):
         """Plain runs without the losses from this band up. A run is in one band, so squares subtract too."""
         if band == len(self.sums):
             return self
-        cut = (np.maximum(array - array[band], 0) for array in (self.sums, self.squares, self.by_row))
-        return Tally(self.runs, *cut, self.target_squares)
+        arrays = self.sums, self.squares, self.by_row
+        sums, squares, by_row = (np.maximum(array - array[band], 0) for array in arrays)
+        return Tally(self.runs, sums, squares, by_row, self.target_squares)
 
 
 def count_losses(

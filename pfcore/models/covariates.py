@@ -54,7 +54,7 @@ def vectors_among(names: Iterable[str]) -> dict[str, list[str]]:
 
 def flattened(values: Mapping[str, Any]) -> dict[str, Any]:
     """The covariates of one row, with each vector replaced by its components."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         flat |= {f"{name}[{k}]": item for k, item in enumerate(value)} if np.ndim(value) else {name: value}
     return flat

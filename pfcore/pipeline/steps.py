@@ -146,7 +146,7 @@ def _keep_if_superseded(store: Path, new: xr.Dataset) -> None:
         for name in ("expectation", "log_predictive", "smoothed_sum")
         if name in old
     ]
-    if not all(np.allclose(*pair, rtol=1e-9, atol=1e-12, equal_nan=True) for pair in pairs):
+    if not all(np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True) for a, b in pairs):
         kept, is_packed = superseded_name(store), not store.is_dir()
         store_files(kept, files_in(store), is_packed)
         say(f"{store}: has changed; the old reference is kept in {packed(kept) if is_packed else kept}")

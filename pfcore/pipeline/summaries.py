@@ -75,7 +75,8 @@ def upgrade_accumulators(order: Order) -> None:
             if (values["status"] == Status.PENDING).any():
                 continue
             likelihoods = np.where(values["status"] == Status.OK, values["log_likelihood"], -np.inf)
-            sums = from_arrays(old.arrays(span)) | {"first_likelihoods": Sample(positions, likelihoods)}
+            sums = from_arrays(old.arrays(span))
+            sums["first_likelihoods"] = Sample(positions, likelihoods)
             if "lost_scores" in sums:
                 none, shape = np.zeros(0, int), sums["lost_scores"].mean[:-1].shape
                 sums["lost_by_size"] = Groups(none, none, np.zeros((0, *shape)))

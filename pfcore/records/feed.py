@@ -133,8 +133,8 @@ class Row(NamedTuple):
             covariates |= {name: place.table.at(name, times, 0) for name in place.table.columns}
             place = place._replace(times=times, start=start if first_row else place.start)
         y = np.array([reading.y for reading in self.readings])
-        timing = (times, start) if feed.is_timed else (None, None)
-        return Record(y, *timing, covariates, feed.clock, feed.number, table=place, first_row=first_row)
+        when, since = (times, start) if feed.is_timed else (None, None)
+        return Record(y, when, since, covariates, feed.clock, feed.number, table=place, first_row=first_row)
 
     def inputs(self, names: Iterable[tuple[str, str]]) -> list[float] | None:
         """What `values_by_row` gives for the last row of the piece, but without making the piece."""

@@ -101,7 +101,7 @@ class Target(NamedTuple):
         return str(self.point[f"{self.variable}_basis"])
 
     @property
-    def count(self) -> float:
+    def particles(self) -> float:
         """The N, or NaN if none is named."""
         is_named = self.basis in (*_ESTIMATES, Basis.AT_MOST, Basis.ANY)
         return float(self.point[self.variable]) if is_named else np.nan
@@ -109,7 +109,7 @@ class Target(NamedTuple):
     @property
     def seconds(self) -> float:
         """The CPU time of one run at that N."""
-        return seconds_at(self.count, self.point["n_particles"], self.point["cpu_seconds"])
+        return seconds_at(self.particles, self.point["n_particles"], self.point["cpu_seconds"])
 
     @property
     def text(self) -> str:
@@ -195,7 +195,7 @@ def main_target(summary: xr.Dataset) -> Target:
         return everyone[0]
     ranked = ranking(target)
     tying = [each for each in ranked if each.seconds <= TIE * ranked[0].seconds]
-    named = [each for each in everyone if np.isfinite(each.count) and not each.point.theory.baseline]
+    named = [each for each in everyone if np.isfinite(each.particles) and not each.point.theory.baseline]
     return (sorted(tying, key=lambda each: each.point.places["filter"]) or named or everyone)[0]
 
 
@@ -220,7 +220,7 @@ def along_sweep(target: Target) -> list[Target]:
 def _difficulty(target: Target) -> float:
     if target.basis in (Basis.MORE_THAN, Basis.OUT_OF_REACH):
         return np.inf
-    return float(np.nan_to_num(target.count))
+    return float(np.nan_to_num(target.particles))
 
 
 def _count_sentence(target: Target) -> str:

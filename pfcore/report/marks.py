@@ -122,7 +122,7 @@ def target(sheet: Sheet, panel: Axes, goal: Target, level: float) -> None:
         ends = [goal.point[f"{goal.variable}_{end}"] for end in ("low", "high")]
         sheet.key("N for the target", **_NAMED)
         panel.plot(drawable(ends), [level, level], color="black", linewidth=1.6)
-        panel.plot([goal.count], [level], **_NAMED)
+        panel.plot([goal.particles], [level], **_NAMED)
 
 
 def distinct(data: xr.Dataset, name: str) -> list[tuple[np.ndarray, str | None]]:

@@ -326,8 +326,9 @@ def _likelihood(main: Point) -> Section | None:
         )
         if top["log_likelihood_variance"] > SKEWED_VARIANCE:
             sentence += ", which is likely to be too low, as they vary so much"
-    if biased := [cell.name for cell in biased if cell.theory.uses_particles]:
-        sentence += f"; the likelihood estimate of {listed(biased, 3)} is biased"
+    biased = [cell for cell in biased if cell.theory.uses_particles]
+    if biased:
+        sentence += f"; the likelihood estimate of {listed([cell.name for cell in biased], 3)} is biased"
     rows = [
         _filter_cell(cell)
         | {
@@ -475,9 +476,9 @@ def _of_a_sweep(main: Point) -> Iterator[Section]:
     if len({row["target"] for row in rows}) == 1:
         rows = [row | {"target": ""} for row in rows]
     sentence = f"No value of {key} has an N for the target."
-    if counts := [one for one in values if np.isfinite(one.count)]:
+    if counts := [one for one in values if np.isfinite(one.particles)]:
         ends = [
-            selection.sweep_label(pick(counts, key=lambda one: one.count).point["sweep"])
+            selection.sweep_label(pick(counts, key=lambda one: one.particles).point["sweep"])
             for pick in (min, max)
         ]
         start = key if points else f"{key} ="

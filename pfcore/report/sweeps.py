@@ -81,9 +81,9 @@ def particles(joint: xr.Dataset) -> Sheet | None:
             hollow: Style = {"marker": "^", "markerfacecolor": "none", "linestyle": ""}
             sheet.key("needs more than this", color="0.35", **hollow)
             panel.plot(places, bounds, color=style["color"], **hollow)
-    if what == "point" and np.isfinite(goal.count):
+    if what == "point" and np.isfinite(goal.particles):
         sheet.key(f"serves {SERVED_SHARE:.0%} of the rows", **GUIDE)
-        panel.axhline(goal.count, **GUIDE)
+        panel.axhline(goal.particles, **GUIDE)
     sheet.label(panel, sweep_key(joint), "particles needed")
     return sheet
 

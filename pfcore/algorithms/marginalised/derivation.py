@@ -324,7 +324,8 @@ def largest_fit(traced: Any, names: Sequence[str], substeps: int) -> list[int]:
 
     A search is needed because either factor of a product could be the linear one.
     """
-    waiting, seen, best = deque([tuple(range(len(names)))]), set(), ()
+    waiting, seen = deque([tuple(range(len(names)))]), set()
+    best: tuple[int, ...] = ()
     while waiting:
         if len(linear := waiting.pop()) <= len(best) or linear in seen:
             continue

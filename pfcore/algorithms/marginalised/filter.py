@@ -175,9 +175,9 @@ def chosen_derivation(model: LoadedModel, sample: Record, wanted: str | Sequence
     names, substeps = component_names(model), int(counts.max(initial=1))
     if wanted == "auto":
         return Derivation(names, largest_fit(model.traced, names, substeps), substeps)
-    places: dict[str | int, Sequence[int]] = {"x": range(model.dimension), **model.state_groups}
-    for k, name in enumerate(names):
-        places |= dict.fromkeys((k, name, f"x[{k}]"), (k,))
+    places: dict[Any, Sequence[int]] = {"x": range(model.dimension), **model.state_groups}
+    for k, own_name in enumerate(names):
+        places |= dict.fromkeys((k, own_name, f"x[{k}]"), (k,))
     for name in wanted:
         if name not in places:
             known = [*model.state_groups, *names] if len(names) <= 20 else list(model.state_groups)

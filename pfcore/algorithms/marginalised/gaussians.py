@@ -7,7 +7,7 @@ coefficient that is known to be zero is left out, and costs nothing.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pfcore.compiler.algebra import OFFSET, Affine
 from pfcore.dispatch import Value, apply, dot, is_constant
@@ -27,7 +27,7 @@ Factor = dict[tuple[int, int], Value]
 class Gaussian(NamedTuple):
     mean: Value
     #: The coefficient of each source.
-    loadings: Mapping[Hashable, Value]
+    loadings: Mapping[Any, Value]
 
 
 class JointGaussian:
@@ -85,7 +85,8 @@ class JointGaussian:
     def factorised(self, names: Mapping[int, Hashable]) -> tuple[dict[int, Value], Factor]:
         """The means of these variables, and the factor of their covariance. This uses the object up."""
         self._variables = {k: self._variables[name] for k, name in names.items()}
-        means, factor = {k: self._variables[k].mean for k in names}, {}
+        means = {k: self._variables[k].mean for k in names}
+        factor: dict[tuple[Any, int], Value] = {}
         for j in names:
             law = self._variables.pop(j)
             factor[j, j] = variance = self._covariance(law, law)
@@ -125,5 +126,5 @@ class JointGaussian:
         return dot(left, right)
 
 
-def _without_zeros(entries: Mapping[Hashable, Value]) -> dict:
+def _without_zeros(entries: Mapping[Any, Value]) -> dict:
     return {key: value for key, value in entries.items() if not is_constant(value, 0)}

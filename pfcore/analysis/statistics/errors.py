@@ -92,7 +92,7 @@ def _by_size(largest: np.ndarray, scores: np.ndarray) -> Groups:
     runs, columns = np.nonzero(largest)
     labels, places = np.unique(np.frexp(largest[runs, columns])[1].astype(int) - 1, return_inverse=True)
     sums = np.zeros((len(labels), *scores.shape[1:]))
-    np.add.at(sums, (places, slice(None), columns), scores[runs, :, columns])
+    np.add.at(sums.swapaxes(1, 2), (places, columns), scores[runs, :, columns])
     return Groups(labels, np.bincount(places, minlength=len(labels)), sums)
 
 

@@ -179,7 +179,7 @@ class Code:
         with self.builder.if_then(condition.value, likely=likely):
             yield
 
-    def either(self, condition: Register, yes: Callable[[], None], no: Callable[[], None]) -> None:
+    def either(self, condition: Register, yes: Callable[[], object], no: Callable[[], object]) -> None:
         with self.builder.if_else(condition.value) as branches:
             for branch, write in zip(branches, (yes, no), strict=True):
                 with branch:

@@ -33,7 +33,7 @@ class Varying(NamedTuple):
     def of(cls, attributes: Mapping[str, Any]) -> "Varying | None":
         """Collect the attributes, or return None if one is neither real-valued nor a simple value."""
         values: list[float] = []
-        form: list[tuple[str, type | None, Hashable]] = []
+        form: list[tuple[str, type | None, Any]] = []
         for name, value in attributes.items():
             kind = type(value)
             if kind is float and name not in _READ_OUTSIDE_GRAPHS:

@@ -110,7 +110,7 @@ class CompiledSpace:
         method = self._method("observe", SymbolicStep.observe)
         return method(x.shape[1], self._shared[row], self._states(x, previous), rng)
 
-    def coefficients(self, x: np.ndarray, time: float) -> tuple[np.ndarray, ...]:
+    def coefficients(self, x: np.ndarray, time: float) -> Any:
         method = self._method("coefficients", lambda step, x, _: step.coefficients(x[0], step.row))
         return tuple(method(len(x), np.array([time, 0.0]), [x[None]], None))
 

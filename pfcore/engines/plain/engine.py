@@ -191,7 +191,8 @@ class PlainEngine:
         state.phase = Phase.WEIGHTED
         if not reports:
             return None
-        report = {"ess": outcome.cloud.ess, "log_predictive": state.unreported} | outcome.report
+        report: dict[str, Any] = {"ess": outcome.cloud.ess, "log_predictive": state.unreported}
+        report |= outcome.report
         state.unreported, behind = 0.0, outcome.cloud
         if outcome.is_resampled:
             state.phase, state.log_mean = Phase.RESAMPLED, 0.0
