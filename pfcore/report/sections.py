@@ -369,7 +369,7 @@ def _observations(main: Point) -> Section | None:
 
 def acceptance(series: Point) -> str:
     """The acceptance rate of one filter, at the particle count nearest to that named for the first target."""
-    named = answer.Target(answer.LIKELIHOOD, series.at(target_likelihood_variance=0)).count
+    named = answer.Target(answer.LIKELIHOOD, series.at(target_likelihood_variance=0)).particles
     if not np.isfinite(named) or not series.theory.uses_particles:
         return ""
     cell = series.at(n_particles=int(np.abs(np.log(series["n_particles"] / named)).argmin()))

@@ -324,7 +324,8 @@ def largest_fit(traced: Any, names: Sequence[str], substeps: int) -> list[int]:
 
     A search is needed because either factor of a product could be the linear one.
     """
-    waiting, seen = deque([tuple(range(len(names)))]), set()
+    waiting = deque([tuple(range(len(names)))])
+    seen: set[tuple[int, ...]] = set()
     best: tuple[int, ...] = ()
     while waiting:
         if len(linear := waiting.pop()) <= len(best) or linear in seen:

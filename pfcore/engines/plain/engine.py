@@ -202,7 +202,8 @@ class PlainEngine:
                 state.cloud, state.phase, state.log_mean = offspring, Phase.RESAMPLED, 0.0
                 # A branching population that has just died out leaves only the weighted cloud.
                 behind = offspring if len(offspring) else behind
-        return Report(**report | {"estimate": self._means(state, behind, step)})
+        report["estimate"] = self._means(state, behind, step)
+        return Report(**report)
 
     def start(self, seed: int, replication: int) -> PlainState:
         state = PlainState(RunKey(seed, self.record.number, self.n, int(replication)))
