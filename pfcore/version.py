@@ -1,6 +1,6 @@
 """The version of pfcore and of what it stores."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 FORMAT_VERSION = 1
 """Layout of the Zarr stores. Raising it requires a tested migration."""

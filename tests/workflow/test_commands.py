@@ -103,6 +103,15 @@ def test_windows_gets_one_sentence(write_study, tmp_path, command):
     assert done.stderr == "pfcore runs studies only on Linux and macOS; on Windows, install it under WSL\n"
 
 
+def test_a_compiled_filter_on_windows_gets_one_sentence():
+    code = (
+        "import sys, pfcore, pfcore.api.filtering, pfcore.engines.compiled.engine; sys.platform = 'win32'; "
+        "pfcore.run_filter(pfcore.models.Growth(), [1.0, 2.0], 10)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stderr.endswith("only on Linux and macOS; on Windows, install it under WSL\n")
+
+
 def test_a_warning_is_one_plain_line(write_study, tmp_path, capsys):
     write_study(tmp_path)
     with (tmp_path / "model.py").open("a") as model:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import platform
+import sys
 import threading
 from pathlib import Path
 from typing import NamedTuple
@@ -98,6 +99,8 @@ def data_symbol(data: bytes) -> str:
 @functools.cache
 def _target() -> _Target:
     """Return the CPU to compile for: the one that PFCORE_CPU names, or else this machine's."""
+    if sys.platform == "win32":
+        raise PfcoreError("pfcore compiles models only on Linux and macOS; on Windows, install it under WSL")
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     triple = binding.get_process_triple()
