@@ -47,8 +47,15 @@ def linear():
     return run(**LINEAR, filters=filters, particles=[32, 128, 512, 2048], replications=300)
 
 
-def test_the_bootstrap_filter_is_confirmed_with_the_predicted_constant(linear):
-    right = summarise(*linear).sel(filter="right")
+@pytest.fixture
+def wave(tmp_path):
+    """A record with no surprising observation. Many simulated ones have one, which delays the rate."""
+    pd.DataFrame({"y": 3 * np.sin(np.arange(30) / 2)}).to_csv(tmp_path / "wave.csv", index=False)
+    return LINEAR | {"records": {"files": [str(tmp_path / "wave.csv")]}}
+
+
+def test_the_bootstrap_filter_is_confirmed_with_the_predicted_constant(wave):
+    right = summarise(*run(**wave, particles=[128, 512, 2048, 8192], replications=600))
     assert every(right, "verdict") == {"confirmed"}
     width = right["constant_high"] - right["constant_low"]  # about four standard errors
     assert (abs(right["constant"] - right["predicted_constant"]) < width).all()
@@ -134,9 +141,9 @@ def test_bounded_noise_collapses_runs_and_they_are_counted():
     assert every(summary, "reason_code") == {"collapsed"}
 
 
-def test_a_particle_reference_is_fine_enough_to_confirm():
+def test_a_particle_reference_is_fine_enough_to_confirm(wave):
     runs, reference = run(
-        **LINEAR, reference="particle", particles=[32, 128, 512], replications=300, moments=[2]
+        **wave, reference="particle", particles=[32, 128, 512], replications=600, moments=[2]
     )
     summary = summarise(runs, reference)
     assert summary["verdict"].item() == "confirmed"

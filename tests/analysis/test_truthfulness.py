@@ -31,8 +31,9 @@ def test_a_moment_from_the_tail_index_up_has_no_slope_and_no_constant(synthetic)
 
 
 def test_an_infinite_moment_is_suspected_from_the_runs_alone(synthetic):
-    random = np.random.default_rng(0)
-    study = synthetic(lambda z, n: random.standard_t(3, z.shape) / n**0.5, ladder=4 ** np.arange(5, 16))
+    """Every N has the same draws, so the slope is the theory's, and only the tail can hold a verdict back."""
+    draws = np.random.default_rng(0).standard_t(3, (2000, 2, 1))
+    study = synthetic(lambda z, n: draws / n**0.5, ladder=4 ** np.arange(5, 16), replications=2000, steps=2)
     found = summarise(*study, orders=[1, 4])
     assert outcomes(found) == ["within_band", "heavy_tail"]
 
