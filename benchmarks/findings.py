@@ -6,7 +6,6 @@ A study that is already in the results folder is not run again, and keeps its ti
 """
 
 import argparse
-import io
 import subprocess
 import sys
 from collections.abc import Callable
@@ -14,25 +13,25 @@ from pathlib import Path
 
 import finding_figures
 import xarray as xr
-from PIL import Image
+from finding_figures import ROOT, save
 
 from pfcore.report.sheet import Sheet, house_style
 from pfcore.report.tables import TABLES, listings, tidy_table
 from pfcore.storage.stores import open_store
-
-ROOT = Path(__file__).resolve().parents[1]
 
 #: For each study, the name in docs/figures of each figure that the docs show, and its source:
 #: a figure of its report or of a sub-study's, or a function that draws it.
 Source = str | Callable[[Path], Sheet]
 FIGURES: dict[str, dict[str, Source]] = {
     "fourth_moment": {"fourth_moment": "rates", "fourth_moment_constants": "constants"},
+    "fourth_moment_control": {},
     "interventions": {"interventions": "interventions"},
     "modification": {"modification": "comparisons"},
     "max_redraws": {"max_redraws": "comparisons"},
     "nile": {},
     "tracking": {},
-    "resampling": {"resampling": "process_covariance=0.1/constants"},
+    "resampling": {"resampling": "mixing=0/constants"},
+    "resampling_fast": {},
     "proposals": {"proposals": "sweep"},
     "narrow_proposal": {"narrow_proposal": "sweep_rates"},
     "dimension": {"dimension": "sweep_rates"},
@@ -74,10 +73,7 @@ def picture(folder: Path, source: Source) -> bytes:
 def refresh(name: str, folder: Path) -> None:
     print_tables(open_store(folder / "summary.zarr").load())
     for target, source in FIGURES[name].items():
-        with Image.open(io.BytesIO(picture(folder, source))) as image:
-            # A palette makes the file a third of the size, with no visible change.
-            small = image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
-            small.save(ROOT / "docs" / "figures" / f"{target}.png", optimize=True)
+        save(target, picture(folder, source))
     sys.stdout.flush()
 
 

@@ -12,6 +12,7 @@ records: {files: [../../data/nile/flow.csv], columns: [flow]}
 filters:
   multinomial: {}
   systematic: {resampling: systematic}
+  wrong variance: {parameters: {observation_covariance: 30000}}   # the control, which must miss the rate
 particles: [64, 128, 256, 512, 1024, 2048, 4096, 8192]
 replications: 500
 moments: [2, 4]

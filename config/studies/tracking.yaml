@@ -10,6 +10,7 @@ model:
 records: {files: [../../data/tracking/positions.csv], columns: [east, north]}
 filters:
   bootstrap: {}
+  wrong variance: {parameters: {observation_covariance: 8}}   # the control, which must miss the rate
 particles: [512, 1024, 2048, 4096, 8192, 16384, 32768]
 replications: 400
 moments: [2, 4]
