@@ -20,10 +20,10 @@ MOVED = {
     "pfcore.models.parameters": "pfcore.models.base",
     **_into("analysis", "convergence", "rates"),
     "pfcore.analysis.comparisons": "pfcore.analysis.convergence.rates",
-    "pfcore.analysis.targets": "pfcore.analysis.sizing.errors",
-    **_into("analysis", "statistics", "moments"),
-    "pfcore.analysis.interventions": "pfcore.analysis.statistics.moments",
-    **_into("analysis", "theory", "conditions predictions"),
+    "pfcore.analysis.targets": "pfcore.analysis.sizing",
+    "pfcore.analysis.interventions": "pfcore.analysis.moments",
+    "pfcore.analysis.conditions": "pfcore.analysis.theory",
+    "pfcore.analysis.predictions": "pfcore.analysis.theory",
 }
 
 

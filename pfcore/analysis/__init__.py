@@ -1,16 +1,15 @@
-"""Error moments, rates and verdicts: Dataset in, Dataset out."""
+"""Compute error moments, rates and verdicts. Each function takes Datasets and returns a Dataset."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pfcore.analysis.convergence.rates import compare_filters, convergence_rates
-    from pfcore.analysis.sizing.errors import particles_needed
-    from pfcore.analysis.statistics.moments import count_interventions, error_moments
+    from pfcore.analysis.moments import count_interventions, error_moments
+    from pfcore.analysis.sizing import particles_needed
     from pfcore.analysis.summary import summarise
     from pfcore.analysis.sweeps import join_summaries
-    from pfcore.analysis.theory.conditions import check_conditions
-    from pfcore.analysis.theory.predictions import predicted_constants
+    from pfcore.analysis.theory import check_conditions, predicted_constants
 
 __all__ = [
     "check_conditions",
@@ -26,14 +25,14 @@ __all__ = [
 
 # Imported on first use, so that reading the registry of variables costs no xarray or SciPy.
 _HOMES = {
-    "check_conditions": "theory.conditions",
+    "check_conditions": "theory",
     "compare_filters": "convergence.rates",
     "convergence_rates": "convergence.rates",
-    "count_interventions": "statistics.moments",
-    "error_moments": "statistics.moments",
+    "count_interventions": "moments",
+    "error_moments": "moments",
     "join_summaries": "sweeps",
-    "particles_needed": "sizing.errors",
-    "predicted_constants": "theory.predictions",
+    "particles_needed": "sizing",
+    "predicted_constants": "theory",
     "summarise": "summary",
 }
 

@@ -1,4 +1,4 @@
-"""What the analysis is given, checked and brought to one shape."""
+"""Check the inputs of the analysis, including whether a reference can be trusted."""
 
 import json
 import re
@@ -13,6 +13,8 @@ from pfcore.theory import Theory, particle_theory
 from pfcore.variables import RUN
 from pfcore.variables.registry import for_weights
 from pfcore.variables.summary import CELL, NORM
+
+# What the analysis is given, checked and brought to one shape.
 
 Numbers = float | Iterable[float]
 
@@ -45,7 +47,7 @@ def wrong_parameters(dataset: xr.Dataset, name: str) -> list[str]:
 
 
 def theory_of(dataset: xr.Dataset, name: str) -> Theory:
-    """What theory predicts of a filter; nothing, for one that no study made."""
+    """Return what theory predicts of a filter. It predicts nothing if the dataset is not from a study."""
     study = study_of(dataset)
     if name in study.get("algorithms", {}):
         return Theory.from_json(study["algorithms"][name]["theory"])
@@ -57,7 +59,7 @@ def theory_of(dataset: xr.Dataset, name: str) -> Theory:
 
 
 def holding(dataset: Any, names: Iterable[str], expected: str) -> xr.Dataset:
-    """The dataset (or a DataTree's node as one), which must have these variables."""
+    """Check that a Dataset, or a node of a DataTree, has these variables, and return it as a Dataset."""
     if isinstance(dataset, xr.DataTree):
         dataset = dataset.to_dataset()
     if not isinstance(dataset, xr.Dataset):
@@ -69,7 +71,7 @@ def holding(dataset: Any, names: Iterable[str], expected: str) -> xr.Dataset:
 
 
 def with_dims(dataset: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
-    """Give back dimensions that a selection dropped, or that `run_filter` and `exact_filter` leave out."""
+    """Restore the dimensions that a selection dropped, or that `run_filter` and `exact_filter` leave out."""
     defaults = {"record": 0, "filter": "filter", "replication": 0}
     for dim in dims:
         if dim not in dataset.coords and dim not in dataset.dims:
@@ -84,7 +86,7 @@ def with_dims(dataset: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
 
 
 def as_replications(replications: Any) -> xr.Dataset:
-    """Replications with every dimension, in the stored order, on an ascending ladder."""
+    """Give the replications every dimension, in the stored order, with the particle counts ascending."""
     runs = with_dims(as_labels(holding(replications, ("estimate", "status"), "the replications")), RUN)
     kept = study_of(runs).get("keep_paths")
     if kept is not None and runs["replication"].values.max() >= kept:
@@ -96,26 +98,26 @@ def as_replications(replications: Any) -> xr.Dataset:
 
 
 def as_labels(replications: Any) -> xr.Dataset:
-    """As `as_replications`, for functions that read only the coordinates and attributes."""
+    """Do what `as_replications` does, for functions that read only the coordinates and attributes."""
     runs = with_dims(holding(replications, (), "the replications"), CELL)
     for dim in ("time", "functional"):
         if dim not in runs.dims:
             raise PfcoreError(f'the replications have no "{dim}" dimension; select with {dim}=[...]')
     ladder = runs.indexes["n_particles"]
     if not ladder.is_unique:
-        raise PfcoreError("a particle count stands twice in the replications; keep each once")
+        raise PfcoreError("a particle count appears twice in the replications; keep each once")
     if not ladder.is_monotonic_increasing:
         runs = runs.sortby("n_particles")
     return runs
 
 
 def has_reference(reference: xr.Dataset) -> bool:
-    """False under `reference: none`. A summary and the moments say so too."""
+    """Whether a reference, a summary or the moments come from a study whose `reference` is not `none`."""
     return "none" not in (reference.attrs.get("method"), reference.attrs.get("reference_method"))
 
 
 def is_against_truth(reference: xr.Dataset) -> bool:
-    """True under `reference: truth`. Its summary says so too."""
+    """Whether a reference or a summary comes from a study with `reference: truth`."""
     return "truth" in (reference.attrs.get("method"), reference.attrs.get("reference_method"))
 
 
@@ -161,7 +163,7 @@ def orders_of(runs: xr.Dataset, orders: Numbers | None) -> np.ndarray:
 
 
 def components_of(runs: xr.Dataset) -> list[int]:
-    """Where the state's components, as x[i] or by name, stand among the functionals. They make `norm`."""
+    """Return the positions of the state's components among the functionals. `norm` is computed from them."""
     places: dict[int, int] = {}
     names = list(study_of(runs).get("state_names") or ())
     for place, text in enumerate("".join(str(text).split()) for text in runs["functional"].values):
@@ -180,3 +182,56 @@ def coordinates_of(runs: xr.Dataset) -> dict[str, Any]:
     if components_of(runs):
         coords["functional"].append(NORM)
     return coords
+
+
+# Whether the reference of a record can be trusted. A pool tests itself, unless an older release made it.
+
+_STORED = "The pooled reference was stored by a release that did not test its pools"
+_AGAIN = "Run the study again to get a pool that is tested."
+UNTESTED = f"{_STORED}, so all its runs may share an error. {_AGAIN}"
+# Without the record, a row is surprising by how far it falls more than _ORDINARY below the better rows.
+_ORDINARY, _VERY_SURPRISING = 3.0, 18.0
+
+
+def reference_reliability(exact: xr.Dataset, pooled: np.ndarray) -> dict[str, np.ndarray]:
+    """`reference_reliable` and `reference_doubt` for each record of the reference."""
+    if "doubt" in exact:
+        doubts = [str(text) for text in exact["doubt"].values]
+    else:
+        doubts = [_old_doubt(exact.isel(record=k)) if is_pool else "" for k, is_pool in enumerate(pooled)]
+    reliable = [-1 if doubt == UNTESTED else not doubt for doubt in doubts]
+    return {"reference_reliable": np.array(reliable, "int8"), "reference_doubt": np.array(doubts, object)}
+
+
+def _old_doubt(exact: xr.Dataset) -> str:
+    """Describe the signs of an unreliable pool that can be read from the stored variables alone."""
+    if np.isinf(exact.get("log_likelihood_error_bound", 0.0)):
+        return f"{_STORED}, and its runs disagree so much that its likelihood has no bound. {_AGAIN}"
+    if "log_predictive" in exact:
+        exact = exact.isel(time=exact["observed"].values) if "observed" in exact else exact
+        terms = exact["log_predictive"].values
+        shortfalls = np.quantile(terms, 0.75) - terms - _ORDINARY if terms.size else terms
+        sums = np.cumsum(np.concatenate([[0.0], shortfalls]))
+        if (sums - np.minimum.accumulate(sums)).max() > _VERY_SURPRISING:
+            time = exact["time"].values[terms.argmin()]
+            return (
+                f"{_STORED}, and some observations are very surprising, most of all at t = {time:g}. {_AGAIN}"
+            )
+    return UNTESTED
+
+
+def doubt_of(record: xr.Dataset) -> str:
+    """Return the reason to doubt the reference in one record's summary, of any release, or "" if there is
+    none.
+    """
+    if "reference_doubt" in record:
+        return str(record["reference_doubt"].item())
+    if record.get("reference_pooled", 0) != 1:
+        return ""
+    bound = record.get("reference_log_likelihood_error_bound", 0.0)
+    return _old_doubt(xr.Dataset({"log_likelihood_error_bound": bound}))
+
+
+def is_unreliable(record: xr.Dataset) -> bool:
+    """Whether this record's reference is too unreliable to support any verdict or any required N."""
+    return doubt_of(record) not in ("", UNTESTED)

@@ -7,16 +7,13 @@ import xarray as xr
 
 from pfcore.analysis import inputs
 from pfcore.analysis.convergence.rates import compare_filters, convergence_rates
-from pfcore.analysis.sizing.errors import particles_needed
-from pfcore.analysis.sizing.likelihood import particles_for_likelihood
+from pfcore.analysis.moments import moments_of, reading
+from pfcore.analysis.sizing import particles_for_likelihood, particles_needed
 from pfcore.analysis.statistics.accumulator import Accumulator
-from pfcore.analysis.statistics.moments import moments_of, reading
-from pfcore.analysis.theory.conditions import check_conditions
-from pfcore.analysis.theory.predictions import predicted_constants
+from pfcore.analysis.theory import check_conditions, predicted_constants
 from pfcore.analysis.true_errors import true_errors
 from pfcore.errors import PfcoreError
-from pfcore.variables.summary import CELL, RATES, RESAMPLES, blank, labelled
-from pfcore.variables.verdicts import Reason
+from pfcore.variables.summary import CELL, RATES, RESAMPLES, Reason, blank, labelled
 
 _ADVICE = ("remedy", "replications_needed", "advised_particles", "advised_replications")
 
@@ -88,7 +85,7 @@ def summarise_record(
     cells: Mapping[tuple[str, int], Accumulator],
     losses: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """One record's summary, with the study's settings, from the accumulator of each filter and N.
+    """Summarise one record, with the study's settings, from the accumulator of each filter and N.
 
     `labels` has the coordinates and attributes of the replications; its variables are not read.
     """
@@ -121,7 +118,9 @@ def _conclude(
 
 
 def _as_asked(rates: xr.Dataset, goal: str) -> xr.Dataset:
-    """Another goal gets no advice on settling a rate, and a likelihood gets no rate at all."""
+    """Drop the advice on settling a rate if the goal is not a rate, and the rates too if it is a
+    likelihood.
+    """
     if goal == "rate":
         return rates
     unasked = [name for name in RATES if name != "expected_slope"]
@@ -139,7 +138,7 @@ def _as_asked(rates: xr.Dataset, goal: str) -> xr.Dataset:
 
 
 def join_records(records: Sequence[xr.Dataset], costs: xr.DataArray | None = None) -> xr.Dataset:
-    """The study's summary, from those of its records in order, and the CPU seconds of a replication."""
+    """Join the summaries of the records, in order, and add the CPU seconds of a replication."""
     summary = _concatenated(records)
     coords = {str(dim): summary[dim].values for dim in summary.dims}
     extras = _spread(summary)
@@ -149,7 +148,10 @@ def join_records(records: Sequence[xr.Dataset], costs: xr.DataArray | None = Non
 
 
 def _concatenated(records: Sequence[xr.Dataset]) -> xr.Dataset:
-    """They have the same variables and labels, which `xr.concat` would spend 20 ms a record to find out."""
+    """Concatenate summaries that have the same variables and labels.
+
+    `xr.concat` would spend 20 ms on each record to find that out.
+    """
 
     def joined(name: Hashable) -> xr.Variable:
         first = records[0].variables[name]
@@ -164,7 +166,7 @@ def _concatenated(records: Sequence[xr.Dataset]) -> xr.Dataset:
 
 @np.errstate(all="ignore")
 def _spread(summary: xr.Dataset) -> dict[str, np.ndarray]:
-    """Slope and constant across the records that have one."""
+    """Summarise the slope and the constant across the records that have them."""
     spread = {}
     for name in ("slope", "constant"):
         values = summary[name].values

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.sizing.crossing import Needed
+from pfcore.analysis.crossing import Needed
 from pfcore.errors import PfcoreError
 from pfcore.variables import questions
 from pfcore.variables.summary import COORDINATES, SUMMARY, blank, missing
@@ -118,7 +118,7 @@ def _labels(values: Sequence[Any]) -> np.ndarray:
 
 
 def _differing(parts: list[xr.Dataset]) -> dict[str, Any]:
-    """Attributes for which the first summary's would not speak for all."""
+    """Return the attributes in which the summaries differ, so that the first one's would be misleading."""
     attrs: dict[str, Any] = {}
     for name, separator in (("reference_method", ", "), ("reference_method_reason", " ")):
         if texts := dict.fromkeys(part.attrs[name] for part in parts if name in part.attrs):

@@ -11,21 +11,20 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.sizing.crossing import Extrapolation, Measured, Needed, crossing
-from pfcore.analysis.statistics.intervals import (
+from pfcore.analysis.crossing import Extrapolation, Measured, Needed, crossing
+from pfcore.analysis.statistics.sums import (
     MAX_UNITS,
+    Groups,
     bootstrap_interval,
     proportion_interval,
     resampled_means,
 )
-from pfcore.analysis.statistics.sums import Groups
 from pfcore.analysis.statistics.truth import with_norm
 from pfcore.errors import PfcoreError
 from pfcore.theory import Theory
 from pfcore.variables import Status
 from pfcore.variables.questions import SMALL_GAIN, TRUTH, labelled
-from pfcore.variables.summary import CELL, blank
-from pfcore.variables.verdicts import Basis
+from pfcore.variables.summary import CELL, Basis, blank
 
 _READ_VALUES = 2**22
 _DIVERGED = 5  # times the typical error
@@ -38,7 +37,7 @@ _FEWEST_RECORDS = 10  # for a particle count
 
 
 class _Scores(NamedTuple):
-    """One filter's runs, summed within each record. Arrays begin (record, n_particles)."""
+    """The sums of one filter's runs within each record. The first two axes are (record, n_particles)."""
 
     completed: np.ndarray
     #: Sums over the completed runs of the square error's mean over all times, and over the later half.
@@ -59,7 +58,7 @@ def true_errors(
     target_errors: inputs.Numbers | None = None,
     costs: xr.DataArray | None = None,
 ) -> xr.Dataset:
-    """The variables of `TRUTH`, from replications in their stored order. They are read a slice at a time."""
+    """Compute the variables of `TRUTH` from replications in their stored order, reading a slice at a time."""
     study, coords = inputs.study_of(runs), inputs.coordinates_of(runs)
     exact = inputs.as_reference(reference, runs, ("record", "time", "functional"))
     asked = {"exceedances": exceedances, "target_errors": target_errors}
@@ -131,7 +130,7 @@ def _slices(length: int, values_each: int) -> Iterator[slice]:
 def _read(
     runs: xr.Dataset, truth: np.ndarray, components: list[int]
 ) -> tuple[_Scores, dict[str, np.ndarray]]:
-    """One filter's scores, and its RMS error at each time."""
+    """Read one filter's scores, and its RMS error at each time."""
     records, rungs, replications, times, _ = runs["estimate"].shape
     width = with_norm(truth[0, 0], components).size
     scores = _Scores(
@@ -186,7 +185,10 @@ def _pooled_error(scores: _Scores) -> dict[str, np.ndarray]:
 
 
 def _resampled_ratio(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """sum(totals) / sum(counts) over the records, and then over each resample. Every call draws the same."""
+    """Return sum(totals) / sum(counts) over the records, followed by its value in each bootstrap resample.
+
+    Every call draws the same resamples.
+    """
     both = np.stack(np.broadcast_arrays(totals, counts), axis=1)
     resampled = resampled_means(Groups.of(np.arange(len(both)) % MAX_UNITS, both), (0,))
     means = np.concatenate([both.mean(axis=0, keepdims=True), resampled])
@@ -215,7 +217,9 @@ def _sizes(
     is_right: bool,
     targets: np.ndarray,
 ) -> Iterator[dict[str, Any]]:
-    """For each functional: what more particles would gain, and the N for a small gain and for each target.
+    """Yield, for each functional, what more particles would gain and the N that each target needs.
+
+    This includes the N beyond which the gain is small.
 
     The mean square error is that of the exact filter plus a Monte Carlo part, which falls as 1/N. That part
     shows in how much the error still falls, and in how much runs at two N disagree. The larger counts: where

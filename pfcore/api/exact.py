@@ -1,4 +1,4 @@
-"""`pfcore.exact_filter`."""
+"""`pfcore.exact_filter`, which computes the reference for a model and a record."""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any

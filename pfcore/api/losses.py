@@ -1,4 +1,4 @@
-"""`pfcore.loss_probability`."""
+"""`pfcore.loss_probability`, which estimates the probability that a filter loses the track."""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any

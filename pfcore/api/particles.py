@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from pfcore.algorithms.registry import read_options
-from pfcore.analysis.reliability import is_unreliable
-from pfcore.analysis.sizing.crossing import Needed
+from pfcore.analysis.crossing import Needed
+from pfcore.analysis.inputs import is_unreliable
 from pfcore.analysis.sweeps import serving_most
 from pfcore.backends.loading import check_is_model
 from pfcore.cluster.progress import ProgressBar
@@ -34,7 +34,7 @@ from pfcore.study.settings import spelled_out
 from pfcore.study.tasks import PureTask, run_here
 from pfcore.validation import Settings
 from pfcore.variables.questions import SERVED_SHARE
-from pfcore.variables.verdicts import Basis
+from pfcore.variables.summary import Basis
 
 _FILTER = "filter"
 

@@ -1,4 +1,4 @@
-"""`pfcore.simulate`."""
+"""`pfcore.simulate`, which draws records from a model."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""Whole studies from Python."""
+"""Run whole studies from Python, and open their results."""
 
 from __future__ import annotations
 

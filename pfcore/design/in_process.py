@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from pfcore.analysis.statistics.exact import truth_of
+from pfcore.analysis.moments import truth_of
 from pfcore.analysis.summary import join_records, summarise, summarise_record
 from pfcore.analysis.sweeps import joint_summary
 from pfcore.design.choosing import design_study

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.convergence.asymptotic import MIN_REPLICATIONS
-from pfcore.analysis.statistics.likelihood import TERM_RUNS, variance_from_terms
+from pfcore.analysis.statistics.accumulator import TERM_RUNS, variance_from_terms
 from pfcore.design.pilot import Choice, Design, Request, cost_of, pilot_filters, run_requests
 from pfcore.inputs.durations import format_budget
 from pfcore.study.automatic import budget_for, most_pilot_seconds, pilot_study

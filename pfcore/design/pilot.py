@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.sizing.errors import DEFAULT_FRACTIONS
+from pfcore.analysis.moments import truth_of
+from pfcore.analysis.sizing import DEFAULT_FRACTIONS
 from pfcore.analysis.statistics.accumulator import Accumulator, accumulate, from_arrays, merge, to_arrays
-from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.statistics.truth import Truth
-from pfcore.analysis.theory.tails import tail_indices, weights_spoil
+from pfcore.analysis.theory import tail_indices, weights_spoil
 from pfcore.cluster.replications import run_rows
 from pfcore.design.series import ORDERS, Series, rung_of
 from pfcore.errors import CollapsedPoolError, PfcoreError

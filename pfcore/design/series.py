@@ -7,15 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcore.analysis.convergence.asymptotic import EFFECTIVE_PARTICLES, why_not_asymptotic
-from pfcore.analysis.sizing.crossing import Extrapolation, Measured, log_crossings
-from pfcore.analysis.sizing.errors import REACH
-from pfcore.analysis.statistics.accumulator import Accumulator, replication_count, run_results
+from pfcore.analysis.crossing import Extrapolation, Measured, log_crossings
+from pfcore.analysis.sizing import REACH
+from pfcore.analysis.statistics.accumulator import (
+    Accumulator,
+    likelihood_results,
+    replication_count,
+    run_results,
+)
 from pfcore.analysis.statistics.errors import error_results
-from pfcore.analysis.statistics.likelihood import likelihood_results
 from pfcore.analysis.statistics.truth import ROUNDING, Truth
 from pfcore.study.study import Study
 from pfcore.theory import Theory
-from pfcore.variables.verdicts import BAND
+from pfcore.variables.summary import BAND
 
 #: The pilot always measures these orders, which show whether the errors are normal yet.
 ORDERS = (2, 4)

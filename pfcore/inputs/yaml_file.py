@@ -1,4 +1,4 @@
-"""YAML without its surprises.
+"""Read YAML files, guarding against the format's surprising conversions.
 
 Scalars follow YAML 1.2 (`1e-4` is a number; `no`, `1:30` and `2024-01-01` are text), keys stay as
 typed, a repeated key is an error, and aliases cannot expand without bound.

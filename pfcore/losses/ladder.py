@@ -11,8 +11,7 @@ from pfcore.errors import ModelError
 from pfcore.losses.inquiry import ENOUGH_HITS, Arrays, Estimate, Inquiry, Subject, Work, surveyed, together
 from pfcore.losses.survey import Survey, effort_for
 from pfcore.losses.trials import Question
-from pfcore.variables.summary import LOSSES, blank
-from pfcore.variables.verdicts import LOST_SDS, Basis
+from pfcore.variables.summary import LOSSES, LOST_SDS, Basis, blank
 
 _BANDS = 7  # of a loss's size, each from twice the level of the one before
 _SURVEY_SHARE, _LARGEST_SURVEY_SHARE = 0.3, 0.7

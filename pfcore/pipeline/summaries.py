@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.statistics.accumulator import from_arrays, to_arrays
-from pfcore.analysis.statistics.exact import truth_of
-from pfcore.analysis.statistics.likelihood import ACCEPTANCE_RUNS
+from pfcore.analysis.moments import truth_of
+from pfcore.analysis.statistics.accumulator import ACCEPTANCE_RUNS, from_arrays, to_arrays
 from pfcore.analysis.statistics.sums import Groups, Sample
 from pfcore.analysis.summary import join_records, summarise
 from pfcore.cluster.driver import Order, replicate

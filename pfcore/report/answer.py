@@ -13,7 +13,7 @@ from pfcore.report import phrases, selection
 from pfcore.report.phrases import capital, fixed, listed, number, particle_count, whole, with_interval
 from pfcore.report.selection import Point, Table, table_of
 from pfcore.variables.questions import SERVED_SHARE, SMALL_GAIN
-from pfcore.variables.verdicts import Basis, Reason, Verdict
+from pfcore.variables.summary import Basis, Reason, Verdict
 
 MAX_ROWS = 6  # of the table on the first screen
 TIE = 1.2  # timings vary this much with a machine's load

@@ -12,14 +12,13 @@ from scipy.special import ndtri
 
 from pfcore.analysis.convergence.diagnostics import likely_causes
 from pfcore.analysis.inputs import goal_of, has_reference, is_against_truth, study_of
-from pfcore.analysis.statistics.bias import UNREACHED_SHARE
-from pfcore.analysis.theory.tails import weights_spoil
+from pfcore.analysis.statistics.errors import UNREACHED_SHARE
+from pfcore.analysis.theory import weights_spoil
 from pfcore.report import selection
 from pfcore.report.answer import main_target
 from pfcore.report.phrases import capital, instant, listed, moment_name, number, percent, quoted, whole
 from pfcore.report.selection import Point
-from pfcore.variables.summary import NORM
-from pfcore.variables.verdicts import LOST_SDS
+from pfcore.variables.summary import LOST_SDS, NORM
 
 MOST_OF_A_KIND = 3  # doubts of one kind that are given in full
 NOTABLE_SHARE = 0.2  # of a moment, for lost tracks to carry

@@ -9,14 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from pfcore.analysis.inputs import has_reference, is_against_truth, study_of
-from pfcore.analysis.statistics.losses import unseen_moment
+from pfcore.analysis.moments import unseen_moment
 from pfcore.report import answer, marks, phrases, selection
 from pfcore.report.marks import GUIDE, PARTICLES, THEORY, Style
 from pfcore.report.selection import Point, Rate
 from pfcore.report.sheet import Sheet
 from pfcore.variables.questions import SMALL_GAIN
-from pfcore.variables.summary import NORM
-from pfcore.variables.verdicts import LOST_SDS
+from pfcore.variables.summary import LOST_SDS, NORM
 
 MAX_SLOPES_SHOWN = 4
 MAX_LEVELS = 6

@@ -11,7 +11,7 @@ from matplotlib.dates import date2num
 from pfcore.report.answer import Target
 from pfcore.report.selection import each
 from pfcore.report.sheet import Sheet, place_dates
-from pfcore.variables.verdicts import BAND, Basis
+from pfcore.variables.summary import BAND, Basis
 
 # Okabe and Ito's palette. Seven colours and eight markers give 56 different pairs.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")

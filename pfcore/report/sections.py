@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from pfcore.analysis.inputs import goal_of, has_reference, is_against_truth, study_of
-from pfcore.analysis.statistics.bias import UNREACHED_SHARE
+from pfcore.analysis.statistics.errors import UNREACHED_SHARE
 from pfcore.report import answer, phrases, selection
 from pfcore.report.phrases import fixed, listed, number, percent, with_interval, with_se
 from pfcore.report.selection import Point, Table, table_of
-from pfcore.variables.verdicts import Verdict
+from pfcore.variables.summary import Verdict
 
 COSTLIEST = 5  # observations that are listed
 SKEWED_VARIANCE = 4  # of the log-likelihood; above it, a few runs carry the mean likelihood

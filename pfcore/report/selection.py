@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pfcore.analysis.inputs import goal_of, is_against_truth, study_of, theory_of
-from pfcore.analysis.reliability import UNTESTED, doubt_of
+from pfcore.analysis.inputs import UNTESTED, doubt_of, goal_of, is_against_truth, study_of, theory_of
 from pfcore.report import phrases
 from pfcore.theory import Theory
-from pfcore.variables.summary import NORM, SUMMARY, missing
-from pfcore.variables.verdicts import Basis, Reason, Verdict
+from pfcore.variables.summary import NORM, SUMMARY, Basis, Reason, Verdict, missing
 
 MAX_FUNCTIONALS = 3
 SUP_NAME = "E sup|error|"

@@ -11,7 +11,7 @@ from pfcore.report.marks import GUIDE, PARTICLES, Style
 from pfcore.report.selection import sweep_key
 from pfcore.report.sheet import Sheet
 from pfcore.variables.questions import SERVED_SHARE
-from pfcore.variables.verdicts import Basis
+from pfcore.variables.summary import Basis
 
 MAX_CURVES = 8  # swept values that get a curve of their own
 MAX_PANELS = 6  # filters that get a panel of their own

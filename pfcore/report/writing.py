@@ -19,8 +19,7 @@ from pfcore.report.doubts import checks, design_note, doubts
 from pfcore.report.sheet import Key, Picture, Sheet, Tile, house_style
 from pfcore.study.tasks import PureTask, RunTasks, run_here
 from pfcore.variables.registry import DERIVED_KEYS
-from pfcore.variables.summary import NORM
-from pfcore.variables.verdicts import BAND
+from pfcore.variables.summary import BAND, NORM
 from pfcore.version import __version__
 
 #: Each figure by its file's name, with the questions for which it is drawn.

@@ -1,4 +1,4 @@
-"""A study whose `particles` or `replications` a pilot chooses: its budget, and the study after the choice.
+"""Handle a study whose `particles` or `replications` a pilot chooses: set its budget, and apply the choice.
 
 A budget is CPU time by the cost model, or by trial runs where the model cannot know.
 """

@@ -1,4 +1,4 @@
-"""One study without a sweep: every check that needs the model or the records."""
+"""Build one study that has no sweep, making every check that needs the model or the records."""
 
 import hashlib
 import json

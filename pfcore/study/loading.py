@@ -1,4 +1,4 @@
-"""From a study file, or a mapping with its keys, to a `Study`."""
+"""Load a `Study` from a study file, or from a mapping with the same keys."""
 
 import os
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A study's lost tracks that are too rare for its replications: the content of losses.zarr."""
+"""Compute losses.zarr, which describes the lost tracks that are too rare for a study's replications."""
 
 from collections.abc import Iterator
 from itertools import islice

@@ -1,4 +1,4 @@
-"""From a study's `model` key to a model."""
+"""Find the model that a study's `model` key names."""
 
 from collections.abc import Mapping
 from copy import copy

@@ -1,4 +1,4 @@
-"""How large a study is, and whether it fits."""
+"""Work out how large a study is, and whether it fits in memory and on disk."""
 
 import math
 import shutil

@@ -1,4 +1,4 @@
-"""pfcore's own code as part of what results depend on, so that a correction outdates them."""
+"""Hash pfcore's own code, so that a correction to it marks the results that depend on it as outdated."""
 
 import hashlib
 from functools import cache

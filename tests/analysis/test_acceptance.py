@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 import pfcore
 from pfcore import analysis
-from pfcore.analysis.statistics.likelihood import acceptance_rate
+from pfcore.analysis.statistics.accumulator import acceptance_rate
 from pfcore.models import LinearGaussian
 from pfcore.report.answer import answer
 from pfcore.report.doubts import doubts

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import special, stats
 
 from pfcore.analysis import error_moments, summarise
+from pfcore.analysis.moments import truth_of
 from pfcore.analysis.statistics.accumulator import accumulate, from_arrays, merge, to_arrays
-from pfcore.analysis.statistics.exact import truth_of
 from pfcore.analysis.summary import join_records, summarise_record
 from pfcore.variables import Status
 

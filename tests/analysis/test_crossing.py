@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pfcore.analysis.sizing.crossing import Extrapolation, crossing, measured
+from pfcore.analysis.crossing import Extrapolation, crossing, measured
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,7 @@ from pfcore.analysis import (
     summarise,
 )
 from pfcore.variables import Status
-from pfcore.variables.summary import RATES, SUMMARY
-from pfcore.variables.verdicts import Reason
+from pfcore.variables.summary import RATES, SUMMARY, Reason
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -96,7 +95,7 @@ def test_a_pending_replication_is_refused(synthetic):
         (lambda runs, exact: summarise(runs, exact.isel(time=slice(5))), "reference has no time 6"),
         (lambda runs, exact: summarise(runs.isel(time=0), exact), r"select with time=\[...\]"),
         (lambda runs, exact: summarise(runs.isel(replication=[]), exact), 'empty along "replication"'),
-        (lambda runs, exact: summarise(runs.isel(n_particles=[0, 0]), exact), "stands twice"),
+        (lambda runs, exact: summarise(runs.isel(n_particles=[0, 0]), exact), "appears twice"),
         (lambda runs, exact: summarise(runs.isel(n_particles=0, drop=True), exact), "assign_coords"),
         (lambda runs, exact: summarise(runs, exact, orders=[2, 0]), "orders: must be positive"),
         (lambda runs, exact: summarise(runs, exact, orders=[]), "orders: "),

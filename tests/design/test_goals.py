@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pfcore
-from pfcore.analysis.sizing.crossing import Needed
-from pfcore.analysis.statistics.likelihood import variance_from_terms
+from pfcore.analysis.crossing import Needed
+from pfcore.analysis.statistics.accumulator import variance_from_terms
 from pfcore.analysis.sweeps import serving_most
 from pfcore.design.in_process import summary_in_process
 from pfcore.inputs.durations import read_budget

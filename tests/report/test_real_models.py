@@ -58,7 +58,7 @@ def test_a_narrow_proposal_has_weights_that_no_ladder_mends(run):
     summary, text = run(model=Narrow, filters={"narrow": {"proposal": "guided"}})
     assert (summary["reason_code"] == "heavy_weights").all()
     assert "have infinite variance" in text
-    assert "tails are too heavy" in text and "No ladder helps. Use a proposal" in text
+    assert "tails are too heavy" in text and "cannot fix this. Use a proposal" in text
 
 
 def test_a_rare_event_is_no_bias(run):

@@ -1,1 +1,1 @@
-"""From moments to rates, verdicts and particle counts."""
+"""Fit convergence rates to the error moments, and give a verdict on each."""

@@ -1,4 +1,4 @@
-"""The one test of a rate: whether an error has reached the slope that theory gives it.
+"""Test whether an error has reached the rate that theory predicts. Every test of a rate is made here.
 
 Verdicts, the pilot and the extrapolation of a particle count all decide it here. There are two kinds of
 evidence. `why_not_asymptotic` reads the diagnostics at one N, and `falls_as` reads the slope over several.
@@ -7,8 +7,8 @@ evidence. `why_not_asymptotic` reads the diagnostics at one N, and `falls_as` re
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfcore.analysis.statistics.bias import UNREACHED_SHARE
-from pfcore.variables.verdicts import BAND, Verdict
+from pfcore.analysis.statistics.errors import UNREACHED_SHARE
+from pfcore.variables.summary import BAND, Verdict
 
 MIN_POINTS = 3  # particle counts that a slope needs
 MIN_REPLICATIONS = 20  # with fewer, the bootstrap cannot see the tails
@@ -28,7 +28,7 @@ def why_not_asymptotic(
     unreached_share: ArrayLike = 0,
     kurtosis_ratio: ArrayLike = 1,
 ) -> str:
-    """Why the moments do not yet fall at their final rate at one N, as a clause. Empty if they do.
+    """Explain in a clause why the moments do not yet fall at their final rate at one N, or return "".
 
     Each argument holds a diagnostic for all the moments in question. NaN raises no objection.
     """
@@ -41,13 +41,13 @@ def why_not_asymptotic(
             effective_particles, EFFECTIVE_PARTICLES
         ),
         "some step still leaves few particles with any weight": np.less(smallest_ess, SMALLEST_ESS),
-        "rare large errors still rule the higher moments": np.greater(kurtosis_ratio, _KURTOSIS_RATIO),
+        "rare large errors still dominate the higher moments": np.greater(kurtosis_ratio, _KURTOSIS_RATIO),
     }
     return next((clause for clause, holds in objections.items() if holds.any()), "")
 
 
 def compare_slope(low: float, high: float, expected: float) -> Verdict:
-    """Where a slope's interval lies, relative to the band about the expected slope, which is negative."""
+    """Compare a slope's interval with the tolerance band around the expected slope, which is negative."""
     steepest, flattest = expected * (1 + BAND), expected * (1 - BAND)
     if steepest <= low and high <= flattest:
         return Verdict.CONFIRMED
@@ -59,7 +59,7 @@ def compare_slope(low: float, high: float, expected: float) -> Verdict:
 def falls_as(
     ladder: np.ndarray, values: np.ndarray, log_se: np.ndarray, slope: float, *, strict: bool = False
 ) -> bool:
-    """Whether the values fall as N^slope at the top of the ladder. `log_se` is that of their logs.
+    """Whether the values fall as N^slope at the largest counts. `log_se` is the standard error of their logs.
 
     By default it is enough that the data do not contradict the slope. With `strict` they must show it: three
     points give a slope within the band, with a standard error no larger than the band's half-width.

@@ -1,15 +1,14 @@
-"""What a verdict is made from, and the diagnostics that overrule a slope's interval."""
+"""The inputs of a verdict, and the diagnostics that can overrule a slope's interval."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pfcore.analysis.convergence.advice import Advice, advise
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS, MIN_REPLICATIONS, compare_slope
-from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit
-from pfcore.analysis.statistics.bias import UNREACHED_SHARE, Bias
+from pfcore.analysis.convergence.fitting import LOST_SHARE, Advice, Curve, Fit, advise
+from pfcore.analysis.statistics.errors import UNREACHED_SHARE, Bias
 from pfcore.theory import Theory
-from pfcore.variables.verdicts import BAND, Reason, Verdict
+from pfcore.variables.summary import BAND, Reason, Verdict
 
 LOST_SHARE_BEYOND_BAND = 0.05  # this much, dying out along a short window, can tilt it out of the band
 LARGEST_SHARE = 0.5  # a point is one replication's if that carries more than this share of it
@@ -22,7 +21,7 @@ class Tail(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What is known of one record, filter and functional, whatever the order."""
+    """The facts about one record, filter and functional that are the same for every order of moment."""
 
     theory: Theory
     bias: Bias
@@ -65,7 +64,7 @@ def count_collapsed(curve: Curve) -> str:
 
 
 def first_objection(curve: Curve, fit: Fit, setting: Setting) -> Judgement | None:
-    """The first reason not to trust the slope's interval. Causes are checked before their symptoms."""
+    """Return the first reason not to trust the slope's interval. Causes are checked before their symptoms."""
     return (
         _few_replications(curve, fit)
         or _coarse_reference(curve, setting)
@@ -110,7 +109,7 @@ def _coarse_reference(curve: Curve, setting: Setting) -> Judgement | None:
 
 
 def likely_causes(theory: Theory) -> str:
-    """A sentence on what theory knows to leave a bias in this filter; empty if nothing."""
+    """Say in a sentence what is known to bias this filter, or return "" if nothing is."""
     causes = [cause for cause, _ in theory.biases]
     if not causes:
         return "The filter is an approximation, so that is to be expected." if theory.baseline else ""
@@ -118,7 +117,7 @@ def likely_causes(theory: Theory) -> str:
 
 
 def name_bias(curve: Curve, setting: Setting) -> tuple[str, str]:
-    """Sentences on a bias that particles do not remove, and on its cure; empty if there is none."""
+    """Describe a bias that more particles do not remove, and its remedy. Both are empty if there is none."""
     bias, theory = setting.bias, setting.theory
     size = f"{bias.rms:.3g} RMS, {bias.share:.0%} of the mean square error at N = {curve.ladder[-1]}"
     if setting.wrong_parameters:

@@ -1,16 +1,20 @@
-"""The line through a moment's asymptotic window, with its intervals.
+"""Fit the slope of a moment against N, and work out what would settle an open verdict."""
 
-The window is the top of the ladder, as far down as the log moment is linear in log N. Its choice does not
-depend on the slope that theory expects.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, gammaln
 
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS, SMALLEST_ESS
-from pfcore.analysis.statistics.intervals import TAIL, bootstrap_interval
+from pfcore.analysis.statistics.sums import TAIL, bootstrap_interval
+from pfcore.limits import MAX_PARTICLES, MAX_REPLICATIONS
+from pfcore.variables.summary import ADVISED_RUNGS, BAND
+
+# Fit a line, with intervals, to the log moments in the range of N where they are asymptotic.
+#
+# The window is the top of the ladder, as far down as the log moment is linear in log N. Its choice does not
+# depend on the slope that theory expects.
 
 # A window is straight if it passes at the first level. The second is for a ladder on which none does,
 # as happens by chance to one straight ladder in a few hundred.
@@ -29,7 +33,7 @@ class Window(NamedTuple):
 
 
 def weights_of(se: np.ndarray) -> np.ndarray:
-    """Inverse variances of the log moments, none above the median's.
+    """Weight the log moments by their inverse variances, capped at the median weight.
 
     A heavy-tailed sample that misses its tail has both a low moment and a low standard error, and would
     otherwise pull the line hardest just when it is most wrong.
@@ -38,7 +42,10 @@ def weights_of(se: np.ndarray) -> np.ndarray:
 
 
 def straightness(log_n: np.ndarray, log_moment: np.ndarray, se: np.ndarray) -> float:
-    """A p-value for "the points lie on a line", against both scatter and a bend."""
+    """Test whether the points lie on a line, against both excess scatter and curvature.
+
+    Return the p-value.
+    """
     root = np.sqrt(weights_of(se))
     basis = np.linalg.qr(root[:, None] * np.vander(log_n - log_n.mean(), 3, increasing=True))[0]
     scaled = root * (log_moment - log_moment.mean())
@@ -48,7 +55,7 @@ def straightness(log_n: np.ndarray, log_moment: np.ndarray, se: np.ndarray) -> f
 
 
 def choose_window(log_n: np.ndarray, log_moment: np.ndarray, se: np.ndarray, lowest: int = 0) -> Window:
-    """The longest straight run of points that ends at the top and starts at `lowest` or above.
+    """Choose the longest run of collinear points that ends at the largest N and starts at `lowest` or above.
 
     `se` holds the standard errors of the log moments. If no run is straight: the top three points.
     """
@@ -63,7 +70,7 @@ def choose_window(log_n: np.ndarray, log_moment: np.ndarray, se: np.ndarray, low
 
 
 class Curve(NamedTuple):
-    """One moment along the ladder, with what is known about each point."""
+    """One moment as a function of the particle count, with the diagnostics of each point."""
 
     ladder: np.ndarray
     moment: np.ndarray
@@ -100,7 +107,7 @@ class Fit(NamedTuple):
 
 
 def fit_rate(curve: Curve) -> Fit | None:
-    """The fit, or None without three points at the top that have a log moment and its standard error."""
+    """Fit the rate. Return None unless the three largest counts have a log moment and a standard error."""
     log_n, log_moment, se = np.log(curve.ladder), np.log(curve.moment), curve.se / curve.moment
     first = _first_of_top_run(np.isfinite(log_moment) & np.isfinite(se))
     if len(log_n) - first < MIN_POINTS:
@@ -129,18 +136,21 @@ def fit_rate(curve: Curve) -> Fit | None:
 
 
 def _first_of_top_run(good: np.ndarray) -> int:
-    """Where the unbroken run of good points that ends at the top starts."""
+    """Return the index at which the last unbroken run of good points starts."""
     return int(np.flatnonzero(~good).max(initial=-1)) + 1
 
 
 def _least_squares(weights: np.ndarray, *terms: np.ndarray) -> np.ndarray:
-    """A row for the constant and for each term. Its fitted coefficient is that row times the data."""
+    """Return the least-squares operator.
+
+    Each row, times the data, gives the coefficient of the constant or of one term.
+    """
     root = np.sqrt(weights / weights.max())
     return np.linalg.pinv(root[:, None] * np.column_stack([np.ones_like(root), *terms])) * root
 
 
 def _bend_limits(curve: Curve, start: int) -> tuple[float, float]:
-    """Limits on the curvature. A low effective sample size puts the error further below its asymptote."""
+    """Bound the curvature. A low effective sample size puts the error further below its asymptote."""
     effective = curve.effective_particles[start]
     scale = np.nan_to_num(curve.tail_order**1.5 / np.sqrt(effective), nan=np.inf)
     degeneracy = np.clip(np.nan_to_num(effective / curve.smallest_ess[start], nan=1.5), 1, 2)
@@ -154,7 +164,7 @@ def _bend_limits(curve: Curve, start: int) -> tuple[float, float]:
 def _with_interval(
     row: np.ndarray, curve: Curve, window: slice, weights: np.ndarray
 ) -> tuple[float, float, float]:
-    """`row` times the log moments, and an interval for what it would be far up the ladder.
+    """Return `row` times the log moments, and an interval for its limit at large N.
 
     The window stops where a bend becomes detectable, so some undetected bend usually remains, and shifts
     the line by more than its standard error. Each resample therefore fits a + b log N + c / sqrt(N) and
@@ -174,3 +184,98 @@ def _with_interval(
     ends = np.array([of_plain, bootstrap_interval(unbent[0], unbent[1:], count)])
     of_reference = np.sum(row * curve.reference_part[window])
     return float(plain[0]), ends.min() - max(of_reference, 0), ends.max() - min(of_reference, 0)
+
+
+# The particle counts and the number of replications that should settle an open verdict.
+
+STEP = 4  # between the advised particle counts
+FEWEST_REPLICATIONS = 200
+# The advised ladder starts where the error is at most that of this many draws from the exact filter.
+EFFECTIVE_PARTICLES = 40
+# The band's half-width must hold this many standard errors of the slope: for its interval, and for chance.
+STANDARD_ERRORS = 6.5
+
+
+class Advice(NamedTuple):
+    ladder: tuple[int, ...]
+    replications: int
+    #: The replications that would do on the present ladder; NaN if none can be promised to.
+    on_same_ladder: float = math.nan
+
+    def sentence(self) -> str:
+        text = f"Run it with particles: {list(self.ladder)} and replications: {self.replications}."
+        if math.isnan(self.on_same_ladder):
+            return text
+        return f"{text} On the present ladder it takes about {self.on_same_ladder:.0f} replications."
+
+
+def advise(curve: Curve, fit: Fit | None, *, noise_only: bool = False, higher: bool = False) -> Advice:
+    """Recommend particle counts that start in the asymptotic range, and enough replications for them.
+
+    `noise_only` says that no diagnostic objects to the present ladder, and `higher` that it is too low.
+    """
+    start = min(
+        max(_start(curve), higher * int(curve.ladder[-1])), MAX_PARTICLES // STEP ** (ADVISED_RUNGS - 1)
+    )
+    ladder = tuple(int(start) * STEP**rung for rung in range(ADVISED_RUNGS))
+    log_n = np.log(ladder)
+    slope_se_of_one = _variation(curve) / np.sqrt(((log_n - log_n.mean()) ** 2).sum())
+    replications = (STANDARD_ERRORS * slope_se_of_one / _room(curve, fit if noise_only else None)) ** 2
+    advice = Advice(ladder, _rounded_up(max(replications, FEWEST_REPLICATIONS)))
+    return advice._replace(on_same_ladder=_on_same_ladder(curve, fit)) if fit and noise_only else advice
+
+
+def _start(curve: Curve) -> int:
+    """Return the smallest N to recommend, which is the present largest N times a power of two."""
+    top = float(curve.ladder[-1])
+    start = max(top / STEP**2, 16)
+    if (effective := curve.effective_particles[-1]) > 0:
+        start = max(start, top * EFFECTIVE_PARTICLES / max(effective, EFFECTIVE_PARTICLES / 64))
+    else:
+        start = max(start, top / STEP)
+    if (ess := curve.smallest_ess[-1]) > 0:
+        start = max(start, top * SMALLEST_ESS / ess)
+    adrift = (curve.lost_share > LOST_SHARE) | (curve.collapsed > 0)
+    if adrift.any():
+        start = max(start, STEP * curve.ladder[adrift][-1])
+    return max(round(top * 2.0 ** math.ceil(math.log2(start / top) - 1e-9)), 1)
+
+
+def _variation(curve: Curve) -> float:
+    """Estimate one replication's coefficient of variation at large N, capped at that of a normal error."""
+    order = -2 * curve.expected_slope
+    normal = np.sqrt(np.expm1(gammaln(order + 0.5) + gammaln(0.5) - 2 * gammaln((order + 1) / 2)))
+    seen = np.fmax.reduce((curve.se / curve.moment * np.sqrt(curve.completed))[-2:])
+    return float(np.fmin(normal, 1.5 * seen if curve.completed[-1] >= 50 else np.nan))
+
+
+def _room(curve: Curve, fit: Fit | None) -> float:
+    """Return the assumed distance between the true slope and the nearest edge of the tolerance band."""
+    room = -BAND * curve.expected_slope
+    if fit is None or fit.slope_low <= curve.expected_slope <= fit.slope_high:
+        return room
+    return max(abs(abs(fit.slope - curve.expected_slope) - room), room / 3)
+
+
+def _on_same_ladder(curve: Curve, fit: Fit) -> float:
+    """Estimate the replications that would settle the verdict at the present particle counts.
+
+    No number is enough if the log moments are still curved.
+    """
+    top_three = slice(-3, None)
+    is_high = (
+        curve.effective_particles[-3] >= 2 * EFFECTIVE_PARTICLES and not curve.smallest_ess[-3] < SMALLEST_ESS
+    )
+    if not is_high or (curve.lost_share[top_three] > 0).any():
+        return math.nan
+    log_n = np.log(curve.ladder[top_three])
+    slope_se_of_one = _variation(curve) / np.sqrt(((log_n - log_n.mean()) ** 2).sum())
+    needed = max((STANDARD_ERRORS * slope_se_of_one / _room(curve, fit)) ** 2, 2 * curve.completed[-1])
+    return _rounded_up(needed) if needed < MAX_REPLICATIONS else math.nan
+
+
+def _rounded_up(count: float) -> int:
+    """Round a count up to two significant digits."""
+    count = min(count, MAX_REPLICATIONS)
+    unit = 10 ** max(int(math.log10(count)) - 1, 0)
+    return math.ceil(count / unit) * unit

@@ -7,23 +7,29 @@ from pfcore.analysis import inputs
 from pfcore.analysis.convergence.diagnostics import Setting, Tail
 from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve
 from pfcore.analysis.convergence.verdicts import judge
-from pfcore.analysis.inputs import theory_of
-from pfcore.analysis.reliability import doubt_of, is_unreliable
-from pfcore.analysis.statistics.bias import top_bias
-from pfcore.analysis.statistics.intervals import bootstrap_interval
-from pfcore.analysis.statistics.losses import unseen_moment
-from pfcore.analysis.statistics.moments import REFERENCE_MATTERS_ABOVE
+from pfcore.analysis.inputs import doubt_of, is_unreliable, theory_of
+from pfcore.analysis.moments import REFERENCE_MATTERS_ABOVE, unseen_moment
+from pfcore.analysis.statistics.errors import top_bias
+from pfcore.analysis.statistics.sums import bootstrap_interval
 from pfcore.analysis.statistics.truth import ROUNDING
 from pfcore.errors import PfcoreError
-from pfcore.variables.summary import ADVISED_RUNGS, COMPARISONS, RATES, RESAMPLES, SERIES, blank, labelled
-from pfcore.variables.verdicts import Reason
+from pfcore.variables.summary import (
+    ADVISED_RUNGS,
+    COMPARISONS,
+    RATES,
+    RESAMPLES,
+    SERIES,
+    Reason,
+    blank,
+    labelled,
+)
 
 _SLIGHT_SHARE = 0.05  # a part of a moment below this changes no slope by more than a band can tell
 DIMS = ("record", "filter", "n_particles", "order", "functional")
 
 
 def as_moments(moments: xr.Dataset) -> xr.Dataset:
-    """The result of `error_moments`, or a selection from it, in the order that it was made in."""
+    """Check the result of `error_moments`, or a selection from it, and restore its original order."""
     moments = inputs.holding(moments, RESAMPLES, "the result of error_moments(replications, reference)")
     if dropped := [dim for dim in DIMS if not moments.sizes.get(dim)]:
         raise PfcoreError(f'the moments have no "{dropped[0]}" dimension; select with {dropped[0]}=[...]')
@@ -117,7 +123,7 @@ def _curve(series: xr.Dataset, name: str, prefix: str, order: float) -> Curve:
 
 
 def _with_rare_losses(curve: Curve, rare: np.ndarray, rare_se: np.ndarray) -> Curve:
-    """The moment with its part from losses too rare for the replications, wherever that is not slight."""
+    """Add to a moment the part from losses too rare for the replications, wherever that part matters."""
     curve = curve._replace(rare_share=rare / (curve.moment + rare))
     if not (counts := curve.rare_share > _SLIGHT_SHARE).any():
         return curve

@@ -1,10 +1,9 @@
-"""From a slope's interval and the diagnostics to a verdict, its reason, and what would settle it."""
+"""Turn a slope's interval and the diagnostics into a verdict, with its reason and a remedy."""
 
 from math import nan
 
 import numpy as np
 
-from pfcore.analysis.convergence.advice import advise
 from pfcore.analysis.convergence.asymptotic import MIN_POINTS
 from pfcore.analysis.convergence.diagnostics import (
     Judgement,
@@ -16,15 +15,15 @@ from pfcore.analysis.convergence.diagnostics import (
     state_slope,
     too_rare,
 )
-from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit, fit_rate
-from pfcore.analysis.statistics.bias import UNREACHED_SHARE
-from pfcore.analysis.statistics.intervals import rarest_seen
-from pfcore.analysis.theory.tails import weights_spoil
-from pfcore.variables.verdicts import BAND, Reason, Verdict
+from pfcore.analysis.convergence.fitting import LOST_SHARE, Curve, Fit, advise, fit_rate
+from pfcore.analysis.statistics.errors import UNREACHED_SHARE
+from pfcore.analysis.statistics.sums import rarest_seen
+from pfcore.analysis.theory import weights_spoil
+from pfcore.variables.summary import BAND, Reason, Verdict
 
 
 def judge(curve: Curve, setting: Setting) -> tuple[Fit | None, Judgement]:
-    """The interval decides, unless a diagnostic shows that it cannot be believed."""
+    """Give a verdict from the slope's interval, unless a diagnostic shows that the interval is unreliable."""
     if obstacle := nothing_to_fit(curve, setting):
         return None, obstacle
     fit = None if setting.exact else fit_rate(curve)
@@ -59,7 +58,7 @@ def _by_interval(curve: Curve, fit: Fit, setting: Setting) -> Judgement:
             return Judgement(
                 Reason.BEYOND_BAND, f"{reason} That is expected of this filter.", verdict=verdict
             )
-        remedy = "The theory speaks of large N, and this ladder may be too low."
+        remedy = "The theory holds for large N, and these particle counts may be too small."
         return Judgement(Reason.BEYOND_BAND, reason, remedy, advise(curve, fit, higher=True), verdict)
     if not fit.straight:
         reason = (
@@ -71,7 +70,7 @@ def _by_interval(curve: Curve, fit: Fit, setting: Setting) -> Judgement:
 
 
 def _unseen_losses(curve: Curve, fit: Fit) -> str:
-    """What is known of the lost tracks that the replications behind a confirmed rate would not show."""
+    """Describe the lost tracks that would be too rare to show in the replications behind a confirmed rate."""
     count, shares = curve.completed[-1], curve.rare_share[fit.window]
     if np.isnan(shares).any():
         rarest = f"1 run in {1 / rarest_seen(count):.0f}"
@@ -100,7 +99,7 @@ def _no_slope(curve: Curve, setting: Setting) -> Judgement:
         )
         return Judgement(Reason.NO_ERROR, reason)
     if (curve.completed[top] < 2).any():
-        reason = "There is no slope: one replication gives no Monte Carlo error to judge a line by."
+        reason = "There is no slope: one replication gives no Monte Carlo error with which to test a fit."
         return Judgement(Reason.FEW_REPLICATIONS, reason, advice=advise(curve, None))
     if (curve.moment[top] == 0).any():
         reason = "There is no slope: the moment is zero at one of the top three particle counts."
@@ -119,13 +118,15 @@ def nothing_to_fit(curve: Curve, setting: Setting) -> Judgement | None:
             f"There is no error to measure: at t = {setting.posterior_tail.time:g} the functional has no "
             "conditional mean, because its tails are too heavy."
         )
-        return Judgement(Reason.INFINITE_MOMENT, reason, "No ladder helps. Use a bounded functional.")
+        return Judgement(
+            Reason.INFINITE_MOMENT, reason, "More particles cannot fix this. Use a bounded functional."
+        )
     if (index := setting.error_tail.order) <= -2 * curve.expected_slope:
         reason = (
             f"The moment is infinite at every N: at t = {setting.error_tail.time:g} the error's tails are "
             f"so heavy that it has moments only below order {index:.3g}. The runs' mean estimates nothing."
         )
-        remedy = f"No ladder helps. Use an order below {index:.3g}, or a bounded functional."
+        remedy = f"More particles cannot fix this. Use an order below {index:.3g}, or a bounded functional."
         return Judgement(Reason.INFINITE_MOMENT, reason, remedy)
     if setting.doubt:
         return Judgement(Reason.UNRELIABLE_REFERENCE, setting.doubt)
@@ -143,5 +144,5 @@ def heavy_weights(curve: Curve, setting: Setting) -> Judgement | None:
         f"At t = {time:g} the importance weights {fault}, so the theory's rate does not hold for this "
         "moment, whatever the slope on this ladder."
     )
-    remedy = "No ladder helps. Use a proposal, and any lookahead, with heavier tails."
+    remedy = "More particles cannot fix this. Use a proposal, and any lookahead, with heavier tails."
     return Judgement(Reason.HEAVY_WEIGHTS, reason, remedy)

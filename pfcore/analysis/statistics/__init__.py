@@ -1,1 +1,1 @@
-"""From replications to moments and counts."""
+"""Reduce replications to moments and counts."""

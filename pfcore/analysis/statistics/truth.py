@@ -1,4 +1,4 @@
-"""What one filter's estimates on one record are measured against, and how."""
+"""The values that one filter's estimates on one record are measured against."""
 
 import hashlib
 from typing import NamedTuple
@@ -10,7 +10,10 @@ ROUNDING = 1e-13  # an error below this fraction of the value is rounding
 
 
 class Truth(NamedTuple):
-    """Arrays are (time, functional), and all but the first include `norm`."""
+    """The values that estimates are measured against.
+
+    Arrays have the dimensions (time, functional), and all but the first include `norm`.
+    """
 
     #: None if the study has no reference. Errors are then taken about the replications' mean.
     expectation: np.ndarray | None
@@ -24,7 +27,7 @@ class Truth(NamedTuple):
 
     @property
     def fingerprint(self) -> str:
-        """Equal for two truths if their accumulators can be merged."""
+        """Return a hash that is equal for two truths if their accumulators can be merged."""
         return self.fingerprint_in(ACCUMULATOR_VERSION)
 
     def fingerprint_in(self, version: int) -> str:

@@ -1,28 +1,26 @@
-"""Error moments and their diagnostics, from replications and a reference."""
+"""Compute the moments of the errors, and their diagnostics, from replications and a reference."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pfcore.analysis import inputs
-from pfcore.analysis.reliability import reference_reliability
+from pfcore.analysis.inputs import reference_reliability
 from pfcore.analysis.statistics.accumulator import (
     READ,
     Accumulator,
     accumulate,
+    likelihood_results,
     merge,
     replication_count,
     run_results,
 )
 from pfcore.analysis.statistics.errors import error_results, moment_from_losses_above, sampled_errors
-from pfcore.analysis.statistics.exact import truth_of
-from pfcore.analysis.statistics.intervals import N_RESAMPLES
-from pfcore.analysis.statistics.likelihood import likelihood_results
-from pfcore.analysis.statistics.losses import add_norm, loss_values
+from pfcore.analysis.statistics.sums import N_RESAMPLES
 from pfcore.analysis.statistics.truth import Truth, with_norm
-from pfcore.analysis.theory.predictions import predicted_sd
-from pfcore.analysis.theory.tails import tail_indices
+from pfcore.analysis.theory import predicted_sd, tail_indices
 from pfcore.errors import PfcoreError
 from pfcore.variables import Status
 from pfcore.variables.summary import (
@@ -35,7 +33,105 @@ from pfcore.variables.summary import (
     RUNS,
     blank,
     labelled,
+    missing,
 )
+
+# Take from the reference the values that a filter is measured against.
+
+# For each variable that a filter may estimate: the reference's variables for its sd and its error bound.
+_SCALES = {
+    "expectation": ("posterior_sd", "error_bound"),
+    "smoothed_sum": ("smoothed_sum_sd", "smoothed_sum_error_bound"),
+}
+
+
+def truth_of(
+    labels: xr.Dataset,
+    reference: xr.Dataset,
+    record: int,
+    name: str,
+    *,
+    orders: inputs.Numbers | None = None,
+    exceedances: inputs.Numbers | None = None,
+) -> Truth:
+    """Return the values that the filter `name` is measured against, on the record with this label.
+
+    `labels` has the coordinates and attributes of the replications; its variables are not read.
+    """
+    labels = inputs.as_labels(labels).sel(record=[record])
+    exact = inputs.as_reference(reference, labels, ("record", "time", "functional")).isel(record=0)
+    components = inputs.components_of(labels)
+    target = inputs.theory_of(labels, name).target
+    if target not in exact and inputs.has_reference(exact):
+        raise PfcoreError(f'filter "{name}" estimates "{target}", which this reference does not hold')
+    shape = (labels.sizes["time"], labels.sizes["functional"])
+
+    def scale(variable: str, fill: float) -> np.ndarray:
+        known = variable in exact and inputs.has_reference(exact)
+        values = np.abs(exact[variable].values) if known else np.full(shape, fill)
+        return with_norm(values, components)
+
+    sd, bound = _SCALES[target]
+    if exceedances is None:
+        exceedances = inputs.study_of(labels).get("exceedances") or ()
+    return Truth(
+        exact[target].values if inputs.has_reference(exact) else None,
+        scale(target, np.nan),
+        scale(sd, np.nan),
+        scale(bound, 0.0),
+        _log_likelihood(inputs.as_reference(reference, labels, ("record",))),
+        components,
+        inputs.orders_of(labels, orders),
+        inputs.positive_numbers(exceedances, "exceedances").astype(float),
+    )
+
+
+def _log_likelihood(exact: xr.Dataset) -> float:
+    """Return the exact log-likelihood of the whole record.
+
+    A selection of times does not change it, since the filter processed all of them.
+    """
+    if "log_predictive" not in exact or not inputs.has_reference(exact):
+        return np.nan
+    return float(exact["log_predictive"].values.sum())
+
+
+# Add the losses that are too rare to be seen to the moments that the replications give.
+
+
+def loss_values(losses: xr.Dataset | None, coords: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return the variables of losses.zarr at the summary's coordinates, with NaN where it has no value."""
+    if losses is None:
+        return blank(LOSSES, coords)
+    losses = inputs.with_dims(inputs.holding(losses, LOSSES, "the losses of a study"), ("record",))
+    if not np.array_equal(losses["time"], coords["time"]):
+        raise PfcoreError("losses: they are means over the whole record, so they fit no selection of times")
+    fills = {name: missing(variable.dtype) for name, variable in LOSSES.items()}
+    losses = losses[list(LOSSES)].sel(record=np.intersect1d(losses["record"], coords["record"]))
+    losses = losses.compute(scheduler="synchronous")
+    losses = losses.reindex({dim: coords[str(dim)] for dim in losses.dims}, fill_value=fills)
+    return {name: losses[name].transpose(*entry.dims).values.copy() for name, entry in LOSSES.items()}
+
+
+def add_norm(values: dict[str, np.ndarray], orders: np.ndarray, components: list[int]) -> None:
+    """Fill in the norm's second rare moment, which is the sum over its components.
+
+    Other orders do not add up.
+    """
+    if not components or 2 not in orders:
+        return
+    second = (slice(None),) * 3 + (list(orders).index(2),)
+    for suffix, power in (("", 1), ("_by_time", 1), ("_seen", 1), ("_se", 2)):
+        part = values[f"rare_moment{suffix}"][second]
+        part[..., -1] = (part[..., components] ** power).sum(axis=-1) ** (1 / power)
+
+
+def unseen_moment(summary: xr.Dataset) -> xr.DataArray:
+    """Return the part that `error_moment` misses: `rare_moment`, less what the replications saw of it."""
+    return (summary["rare_moment"] - summary["rare_moment_seen"].fillna(0)).clip(0)
+
+
+# Error moments and their diagnostics, from replications and a reference.
 
 # At this ratio to the RMS error, the reference's error may be a ninth of the mean square error.
 REFERENCE_MATTERS_ABOVE = 1 / 3
@@ -130,7 +226,7 @@ def count_interventions(replications: xr.Dataset) -> xr.Dataset:
 
 
 def reading(runs: xr.Dataset, names: Iterable[str] = READ) -> Source:
-    """The source that reads these variables of the replications."""
+    """Return a source that reads these variables from the replications."""
     records, filters = runs["record"].values.tolist(), [str(name) for name in runs["filter"].values]
 
     def read(record: int, name: str, n_particles: int, truth: Truth) -> Accumulator:
@@ -150,7 +246,10 @@ def moments_of(
     exceedances: inputs.Numbers | None = None,
     losses: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """Every statistic of single cells. `labels` has the coordinates and attributes of the replications."""
+    """Compute the statistics of each cell.
+
+    `labels` has the coordinates and attributes of the replications.
+    """
     coords, components = inputs.coordinates_of(labels), inputs.components_of(labels)
     truths = [
         [
@@ -228,7 +327,7 @@ def _rms_over_time(values: np.ndarray) -> np.ndarray:
 
 
 def _scaled_density(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """A histogram of error / scale, (bin, functional). What falls outside it is missing from its mass."""
+    """Return a histogram of error / scale, as (bin, functional). Errors outside its range reduce its mass."""
     columns = []
     for column in range(scale.shape[1]):
         defined = (errors[..., column] / scale[:, column])[:, scale[:, column] > 0]
@@ -238,7 +337,7 @@ def _scaled_density(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def accumulate_cell(cell: xr.Dataset, names: Iterable[str], truth: Truth | None) -> Accumulator:
-    """Reduce those of these variables that one record, filter and particle count has."""
+    """Accumulate these variables, where they are present, for one record, filter and particle count."""
     present = [name for name in names if name in cell and name != "status"]
     return merge(accumulate(values, positions, truth) for positions, values in _blocks(cell, present))
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pfcore.analysis.convergence.asymptotic import falls_as
-from pfcore.analysis.statistics.intervals import N_RESAMPLES, TAIL
-from pfcore.variables.verdicts import Basis
+from pfcore.analysis.statistics.sums import N_RESAMPLES, TAIL
+from pfcore.variables.summary import Basis
 
 STEEPER = 1.5  # a fall is steep if its slope is this many times that of the next segment, and of 1/N
 
@@ -25,7 +25,7 @@ class Measured(NamedTuple):
 
 
 class Extrapolation(NamedTuple):
-    """How the curve goes on above the ladder. Arrays have a value for each draw."""
+    """An extrapolation of the curve beyond the largest particle count. Arrays have a value for each draw."""
 
     slope: np.ndarray | float = -1.0
     #: The share of the top value that no N removes.
@@ -45,20 +45,26 @@ class Needed(NamedTuple):
 
 
 def noise(replications: int, *shape: int, stream: int = 0) -> np.ndarray:
-    """Standardised errors for `Measured.draws`: zero, then normal draws widened to Student's interval."""
+    """Draw standardised errors for `Measured.draws`.
+
+    The first is zero, and the rest are normal draws that are widened to match Student's interval.
+    """
     draws = np.random.default_rng(stream).standard_normal((N_RESAMPLES, *shape))
     widening = stdtrit(replications - 1, TAIL) / ndtri(TAIL) if replications > 1 else 0
     return np.concatenate([np.zeros((1, *shape)), draws * widening])
 
 
 def measured(ladder: np.ndarray, values: np.ndarray, log_se: np.ndarray, replications: int) -> Measured:
-    """A curve from its values and standard errors. Each N has its own streams, and independent errors."""
+    """Make a curve from its values and standard errors.
+
+    Each N has its own streams, so errors are independent.
+    """
     spread = np.nan_to_num(log_se, posinf=0)
     return Measured(ladder, values * np.exp(noise(replications, len(ladder)) * spread), log_se)
 
 
 def crossing(curve: Measured, goal: float, trend: Extrapolation | None, rough_above: float) -> Needed:
-    """The N from which the curve stays below the goal.
+    """Estimate the N from which the curve stays below the goal, with an interval.
 
     Nothing is extrapolated below the ladder, nor above it if `trend` is None. The answer is rough if the log
     of the curve has a standard error above `rough_above` there.
@@ -93,7 +99,8 @@ def crossing(curve: Measured, goal: float, trend: Extrapolation | None, rough_ab
 
 
 def _past_lost_tracks(curve: Measured, last: int) -> float | None:
-    """The next count up, if the crossing is interpolated from a count at which a steep fall has just ended.
+    """Return the next larger count, if the crossing is interpolated from one at which a steep fall just
+    ended.
 
     Such a fall is lost tracks dying out. The first count that shows none may only have been lucky, and its
     standard error does not allow for that.
@@ -108,7 +115,7 @@ def _past_lost_tracks(curve: Measured, last: int) -> float | None:
 
 
 def _interpolation_error(curve: Measured, last: int, log_count: float) -> tuple[float, float]:
-    """How far a straight segment may be from the curve at the crossing: in log value, and in log N.
+    """Bound the error of linear interpolation at the crossing, both in the log value and in log N.
 
     The bend is the change of slope to the next segment, or to 1/N at the top, less what chance explains.
     """
@@ -129,7 +136,10 @@ def _interpolation_error(curve: Measured, last: int, log_count: float) -> tuple[
 
 
 def log_crossings(curve: Measured, goal: float, trend: Extrapolation | None) -> tuple[np.ndarray, np.ndarray]:
-    """For each draw: log N where it last comes down to the goal, and the last rung that misses it, or -1."""
+    """Find, for each draw, the log N at which the curve last crosses the goal.
+
+    Also return the index of the last particle count that misses the goal, or -1 if none does.
+    """
     log_n, draws, rows = np.log(curve.ladder), curve.draws, np.arange(len(curve.draws))
     misses = ~(draws <= goal)  # a count at which the value is undefined misses too
     last = np.where(misses, np.arange(len(log_n)), -1).max(axis=1)

@@ -1,1 +1,0 @@
-"""What the limit theorems assume and predict."""
