@@ -51,7 +51,7 @@ def test_every_imported_library_is_declared():
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.partition(".")[0])
     homes, declared = packages_distributions(), {each.name for each in REQUIRED}
-    libraries = imported - sys.stdlib_module_names - {"pfcore"}
+    libraries = imported - sys.stdlib_module_names - {"pfcore", "annotationlib"}  # standard from Python 3.14
     assert {name for name in libraries if canonicalize_name(homes[name][0]) not in declared} == set()
 
 
