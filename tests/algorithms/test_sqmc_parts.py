@@ -93,9 +93,10 @@ def test_the_hilbert_curve_steps_from_each_cell_to_a_neighbour(axes, bits):
     ],
 )
 def test_no_scale_or_shape_spoils_the_order(make):
-    x = make(np.random.default_rng(0).standard_normal(4096))
-    ranks = np.argsort(np.argsort(x))
-    assert abs(ranks[hilbert_order(x[None])] - np.arange(4096)).mean() < 16
+    """With Cauchy tails one particle sets the scale of a cloud, so the mean is over many clouds."""
+    clouds = [make(z) for z in np.random.default_rng(0).standard_normal((20, 4096))]
+    ranks = np.array([np.argsort(np.argsort(x))[hilbert_order(x[None])] for x in clouds])
+    assert abs(ranks - np.arange(4096)).mean() < 16
 
 
 def test_a_constant_component_leaves_neighbours_close():
