@@ -75,7 +75,7 @@ def test_it_is_given_what_it_asks_for():
 def test_a_diffusion_is_given_as_euler_steps(desk):
     y = pfcore.simulate(Benes(), 40, horizon=1).observation
     grid = {"horizon": 1, "report_every": 0.5}
-    runs = pfcore.run_filter(Benes(), y, 500, 8, algorithm=f"{desk.write('mine.py', FILTER)}:run", **grid)
+    runs = pfcore.run_filter(Benes(), y, 4000, 16, algorithm=f"{desk.write('mine.py', FILTER)}:run", **grid)
     exact = pfcore.exact_filter(Benes(), y, **grid).expectation
     np.testing.assert_allclose(runs.estimate.mean("replication"), exact, atol=0.15)
 

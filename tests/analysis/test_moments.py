@@ -42,8 +42,9 @@ def test_normal_errors_have_the_predicted_moments_density_and_exceedances(synthe
     ).all()
 
     centres = found["scaled_error"].values
-    mass = stats.norm.cdf(centres + 0.125) - stats.norm.cdf(centres - 0.125)
-    assert (abs(found["scaled_error_density"] / 4 - mass) < 4 * np.sqrt(mass / 40000) + 1 / 40000).all()
+    noise = (runs["estimate"].values - 2) * 30 / 3
+    counts, _ = np.histogram(noise, np.append(centres - 0.125, centres[-1] + 0.125))
+    np.testing.assert_allclose(found["scaled_error_density"] / 4, counts / 40000, atol=1e-12)
     assert found["effective_particles"] == pytest.approx(100, rel=4 * np.sqrt(2 / 40000))
 
     common, never = found.sel(exceedance=0.2), found.sel(exceedance=5)

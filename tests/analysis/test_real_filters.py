@@ -150,7 +150,7 @@ def test_a_particle_reference_is_fine_enough_to_confirm(wave):
     assert (summary["reference_ratio"] > 0).all()
 
 
-def test_in_continuous_time_the_rate_is_confirmed_and_each_floor_is_named():
+def test_in_continuous_time_the_rate_is_confirmed_and_each_floor_is_named(tmp_path):
     common = {"correction_interval": 0.5, "resampling": "tree"}
     filters = {
         "classic": common | {"steps": 800},
@@ -158,10 +158,12 @@ def test_in_continuous_time_the_rate_is_confirmed_and_each_floor_is_named():
         "coarse": common | {"steps": 4},
         "fixed": common | {"steps": 100, "alpha": 0.5, "beta": 2},
     }
-    records = {"simulate": 1, "horizon": 2, "steps": 4000, "report_every": 0.5}
+    # Y rises steadily. On a simulated record, the rate may set in above this ladder.
+    pd.DataFrame({"dy": np.full(4000, 1 / 4000)}).to_csv(tmp_path / "line.csv", index=False)
+    records = {"files": [str(tmp_path / "line.csv")], "horizon": 2, "report_every": 0.5}
     study = {"model": "benes", "records": records, "functionals": ["x**2"], "moments": [2]}
-    # With four times, log E|error|^2 has a standard error near 1/sqrt(600), and its slope one of 0.02.
-    summary = summarise(*run(**study, filters=filters, particles=[32, 128, 512], replications=600))
+    # With four times, log E|error|^2 has a standard error near 1/sqrt(1200), and its slope one of 0.015.
+    summary = summarise(*run(**study, filters=filters, particles=[32, 128, 512], replications=1200))
     assert every(summary.sel(filter=["classic", "mixture"]), "verdict") == {"confirmed"}
     for name, cause in (("coarse", "time step's bias"), ("fixed", "fixed alpha")):
         assert "confirmed" not in every(summary.sel(filter=name), "verdict")
