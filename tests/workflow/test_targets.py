@@ -120,9 +120,9 @@ def test_a_user_s_rule_builds_on_the_module_under_a_cluster_executor(made, home,
     options = ("--jobs", 4, "--seconds-between-status-checks", 1, "--snakefile", "Snakefile")
     start(home, "snakemake", *executor, *options).ends_with(0)
 
-    ours = ["pfcore_run_replications", "pfcore_summarise_errors", "pfcore_write_report"]
+    ours = ["run_replications", "examine_losses", "summarise_errors", "write_report"]
     submitted = [line.split(",") for line in (home / "submitted").read_text().split()]
-    assert [rule for rule, _, _ in submitted] == [*ours, "mine"]
+    assert [rule for rule, _, _ in submitted] == [*(f"pfcore_{rule}" for rule in ours), "mine"]
     assert all(1000 <= int(memory) < 3000 and 10 < int(minutes) < 20 for _, memory, minutes in submitted)
     assert "30 to compute" in (home / "jobs.log").read_text()
     assert ",50," in (home / "mine.csv").read_text()
