@@ -164,7 +164,7 @@ def test_auto_turns_to_the_pool_when_the_grid_cannot_hold_the_filter(model_of):
     model = model_of(Normal(0.0, 1.0), lambda x, t: Normal(sin(x), 1e-6), lambda x, t: Normal(x, 1.0))
     result = exact_filter(model, [np.nan], ["x**2"])
     assert result.method == "particle"
-    assert '"grid" reference cannot hold' in result.method_reason
+    assert '"grid" reference cannot represent' in result.method_reason
     assert abs(result.expectation - (1 - np.exp(-2)) / 2) < result.error_bound
 
 
