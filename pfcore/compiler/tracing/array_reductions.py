@@ -221,7 +221,8 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
         x, left, right = np.remainder(as_array(x), period), None, None
         fp = fp[np.concatenate([order[-1:], order, order[:1]])]
     count, size = _counter(xp, "less_equal", "interp"), len(xp)
-    slopes = np.append(np.diff(fp) / np.diff(xp), 0.0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # NumPy allows equal knots and infinite values.
+        slopes = np.append(np.diff(fp) / np.diff(xp), 0.0)
     knot, height, slope = (operations.chooser(storage(item)) for item in (xp, fp, slopes))
     has_infinities = not holds_symbols([xp, fp]) and not np.isfinite([xp, fp]).all()
 
