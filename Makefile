@@ -8,7 +8,7 @@ ifeq ($(shell test -w "$$HOME" && echo writable),)
 export XDG_CACHE_HOME ?= $(CURDIR)/.venv/cache
 endif
 
-.PHONY: study setup test lint docs benchmark pins
+.PHONY: study setup test test-slow lint docs benchmark pins
 .DELETE_ON_ERROR:
 
 study: setup
@@ -25,8 +25,13 @@ setup: .venv/.installed
 	touch $@
 
 # Tests that share an expensive fixture are in one file, so a file stays in one process.
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 lint: setup
 	$(BIN)/ruff check .

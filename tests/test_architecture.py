@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 STUDY = """
 import pfcore
@@ -18,6 +20,7 @@ print(pfcore.__file__, float(results["summary"]["rms_error"].max()))
 """
 
 
+@pytest.mark.slow
 def test_one_file_and_one_line_add_an_algorithm_and_a_scheme(tmp_path):
     for name in ("pfcore", "workflow", "config"):
         shutil.copytree(ROOT / name, tmp_path / name)

@@ -154,6 +154,7 @@ def test_threads_take_turns_at_tasks_that_do_not_fit_together():
     assert entered.is_set()
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_tasks(bench, until, capsys, background):
     study = bench.study(**LONG)
     run = background(bench.run, ClusterSettings(), 1, **LONG)
@@ -173,6 +174,7 @@ def test_a_killed_worker_costs_only_its_tasks(bench, until, capsys, background):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=lambda number: number.name)
+@pytest.mark.slow
 def test_workers_end_with_their_driver_and_finished_work_stays(bench, processes, until, number):
     study = bench.study(**ENDLESS)
     driver = processes.start("-c", bench.driver_code({}, **ENDLESS), stderr=subprocess.PIPE)

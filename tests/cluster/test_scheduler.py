@@ -42,6 +42,7 @@ def other_pfcore(tmp_path):
     return make
 
 
+@pytest.mark.slow
 def test_a_cluster_that_someone_else_runs(bench, processes, other_pfcore, tmp_path, until, background):
     """One cluster through its life, since each of its workers has to compile the filter."""
     without = other_pfcore("without", "raise ModuleNotFoundError(\"No module named 'pfcore'\")")

@@ -105,6 +105,7 @@ def test_a_study_runs_over_tls_on_the_jobs_that_it_gets_and_leaves_none(
     bench.check()
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_and_replaces_workers_that_retire(bench, slurm, until, background):
     endless = {"particles": [2000], "replications": 10**6, "records": {"simulate": 1, "steps": 200}}
     settings = slurm.settings(jobs={"minimum": 0, "maximum": 2}, lifetime=8)
@@ -117,6 +118,7 @@ def test_an_adaptive_cluster_grows_and_replaces_workers_that_retire(bench, slurm
     assert not slurm.jobs()
 
 
+@pytest.mark.slow
 def test_a_job_that_dies_before_connecting_or_loses_its_workers_is_replaced(slurm, until, monkeypatch):
     monkeypatch.setattr(batch, "_LISTING_SECONDS", (0.5, 1))
     once = f"mkdir {slurm.folder}/died && exit 1"

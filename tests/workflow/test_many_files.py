@@ -18,6 +18,7 @@ def count_files(folder):
     return sum(path.is_file() for path in folder.rglob("*"))
 
 
+@pytest.mark.slow
 def test_the_values_of_a_long_sweep_are_packed(tmp_path, client, monkeypatch, capsys):
     monkeypatch.setattr("pfcore.pipeline.run._MOST_UNPACKED_VALUES", 1)
     study = SMALL | {"replications": 4, "moments": [2], "sweep": {"seed": [0, 1]}, "goal": "likelihood"}

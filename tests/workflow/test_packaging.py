@@ -81,6 +81,7 @@ def repository(tmp_path_factory):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_pfcore_inits_and_runs_in_a_folder_with_a_space(repository, tmp_path, source):
     environment = tmp_path / "new environment"
     venv.create(environment, symlinks=True)

@@ -104,6 +104,7 @@ def test_a_dry_run_sees_the_work_and_moves_nothing(home, folder, write_study, st
     assert stamps(home / RESULTS) == before
 
 
+@pytest.mark.slow
 def test_kill_and_ctrl_c_lose_nothing_and_change_no_number(folder, write_study, start, stamps, tmp_path):
     """Also on one core instead of two, and with more particle counts than the first run had."""
     path = write_study(tmp_path, particles=[32, 64, 128, 512, *range(20_000, 20_006)])
@@ -145,6 +146,7 @@ def test_kill_and_ctrl_c_lose_nothing_and_change_no_number(folder, write_study, 
         np.testing.assert_array_equal(stored, calm["estimate"])
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_an_existing_scheduler_as_one_job(folder, write_study, start, client, tmp_path):
     write_study(tmp_path, sweep={"model.parameters.sd": [2, 1]})
     config = ("--config", "study=study.yaml", f"scheduler={client.scheduler.address}")

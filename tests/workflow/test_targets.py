@@ -63,6 +63,7 @@ def test_every_table_is_a_target():
     assert set(TABLE_NAMES) == set(TABLES)
 
 
+@pytest.mark.slow
 def test_snakemake_s_report_has_our_tables_and_figures_and_every_step_s_metadata(made, start):
     reporting = start(made, "snakemake", "--report", "snakemake.html", *CONFIG).ends_with(0)
     assert "metadata" not in reporting.stderr.lower()
@@ -109,6 +110,7 @@ def test_a_user_s_own_file_among_the_figures_is_never_deleted(home, start):
     assert mine.exists()
 
 
+@pytest.mark.slow
 def test_a_user_s_rule_builds_on_the_module_under_a_cluster_executor(made, home, write_study, start):
     """The table is there, but an edit of the study has outdated it."""
     write_study(home, **SMALL, replications=50)

@@ -62,6 +62,7 @@ def test_the_bounds_check_can_fail():
     assert run(overrun, PFCORE_BOUNDSCHECK="1").returncode < 0
 
 
+@pytest.mark.slow
 def test_a_generic_cpu_gives_the_same_estimates(native):
     generic = results(PFCORE_CPU="generic")
     np.testing.assert_allclose(generic["estimates"], native, rtol=1e-6, atol=1e-6)
@@ -71,6 +72,7 @@ def test_a_generic_cpu_gives_the_same_estimates(native):
     platform.machine() != "x86_64" or not binding.get_host_cpu_features().get("avx2"),
     reason="needs a CPU with AVX2",
 )
+@pytest.mark.slow
 def test_haswell_runs_vector_code(native):
     haswell = results(PFCORE_CPU="haswell")
     np.testing.assert_allclose(haswell["estimates"], native, rtol=1e-6, atol=1e-6)
