@@ -6,14 +6,12 @@ which lets LLVM fuse. Times are CPU nanoseconds for a particle and a step, the l
 
 import json
 import operator
-import platform
-import re
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 
 import pfcore
 from pfcore.compiler.simd import translation
@@ -54,9 +52,7 @@ def measure(fused: bool) -> dict[str, float]:
 
 
 def main(rounds: int = 3) -> None:
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    print(named[1] if named else platform.processor())
+    print("CPU:", get_host_cpu_name())
     ratios: dict[str, list[float]] = {}
     for number in range(rounds):
         apart, fused = (

@@ -10,12 +10,12 @@
 """
 
 import argparse
-import platform
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from llvmlite.binding import get_host_cpu_name
 from scipy import stats
 
 import pfcore
@@ -39,11 +39,6 @@ CASES = {
     "linear, adaptive": (LinearGaussian(), 64, {"resampling": "stratified", "ess_threshold": 0.5}),
     "tracking (vector)": (TRACKING, 64, {"functionals": ["x[1]"]}),
 }
-
-
-def cpu_name():
-    lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
-    return next((line.partition(": ")[2] for line in lines if "model name" in line), platform.processor())
 
 
 def largest_errors(model, y, n, exact, runs, seed, options):
@@ -161,7 +156,7 @@ def main():
         "tiny": (tiny, 1, "40s"),
     }[arguments.part]
     arguments.repeats, arguments.budget = arguments.repeats or repeats, arguments.budget or budget
-    print(cpu_name())
+    print("CPU:", get_host_cpu_name())
     part(arguments)
 
 
