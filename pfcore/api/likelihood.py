@@ -136,9 +136,11 @@ class Likelihood:
     def _set_up(self) -> None:
         loaded = load_model(self._model, self._record)
         algorithm: Any = make_algorithm(loaded, self._record, None, self._options)
-        # No estimate is wanted, and a constant costs the least.
-        self._functionals = ["0"] if isinstance(algorithm, Steppable) else None
-        self._algorithm: Any = make_algorithm(loaded, self._record, self._functionals, self._options)
+        self._algorithm: Any = algorithm
+        self._functionals: list[str] | None = None
+        if isinstance(algorithm, Steppable):
+            self._functionals = ["0"]  # No estimate is wanted, and a constant costs the least.
+            self._algorithm = make_algorithm(loaded, self._record, self._functionals, self._options)
         if algorithm.theory().likelihood == "none":
             raise PfcoreError("algorithm: this one gives no estimate of the likelihood")
         refuse_beyond_memory(
